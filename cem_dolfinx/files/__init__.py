@@ -1,0 +1,1 @@
+"""Reading and writing: fields, meshes, saved spaces and results."""

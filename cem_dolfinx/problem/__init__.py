@@ -1,0 +1,1 @@
+"""What is solved: the domain, the coefficients, the boundary conditions and the forms."""

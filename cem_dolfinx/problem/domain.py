@@ -1,0 +1,95 @@
+"""A mesh with names for parts of its boundary and for its materials."""
+
+import difflib
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+from dolfinx import mesh as dmesh
+from mpi4py import MPI
+
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.parallel import Floats, Indices, total
+
+SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
+
+
+class Domain:
+    """A DOLFINx mesh with named boundaries and materials.
+
+    Every domain knows the boundary ``all`` and the sides of its bounding box: ``left``,
+    ``right`` (x), ``bottom``, ``top`` (y), ``back``, ``front`` (z). Given names take precedence.
+
+    Args:
+        mesh: The fine mesh, spread over the ranks in any way.
+        boundaries: Facet tags, or for each name or tag the local numbers of its facets.
+        materials: Cell tags, or for each name or tag the local numbers of its cells.
+    """
+
+    def __init__(
+        self,
+        mesh: dmesh.Mesh,
+        *,
+        boundaries: dmesh.MeshTags | Mapping[str, Indices] | None = None,
+        materials: dmesh.MeshTags | Mapping[str, Indices] | None = None,
+    ) -> None:
+        self.mesh = mesh
+        self.comm = mesh.comm
+        self.dim = mesh.topology.dim
+        if self.dim not in (2, 3) or mesh.geometry.dim != self.dim:
+            raise InputError(
+                f"mesh: its cells have dimension {self.dim} and its points {mesh.geometry.dim}; "
+                "both must be 2, or both 3"
+            )
+        self.boundaries = self._named(boundaries)
+        self.materials = self._named(materials)
+        cell_map = mesh.topology.index_map(self.dim)
+        self.owned_cells = cell_map.size_local
+        self.cells = np.arange(cell_map.size_local + cell_map.num_ghosts, dtype=np.int32)
+        points = mesh.geometry.x[:, : self.dim]
+        self.lower: Floats = total(self.comm, points.min(axis=0, initial=np.inf), MPI.MIN)
+        self.upper: Floats = total(self.comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
+        mesh.topology.create_connectivity(self.dim - 1, self.dim)
+        self.exterior = dmesh.exterior_facet_indices(mesh.topology)
+
+    @cached_property
+    def midpoints(self) -> Floats:
+        """The midpoints of the cells, ghosts included, with shape ``(cells, 3)``."""
+        self.mesh.topology.create_connectivity(self.dim, self.dim)
+        return dmesh.compute_midpoints(self.mesh, self.dim, self.cells)
+
+    def facet_midpoints(self, facets: Indices) -> Floats:
+        """The midpoints of some facets, with shape ``(facets, 3)``."""
+        return dmesh.compute_midpoints(self.mesh, self.dim - 1, np.asarray(facets, np.int32))
+
+    def facets(self, name: str | int) -> Indices:
+        """The boundary facets with a name or a tag that this rank owns."""
+        sides = [side for pair in SIDES[: self.dim] for side in pair]
+        name = _known(name, [*self.boundaries, *sides, "all"], "boundary")
+        if name in self.boundaries:
+            return np.intersect1d(self.boundaries[name], self.exterior)
+        if name == "all":
+            return self.exterior
+        axis, end = divmod(sides.index(name), 2)
+        distance = self.facet_midpoints(self.exterior)[:, axis] - (self.lower, self.upper)[end][axis]
+        return self.exterior[np.abs(distance) <= 1e-9 * (self.upper - self.lower)[axis]]
+
+    def material(self, name: str | int) -> Indices:
+        """The local cells of a material."""
+        return self.materials[_known(name, list(self.materials), "material")]
+
+    def _named(self, tags: dmesh.MeshTags | Mapping[str, Indices] | None) -> dict[str, Indices]:
+        if isinstance(tags, dmesh.MeshTags):
+            values = np.unique(np.concatenate(self.comm.allgather(np.unique(tags.values))))
+            return {str(value): tags.find(value) for value in values}
+        return {str(name): np.asarray(found, np.int32) for name, found in (tags or {}).items()}
+
+
+def _known(name: str | int, names: list[str], what: str) -> str:
+    """Match a name as it is spelt or, if that leaves no doubt, in any letter case."""
+    name, names = str(name), list(dict.fromkeys(names))
+    matches = [name] if name in names else [n for n in names if n.lower() == name.lower()]
+    if len(matches) == 1:
+        return matches[0]
+    hint = "".join(f" (did you mean {n!r}?)" for n in difflib.get_close_matches(name, names, 1))
+    raise InputError(f"unknown {what} {name!r}{hint}; the mesh has: {', '.join(names) or 'none'}")
