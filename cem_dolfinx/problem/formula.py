@@ -1,0 +1,345 @@
+"""Formulas such as ``"where(x < 0.5, sin(pi*t), 0)"``, parsed and never run as Python."""
+
+import ast
+import operator
+import re
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping
+from difflib import get_close_matches
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.special
+import ufl
+from numpy.typing import ArrayLike
+from ufl.classes import Condition, Expr
+
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.problem import separation
+from cem_dolfinx.problem.separation import Tree
+
+MAX_LENGTH = 4000  #: Characters in a formula.
+MAX_DEPTH = 100  #: Operations inside one another; a sum of n terms is n deep.
+MAX_EXPONENT = 1000  #: Magnitude of a constant exponent.
+
+
+class _Operation(NamedTuple):
+    """One function or operator of the language, in NumPy and, where it exists, in UFL."""
+
+    arity: int
+    numpy: Callable[..., Any]
+    ufl: Callable[..., Any] | None
+
+
+def _ufl_condition(value: Any) -> Condition:
+    return value if isinstance(value, Condition) else ufl.ne(value, 0)
+
+
+def _ufl_number(value: Any) -> Any:
+    return ufl.conditional(value, 1.0, 0.0) if isinstance(value, Condition) else value
+
+
+def _ufl_power(base: Any, exponent: Any) -> Expr:
+    """Keep whole exponents whole, so that UFL sees a polynomial's degree."""
+    whole = isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= MAX_EXPONENT
+    return ufl.as_ufl(base) ** (int(exponent) if whole else exponent)
+
+
+_FUNCTIONS = {
+    "sin": _Operation(1, np.sin, ufl.sin),
+    "cos": _Operation(1, np.cos, ufl.cos),
+    "tan": _Operation(1, np.tan, ufl.tan),
+    "asin": _Operation(1, np.arcsin, ufl.asin),
+    "acos": _Operation(1, np.arccos, ufl.acos),
+    "atan": _Operation(1, np.arctan, ufl.atan),
+    "atan2": _Operation(2, np.arctan2, ufl.atan2),
+    "sinh": _Operation(1, np.sinh, ufl.sinh),
+    "cosh": _Operation(1, np.cosh, ufl.cosh),
+    "tanh": _Operation(1, np.tanh, ufl.tanh),
+    "exp": _Operation(1, np.exp, ufl.exp),
+    "log": _Operation(1, np.log, ufl.ln),
+    "log10": _Operation(1, np.log10, lambda a: ufl.ln(a) / float(np.log(10))),
+    "sqrt": _Operation(1, np.sqrt, ufl.sqrt),
+    "abs": _Operation(1, np.abs, abs),
+    "sign": _Operation(1, np.sign, ufl.sign),
+    "min": _Operation(2, np.minimum, ufl.min_value),
+    "max": _Operation(2, np.maximum, ufl.max_value),
+    "hypot": _Operation(2, np.hypot, lambda a, b: ufl.sqrt(a * a + b * b)),
+    "erf": _Operation(1, scipy.special.erf, ufl.erf),
+    "erfc": _Operation(1, scipy.special.erfc, None),  # 1 - erf has no digits left in the tail
+    "floor": _Operation(1, np.floor, None),
+    "ceil": _Operation(1, np.ceil, None),
+    "where": _Operation(3, np.where, ufl.conditional),
+}
+_OPERATIONS = _FUNCTIONS | {
+    "+": _Operation(2, np.add, operator.add),
+    "-": _Operation(2, np.subtract, operator.sub),
+    "*": _Operation(2, np.multiply, operator.mul),
+    "/": _Operation(2, np.divide, operator.truediv),
+    "**": _Operation(2, np.power, _ufl_power),
+    "%": _Operation(2, np.mod, None),
+    "<": _Operation(2, np.less, ufl.lt),
+    "<=": _Operation(2, np.less_equal, ufl.le),
+    ">": _Operation(2, np.greater, ufl.gt),
+    ">=": _Operation(2, np.greater_equal, ufl.ge),
+    "==": _Operation(2, np.equal, ufl.eq),
+    "!=": _Operation(2, np.not_equal, ufl.ne),
+    "and": _Operation(2, np.logical_and, ufl.And),
+    "or": _Operation(2, np.logical_or, ufl.Or),
+    "not": _Operation(1, np.logical_not, ufl.Not),
+}
+_LEADING_CONDITIONS = {"and": 2, "or": 2, "not": 1, "where": 1}
+_REPEATABLE = {"min", "max", "hypot", "and", "or"}
+_ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
+_CONSTANTS = {"pi": np.pi, "e": np.e}
+_SYMBOLS: dict[type, str] = {
+    **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**", ast.Mod: "%"},
+    **{ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="},
+    **{ast.And: "and", ast.Or: "or"},
+}
+
+
+class Formula:
+    """A scalar function given as text.
+
+    The language has numbers, ``pi``, ``e``, ``+ - * / %``, ``**`` or ``^``, comparisons (chained
+    too), ``and``, ``or``, ``not``, ``where(condition, a, b)`` and the usual functions, in any
+    letter case. A condition is worth 1 or 0, and a number other than 0 is true.
+
+    Args:
+        text: The formula.
+        names: The variables that it may use.
+
+    Attributes:
+        text: The formula as given.
+        uses: The variables that occur in it.
+        has_ufl: False if it needs ``floor``, ``ceil``, ``erfc`` or ``%``, which UFL lacks.
+
+    Raises:
+        InputError: If the text is not in the language or is beyond the limits of this module.
+    """
+
+    def __init__(self, text: str, names: Collection[str] = ("x", "y", "z", "t")) -> None:
+        self.text = text
+        try:
+            self._tree = _Parser(names).parse(text)
+        except InputError as error:
+            raise self._error(str(error)) from None
+        self.uses = separation.variables(self._tree)
+        self.has_ufl = all(_OPERATIONS[name].ufl for name in _operations(self._tree))
+
+    def __repr__(self) -> str:
+        return f"Formula({self.text!r})"
+
+    def __call__(self, **values: ArrayLike) -> np.ndarray:
+        """Evaluate in float64, broadcasting the variables in `uses`; others are ignored.
+
+        Where the formula is undefined the result is NaN or infinite, without a warning.
+        """
+        arrays = {name: np.array(value, dtype=float) for name, value in self._used(values).items()}
+        return _evaluate(self._tree, arrays)
+
+    def ufl(self, **values: Any) -> Expr:
+        """The same function in UFL, given a UFL expression or a number for each variable.
+
+        Raises:
+            InputError: If `has_ufl` is false, or a part is undefined for the numbers given.
+        """
+        if not self.has_ufl:
+            raise self._error("floor, ceil, erfc and % cannot be used here")
+        used = {k: v if isinstance(v, Expr) else float(v) for k, v in self._used(values).items()}
+        try:
+            return ufl.as_ufl(_ufl_number(_to_ufl(self._tree, used)))
+        except (ArithmeticError, ValueError) as error:
+            raise self._error(f"it is undefined ({error})") from None
+
+    def separate(self, **bounds: tuple[float, float]) -> list[tuple["Formula", "Formula"]] | None:
+        """Write the formula as a short sum of (shape without ``t``) * (weight in ``t`` alone).
+
+        A split that is exact on paper can overflow or cancel, as that of ``exp(1000*(x - t))``
+        does, so it is compared with the formula over the range of the variables.
+
+        Args:
+            bounds: The lowest and highest value of each variable. Those not given are tried on
+                (0, 1) and on (0, 100).
+
+        Returns:
+            The pairs (shape, weight), or None if no short and accurate split is found.
+        """
+        if "t" not in self.uses:
+            return [(self, Formula("1"))]
+        try:
+            terms = [
+                (Formula(_to_text(shape), self.uses), Formula(_to_text(weight), self.uses))
+                for shape, weight in separation.separate(self._tree)
+            ]
+        except (separation.InseparableError, InputError):
+            return None
+        boxes = [{name: bounds.get(name, (0.0, end)) for name in self.uses} for end in (1.0, 100.0)]
+        return terms if all(separation.is_accurate(self, terms, box) for box in boxes) else None
+
+    def _used(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        if missing := self.uses - values.keys():
+            raise self._error(f"{', '.join(sorted(missing))} has no value here")
+        return {name: values[name] for name in self.uses}
+
+    def _error(self, cause: str) -> InputError:
+        shown = self.text if len(self.text) <= 80 else self.text[:77] + "..."
+        return InputError(f"in the formula {shown!r}: {cause}")
+
+
+class _Parser:
+    """Turns text into a tree of the allowed operations, with constants worked out."""
+
+    def __init__(self, names: Collection[str]) -> None:
+        self.names = names
+        self.nodes = 0
+
+    def parse(self, text: str) -> Tree:
+        if len(text) > MAX_LENGTH:
+            raise InputError(f"it has {len(text)} characters; the limit is {MAX_LENGTH}")
+        if not text.strip():
+            raise InputError("it is empty")
+        if stray := re.search(r"[^A-Za-z0-9_\s.,()+\-*/^%<>=!]", text):
+            hint = "; write 'and' or 'or'" if stray[0] in "&|" else ""
+            raise InputError(f"{stray[0]!r} at position {stray.end()} is not allowed{hint}")
+        self.source = re.sub(r"\s", " ", text).strip().replace("^", "**")
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return self.convert(ast.parse(self.source, mode="eval").body, depth=1)
+        except SyntaxError as error:
+            if "too many nested" not in error.msg:
+                raise InputError(_syntax_error(text, error)) from None
+        except (RecursionError, MemoryError):  # how Python's parser reports deep nesting
+            pass
+        raise InputError(f"it is nested too deeply; the limit is {MAX_DEPTH}")
+
+    def convert(self, node: ast.expr, depth: int) -> Tree:
+        self.nodes += 1  # a chained comparison repeats its middle, so the text does not bound this
+        if depth > MAX_DEPTH or self.nodes > 2 * MAX_LENGTH:
+            raise InputError(f"it is nested too deeply; the limit is {MAX_DEPTH}")
+
+        def apply(name: str, *operands: ast.expr) -> Tree:
+            below = depth + max(1, len(operands) - 2)
+            return _apply(name, *[self.convert(operand, below) for operand in operands])
+
+        match node:
+            case ast.Constant(int() | float() as number) if not isinstance(number, bool):
+                if number > float(np.finfo(float).max):
+                    raise InputError("a number is too large")
+                return float(number)
+            case ast.Name(name):
+                return self.variable(name)
+            case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
+                return apply("*", ast.Constant(-1 if isinstance(sign, ast.USub) else 1), operand)
+            case ast.UnaryOp(ast.Not(), operand):
+                return apply("not", operand)
+            case ast.BinOp(left, symbol, right) if type(symbol) in _SYMBOLS:
+                return apply(_SYMBOLS[type(symbol)], left, right)
+            case ast.BoolOp(symbol, operands):
+                return apply(_SYMBOLS[type(symbol)], *operands)
+            case ast.Compare(left, [symbol], [right]) if type(symbol) in _SYMBOLS:
+                return apply(_SYMBOLS[type(symbol)], left, right)
+            case ast.Compare(left, symbols, rest) if all(type(s) in _SYMBOLS for s in symbols):
+                links = zip([left, *rest], symbols, rest, strict=False)
+                return apply("and", *[ast.Compare(a, [symbol], [b]) for a, symbol, b in links])
+            case ast.Call(ast.Name(name), operands, []):
+                return apply(self.function(name, len(operands)), *operands)
+        hints: dict[type, str] = {
+            ast.IfExp: "; write where(condition, a, b)",
+            ast.Tuple: "; a formula has one value, and decimals take a point",
+        }
+        part = ast.get_source_segment(self.source, node)
+        raise InputError(f"{part!r:.60} is not allowed{hints.get(type(node), '')}")
+
+    def variable(self, name: str) -> Tree:
+        if name in self.names:
+            return name
+        if name.lower() in _CONSTANTS:
+            return _CONSTANTS[name.lower()]
+        if name.lower() in _FUNCTIONS | _ALIASES:
+            raise InputError(f"{name!r} is a function; write {name}(...)")
+        raise _unknown("name", name, [*self.names, *_CONSTANTS])
+
+    def function(self, written: str, count: int) -> str:
+        name = _ALIASES.get(written.lower(), written.lower())
+        if written in self.names or name in _CONSTANTS:
+            raise InputError(f"{written!r} is not a function; for a product write {written}*(...)")
+        if name not in _FUNCTIONS:
+            raise _unknown("function", written, [*_FUNCTIONS, *_ALIASES])
+        arity, more = _FUNCTIONS[name].arity, name in _REPEATABLE
+        if count < arity or (count > arity and not more):
+            expected = f"{arity}{' or more' * more} argument{'s' * (arity > 1)}"
+            raise InputError(f"{written} takes {expected}, not {count}")
+        return name
+
+
+def _unknown(kind: str, name: str, known: list[str]) -> InputError:
+    nearest = get_close_matches(name.lower(), known, n=1)
+    hint = f"did you mean {nearest[0]!r}?" if nearest else f"known are {', '.join(known)}"
+    return InputError(f"unknown {kind} {name!r:.40}; {hint}")
+
+
+def _syntax_error(text: str, error: SyntaxError) -> str:
+    """Describe the error with its position in the text as the user wrote it."""
+    start = len(text) - len(text.lstrip())
+    origins = [i for i in range(start, len(text)) for _ in range(1 + (text[i] == "^"))]
+    position = origins[min(error.offset or len(origins), len(origins)) - 1] + 1
+    if "decimal literal" in error.msg or "forgot a comma" in error.msg:
+        return f"invalid syntax at position {position}; is an operator such as * missing?"
+    return f"{re.split('[.;] ', error.msg)[0]} at position {position}"
+
+
+def _apply(name: str, *operands: Tree) -> Tree:
+    """One node of the tree, or its value if all operands are numbers."""
+    if len(operands) > _OPERATIONS[name].arity:
+        return reduce(lambda a, b: _apply(name, a, b), operands)
+    if name == "**" and isinstance(operands[1], float) and abs(operands[1]) > MAX_EXPONENT:
+        raise InputError(f"the exponent {operands[1]:g} is too large; the limit is {MAX_EXPONENT}")
+    tree = (name, *operands)
+    if not all(isinstance(operand, float) for operand in operands):
+        return tree
+    if not np.isfinite(value := float(_evaluate(tree, {}))):
+        raise InputError(f"{_to_text(tree)} is not a finite number")
+    return value
+
+
+def _operations(tree: Tree) -> Iterator[str]:
+    if isinstance(tree, tuple):
+        yield tree[0]
+        for operand in tree[1:]:
+            yield from _operations(operand)
+
+
+def _evaluate(tree: Tree, values: Mapping[str, np.ndarray]) -> np.ndarray:
+    if not isinstance(tree, tuple):
+        return values[tree] if isinstance(tree, str) else np.array(tree)
+    operands = [_evaluate(operand, values) for operand in tree[1:]]
+    with np.errstate(all="ignore"):
+        return np.asarray(_OPERATIONS[tree[0]].numpy(*operands), dtype=float)
+
+
+def _to_ufl(tree: Tree, values: Mapping[str, Any]) -> Any:
+    """A float, a UFL condition or a UFL number."""
+    if not isinstance(tree, tuple):
+        return values[tree] if isinstance(tree, str) else tree
+    name, first = tree[0], _to_ufl(tree[1], values)
+    if name == "where" and isinstance(first, float):  # the other branch may be undefined
+        return _to_ufl(tree[2] if first else tree[3], values)
+    operands = [first, *(_to_ufl(operand, values) for operand in tree[2:])]
+    if all(isinstance(operand, float) for operand in operands):
+        return _apply(name, *operands)
+    count, build = _LEADING_CONDITIONS.get(name, 0), _OPERATIONS[name].ufl
+    assert build is not None
+    return build(*map(_ufl_condition, operands[:count]), *map(_ufl_number, operands[count:]))
+
+
+def _to_text(tree: Tree) -> str:
+    if not isinstance(tree, tuple):
+        text = str(tree).removesuffix(".0") if isinstance(tree, float) else tree
+        return f"({text})" if text.startswith("-") else text
+    name, operands = tree[0], [_to_text(operand) for operand in tree[1:]]
+    if name in _FUNCTIONS:
+        return f"{name}({', '.join(operands)})"
+    return f"(not {operands[0]})" if name == "not" else f"({operands[0]} {name} {operands[1]})"
