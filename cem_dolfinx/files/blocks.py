@@ -1,0 +1,189 @@
+"""From the blocks of cells and facets in a mesh file to a distributed, named domain."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import graph, io
+from dolfinx import mesh as dmesh
+from dolfinx.io.utils import cell_perm_vtk
+from mpi4py import MPI
+
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.parallel import Floats, Gather, Indices, collective, route, total
+from cem_dolfinx.problem.domain import Domain
+
+# The nodes of each shape with first- and second-order geometry.
+_NODES = {
+    "triangle": (3, 6),
+    "quadrilateral": (4, 9),
+    "tetrahedron": (4, 10),
+    "hexahedron": (8, 27),
+}
+_DIMENSIONS = {"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2}
+_SYNONYMS = {
+    **dict.fromkeys(("vertex", "polyvertex"), "point"),
+    **dict.fromkeys(("line", "polyline", "edge"), "interval"),
+    "quad": "quadrilateral",
+    "tetra": "tetrahedron",
+}
+_GMSH_HINT = "Gmsh saves only physical groups, so give the whole domain one"
+
+
+@dataclass
+class Block:
+    """Entities of one shape.
+
+    Attributes:
+        shape: Its name in meshio, XDMF or DOLFINx.
+        nodes: For each entity the numbers of its points, in the order of VTK.
+        tags: For each set of tags, by its name, one tag an entity.
+    """
+
+    shape: str
+    nodes: Indices
+    tags: Mapping[str, Indices] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        name = self.shape.lower().rstrip("_0123456789")
+        self.shape = _SYNONYMS.get(name, name)
+        self.nodes = np.asarray(self.nodes, np.int64)
+
+    @property
+    def dim(self) -> int:
+        """The topological dimension."""
+        return _DIMENSIONS.get(self.shape, 3)
+
+
+@dataclass
+class Share:
+    """What one rank has read of a mesh. An entity may be listed many times, on any ranks.
+
+    Attributes:
+        points: Rows of three coordinates, numbered on from those of the rank before.
+        blocks: The cells and facets.
+        names: The names of tags, by dimension and tag.
+    """
+
+    points: Floats = field(default_factory=lambda: np.empty((0, 3)))
+    blocks: list[Block] = field(default_factory=list)
+    names: Mapping[tuple[int, int], str] = field(default_factory=dict)
+
+
+def build_domain(comm: MPI.Comm, share: Share) -> Domain:
+    """Check the ranks' shares of a mesh, partition it, and find its tagged cells and facets."""
+    shape, width, dim = _cell_type(comm, share.blocks)
+    count = comm.allreduce(len(share.points))
+    blocks = [block for block in share.blocks if block.dim >= dim - 1]
+    with collective(comm):
+        if any(((block.nodes < 0) | (block.nodes >= count)).any() for block in blocks):
+            raise InputError(f"a cell or facet names a point that is not among its {count}")
+    corners = _NODES[shape][0]
+    cells = _stacked([block.nodes for block in blocks if block.dim == dim], width)
+    cells = route(comm, cells, cells[:, :corners].min(axis=1) * comm.size // count)
+    vertices, first = np.unique(np.sort(cells[:, :corners]), axis=0, return_index=True)
+    cells = cells[np.sort(first)]
+    if comm.allreduce(bool((np.diff(vertices) == 0).any()), MPI.LOR):
+        raise InputError(f"a {shape} has the same vertex twice")
+
+    nodes = Gather(comm, len(share.points), cells.ravel())
+    used = nodes.add(np.ones(cells.size)) > 0
+    start = sum(comm.allgather(used.sum())[: comm.rank])
+    numbers = np.where(used, start + np.cumsum(used) - 1, -1)
+    cells = nodes.read(numbers).reshape(-1, width)
+    degree = _NODES[shape].index(width) + 1
+    mesh = dmesh.create_mesh(
+        comm,
+        cells[:, cell_perm_vtk(dmesh.to_type(shape), width)].astype(np.int64),
+        ufl.Mesh(basix.ufl.element("Lagrange", shape, degree, shape=(dim,))),
+        _coordinates(comm, share.points[used], dim),
+        dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2),  # type: ignore[call-arg]
+    )
+    return Domain(
+        mesh,
+        boundaries=_groups(mesh, dim - 1, share, numbers),
+        materials=_groups(mesh, dim, share, numbers),
+    )
+
+
+def _cell_type(comm: MPI.Comm, blocks: Sequence[Block]) -> tuple[str, int, int]:
+    """The shape, the number of nodes and the dimension that all cells have."""
+    local = {(b.shape, b.nodes.shape[1], b.dim) for b in blocks if len(b.nodes)}
+    kinds = sorted(set().union(*comm.allgather(local)))
+    dim = max((kind[2] for kind in kinds), default=0)
+    if dim < 2:
+        raise InputError(f"it has no 2-D or 3-D cells; {_GMSH_HINT}")
+    kinds = [kind for kind in kinds if kind[2] == dim]
+    listed = " and ".join(f"{shape} ({width} nodes)" for shape, width, _ in kinds)
+    if len(kinds) > 1:
+        raise InputError(f"it mixes the cell types {listed}; mesh it with one type")
+    if kinds[0][1] not in _NODES.get(kinds[0][0], ()):
+        known = ", ".join(f"{shape} ({a} or {b})" for shape, (a, b) in _NODES.items())
+        raise InputError(f"the cell type {listed} is not supported; use one of: {known}")
+    return kinds[0]
+
+
+def _coordinates(comm: MPI.Comm, points: Floats, dim: int) -> Floats:
+    if not comm.allreduce(bool(np.isfinite(points).all()), MPI.LAND):
+        raise InputError("a point has a coordinate that is NaN or infinite")
+    upper = total(comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
+    extent = upper - total(comm, points.min(axis=0, initial=np.inf), MPI.MIN)
+    if dim == 2 and extent[2] > 1e-9 * extent.max():
+        raise InputError(
+            "its cells are 2-D but do not lie in a plane z = constant; "
+            f"if it is meant as a volume: {_GMSH_HINT}"
+        )
+    return points[:, :dim]
+
+
+def _groups(mesh: dmesh.Mesh, dim: int, share: Share, numbers: Indices) -> dict[str, Indices]:
+    """The local entities of each tag and name. Several sets of tags add keys ``set:tag``."""
+    comm = mesh.comm
+    blocks = [block for block in share.blocks if block.dim == dim]
+    labels = sorted(set().union(*comm.allgather({name for b in blocks for name in b.tags})))
+    corners = len(basix.topology(mesh.basix_cell())[dim][0])
+    blocks = [b for b in blocks if _NODES.get(b.shape, (2,))[0] == corners]
+    sets = {}
+    for label in labels:
+        tagged = [block for block in blocks if label in block.tags]
+        vertices = _stacked([block.nodes[:, :corners] for block in tagged], corners)
+        vertices = Gather(comm, len(numbers), vertices.ravel()).read(numbers).reshape(-1, corners)
+        tags = _stacked([block.tags[label].reshape(-1, 1) for block in tagged], 1).ravel()
+        on_mesh = (vertices >= 0).all(axis=1)
+        sets[label] = _locate(mesh, dim, vertices[on_mesh], tags[on_mesh])
+
+    groups = {}
+    for label, found in sets.items():
+        for tag, entities in found.items():
+            if len(sets) > 1:
+                groups[f"{label}:{tag}"] = entities
+            if sum(tag in other for other in sets.values()) == 1:
+                groups[str(tag)] = entities
+    named: dict[str, Indices] = {}
+    none = np.empty(0, np.int32)
+    for (tag_dim, tag), name in comm.bcast(share.names).items():
+        if tag_dim == dim:
+            named[name] = np.union1d(named.get(name, none), groups.setdefault(str(tag), none))
+    return named | {key: entities for key, entities in groups.items() if key not in named}
+
+
+def _locate(mesh: dmesh.Mesh, dim: int, vertices: Indices, tags: Indices) -> dict[int, Indices]:
+    """Send tagged entities to the ranks that hold them. An entity may have several tags."""
+    every_tag = np.unique(np.concatenate(mesh.comm.allgather(np.unique(tags))))
+    codes = every_tag.searchsorted(tags).astype(np.int32)
+    mesh.topology.create_connectivity(dim, mesh.topology.dim)
+    local, codes = io.distribute_entity_data(mesh, dim, vertices.astype(np.int64), codes)
+    distinct, which = np.unique(np.sort(local), axis=0, return_inverse=True)
+    rows = np.arange(len(distinct), dtype=np.int32)
+    found = dmesh.meshtags_from_entities(mesh, dim, graph.adjacencylist(distinct), rows)
+    entities = np.full(len(distinct), -1, np.int32)
+    entities[found.values] = found.indices
+    order = np.argsort(codes)
+    parts = np.split(entities[which[order]], codes[order].searchsorted(range(1, len(every_tag))))
+    return {int(tag): np.unique(p[p >= 0]) for tag, p in zip(every_tag, parts, strict=False)}
+
+
+def _stacked(arrays: Sequence[Indices], width: int) -> Indices:
+    return np.concatenate([np.empty((0, width), np.int64), *(a for a in arrays if len(a))])
