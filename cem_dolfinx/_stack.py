@@ -1,16 +1,31 @@
-"""Load MPI and then DOLFINx, the order that their binaries need, or say how to get them."""
+"""Load MPI before DOLFINx and PETSc, as their binaries need, or say how to get them."""
 
+from importlib import import_module
 from importlib.util import find_spec
 
-_missing = [name for name in ("dolfinx", "mpi4py", "petsc4py", "slepc4py") if not find_spec(name)]
-if _missing:
-    raise ImportError(
-        f"cem_dolfinx needs DOLFINx 0.11 with petsc4py and slepc4py; missing: {', '.join(_missing)}.\n"
-        "Get them in one of these ways:\n"
-        "  pip install '.[binary]'    in the project's folder (Linux x86-64, one machine)\n"
-        "  conda install -c conda-forge fenics-dolfinx=0.11 slepc4py\n"
-        "  spack install py-fenics-dolfinx+petsc4py+slepc4py\n"
-        "  docker run -it dolfinx/dolfinx:v0.11.0"
-    )
+_REMEDIES = """\
+Get them in one of these ways:
+  pip install '.[binary]'    in the project's folder (Linux x86-64, one machine)
+  conda install -c conda-forge fenics-dolfinx=0.11 petsc4py slepc4py
+  spack install --add py-fenics-dolfinx@0.11+petsc4py+slepc4py ^petsc+mumps
+  docker run -it dolfinx/dolfinx:v0.11.0"""
 
-from mpi4py import MPI  # noqa: E402, F401
+
+def _refusal(cause: str) -> ImportError:
+    needs = "cem_dolfinx needs DOLFINx 0.11 with real-valued petsc4py and slepc4py"
+    return ImportError(f"{needs}; {cause}.\n{_REMEDIES}")
+
+
+def _load() -> None:
+    names = ("dolfinx", "mpi4py", "petsc4py", "slepc4py")
+    if missing := [name for name in names if not find_spec(name)]:
+        raise _refusal(f"missing: {', '.join(missing)}")
+    import_module("mpi4py.MPI")
+    dolfinx = import_module("dolfinx")
+    if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 11):
+        raise _refusal(f"found DOLFINx {dolfinx.__version__}")
+    if (scalar := dolfinx.default_scalar_type.__name__) != "float64":
+        raise _refusal(f"found a {scalar} build, not float64")
+
+
+_load()

@@ -1,0 +1,30 @@
+# Untested. From the project's folder:
+#   conda env create -f docker/environment.yml
+#   conda activate cem-dolfinx
+#   pip install --no-deps .
+name: cem-dolfinx
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python>=3.12
+  - pip
+  - c-compiler
+  - fenics-dolfinx=0.11
+  - mpich
+  - mpi4py
+  - petsc=*=*real*
+  - petsc4py
+  - slepc4py
+  - h5py>=3.11
+  - matplotlib-base>=3.9
+  - meshio>=5.3.5
+  - numpy>=2
+  - pillow>=10.3
+  - psutil>=5.9
+  - pymetis>=2025.2
+  - pyvista>=0.46
+  - rich>=13.7
+  - scipy>=1.13
+  - threadpoolctl>=3.5
+  - tifffile>=2024.8.30
