@@ -117,6 +117,15 @@ def test_colours_need_a_palette(read):
         read("k.png", saved(labels.convert("RGB").save, "png"))
 
 
+def two_pages(buffer):
+    with tifffile.TiffWriter(buffer) as file:
+        file.write(FIELD, metadata=None)
+        file.write(np.ones((9, 9)), metadata=None)
+
+
+MATLAB, TWO_PAGES = saved(scipy.io.savemat, {"k": FIELD}), saved(two_pages)
+
+
 def npy_header(shape):
     header = {"descr": "<f8", "fortran_order": False, "shape": shape}
     return saved(np.lib.format.write_array_header_1_0, header)
@@ -133,6 +142,10 @@ def npy_header(shape):
         ("k.npy", saved(np.save, np.ones((0, 2))), "empty"),
         ("k.npy", saved(np.save, [[1, 2, np.inf], [1, 1, 1]]), "inf at ix = 2, iy = 0"),
         ("k.npy", "1,2\n3,4", "not a NumPy file"),
+        ("k.mat", MATLAB[:176] + b"\xee" + MATLAB[177:], "unknown type"),
+        ("k.mat", saved(scipy.io.savemat, {"k": FIELD + 1j}), "complex"),
+        ("k.tif", TWO_PAGES[: len(TWO_PAGES) // 2], "cut short"),
+        ("k.tif", TWO_PAGES, "differ in size"),
         ("k.xlsx", "PK", "save it as"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -155,6 +168,8 @@ def test_shape_and_transpose(read):
         read("k.txt", saved(np.savetxt, BLOCK.reshape(6, 4)), shape=[4, 3, 2]), BLOCK
     )
     assert_array_equal(read("k.txt", "1.5 -2 3000 4\n.25 6", shape=[3, 2]), FIELD)
+    with pytest.raises(InputError, match="6×4 cells, x first, which is not `shape`"):
+        read("k.npy", saved(np.save, BLOCK.reshape(4, 6)), shape=[8, 3])
     for array in (BLOCK.T, BLOCK.T.ravel()):
         content = saved(np.save, array)
         assert_array_equal(read("k.npy", content, shape=[4, 3, 2], transpose=True), BLOCK)
@@ -192,6 +207,8 @@ def test_bad_options(read, option, value):
         "1,5;-2;3\u00a0000\n4;0,25;6",
         '1.5,-2,"3,000.0"\n4,0.25,6',
         '"1,5","-2","3000"\n"4","0,25","6"',
+        "1,5\t-2\t3\u00a0000\n4\t0,25\t6",
+        "# x y k\nm m mD\n0 0 1.5\n1 0 -2\n2 0 3000\n0 1 4\n1 1 .25\n2 1 6",
         "sep=;\n1.5;-2;3000\n4;0.25;6",
         "Layer 36, in mD; 2024\n\n1.5,-2,3000\n4,0.25,6",
         "Permeability,,\nk1,k2,k3\n1.5,-2,3000\n4,0.25,6",
@@ -221,10 +238,12 @@ def test_named_column(read):
         ("NA,NA,NA\n4,5,6\n7,8,9", "line 1: 'NA' is not a number"),
         ("1,2,3\n#N/A,5,6\n7,8,9", "line 2: '#N/A' is not a number"),
         ("1,2\n3 4,5", "line 2"),
+        ("1;2\n3; 4 5", "line 2: '4 5' is not a number"),
         ("1,2,3\n4,NaN,6", "nan at ix = 1, iy = 1"),
         ("1\t2\n3\t1,234", "line 2: '1,234' may have a decimal mark or a thousands separator"),
         ("1;1.000\n1;1", "line 1: '1.000' may have"),
-        ("1.5;2\n3;4,5", "line 2: '4,5' has a comma while"),
+        ("1.5;2\n3;4,5", "line 2: '4,5' is in doubt"),
+        ("x,y,k\n0,0,\n1,0,", "line 1 names 3 columns but 2 hold values"),
         ("0,1,2,3\n5,5,1,1\n1,1,5,5", "line 1: .* column numbers"),
         ("x,y,k\n0,0,1\n1,0,1\n0,1,1", "evenly spaced grid"),
         ("1\n2\n3\n4", "give `shape`"),

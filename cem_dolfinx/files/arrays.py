@@ -1,6 +1,8 @@
 """Arrays saved by NumPy and MATLAB. Nothing is unpickled."""
 
+import struct
 import zipfile
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -48,11 +50,30 @@ def _read_classic(path: Path, variable: str | None) -> NDArray[Any]:
     }
     name = choose(variable, list(shapes))
     check_size(shapes[name])
+    if scipy.io.matlab.matfile_version(path)[0] == 1:
+        with path.open("rb") as file:
+            _check_types(dict(scipy.io.matlab.varmats_from_mat(file))[name].getvalue())
     array = scipy.io.loadmat(path, variable_names=[name], spmatrix=False)[name]
     if sp.issparse(array):
         array.tocsc().check_format()
         return array.toarray()
     return array
+
+
+def _check_types(data: bytes) -> None:
+    """Check the type codes in a version 5 file of one array. SciPy crashes on a damaged one."""
+    words = struct.Struct("<2I" if data[126:128] == b"IM" else ">2I")
+    compressed = words.unpack_from(data, 128)[0] == 15
+    element = zlib.decompress(data[136:]) if compressed else data[128:]
+    flags = words.unpack_from(element, 16)[0]
+    if flags & 0x800:
+        raise InputError("it holds complex values, not real numbers")
+    position = 24
+    for _ in range(5 if flags & 0xFF == 5 else 3):  # shape, name, indices if sparse, values
+        code, size = words.unpack_from(element, position)
+        if code & 0xFFFF not in (1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16):
+            raise InputError("damaged: its array has an unknown type")
+        position += 8 if code >> 16 else 8 + (size + 7) // 8 * 8
 
 
 def _read_hdf5(path: Path, variable: str | None) -> NDArray[Any]:

@@ -46,7 +46,8 @@ class Record:
         items: list[str | None] = []
         for word in self.text.replace("'", " ").replace('"', " ").upper().split()[:16]:
             count, star, value = word.partition("*")
-            items += [value or None] * min(int(count or 1), 16) if star else [word]
+            repeats = star and (count or "1").isdecimal()
+            items += [value or None] * min(int(count or 1), 16) if repeats else [word]
         return items
 
 

@@ -18,13 +18,15 @@ from cem_dolfinx.parallel import Floats, Indices
 _COMMENT = re.compile(
     r"""(?:^"?|(?<=\s))(?:#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]|#+ +[-\d])|%|!|//|--(?= )).*""", re.M
 )
+_COMMENTED_HEADER = re.compile(r"^# *(?=x[,;\t ]+y[,;\t ])", re.I | re.M)  # by numpy.savetxt
 _DECLARATION = re.compile(r'\s*"?sep=(.)"?[,;\t ]*$', re.I | re.M)
-_VALUE_LIKE = re.compile(r"[+-]?[.,]?\d|#|(?:n/?a|nan|null|none|-|\?)?$", re.I)
+_VALUE_LIKE = re.compile(r"[+-]?[.,]?\d|#|(?:n/?a|nan|null|none|-|\?)$", re.I)
+_MOST_TITLES = 1000
 _INDEX_NAMES = ("", "id", "index", "row")
 
 
 def read_delimited(text: str, variable: str | None, shape: Shape | None) -> Floats:
-    """Read a table, or a flat list if it has one row, one column or a chosen column.
+    """Read a table, or a flat list: one row, one column, or rows that are not those of ``shape``.
 
     Args:
         text: The content of the file.
@@ -34,7 +36,7 @@ def read_delimited(text: str, variable: str | None, shape: Shape | None) -> Floa
     if declared := _DECLARATION.match(text):
         text = "\n" * declared[0].count("\n") + text[declared.end() :]
     if any(mark in text for mark in ("#", "%", "!", "//", "--")):
-        text = _COMMENT.sub("", text)
+        text = _COMMENT.sub("", _COMMENTED_HEADER.sub("", text))
     titles = _titles(text)
     body = "\n" * len(titles) + text.split("\n", len(titles))[-1]
     delimiter = declared[1] if declared else _delimiter(body)
@@ -59,7 +61,9 @@ def read_delimited(text: str, variable: str | None, shape: Shape | None) -> Floa
         raise InputError(f"no variable {variable!r}: the table has no header with column names")
     if not header:
         _refuse_column_numbers(table, body, lines[0])
-    return table.ravel() if 1 in table.shape else table
+    wrapped = shape is not None and not set(table.shape) <= set(shape)
+    stacked = shape is not None and len(shape) == 3 and 1 not in shape
+    return table.ravel() if wrapped or stacked or 1 in table.shape else table
 
 
 def _titles(text: str) -> list[str]:
@@ -74,6 +78,8 @@ def _titles(text: str) -> list[str]:
             return titles
         if others and len(others) < len(words):
             fault = not_a_number(others[0], number)
+            if number > _MOST_TITLES:
+                break
         titles.append(line.rstrip("\n"))
     raise fault
 
@@ -93,16 +99,18 @@ def _delimiter(body: str) -> str:
 def _spaced(body: str, delimiter: str) -> str:
     """Put spaces between the values, without quotes and without empty columns at the edges."""
     if '"' in body and delimiter == ",":
-        body = re.sub(r'"[^"\n]*"|,', lambda found: ";" if found[0] == "," else found[0], body)
-        delimiter = ";"
+        parts = body.split('"')  # every other part is quoted, and keeps its commas
+        parts[::2] = '"'.join(parts[::2]).replace(",", ";").split('"')
+        body, delimiter = "".join(parts), ";"
     body = body.replace('"', "").replace("'", "")
     if delimiter in " \t":  # tabs also align; a missing value shows in the length of its row
         return body
     mark = re.escape(delimiter)
     if " " in body or "\t" in body:
-        body = re.sub(r"(?<=\d) (?=\d{3}(?!\d))", "", body)  # as in 12 500
-        if split := re.search(rf"[^\s{mark}]+[ \t]+[^\s{mark}]+", body):
-            raise not_a_number(split[0], line_number(body, split.start()))
+        body = re.sub(r" (?<=\d )(?=\d{3}(?!\d))", "", body)  # as in 12 500
+        if split := re.search(rf"[ \t](?<=[^\s{mark}].)[ \t]*+[^\s{mark}]+", body):
+            start = max(body.rfind(edge, 0, split.start()) for edge in (delimiter, "\n")) + 1
+            raise not_a_number(body[start : split.end()].strip(), line_number(body, start))
         body = body.replace(" ", "").replace("\t", "")
     if delimiter * 2 in body and (gap := re.search(rf"[^\n{mark}]{mark}{{2,}}[^\n{mark}]", body)):
         raise InputError(f"line {line_number(body, gap.start())}: a value is missing; fill it in")
@@ -127,11 +135,13 @@ def _header(titles: list[str], delimiter: str, width: int) -> list[str]:
         row = csv.reader([title.rstrip(delimiter + " ")], delimiter=delimiter)
         cells = [cell.strip() for cell in next(row)]
         words = [c for c in cells if c and not NUMBER.fullmatch(c.replace(",", "."))]
-        like_values = sum(bool(_VALUE_LIKE.match(cell)) for cell in cells if cell or words == [])
+        like_values = sum(bool(_VALUE_LIKE.match(cell)) for cell in cells if cell)
         fills_row = len(cells) == width and 2 * like_values >= width
         if words and (fills_row or like_values > 2 * len(words)):
             raise not_a_number(words[0], number)
-        if cells:
+        if coordinate_columns(cells) and len(cells) == width + 1:
+            raise InputError(f"line {number} names {len(cells)} columns but {width} hold values")
+        if cells and not coordinate_columns(header):  # units may follow the names
             header = cells if len(cells) == width else []
     return header
 

@@ -88,7 +88,7 @@ def _read(path: Path, variable: str | None, cells: Shape | None) -> NDArray[Any]
 
 
 def _arranged(array: NDArray[Any], cells: Shape | None) -> NDArray[Any]:
-    """Give an array its axes. A list, or a table of stacked layers, is filled with x fastest."""
+    """Give an array its axes. A flat list is filled with x fastest."""
     if array.size == 0:
         raise InputError("its array is empty")
     if cells is None:
@@ -100,7 +100,7 @@ def _arranged(array: NDArray[Any], cells: Shape | None) -> NDArray[Any]:
     if math.prod(cells) != array.size:
         raise InputError(f"it holds {array.size} values but `shape` has {math.prod(cells)} cells")
     found, wanted = ([n for n in axes if n > 1] for axes in (array.shape[::-1], cells))
-    if found != wanted and (len(found) > 2 or found == wanted[::-1]):
+    if found != wanted and len(found) > 1:
         raise InputError(
             f"it has {'×'.join(map(str, array.shape[::-1]))} cells, x first, which is not `shape`; "
             "correct `shape`, or change `transpose` if the axes are in reverse"

@@ -1,6 +1,9 @@
 """Grey and labelled images, and stacks of them."""
 
+import logging
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -56,9 +59,27 @@ def _pixels(page: Image.Image) -> NDArray[Any]:
 
 def _scientific_tiff(path: Path) -> list[NDArray[Any]]:
     """Read the kinds of sample that Pillow lacks, such as double precision."""
-    with tifffile.TiffFile(path) as file:
+    with _logged_errors_raise(), tifffile.TiffFile(path) as file:
         series = file.series[0]
         if "S" in series.axes or series.ndim > 3:
             raise InputError("it has several channels; save it with one grey channel")
         check_size([*series.shape, len(file.series)])
         return [page for s in file.series for page in s.asarray().reshape(-1, *s.shape[-2:])]
+
+
+@contextmanager
+def _logged_errors_raise() -> Iterator[None]:
+    """Refuse a file on which tifffile logs an error and carries on with some of the pages."""
+    records: list[logging.LogRecord] = []
+
+    def hold_back(record: logging.LogRecord) -> bool:
+        records.append(record)
+        return False
+
+    tifffile.logger().addFilter(hold_back)
+    try:
+        yield
+    finally:
+        tifffile.logger().removeFilter(hold_back)
+    if errors := [record for record in records if record.levelno >= logging.ERROR]:
+        raise InputError(f"damaged or cut short ({errors[0].getMessage()})")

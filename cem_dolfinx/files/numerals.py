@@ -9,7 +9,7 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.files.text import line_number
 from cem_dolfinx.parallel import Floats
 
-_NUMBER = r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[ed][+-]?[0-9]+)?|nan|inf(?:inity)?)"
+_NUMBER = r"[+-]?(?:(?:[0-9]++\.?[0-9]*+|\.[0-9]+)(?:[ed][+-]?[0-9]+)?|nan|inf(?:inity)?)"
 NUMBER = re.compile(_NUMBER, re.IGNORECASE)
 _OTHER_WORD = re.compile(rf"(?<!\S)(?!{_NUMBER}(?!\S))\S+", re.IGNORECASE)
 _TYPOGRAPHY = {"−–‐‑": "-", "\u00a0\u2009\u202f": " ", "“”„": '"', "‘’": "'"}
@@ -18,6 +18,8 @@ _TYPOGRAPHY = {"−–‐‑": "-", "\u00a0\u2009\u202f": " ", "“”„": '"',
 def plain(text: str) -> str:
     """Replace typographic minus signs, spaces and quotes by those of ASCII."""
     if not text.isascii():
+        if "\t" in text:  # between tabs, a no-break space separates thousands
+            text = re.sub(r"(?<=\d)[\u00a0\u202f](?=\d{3})", "", text)
         for characters, replacement in _TYPOGRAPHY.items():
             for character in characters:
                 text = text.replace(character, replacement)
@@ -63,7 +65,8 @@ def with_decimal_points(text: str, delimiter: str) -> str:
         for group, decimal in (",.", ".,"):
             if _only_groups(text, group) and re.search(rf"[{group}]\d{{3}}[{decimal}]", text):
                 return text.replace(group, "").replace(decimal, ".")
-        raise _unclear(text, ",", "has a comma while other numbers have a point")
+        odd = "." if _only_groups(text, ".") else ","
+        raise _unclear(text, odd, "is in doubt, since the numbers have both commas and points")
     if marks and _only_groups(text, mark := marks[0]):
         if re.search(rf"[{mark}]\d{{3}}[{mark}]", text):
             return text.replace(mark, "")
