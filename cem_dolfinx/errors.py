@@ -1,4 +1,9 @@
-"""The errors and the warning that the package raises, always on every rank."""
+"""The errors and the warning that the package raises on every rank, and checks that raise them."""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from math import inf
+from numbers import Integral, Real
 
 
 class InputError(ValueError):
@@ -11,3 +16,33 @@ class SolveError(RuntimeError):
 
 class AccuracyWarning(UserWarning):
     """The answer may be less accurate than it looks. The message names a remedy."""
+
+
+@contextmanager
+def naming(key: str) -> Iterator[None]:
+    """Put the name of a key in front of the input errors that the block raises."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def choice(key: str, value: object, options: Collection[str]) -> str:
+    """Return the option that a value names, in any letter case."""
+    if not isinstance(value, str) or value.strip().lower() not in options:
+        raise InputError(f"{key}: must be one of {', '.join(map(repr, options))}, not {value!r}")
+    return value.strip().lower()
+
+
+def count(key: str, value: object) -> int:
+    """Return a value that must be a whole number above zero."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < 1:
+        raise InputError(f"{key}: must be a whole number above 0, not {value!r}")
+    return int(value)
+
+
+def positive(key: str, value: object) -> float:
+    """Return a value that must be a finite number above zero."""
+    if not isinstance(value, Real) or isinstance(value, bool) or not 0 < float(value) < inf:
+        raise InputError(f"{key}: must be a finite number above 0, not {value!r}")
+    return float(value)

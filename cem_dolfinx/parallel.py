@@ -26,7 +26,7 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
     first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
     if first < comm.size:
         shared = comm.bcast(error, root=first)
-        raise error if comm.rank == first else shared
+        raise error if error is not None and comm.rank == first else shared
 
 
 def total(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> NDArray[Any]:
@@ -50,6 +50,14 @@ def route(comm: MPI.Comm, rows: NDArray[Any], ranks: Indices) -> NDArray[Any]:
     """Send each row of an array to its rank. Return the rows that arrive."""
     parcels = {int(r): rows[ranks == r] for r in np.unique(ranks)}
     return np.concatenate([rows[:0], *deliver(comm, parcels)])
+
+
+def scrambled(keys: Indices, seed: int = 0) -> Floats:
+    """Numbers in [0, 1) that look random, but depend on the keys alone and not on the rank."""
+    state = keys.astype(np.uint64) + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):  # SplitMix64
+        state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
+    return (state >> np.uint64(11)) / 2.0**53
 
 
 class Gather:

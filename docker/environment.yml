@@ -25,6 +25,6 @@ dependencies:
   - pymetis>=2025.2
   - pyvista>=0.46
   - rich>=13.7
-  - scipy>=1.13
+  - scipy>=1.15
   - threadpoolctl>=3.5
   - tifffile>=2024.8.30

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import Floats, Indices, total
 
-SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
+SIDES = ("left", "right", "bottom", "top", "back", "front")
 
 
 class Domain:
@@ -42,6 +42,7 @@ class Domain:
                 "both must be 2, or both 3"
             )
         self.boundaries = self._named(boundaries)
+        self.boundary_names = [*self.boundaries, *SIDES[: 2 * self.dim], "all"]
         self.materials = self._named(materials)
         cell_map = mesh.topology.index_map(self.dim)
         self.owned_cells = cell_map.size_local
@@ -64,14 +65,14 @@ class Domain:
 
     def facets(self, name: str | int) -> Indices:
         """The boundary facets with a name or a tag that this rank owns."""
-        sides = [side for pair in SIDES[: self.dim] for side in pair]
-        name = _known(name, [*self.boundaries, *sides, "all"], "boundary")
+        name = _known(name, self.boundary_names, "boundary")
         if name in self.boundaries:
             return np.intersect1d(self.boundaries[name], self.exterior)
         if name == "all":
             return self.exterior
-        axis, end = divmod(sides.index(name), 2)
-        distance = self.facet_midpoints(self.exterior)[:, axis] - (self.lower, self.upper)[end][axis]
+        axis, end = divmod(SIDES.index(name), 2)
+        side = (self.lower, self.upper)[end][axis]
+        distance = self.facet_midpoints(self.exterior)[:, axis] - side
         return self.exterior[np.abs(distance) <= 1e-9 * (self.upper - self.lower)[axis]]
 
     def material(self, name: str | int) -> Indices:

@@ -1,0 +1,138 @@
+"""Boundary conditions, and the facets on which each one holds."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cem_dolfinx.errors import InputError, choice, naming
+from cem_dolfinx.parallel import Indices, collective, total
+from cem_dolfinx.problem.coefficients import coefficient
+from cem_dolfinx.problem.fields import Field, FieldLike
+from cem_dolfinx.problem.formula import Formula
+from cem_dolfinx.problem.grid import Grid
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """A boundary condition. A later one overrides an earlier one on the facets that they share.
+
+    ============= ==============================================
+    ``dirichlet`` u = value
+    ``neumann``   ν·(A∇u − βu) = value
+    ``robin``     coefficient·u + ν·(A∇u − βu) = value
+    ``outflow``   ν·A∇u = value
+    ============= ==============================================
+
+    Args:
+        on: A name or tag of the domain's boundary, or several.
+        type: One of the four above.
+        value: The paper's g or q. It may depend on time.
+        coefficient: The paper's b, for ``robin``.
+        where: A formula or a callable that is true at the midpoints of the facets to keep.
+    """
+
+    on: str | int | Sequence[str | int]
+    type: str
+    value: FieldLike = 0.0
+    _: KW_ONLY
+    coefficient: FieldLike = None
+    where: FieldLike = None
+
+    @property
+    def names(self) -> list[str]:
+        """The entries of ``on``, as texts."""
+        several = isinstance(self.on, Sequence) and not isinstance(self.on, str)
+        return [str(name) for name in (self.on if several else [self.on])]  # type: ignore[union-attr]
+
+
+@dataclass(frozen=True)
+class Part:
+    """The owned facets on which a condition holds, once later conditions have had their say."""
+
+    key: str
+    type: str
+    facets: Indices
+    coefficient: Field | None
+
+
+class Conditions:
+    """The boundary conditions of a problem, laid on its grid.
+
+    Attributes:
+        parts: One for each condition.
+        closed: The facets that no condition names, through which nothing passes.
+        dirichlet: The facets with a Dirichlet condition.
+        natural: All other boundary facets, the paper's Γ_N.
+        holder: For each local node, the last Dirichlet part that touches it, or -1.
+    """
+
+    def __init__(self, grid: Grid, conditions: Sequence[Boundary], diffusion: Field) -> None:
+        self.grid = grid
+        exterior = grid.domain.exterior
+        holder = np.full(len(exterior), -1)
+        for index, condition in enumerate(conditions):
+            facets = _select(grid, f"boundary[{index}]", condition)
+            holder[np.isin(exterior, facets)] = index
+        self.parts = [
+            _part(grid, f"boundary[{index}]", condition, exterior[holder == index], diffusion)
+            for index, condition in enumerate(conditions)
+        ]
+        fixed = [index for index, part in enumerate(self.parts) if part.type == "dirichlet"]
+        self.closed = exterior[holder < 0]
+        self.dirichlet = exterior[np.isin(holder, fixed)]
+        self.natural = exterior[~np.isin(holder, fixed)]
+        self.holder = np.full(len(grid.points), -1)
+        for index in fixed:
+            self.holder[grid.on_facets(self.parts[index].facets)] = index
+
+    @cached_property
+    def pieces(self) -> list[tuple[int, Indices]]:
+        """The natural parts, cut so that each named boundary is a union of pieces.
+
+        A piece is the index of its part and its facets.
+        """
+        domain, pieces = self.grid.domain, []
+        named = [domain.facets(name) for name in domain.boundary_names]
+        for index, part in enumerate(self.parts):
+            if part.type != "dirichlet":
+                members = np.array([np.isin(part.facets, facets) for facets in named]).T
+                kinds = np.unique(members, axis=0)
+                kinds = np.unique(np.concatenate(self.grid.comm.allgather(kinds)), axis=0)
+                pieces += [(index, part.facets[(members == kind).all(axis=1)]) for kind in kinds]
+        return pieces
+
+
+def _select(grid: Grid, key: str, condition: Boundary) -> Indices:
+    if not isinstance(condition, Boundary):
+        raise InputError(f"{key}: must be a Boundary, not a {type(condition).__name__}")
+    facets = grid.domain.exterior[:0]
+    with naming(f"{key}.on"):
+        for name in condition.names:
+            found = grid.domain.facets(name)
+            if not total(grid.comm, len(found)):
+                raise InputError(f"{name!r} has no facet on the boundary of the mesh")
+            facets = np.union1d(facets, found)
+    if (where := condition.where) is not None:
+        x = grid.domain.facet_midpoints(facets).T
+        with collective(grid.comm), naming(f"{key}.where"):
+            keep = (
+                Formula(where, "xyz")(x=x[0], y=x[1], z=x[2])
+                if isinstance(where, str)
+                else where(x)
+            )
+            facets = facets[np.broadcast_to(keep, facets.shape).astype(bool)]
+    if not total(grid.comm, len(facets)):
+        raise InputError(f"{key}.{'on' if where is None else 'where'}: selects no facet")
+    return facets
+
+
+def _part(grid: Grid, key: str, condition: Boundary, facets: Indices, diffusion: Field) -> Part:
+    kind = choice(f"{key}.type", condition.type, ("dirichlet", "neumann", "robin", "outflow"))
+    if condition.coefficient is None:
+        return Part(key, kind, facets, None)
+    if kind != "robin":
+        raise InputError(f"{key}.coefficient: only a robin condition has one; this is {kind}")
+    field = coefficient(grid, f"{key}.coefficient", condition.coefficient, diffusion)
+    return Part(key, kind, facets, field)

@@ -1,0 +1,137 @@
+"""The twin of the fine space that is discontinuous between subdomains."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from dolfinx import common, cpp, fem, graph, la
+
+from cem_dolfinx.parallel import Floats, Gather, Indices, deliver, scrambled
+from cem_dolfinx.problem.grid import Grid
+
+INTERIOR, INTERFACE, DIRICHLET = range(3)
+
+
+class BrokenSpace:
+    """A copy of the fine nodes for each subdomain, held by the rank that owns the subdomain.
+
+    One ordinary assembly on this space gives a block-diagonal matrix whose blocks are the matrices
+    of the subdomains' submeshes, and DOLFINx sends each to its owner, however the mesh is spread.
+
+    A *broken* array has a row for each copy. A function repeats its value in all copies of a node.
+    A load holds each subdomain's share, and the shares of a node add up to its entry.
+
+    The copies of a subdomain are contiguous: first the interior ones, then those on the interface
+    with others, face by face, then the Dirichlet ones. Their order does not depend on the ranks.
+
+    Args:
+        grid: The fine grid.
+        labels: The subdomain of each owned cell.
+        owners: The rank of each subdomain.
+        fixed: Whether each local node has a Dirichlet condition.
+
+    Attributes:
+        owned: The subdomains of this rank.
+        bounds: For each of them, where its three kinds of copies start, and where they end.
+        numbers: The global node of each copy.
+        multiplicity: The number of copies of that node.
+        gather: Reads the copies from an array over the owned nodes, and adds shares into one.
+    """
+
+    def __init__(self, grid: Grid, labels: Indices, owners: Indices, fixed: Any) -> None:
+        self.grid, self.comm = grid, grid.comm
+        self.owned = np.flatnonzero(owners == self.comm.rank)
+        stride, owned_nodes = grid.nodes.size_global, grid.nodes.size_local
+
+        cell_nodes = grid.numbers[grid.space.dofmap.list[: len(labels)]]
+        pairs = labels[:, None].astype(np.int64) * stride + cell_nodes
+        needed, corner_copy = np.unique(pairs, return_inverse=True)
+        ranks = owners[needed // stride]
+        parcels = {int(r): (self.comm.rank, needed[ranks == r]) for r in np.unique(ranks)}
+        requests = deliver(self.comm, parcels)
+        held = np.unique(np.concatenate([needed[:0], *(pairs for _, pairs in requests)]))
+
+        subdomains, numbers = np.divmod(held, stride)
+        gather = Gather(self.comm, owned_nodes, numbers)
+        marks = np.column_stack([np.ones(len(held)), np.floor(scrambled(subdomains) * 2**40)])
+        multiplicity, faces = gather.read(gather.add(marks)).T
+        kinds = np.where(multiplicity > 1, INTERFACE, INTERIOR)
+        kinds[gather.read(fixed[:owned_nodes])] = DIRICHLET
+        keys = gather.read(grid.keys(grid.points[:owned_nodes]))
+        sections = 3 * subdomains + kinds
+        order = np.lexsort((keys, faces, sections))
+
+        self.size = len(order)
+        self.numbers, self.keys = numbers[order], keys[order]
+        self.multiplicity = multiplicity[order].astype(np.int32)
+        self.fixed = kinds[order] == DIRICHLET
+        self.bounds = np.searchsorted(sections[order], 3 * self.owned[:, None] + np.arange(4))
+        self.gather = Gather(self.comm, owned_nodes, self.numbers)
+
+        start = self.comm.exscan(self.size) or 0
+        place = np.empty_like(order)
+        place[order] = start + np.arange(self.size)
+        answers = {rank: place[np.searchsorted(held, pairs)] for rank, pairs in requests}
+        copies = np.empty_like(needed)
+        copies[np.argsort(ranks, kind="stable")] = np.concatenate(
+            [needed[:0], *deliver(self.comm, answers)]
+        )
+        self.start = start
+        self.space = self._function_space(copies, ranks, corner_copy.reshape(pairs.shape))
+
+    @cached_property
+    def points(self) -> Floats:
+        """The coordinates of the copies."""
+        return self.read(self.grid.points)
+
+    def read(self, nodal: Any) -> Any:
+        """Break a function that is given at the local nodes."""
+        return self.gather.read(nodal[: self.grid.nodes.size_local])
+
+    def join(self, function: Floats) -> Floats:
+        """The values of a broken function at the owned nodes."""
+        return self.gather.add((function.T / self.multiplicity).T)
+
+    def share(self, load: Floats) -> Floats:
+        """Break a load that is given at the owned nodes into equal shares."""
+        return (self.gather.read(load).T / self.multiplicity).T
+
+    def subdomain_sums(self, values: Floats) -> Floats:
+        """The sum of a broken array over each subdomain of this rank."""
+        sizes = self.bounds[:, 3] - self.bounds[:, 0]
+        return np.bincount(np.repeat(np.arange(len(sizes)), sizes), values, len(sizes))
+
+    def matrix(self, *forms: ufl.Form | None) -> sp.csr_array:
+        """Assemble the sum of some bilinear forms: the blocks of this rank's subdomains."""
+        blocks = []
+        for form in forms:
+            if form is not None:
+                matrix = fem.assemble_matrix(fem.form(form))
+                matrix.scatter_reverse()
+                rows = matrix.indptr[: self.size + 1].astype(np.int32)
+                entries = matrix.data[: rows[-1]].copy(), matrix.indices[: rows[-1]].copy(), rows
+                blocks.append(sp.csr_array(entries, shape=(self.size, self.size)))
+        return sum(blocks[1:], blocks[0]) if blocks else sp.csr_array((self.size, self.size))
+
+    def vector(self, form: fem.Form) -> Floats:
+        """Assemble a linear form: the shares of this rank's subdomains."""
+        vector = fem.assemble_vector(form)
+        vector.scatter_reverse(la.InsertMode.add)
+        return vector.array[: self.size].copy()
+
+    def _function_space(self, copies: Indices, ranks: Indices, cells: Indices) -> fem.FunctionSpace:
+        """The DOLFINx space in which owned cell ``c`` has the global copies ``copies[cells[c]]``."""
+        fine, remote = self.grid.space, ranks != self.comm.rank
+        local = np.where(remote, self.size + np.cumsum(remote) - 1, copies - self.start)
+        ghosts, ghost_owners = copies[remote], ranks[remote].astype(np.int32)
+        index_map = common.IndexMap(self.comm, self.size, ghosts, ghost_owners, tag=0)
+        table = np.zeros_like(fine.dofmap.list)  # ghost cells are never assembled
+        table[: len(cells)] = local[cells]
+        links = graph.adjacencylist(table)._cpp_object
+        dofmap = cpp.fem.DofMap(fine.dofmap.dof_layout, index_map, 1, links, 1)
+        twin = cpp.fem.FunctionSpace_float64(
+            fine.mesh._cpp_object, fine.element._cpp_object, dofmap
+        )
+        return fem.FunctionSpace(fine.mesh, fine.ufl_element(), twin)

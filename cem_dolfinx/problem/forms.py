@@ -1,0 +1,113 @@
+"""The weak forms of the problem, each stated once."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import div, dot, grad
+
+from cem_dolfinx.parallel import Floats, Indices
+from cem_dolfinx.problem.problem import Problem
+
+WEIGHTS = ("robust", "kappa", "kappa_beta")
+
+
+class Forms:
+    """The terms of the paper's forms, on the fine space or on a broken twin of it.
+
+    a = diffusion + exchange − throughflow, and 𝒜 = a + convection. A term that vanishes is None.
+    """
+
+    def __init__(self, problem: Problem, space: fem.FunctionSpace) -> None:
+        self.problem, self.grid = problem, problem.grid
+        self.u, self.v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        self.A, self.beta = problem.diffusion.expression, problem.velocity.expression
+        self.normal = ufl.FacetNormal(self.grid.mesh)
+        self.stabilized = problem.stabilization == "supg" and self.beta is not None
+        # The first rule is exact for coefficients that are constant on each cell.
+        self.dx_plain = ufl.dx(self.grid.mesh, degree=2 * self.grid.degree)
+        self.dx = ufl.dx(self.grid.mesh, degree=2 * self.grid.degree + 2)
+
+    def diffusion(self) -> ufl.Form:
+        """∫ A∇u·∇v."""
+        dx = self.dx_plain if self.problem.diffusion.is_cellwise else self.dx
+        return dot(self.A * grad(self.u), grad(self.v)) * dx
+
+    def laplacian(self) -> ufl.Form:
+        """∫ ∇u·∇v, which defines the harmonic extension."""
+        return dot(grad(self.u), grad(self.v)) * self.dx_plain
+
+    def convection(self) -> ufl.Form | None:
+        """∫ (β·∇u) v, and with SUPG the strong operator against δ β·∇v."""
+        if self.beta is None:
+            return None
+        form = dot(self.beta, grad(self.u)) * self._test
+        if self.stabilized:
+            form -= div(self.A * grad(self.u)) * self._upwind
+        return form * self.dx
+
+    def streamline(self) -> ufl.Form | None:
+        """∫ δ (β·∇u)(β·∇v), the symmetric part of SUPG."""
+        return dot(self.beta, grad(self.u)) * self._upwind * self.dx if self.stabilized else None
+
+    def mass(self, *, stabilized: bool = True) -> ufl.Form:
+        """∫ u v, against the SUPG test function where there is one."""
+        if stabilized and self.stabilized:
+            return self.u * self._test * self.dx
+        return self.u * self.v * self.dx_plain
+
+    def weight(self, kind: str, sizes: Floats) -> ufl.Form:
+        """The paper's s, for coarse elements whose size H is given on each cell."""
+        H, kappa = self.grid.cell_function(sizes), self.problem.diffusion.largest.expression
+        if self.beta is None or kind == "kappa":
+            dx = self.dx_plain if self.problem.diffusion.largest.is_cellwise else self.dx
+            return 24 / H**2 * kappa * self.u * self.v * dx
+        square = dot(self.beta, self.beta)
+        scale = kappa * square if kind == "kappa_beta" else kappa + 0.05 * ufl.sqrt(square) * H
+        return 24 / H**2 * scale * self.u * self.v * self.dx
+
+    def surface(self, facets: Indices, factor: Any = 1.0) -> ufl.Form:
+        """∫ factor u v over some facets."""
+        return factor * self.u * self.v * self.grid.ds(facets)
+
+    def throughflow(self, facets: Indices) -> ufl.Form | None:
+        """∫ (β·ν) u v over some facets."""
+        return None if self.beta is None else self.surface(facets, dot(self.beta, self.normal))
+
+    def exchange(self, facets: Indices) -> list[ufl.Form | None]:
+        """∫ b u v over some facets, a form for each condition. For ``outflow``, b is β·ν."""
+        forms = []
+        for part in self.problem.conditions.parts:
+            shared = np.intersect1d(facets, part.facets)
+            if part.type == "outflow":
+                forms.append(self.throughflow(shared))
+            elif part.coefficient is not None:
+                forms.append(self.surface(shared, part.coefficient.expression))
+        return forms
+
+    def conormal(self, facets: Indices) -> ufl.Form:
+        """∫ (ν·A∇u) v over some facets."""
+        return dot(self.normal, self.A * grad(self.u)) * self.v * self.grid.ds(facets)
+
+    def source(self, f: Any) -> ufl.Form:
+        """∫ f v."""
+        return f * self._test * self.dx
+
+    def influx(self, q: Any, facets: Indices) -> ufl.Form:
+        """∫ q v over some facets."""
+        return q * self.v * self.grid.ds(facets)
+
+    @property
+    def _test(self) -> Any:
+        return self.v + self._upwind if self.stabilized else self.v
+
+    @cached_property
+    def _upwind(self) -> Any:
+        """δ β·∇v, with δ = h / 2|β| (coth Pe − 1/Pe): nodally exact in one dimension."""
+        flow, peclet = self.problem.velocity, self.problem.peclet()
+        safe = np.maximum(peclet, 1e-3)  # below this, (coth Pe − 1/Pe) / Pe is 1/3
+        kappa = self.problem.diffusion.along(flow.directions)
+        delta = flow.lengths**2 / (4 * kappa) * (1 / np.tanh(safe) - 1 / safe) / safe
+        return self.grid.cell_function(delta) * dot(self.beta, grad(self.v))

@@ -1,0 +1,193 @@
+"""The convection-diffusion problem, its data and its time interval."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
+
+from cem_dolfinx.errors import AccuracyWarning, InputError, choice, count, naming, positive
+from cem_dolfinx.parallel import Floats, collective, total
+from cem_dolfinx.problem.boundary import Boundary, Conditions
+from cem_dolfinx.problem.coefficients import Diffusion, Velocity
+from cem_dolfinx.problem.domain import Domain
+from cem_dolfinx.problem.fields import FieldLike
+from cem_dolfinx.problem.formula import Formula
+from cem_dolfinx.problem.grid import Grid
+
+TIME_OPTIONS = {
+    "scheme": ("euler", "sdirk2"),
+    "convection": ("implicit", "explicit"),
+    "correctors": ("static", "evolving"),
+    "splitting": ("state", "paper"),
+}
+
+
+@dataclass(frozen=True)
+class Time:
+    """The interval from 0 to ``end``, and how to step through it.
+
+    An option that is left out takes the value of the space's preset.
+
+    Args:
+        end: The final time.
+        steps: The number of equal steps.
+        initial: u at time 0.
+        scheme: ``"sdirk2"`` (L-stable, second order) or ``"euler"`` (backward).
+        convection: ``"implicit"``, the paper's CD-approach, or ``"explicit"``, its D-approach.
+        correctors: ``"static"``, the steady correctors of the data at each time, or
+            ``"evolving"``, the paper's parabolic ones.
+        splitting: The boundary correction η of a reaction f: ``"state"`` for f(uⁿ), or
+            ``"paper"`` for f(z), where z is the corrected lifting.
+    """
+
+    end: float
+    steps: int
+    initial: FieldLike = 0.0
+    _: KW_ONLY
+    scheme: str | None = None
+    convection: str | None = None
+    correctors: str | None = None
+    splitting: str | None = None
+
+    def __post_init__(self) -> None:
+        positive("time.end", self.end)
+        count("time.steps", self.steps)
+        for key, options in TIME_OPTIONS.items():
+            if (value := getattr(self, key)) is not None:
+                object.__setattr__(self, key, choice(f"time.{key}", value, options))
+
+    @property
+    def step(self) -> float:
+        """The length of a step, the paper's τ."""
+        return self.end / self.steps
+
+
+@dataclass(frozen=True, kw_only=True)
+class Load:
+    """The data of one solve. What is left out is zero, so loads can be added and scaled.
+
+    Args:
+        source: The paper's f.
+        values: Boundary values g and q: one for each of the problem's conditions, or a mapping
+            from the name that a condition is ``on`` to its value.
+        lifting: g̃ on the whole domain, in place of the harmonic extension of g.
+    """
+
+    source: FieldLike = None
+    values: Sequence[FieldLike] | Mapping[str | int, FieldLike] | None = None
+    lifting: FieldLike = None
+
+
+class Problem:
+    """∂u/∂t − ∇·(A∇u) + β·∇u = source + reaction(u), with boundary conditions.
+
+    A field is a number, a formula such as ``"sin(pi*x)*exp(-t)"``, a callable ``f(x)`` or
+    ``f(x, t)``, an array stretched over the domain, a mapping from materials to numbers, a DOLFINx
+    function or a UFL expression.
+
+    Args:
+        mesh: The fine mesh, or a `Domain` if it has named boundaries or materials.
+        diffusion: A, a field; a list is a diagonal tensor, a list of lists a full one.
+        velocity: β, a list of fields or a vector-valued one. It should be free of divergence.
+        source: f, a field.
+        reaction: A formula in ``u`` (and ``x``, ``y``, ``z``, ``t``), or a callable of ``u``.
+        boundary: The conditions. Facets that none names are closed: no total flux passes.
+        lifting: g̃ on the whole domain; by default the harmonic extension of the Dirichlet values.
+        stabilization: ``"none"`` or ``"supg"``.
+        degree: That of the Lagrange elements, 1 or 2.
+        time: The time interval. Without it the problem is steady.
+        clock: The constant that stands for time in UFL expressions, if any does.
+
+    Attributes:
+        load: The problem's own data.
+        cell_peclet: The largest |β| h / 2κ, with h and κ along the flow.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh | Domain,
+        *,
+        diffusion: FieldLike,
+        velocity: FieldLike = None,
+        source: FieldLike = None,
+        reaction: str | Callable[[Floats], Floats] | None = None,
+        boundary: Sequence[Boundary] = (),
+        lifting: FieldLike = None,
+        stabilization: str = "none",
+        degree: int = 1,
+        time: Time | None = None,
+        clock: fem.Constant | None = None,
+    ) -> None:
+        self.grid = Grid(mesh if isinstance(mesh, Domain) else Domain(mesh), degree, clock)
+        self.comm, self.time = self.grid.comm, time
+        self.stabilization = choice("equation.stabilization", stabilization, ("none", "supg"))
+        self.diffusion = Diffusion(self.grid, diffusion)
+        self.velocity = Velocity(self.grid, velocity)
+        self.boundary = [boundary] if isinstance(boundary, Boundary) else list(boundary)
+        self.conditions = Conditions(self.grid, self.boundary, self.diffusion.largest)
+        self.load = Load(source=source, values=[b.value for b in self.boundary], lifting=lifting)
+        self.reaction: Any = reaction
+        with naming("equation.reaction"):
+            if isinstance(reaction, str):
+                self.reaction = Formula(reaction, "uxyzt")
+            elif not (reaction is None or callable(reaction)):
+                raise InputError("must be a formula or a callable of u")
+
+        self.cell_peclet = self.largest_peclet()
+        if self.cell_peclet > 1 + 1e-9 and self.stabilization == "none":
+            warnings.warn(
+                f"The cell Péclet number is {self.cell_peclet:.3g}, above 1, so even the fine "
+                'solution may oscillate. Use SUPG (stabilization = "supg") or refine the mesh.',
+                AccuracyWarning,
+                stacklevel=2,
+            )
+
+    @property
+    def function_space(self) -> fem.FunctionSpace:
+        """The fine Lagrange space, in which solutions live."""
+        return self.grid.space
+
+    def peclet(self, lengths: Floats | None = None) -> Floats:
+        """|β| h / 2κ on the cells, for lengths h that are the cells' own by default."""
+        flow = self.velocity
+        lengths = flow.lengths if lengths is None else lengths
+        ratio = flow.speed / (2 * self.diffusion.along(flow.directions))
+        return ratio[: len(lengths)] * lengths
+
+    def largest_peclet(self, lengths: Floats | None = None) -> float:
+        """The largest of `peclet` on any rank."""
+        if not self.velocity.top_speed:
+            return 0.0
+        return float(total(self.comm, self.peclet(lengths).max(initial=0), MPI.MAX))
+
+    def react(self, u: Floats, points: Floats, time: float) -> Floats:
+        """The reaction for values at some points."""
+        if isinstance(self.reaction, Formula):
+            x, y, z = points.T
+            return np.broadcast_to(self.reaction(u=u, x=x, y=y, z=z, t=time), u.shape)
+        with collective(self.comm), np.errstate(all="ignore"):
+            return np.broadcast_to(self.reaction(u), u.shape)
+
+    def boundary_values(self, load: Load, default: Sequence[FieldLike] = ()) -> list[FieldLike]:
+        """A load's value for each condition; the default, or else None, where it has none."""
+        size = len(self.boundary)
+        values: list[FieldLike] = [None] * size
+        if isinstance(load.values, Mapping):
+            for name, value in load.values.items():
+                found = [i for i, b in enumerate(self.boundary) if b.names == [str(name)]]
+                if len(found) != 1:
+                    raise InputError(
+                        f"values: {len(found)} conditions are on {name!r} alone; "
+                        "give a list with a value for each condition instead"
+                    )
+                values[found[0]] = value
+        elif load.values is not None:
+            if not isinstance(load.values, list | tuple) or len(load.values) != size:
+                raise InputError(f"values: needs a list of {size}, one for each condition")
+            values = list(load.values)
+        return [default[i] if v is None and default else v for i, v in enumerate(values)]

@@ -1,0 +1,18 @@
+"""How long loops tell a caller, such as a progress bar, how far they are."""
+
+from collections.abc import Callable, Collection, Iterator
+
+#: Called on each rank with a label, the number of items that it has done, and their total.
+type Progress = Callable[[str, int, int], None]
+
+
+def silent(label: str, done: int, count: int) -> None:
+    """Report nothing."""
+
+
+def tracked[T](items: Collection[T], label: str, progress: Progress) -> Iterator[T]:
+    """Iterate over items, and report before each one and after the last."""
+    for done, item in enumerate(items):
+        progress(label, done, len(items))
+        yield item
+    progress(label, len(items), len(items))

@@ -1,0 +1,233 @@
+"""PETSc behind NumPy arrays: options under prefixes, matrices, and solves that raise."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cache
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy.linalg import lapack
+from threadpoolctl import ThreadpoolController
+
+from cem_dolfinx.errors import InputError, SolveError
+from cem_dolfinx.parallel import Floats, Indices, Mask, deliver
+
+SOLVERS = ("spectral", "patch", "coarse", "fine", "lifting", "krylov", "reaction")
+MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+
+
+@dataclass(frozen=True)
+class Options:
+    """PETSc options under a prefix: the user's, and defaults that the database overrides."""
+
+    prefix: str = "cem_"
+    given: Mapping[str, Any] = field(default_factory=dict)
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+
+    @staticmethod
+    def checked(given: Mapping[str, Any] | None, prefix: str) -> "Options":
+        """A user's options, each of which must start with the name of a solver."""
+        for key in given or {}:
+            if key.split("_")[0] not in SOLVERS:
+                starts = ", ".join(f"{name}_" for name in SOLVERS)
+                raise InputError(f"petsc_options: {key!r} must start with one of {starts}")
+        return Options(prefix, dict(given or {}))
+
+    def scope(self, name: str, defaults: Mapping[str, Any] | None = None) -> "Options":
+        """The options of one solver."""
+        start = f"{name}_"
+        given = {k.removeprefix(start): v for k, v in self.given.items() if k.startswith(start)}
+        return Options(self.prefix + start, given, defaults or {})
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.given or PETSc.Options(self.prefix).hasName(key)
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        """Hold the options in PETSc's database during the block, and translate its errors."""
+        database = PETSc.Options(self.prefix)
+        values = {k: v for k, v in self.defaults.items() if k not in self} | dict(self.given)
+        if "pc_type" in self and "pc_factor_mat_solver_type" not in self.given:
+            values.pop("pc_factor_mat_solver_type", None)
+        before = {key: database.getString(key, "") for key in values if database.hasName(key)}
+        for key, value in values.items():
+            database[key] = value
+        try:
+            yield
+        except (PETSc.Error, SystemError) as caught:
+            # slepc4py wraps PETSc's errors, and petsc4py those of our own code inside PETSc.
+            error = caught.__cause__ or caught
+            if not isinstance(error, PETSc.Error):
+                raise error from None
+            cause = " ".join(str(error).splitlines()[-1].split()[1:]) or f"code {error.ierr}"
+            raise SolveError(f"PETSc failed under the prefix {self.prefix}: {cause}") from None
+        finally:
+            for key in values:
+                database.delValue(key)
+            for key, value in before.items():
+                database[key] = value
+
+
+class Solver:
+    """A KSP that owns its matrix, and solves for arrays over the rows that this rank owns.
+
+    Args:
+        matrix: The matrix.
+        options: The KSP's options.
+        preconditioner: The context of a Python PC, used unless the options name another.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, options: Options, preconditioner: Any = None) -> None:
+        self.matrix, self.options = matrix, options
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOptionsPrefix(options.prefix)
+        self.ksp.setOperators(matrix)
+        if preconditioner is not None:
+            self.ksp.pc.setType("python")
+            self.ksp.pc.setPythonContext(preconditioner)
+        with options.applied():
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+
+    def solve(self, loads: Floats) -> Floats:
+        """Solve for a vector, or for all the columns of a matrix at once."""
+        comm, rows = self.matrix.comm, self.matrix.sizes[0]
+        given = np.asfortranarray(loads, dtype=float)
+        result = np.zeros_like(given, order="F")
+        if loads.ndim == 1 or loads.shape[1] == 1:
+            wrapped = [PETSc.Vec().createWithArray(a, rows, comm=comm) for a in (given, result)]
+            solve = self.ksp.solve
+        else:
+            size = rows, (None, loads.shape[1])
+            wrapped = [PETSc.Mat().createDense(size, array=a, comm=comm) for a in (given, result)]
+            solve = self.ksp.matSolve
+        with self.options.applied():
+            solve(*wrapped)
+        for wrapper in wrapped:
+            wrapper.destroy()
+        if self.ksp.getConvergedReason() < 0:
+            raise SolveError(
+                f"The linear solver under the prefix {self.options.prefix} did not converge: "
+                f"{reason(self.ksp)} after {self.ksp.getIterationNumber()} iterations"
+            )
+        return result
+
+    def refill(self, matrix: PETSc.Mat) -> None:
+        """Take over another matrix. If its pattern is the same, the analysis is kept."""
+        if all(map(np.array_equal, matrix.getRowIJ(), self.matrix.getRowIJ())):
+            matrix.copy(self.matrix, structure=PETSc.Mat.Structure.SAME)
+            matrix.destroy()
+        else:
+            self.matrix.destroy()
+            self.matrix = matrix
+            self.ksp.setOperators(matrix)
+
+    def destroy(self) -> None:
+        """Free the KSP and the matrix."""
+        self.ksp.destroy()
+        self.matrix.destroy()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.destroy()
+
+
+def multiply(matrix: PETSc.Mat, vector: Floats) -> Floats:
+    """The product of a square matrix with a vector, over the rows that this rank owns."""
+    given, result = matrix.createVecs()
+    given.array_w[:] = vector
+    matrix.mult(given, result)
+    product = result.array_r.copy()
+    given.destroy()
+    result.destroy()
+    return product
+
+
+def reason(solver: Any) -> str:
+    """The name of the reason for which a KSP, an EPS or a SNES stopped."""
+    code = solver.getConvergedReason()
+    names = [name for name, value in vars(solver.ConvergedReason).items() if value == code]
+    return names[0] if names else str(code)
+
+
+def serial_matrix(matrix: sp.csr_array) -> PETSc.Mat:
+    """A sparse matrix of this rank alone."""
+    return PETSc.Mat().createAIJ(matrix.shape, csr=_csr(matrix), comm=MPI.COMM_SELF)
+
+
+def distributed_matrix(
+    comm: MPI.Comm, local: sp.sparray, numbers: Indices, unit: Mask
+) -> PETSc.Mat:
+    """Sum the ranks' matrices into one.
+
+    Args:
+        comm: The ranks.
+        local: This rank's square matrix.
+        numbers: The global row and column of each of its own; negative to leave it out.
+        unit: For each row that this rank owns, whether it gets 1 on the diagonal.
+    """
+    starts = np.cumsum([0, *comm.allgather(len(unit))])
+    start, size = starts[comm.rank], int(starts[-1])
+    kept = np.flatnonzero(numbers >= 0)
+    distinct, place = np.unique(numbers[kept], return_inverse=True)
+    merge = sp.csr_array((np.ones(len(kept)), (kept, place)), (len(numbers), len(distinct)))
+    part = merge.T.tocsr() @ (local @ merge)
+    part = sp.csr_array((part.data, distinct[part.indices], part.indptr), (len(distinct), size))
+    cuts = pairwise(np.searchsorted(distinct, starts))
+    parcels = {r: (distinct[a:b], part[a:b]) for r, (a, b) in enumerate(cuts) if a < b}
+
+    ones = np.flatnonzero(unit)
+    rows = sp.csr_array((np.ones(len(ones)), (ones, start + ones)), (len(unit), size))
+    for found, block in deliver(comm, parcels):
+        lengths = np.zeros(len(unit) + 1, block.indptr.dtype)
+        lengths[found - start + 1] = np.diff(block.indptr)
+        rows += sp.csr_array((block.data, block.indices, np.cumsum(lengths)), rows.shape)
+    return PETSc.Mat().createAIJ(((len(unit), size),) * 2, csr=_csr(rows), comm=comm)
+
+
+def diagonal_block(matrix: sp.csr_array, start: int, end: int) -> sp.csr_array:
+    """A block of a block-diagonal matrix."""
+    first, last = matrix.indptr[[start, end]]
+    rows = matrix.indptr[start : end + 1] - first
+    entries = matrix.data[first:last].copy(), matrix.indices[first:last] - start, rows
+    return sp.csr_array(entries, shape=(end - start,) * 2)
+
+
+def scaled(matrix: sp.csr_array, scale: Floats) -> sp.csr_array:
+    """D A D, for the diagonal of D."""
+    data = matrix.data * np.repeat(scale, np.diff(matrix.indptr)) * scale[matrix.indices]
+    return sp.csr_array((data, matrix.indices.copy(), matrix.indptr), shape=matrix.shape)
+
+
+def inverse(matrix: Floats) -> Floats:
+    """The inverse of a dense matrix: products with it run several times faster than LU solves."""
+    if not matrix.size:
+        return matrix
+    factors, pivots, info = lapack.dgetrf(matrix.T)
+    if info:
+        raise SolveError("A local problem is singular. Check the signs of the Robin coefficients.")
+    return lapack.dgetri(factors, pivots, lwork=64 * len(matrix), overwrite_lu=True)[0].T
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep BLAS to one thread a rank: the blocks are small, and the other cores have ranks."""
+    with _pools().limit(limits=1):
+        yield
+
+
+def _csr(matrix: sp.csr_array) -> tuple[Indices, Indices, Floats]:
+    matrix.sort_indices()
+    return matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
+
+
+@cache
+def _pools() -> ThreadpoolController:
+    return ThreadpoolController()
