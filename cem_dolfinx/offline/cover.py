@@ -1,0 +1,94 @@
+"""Oversampled patches: which elements each one holds, and which rank solves it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from cem_dolfinx.offline.partition import Partition, bisect
+from cem_dolfinx.parallel import Floats, Indices
+
+
+class Cover:
+    """Groups of elements, each with the patch that grows from it through shared vertices.
+
+    Args:
+        partition: The elements.
+        groups: The elements of each group.
+        layers: The number of layers of elements around a group, the paper's m.
+        period: The width of a group on the lattice, whose multiples are good places for cuts.
+
+    Attributes:
+        patches: A row for each group, with the elements of its patch.
+        owners: The rank that solves each patch.
+    """
+
+    def __init__(
+        self, partition: Partition, groups: Sequence[Indices], layers: int, period: int = 1
+    ) -> None:
+        self.partition, self.groups, self.layers, self.period = partition, groups, layers, period
+        members, starts = np.concatenate(groups), np.cumsum([0, *map(len, groups)])
+        shape = len(groups), partition.count
+        patches = sp.csr_array((np.ones(len(members), bool), members, starts), shape)
+        for _ in range(layers):
+            patches, before = patches @ partition.neighbours, patches.nnz
+            if patches.nnz == before:
+                break
+        patches.sort_indices()
+        self.patches = patches
+        dim = partition.grid.dim
+        costs = (patches @ partition.cells.astype(float)) ** (1.2 if dim == 2 else 1.8)
+        centres = np.array([partition.lattice[group].mean(axis=0) for group in groups])
+        self.owners = bisect(centres, costs, partition.comm.size)
+        self.owned = np.flatnonzero(self.owners == partition.comm.rank)
+
+    @staticmethod
+    def grouped(partition: Partition, layers: int, width: int) -> "Cover":
+        """The cover whose groups have about ``width`` elements along each axis."""
+        if partition.boxes:
+            labels = np.unique(partition.lattice[:, ::-1] // width, axis=0, return_inverse=True)[1]
+        else:
+            parts = -(-partition.count // width**partition.grid.dim)
+            labels = bisect(partition.lattice, np.ones(partition.count), parts)
+        order = np.argsort(labels, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+        return Cover(partition, groups, layers, width if partition.boxes else 1)
+
+    @property
+    def is_global(self) -> bool:
+        """Whether another layer would add nothing to any patch."""
+        return (self.patches @ self.partition.neighbours).nnz == self.patches.nnz
+
+    def spread(self, values: Floats) -> Floats:
+        """Give each element the value of its group."""
+        spread = np.empty(self.partition.count, values.dtype)
+        spread[np.concatenate(self.groups)] = np.repeat(values, [len(g) for g in self.groups])
+        return spread
+
+    def patch(self, group: int) -> Indices:
+        """The elements of a group's patch."""
+        return self.patches.indices[self.patches.indptr[group] : self.patches.indptr[group + 1]]
+
+    def group_of(self, element: int) -> int:
+        """The group of an element."""
+        return int(self.spread(np.arange(len(self.groups)))[element])
+
+    def layer_of(self, group: int) -> Indices:
+        """For each element, its layer in a group's patch: 0 in the group, -1 outside."""
+        layer = np.full(self.partition.count, -1)
+        layer[self.groups[group]] = 0
+        for number in range(1, min(self.layers, len(layer)) + 1):
+            layer[(self.partition.neighbours @ (layer >= 0)) & (layer < 0)] = number
+        return layer
+
+    def needs(self, own_only: bool = False) -> dict[int, Indices]:
+        """For each rank, this rank's elements that lie in its patches, or only in its groups."""
+        mine = self.partition.owners == self.partition.comm.rank
+        needs = {}
+        for rank in np.unique(self.owners).tolist():
+            groups = np.flatnonzero(self.owners == rank)
+            held = [self.groups[g] for g in groups] if own_only else [self.patches[groups].indices]
+            elements = np.unique(np.concatenate(held))
+            if mine[elements].any():
+                needs[rank] = elements[mine[elements]]
+        return needs

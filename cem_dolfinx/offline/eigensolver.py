@@ -1,0 +1,104 @@
+"""SLEPc on one small matrix pencil after another."""
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from cem_dolfinx.errors import SolveError
+from cem_dolfinx.parallel import Floats, scrambled
+from cem_dolfinx.solvers import Options, reason, serial_matrix
+
+DEFAULTS = {"st_pc_type": "lu", "st_pc_factor_mat_ordering_type": "nd", "eps_tol": 1e-8}
+
+
+class EigenSolver:
+    """Finds the eigenvalues of a x = λ s x nearest to zero, by shift-and-invert.
+
+    While one pencil has the pattern of the last, the solvers and their analyses are reused. The
+    options must be `Options.applied` around its use.
+    """
+
+    def __init__(self, symmetric: bool, options: Options) -> None:
+        self.symmetric, self.options = symmetric, options.scope("spectral", DEFAULTS)
+        self._pattern = b""
+        self._matrices: list[PETSc.Mat] = []
+        self._vectors: list[PETSc.Vec] = []
+        # One for each size of the Krylov space: after a deflated run, an EPS of SLEPc 3.25 can
+        # return wrong vectors if that size changes.
+        self._solvers: dict[int, SLEPc.EPS] = {}
+        self._current: set[int] = set()
+
+    def load(self, a: sp.csr_array, s: sp.csr_array) -> None:
+        """Take the next pencil."""
+        matrices = [serial_matrix(a), serial_matrix(s)]
+        pattern = b"".join(x.tobytes() for m in (a, s) for x in (m.indptr, m.indices))
+        if pattern == self._pattern:
+            for new, old in zip(matrices, self._matrices, strict=True):
+                new.copy(old, structure=PETSc.Mat.Structure.SAME)
+                new.destroy()
+        else:
+            self.destroy()
+            self._pattern, self._matrices = pattern, matrices
+        self._current.clear()
+
+    def run(self, wanted: int, known: Floats, *, dense: bool = False) -> tuple[float, Floats]:
+        """Find at least so many eigenpairs outside an invariant subspace.
+
+        Args:
+            wanted: Their number.
+            known: A basis of the subspace.
+            dense: Whether to use LAPACK, which misses none. The subspace must then be empty.
+
+        Returns:
+            The lowest real part of their eigenvalues, and a real basis of their eigenvectors.
+        """
+        size, count = known.shape
+        width = size if dense else 16 * -(-(2 * wanted + 6) // 16)
+        eps = self._solver(width, dense)
+        eps.setDimensions(wanted, width)
+        while len(self._vectors) < count + 2:
+            self._vectors.append(self._matrices[0].createVecRight())
+        if not dense:
+            start = scrambled(np.arange(size), seed=count) - 0.5
+            for vector, values in zip(self._vectors, [start, *known.T], strict=False):
+                vector.array_w[:] = values
+            eps.setInitialSpace(self._vectors[:1])
+            eps.setDeflationSpace(self._vectors[1 : count + 1])
+        eps.solve()
+        if (found := eps.getConverged()) < wanted:
+            raise SolveError(
+                f"The eigensolver under the prefix {self.options.prefix} did not converge on a "
+                f"coarse element: {reason(eps)} with {found} of {wanted} eigenpairs"
+            )
+        lowest, basis = np.inf, []  # type: ignore[var-annotated]
+        while len(basis) < (wanted if dense else found):
+            value = complex(eps.getEigenpair(len(basis), *self._vectors[:2]))
+            basis += [vector.array_r.copy() for vector in self._vectors[: 2 if value.imag else 1]]
+            lowest = min(lowest, value.real)
+        return lowest, np.array(basis).T
+
+    def destroy(self) -> None:
+        """Free the SLEPc and PETSc objects."""
+        for each in (*self._solvers.values(), *self._matrices, *self._vectors):
+            each.destroy()
+        self._pattern, self._solvers, self._matrices, self._vectors = b"", {}, [], []
+
+    def _solver(self, width: int, dense: bool) -> SLEPc.EPS:
+        if width not in self._solvers:
+            self._solvers[width] = eps = SLEPc.EPS().create(MPI.COMM_SELF)
+            eps.setOptionsPrefix(self.options.prefix)
+            kinds, orders = SLEPc.EPS.ProblemType, SLEPc.EPS.Which
+            eps.setProblemType(kinds.GHEP if self.symmetric else kinds.GNHEP)
+            eps.setTarget(0.0)
+            eps.setWhichEigenpairs(orders.SMALLEST_REAL if dense else orders.TARGET_MAGNITUDE)
+            eps.setType("lapack" if dense else "krylovschur")
+            eps.getST().setType("shift" if dense else "sinvert")
+            eps.setPurify(False)
+            if not dense:
+                eps.setFromOptions()
+        if width not in self._current:
+            self._solvers[width].setOperators(*self._matrices)
+            self._current.add(width)
+        return self._solvers[width]

@@ -1,0 +1,199 @@
+"""Nested dissection of a patch with dense fronts: a direct solver for the condensed system."""
+
+from collections import OrderedDict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from petsc4py import PETSc
+
+from cem_dolfinx.offline.cover import Cover
+from cem_dolfinx.parallel import Floats, Indices, Mask
+from cem_dolfinx.solvers import inverse
+
+#: A set of elements is merged in one front if it has no more elements and nodes than these.
+LEAF_ELEMENTS, LEAF_NODES = 16, 520
+#: The memory for blocks that the next patches may share, in bytes.
+SHARED_MEMORY = 256 * 2**20
+
+
+@dataclass(frozen=True, slots=True)
+class Front:
+    """One step of block LU: [[A, B], [C, D]] on the done and the open nodes."""
+
+    done: Indices
+    open: Indices
+    inverse: Floats  # A⁻¹
+    upper: Floats  # A⁻¹B
+    lower: Floats  # C
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the front takes."""
+        return self.inverse.nbytes + self.upper.nbytes + self.lower.nbytes
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    """A set of elements, condensed to the nodes that it shares with others.
+
+    Attributes:
+        nodes: Those nodes.
+        seen: How many of the set's elements hold each.
+        schur: The Schur complement on them.
+        fronts: The steps that eliminated the others, in order.
+        nbytes: The memory of those steps.
+    """
+
+    nodes: Indices
+    seen: Indices
+    schur: Floats
+    fronts: tuple[Front, ...] = ()
+    nbytes: int = 0
+
+
+class Dissection:
+    """Factorises patches, and reuses the blocks of elements that neighbouring patches share.
+
+    Args:
+        cover: The patches.
+        elements: The block of each element that they hold.
+        multiplicity: For each node, the number of elements of the whole mesh that hold it.
+    """
+
+    def __init__(self, cover: Cover, elements: Mapping[int, Block], multiplicity: Indices) -> None:
+        self._cover, self._elements, self._multiplicity = cover, elements, multiplicity
+        self._shared: OrderedDict[bytes, Block] = OrderedDict()
+        self._shared_bytes = 0
+
+    def factorise(self, patch: Indices, unknown: Mask) -> tuple[Front, ...]:
+        """The fronts of a patch, whose unknowns are marked among all nodes."""
+        return self._block(patch, unknown).fronts
+
+    def _block(self, elements: Indices, unknown: Mask) -> Block:
+        parts = [self._elements[element] for element in elements.tolist()]
+        nodes = np.concatenate([part.nodes for part in parts])
+        key = elements.tobytes() + np.packbits(unknown[nodes]).tobytes()
+        if key in self._shared:
+            self._shared.move_to_end(key)
+            return self._shared[key]
+        if len(parts) > 2 and (len(parts) > LEAF_ELEMENTS or len(nodes) > LEAF_NODES):
+            low = self._low_side(elements)
+            parts = [
+                self._block(half, unknown) if len(half) > 1 else self._elements[int(half[0])]
+                for half in (elements[low], elements[~low])
+            ]
+        block = _merge(parts, unknown, self._multiplicity)
+        self._remember(key, block)
+        return block
+
+    def _low_side(self, elements: Indices) -> Mask:
+        """Cut near the middle, at the roundest coordinate, so that other patches cut there too."""
+        points = self._cover.partition.lattice[elements]
+        along = points[:, np.argmax(points.max(axis=0) - points.min(axis=0))]
+        ranked = np.sort(along).tolist()
+        third, period = len(ranked) // 3, self._cover.period
+        cuts = [
+            c for c in range(ranked[third], ranked[-third - 1] + 2) if ranked[0] < c <= ranked[-1]
+        ]
+        if not cuts:
+            return np.arange(len(elements)) < len(elements) // 2
+        if period > 1:
+            return along < max(
+                cuts, key=lambda c: _roundness(c % period) or 64 + _roundness(c // period)
+            )
+        return along < max(cuts, key=_roundness)
+
+    def _remember(self, key: bytes, block: Block) -> None:
+        if (size := block.nbytes + block.schur.nbytes) <= SHARED_MEMORY // 32:
+            self._shared[key] = block
+            self._shared_bytes += size
+        while self._shared_bytes > SHARED_MEMORY:
+            _, oldest = self._shared.popitem(last=False)
+            self._shared_bytes -= oldest.nbytes + oldest.schur.nbytes
+
+
+class FrontalSolver:
+    """The fronts of a patch as the context of a Python PC: an exact solve."""
+
+    def __init__(self, fronts: tuple[Front, ...], unknown: Mask) -> None:
+        self._fronts, self._row = fronts, np.cumsum(unknown) - 1
+
+    def apply(self, pc: PETSc.PC, load: PETSc.Vec, result: PETSc.Vec) -> None:
+        """Solve for a vector."""
+        result.array_w[:] = self._solve(load.array_r)
+
+    def matApply(self, pc: PETSc.PC, loads: PETSc.Mat, results: PETSc.Mat) -> None:
+        """Solve for the columns of a matrix."""
+        results.getDenseArray()[:] = self._solve(loads.getDenseArray(readonly=True))
+
+    def _solve(self, loads: Floats) -> Floats:
+        x = np.array(loads, order="C")
+        steps = [(f, self._row[f.done], self._row[f.open]) for f in self._fronts]
+        for front, done, open_ in steps:
+            load = x[done]
+            if load.any():  # the loads live on the group, a small part of the patch
+                x[done] = solved = front.inverse @ load
+                x[open_] -= front.lower @ solved
+        for front, done, open_ in reversed(steps):
+            x[done] -= front.upper @ x[open_]
+        return x
+
+
+def _roundness(number: int) -> int:
+    """One more than the number of factors 2 in a number; 0 for 0."""
+    return (number & -number).bit_length()
+
+
+def _merge(parts: list[Block], unknown: Mask, multiplicity: Indices) -> Block:
+    """Sum blocks, and eliminate the nodes that no element outside them holds."""
+    listed = np.concatenate([part.nodes for part in parts])
+    nodes, first, position = np.unique(listed, return_index=True, return_inverse=True)
+    seen = np.bincount(position, np.concatenate([part.seen for part in parts]), len(nodes))
+    status = np.where(unknown[nodes], seen < multiplicity[nodes], 2)  # done, open, or held at zero
+    # The order of first appearance keeps each part's nodes in a few contiguous runs.
+    order = np.lexsort((first, status))
+    done, size = np.searchsorted(status[order], [1, 2]).tolist()
+    place = np.full(len(nodes), -1)
+    place[order[:size]] = np.arange(size)
+
+    matrix, start = np.zeros((size, size)), 0
+    for part in parts:
+        add_block(matrix, place[position[start : start + len(part.nodes)]], part.schur)
+        start += len(part.nodes)
+
+    pivot = inverse(matrix[:done, :done])
+    upper, lower = pivot @ matrix[:done, done:], matrix[done:, :done].copy()
+    schur = lower @ upper
+    np.subtract(matrix[done:, done:], schur, out=schur)
+    kept = order[done:size]
+    front = Front(nodes[order[:done]], nodes[kept], pivot, upper, lower)
+    fronts = (*(earlier for part in parts for earlier in part.fronts), front)
+    nbytes = front.nbytes + sum(part.nbytes for part in parts)
+    return Block(nodes[kept], seen[kept], schur, fronts, nbytes)
+
+
+def add_block(matrix: Floats, places: Indices, block: Floats) -> None:
+    """Add a square block at some rows and columns; negative places are left out."""
+    if len(places) > 64:
+        runs = list(_runs(places))
+        if 16 * len(runs) < len(places):  # slices are ten times faster than indices, once long
+            for rows, source_rows in runs:
+                target, source = matrix[rows], block[source_rows]
+                for columns, source_columns in runs:
+                    view = target[:, columns]
+                    view += source[:, source_columns]
+            return
+    if (places < 0).any():
+        places, block = places[places >= 0], block[places >= 0][:, places >= 0]
+    np.add.at(matrix.ravel(), (places[:, None] * len(matrix) + places).ravel(), block.ravel())
+
+
+def _runs(places: Indices) -> Iterator[tuple[slice, slice]]:
+    """The runs of consecutive places: where each goes, and where it comes from."""
+    kept = np.flatnonzero(places >= 0)
+    breaks = np.flatnonzero((np.diff(places[kept]) != 1) | (np.diff(kept) != 1)) + 1
+    for a, b in pairwise([0, *breaks.tolist(), len(kept)] if len(kept) else []):
+        source, target = int(kept[a]), int(places[kept[a]])
+        yield slice(target, target + b - a), slice(source, source + b - a)

@@ -1,0 +1,73 @@
+"""The choices that define a multiscale space."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from cem_dolfinx.errors import InputError, choice, count, positive
+from cem_dolfinx.problem.forms import WEIGHTS
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {
+        "patch_group": "auto",
+        "weight": "robust",
+        "spectral": "symmetric",
+        "source_corrector": True,
+    },
+    "paper": {
+        "patch_group": 1,
+        "weight": "kappa_beta",
+        "spectral": "full",
+        "source_corrector": False,
+    },
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keys of ``[multiscale]``, checked. None stands for ``"auto"``."""
+
+    coarse: Any
+    modes: int | None
+    layers: int | None
+    patch_group: int | None
+    weight: str
+    spectral: str
+    source_corrector: bool
+    preset: str
+    tolerance: float | None
+
+    @staticmethod
+    def of(preset: str | None = None, **given: Any) -> "Settings":
+        """The settings of a preset, overridden by the given keys that are not None."""
+        preset = choice("multiscale.preset", "default" if preset is None else preset, PRESETS)
+        keys = PRESETS[preset] | {key: value for key, value in given.items() if value is not None}
+        if not isinstance(corrector := keys["source_corrector"], bool):
+            raise InputError(
+                f"multiscale.source_corrector: must be true or false, not {corrector!r}"
+            )
+        coarse, tolerance = keys.get("coarse", "auto"), keys.get("tolerance")
+        return Settings(
+            coarse=None if _is_auto(coarse) else coarse,
+            modes=_count_or_auto("modes", keys),
+            layers=_count_or_auto("layers", keys),
+            patch_group=_count_or_auto("patch_group", keys),
+            weight=choice("multiscale.weight", keys["weight"], WEIGHTS),
+            spectral=choice("multiscale.spectral", keys["spectral"], ("symmetric", "full")),
+            source_corrector=corrector,
+            preset=preset,
+            tolerance=None if tolerance is None else positive("multiscale.tolerance", tolerance),
+        )
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value.strip().lower() == "auto"
+
+
+def _count_or_auto(key: str, keys: dict[str, Any]) -> int | None:
+    value = keys.get(key, "auto")
+    try:
+        return None if _is_auto(value) else count(key, value)
+    except InputError:
+        raise InputError(
+            f'multiscale.{key}: must be a whole number above 0 or "auto", not {value!r}'
+        ) from None

@@ -1,0 +1,176 @@
+"""The spectral problem a(φ, v) = λ s(φ, v) of a coarse element, solved by SLEPc."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.offline.eigensolver import EigenSolver
+from cem_dolfinx.parallel import Floats, scrambled
+from cem_dolfinx.solvers import scaled
+
+#: ``modes = "auto"`` keeps the eigenvalues below this. A uniform square has 0, 0.41, 0.41, 0.82.
+THRESHOLD = 0.6
+#: It keeps no more than this many, bar those that complete a cluster.
+MOST_MODES = 32
+#: Eigenvalues that differ by less than this share are one cluster, which it never cuts.
+CLUSTER = 0.02
+#: Elements with at most this many nodes go to SLEPc's dense solver.
+SMALL = 48
+
+
+@dataclass(frozen=True)
+class Modes:
+    """The auxiliary basis of an element.
+
+    Attributes:
+        values: The real parts of the kept eigenvalues, in ascending order.
+        dropped: That of the next one; infinite if there is none.
+        vectors: Φ, an s-orthonormal real basis of the kept eigenfunctions.
+        loads: P = SΦ, so that s(πu, πv) = vᵀP Pᵀu.
+    """
+
+    values: Floats
+    dropped: float
+    vectors: Floats
+    loads: Floats
+
+
+def lowest_modes(
+    solver: EigenSolver, a: sp.csr_array, s: sp.csr_array, modes: int | None, interior: int
+) -> Modes:
+    """Solve the spectral problem of an element.
+
+    Args:
+        solver: The eigensolver.
+        a: The matrix of the form a, or of 𝒜.
+        s: That of the weight.
+        modes: The number of modes to keep, or None to choose it from the spectrum.
+        interior: The number of interior nodes.
+    """
+    if (modes or 1) > a.shape[0]:
+        raise InputError(
+            f"multiscale.modes: {modes} is more than the {a.shape[0]} nodes of a coarse element. "
+            "Use fewer modes or fewer elements."
+        )
+    if not (s.diagonal() > 0).all():
+        raise InputError(
+            'multiscale.weight: "kappa_beta" vanishes where the velocity does; use "robust"'
+        )
+    # With a unit diagonal, no tolerance inside PETSc depends on the contrast or the units.
+    shift, scale = _shift(a, s), s.diagonal() ** -0.5
+    a, s = scaled(a, scale), scaled(s, scale)
+    most = min(MOST_MODES, max(1, interior // 2))
+    values, vectors, kept = _search(solver, a, s, shift, modes, most)
+    vectors = _cut(values, vectors, s, kept)
+    dropped = float(values[kept]) if kept < len(values) else np.inf
+    return Modes(values[:kept], dropped, vectors * scale[:, None], s @ vectors / scale[:, None])
+
+
+def _search(
+    solver: EigenSolver,
+    a: sp.csr_array,
+    s: sp.csr_array,
+    shift: float,
+    modes: int | None,
+    most: int,
+) -> tuple[Floats, Floats, int]:
+    """Grow an invariant subspace until a search outside it finds nothing that belongs in it.
+
+    One Krylov run can miss copies of a repeated eigenvalue. A run that is deflated by what has been
+    found, and starts from another vector, finds the lowest that is left.
+
+    Returns:
+        The real parts of its eigenvalues, their vectors, and how many of them to keep.
+    """
+    size = a.shape[0]
+    solver.load(a - shift * s, s)
+    found, wanted = np.empty((size, 0)), modes or 4
+    spare = 0 if solver.symmetric else 4  # the nearest need not have the smallest real parts
+    while True:
+        dense = size <= SMALL or 3 * (found.shape[1] + wanted + spare) + 24 > size
+        known = found[:, :0] if dense else found
+        wanted = min(size, (modes or 2 * most) + 8) if dense else wanted + spare
+        lowest, new = solver.run(wanted, known, dense=dense)
+        found = np.hstack([known, new])
+        values, vectors = _ritz(a, s, found, solver.symmetric)
+        kept = modes or _choose(values.real, most)
+        kept += int(values[kept - 1].imag > 0)  # a conjugate pair stays whole
+        tied = _tied(values[kept - 1].real, lowest + shift, 1e-7 if modes else CLUSTER, abs(shift))
+        if dense or (
+            known.size and kept < len(values) and not (tied and kept < 2 * most + (modes or 0))
+        ):
+            return values.real, vectors, kept
+        wanted = 1 if modes or kept < len(values) else min(5, kept)
+
+
+def _shift(a: sp.csr_array, s: sp.csr_array) -> float:
+    """A point just left of the spectrum."""
+    shift = -0.2 * float(np.median(np.abs(a.diagonal()) / s.diagonal())) / a.shape[0]
+    # Rows sum to zero but for boundary terms. Outflow makes those, and some eigenvalues, negative.
+    if (a.sum(axis=1) < -1e-10 * np.abs(a.diagonal())).any():
+        order = reverse_cuthill_mckee(s, symmetric_mode=True)
+        while not _is_positive(((a + a.T) / 2 - shift * s)[order][:, order]):
+            shift *= 4
+        shift *= 1.5
+    return shift
+
+
+def _is_positive(matrix: sp.csr_array) -> bool:
+    lower = sp.tril(matrix)
+    band = np.zeros(((lower.row - lower.col).max() + 1, matrix.shape[0]))
+    band[lower.row - lower.col, lower.col] = lower.data
+    return scipy.linalg.lapack.dpbtrf(band, lower=True)[1] == 0
+
+
+def _ritz(
+    a: sp.csr_array, s: sp.csr_array, basis: Floats, symmetric: bool
+) -> tuple[Floats, Floats]:
+    """The eigenvalues of an invariant subspace by real part, and real vectors that span it."""
+    basis = np.linalg.qr(basis)[0]
+    small = basis.T @ (a @ basis), basis.T @ (s @ basis)
+    values, vectors = (scipy.linalg.eigh if symmetric else scipy.linalg.eig)(
+        *small, check_finite=False
+    )
+    if not symmetric:
+        # The two of a pair get exactly one real part, so that sorting keeps them together.
+        values[1:] = np.where(values[:-1].imag > 0, values[:-1].conj(), values[1:])
+        order = np.argsort(values.real, kind="stable")
+        values, vectors = (
+            values[order],
+            np.where(values.imag < 0, vectors.imag, vectors.real)[:, order],
+        )
+    return values, basis @ vectors
+
+
+def _tied(low: float, high: float, share: float, floor: float) -> bool:
+    return high - low <= share * abs(high) + 1e-9 * floor
+
+
+def _choose(values: Floats, most: int) -> int:
+    """The number of modes that ``"auto"`` keeps."""
+    kept = int(np.clip(np.searchsorted(values, THRESHOLD), 1, most))
+    while kept < len(values) and _tied(values[kept - 1], values[kept], CLUSTER, 1.0):
+        if kept >= 2 * most and not _tied(values[kept - 1], values[kept], 1e-7, 1.0):
+            break
+        kept += 1
+    return kept
+
+
+def _cut(values: Floats, vectors: Floats, s: sp.csr_array, kept: int) -> Floats:
+    """The first modes, s-orthonormal. Of a repeated eigenvalue, always the same ones."""
+    gaps = np.abs(values - values[kept - 1])
+    tied = np.flatnonzero(gaps <= 1e-7 * abs(values[kept - 1]) + 1e-11 * np.abs(values).max())
+    vectors = _orthonormal(vectors[:, : tied[-1] + 1], s)
+    if tied[-1] >= kept:
+        probes = scrambled(np.arange(len(vectors) * len(tied))).reshape(len(tied), -1) - 0.5
+        vectors[:, tied] @= np.linalg.qr(vectors[:, tied].T @ probes.T)[0]
+    return vectors[:, :kept]
+
+
+def _orthonormal(vectors: Floats, s: sp.csr_array) -> Floats:
+    vectors = np.linalg.qr(vectors)[0]
+    return vectors @ np.linalg.inv(np.linalg.cholesky(vectors.T @ (s @ vectors))).T
