@@ -1,0 +1,42 @@
+"""The state of a time-dependent run in a file, from which any number of ranks can go on."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import h5py
+from dolfinx import fem
+
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.files import store
+from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.problem.problem import Problem
+
+KIND, VERSION = "cem-dolfinx checkpoint", 1
+
+
+def write(path: Path, problem: Problem, solution: Solution, notes: dict[str, Any]) -> None:
+    """Save a step, with notes that JSON can hold. An earlier file stays until this one is whole."""
+    grid = problem.grid
+    owned = grid.nodes.size_local
+    keys, u = grid.keys(grid.points[:owned]), solution.u.x.array[:owned]
+
+    def fill(file: h5py.File) -> None:
+        if grid.comm.rank == 0:
+            file.attrs.update(step=solution.step, nodes=grid.nodes.size_global)
+            store.put(file, "notes", json=bytearray(json.dumps(notes).encode()))
+        store.put(file, f"nodes/{grid.comm.rank}", keys=keys, u=u)
+
+    store.write(grid.comm, path, KIND, VERSION, fill)
+
+
+def read(path: Path, problem: Problem) -> tuple[tuple[int, fem.Function], dict[str, Any]]:
+    """The ``restart`` argument of `Space.steps` that a file holds, and its notes."""
+    grid = problem.grid
+    keys = grid.keys(grid.points[: grid.nodes.size_local])
+    with store.reading(grid.comm, path, KIND, VERSION) as file:
+        u, found = store.look_up(file["nodes"], keys, "u")
+        if not found or file.attrs["nodes"] != grid.nodes.size_global:
+            raise InputError(f"{path}: this checkpoint belongs to another mesh")
+        step, notes = int(file.attrs["step"]), json.loads(file["notes/json"][:].tobytes())
+    return (step, grid.function(u)), notes

@@ -1,0 +1,107 @@
+"""Probes and fluxes as linear functionals, which the reduced space evaluates by itself."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from mpi4py import MPI
+
+from cem_dolfinx.online.system import System
+from cem_dolfinx.parallel import Floats, total
+from cem_dolfinx.problem.data import Shapes
+
+
+@dataclass(eq=False)
+class Functional:
+    """Some linear functionals of a field and of its data, a row for each.
+
+    Attributes:
+        key: What they measure.
+        matrix: Their part for a broken function.
+        loads: Their part for the broken loads of f and q, if any.
+        tally: Their part for `Shapes.tally`, if any.
+    """
+
+    comm: MPI.Comm
+    key: Hashable
+    matrix: sp.csr_array
+    loads: sp.csr_array | None = None
+    tally: Floats | None = None
+    _reduced: Floats | None = field(default=None, init=False)
+
+    def reduced(self, system: System) -> Floats:
+        """Their values for each basis function."""
+        if self._reduced is None:
+            chunks = range(0, self.matrix.shape[0], 8)
+            rows = [system.restrict(self.matrix[i : i + 8].toarray().T).T for i in chunks]
+            self._reduced = np.vstack(rows)
+        return self._reduced
+
+    def of_shapes(self, shapes: Shapes) -> Floats:
+        """Their values for each shape."""
+        values = self.matrix @ shapes.lifting
+        if self.loads is not None:
+            values += self.loads @ (shapes.source + shapes.influx)
+        values = total(self.comm, values)
+        return values if self.tally is None else values + self.tally @ shapes.tally
+
+
+def probes(system: System, points: Any) -> Functional:
+    """The values at some points."""
+    key = "probes", points.tobytes() if isinstance(points, np.ndarray) else repr(points)
+
+    def build() -> Functional:
+        broken = system.broken
+        numbers, weights = system.problem.grid.interpolation(points)
+        nodes, columns = np.unique(numbers, return_inverse=True)
+        rows = np.repeat(np.arange(len(numbers)), numbers.shape[1])
+        nodal = sp.csr_array((weights.ravel(), (rows, columns.ravel())))
+        copies = np.flatnonzero(np.isin(broken.numbers, nodes))
+        places = np.searchsorted(nodes, broken.numbers[copies]), copies
+        mean = sp.csr_array((1 / broken.multiplicity[copies], places), (len(nodes), broken.size))
+        return Functional(system.comm, key, nodal @ mean)
+
+    return system.functionals.get(key, build)
+
+
+def flux(system: System, name: str | int) -> Functional:
+    """The outward flux ∫ν·(βu − A∇u) through a named boundary, and the storage next to it.
+
+    On a Dirichlet part the diffusive flux is the residual of the equation at its nodes, which
+    conserves mass. A node that two parts share gives each the part's own ∫ν·A∇u, and divides what
+    is left of its residual by area. The first row is the flux of a steady solution without
+    reaction. The second, applied to ∂u/∂t − reaction, is what must be added otherwise.
+    """
+    return system.functionals.get(("flux", str(name)), lambda: _flux(system, name))
+
+
+def _flux(system: System, name: str | int) -> Functional:
+    assembly, broken, conditions = system.assembly, system.broken, system.problem.conditions
+    forms, facets = assembly.forms, system.problem.grid.domain.facets(name)
+    fixed = np.intersect1d(facets, conditions.dirichlet)
+
+    def area(of: Any) -> Floats:
+        return broken.gather.read(broken.gather.add(broken.matrix(forms.surface(of)).diagonal()))
+
+    def integral(*terms: ufl.Form | None) -> Floats:
+        return broken.matrix(*terms).sum(axis=0)
+
+    row, test = integral(*forms.exchange(facets)), np.zeros(broken.size)
+    if total(system.comm, len(fixed)):
+        np.divide(area(fixed), area(conditions.dirichlet), out=test, where=broken.fixed)
+        row += integral(forms.throughflow(fixed)) - test @ assembly.operator
+        row += test @ broken.matrix(forms.conormal(conditions.dirichlet))
+        row -= integral(forms.conormal(fixed))
+    stored = system.problem.time is not None or system.problem.reaction is not None
+    storage = -test @ assembly.mass if stored else 0 * test
+    inside = [np.isin(piece, facets).sum() for _, piece in conditions.pieces]
+    return Functional(
+        system.comm,
+        ("flux", str(name)),
+        sp.csr_array(np.array([row, storage])),
+        loads=sp.csr_array(np.array([test, 0 * test])),
+        tally=np.outer([-1.0, 0.0], total(system.comm, np.array(inside, int)) > 0),
+    )

@@ -1,0 +1,118 @@
+"""The error of a multiscale solution, from a Krylov method on its fine residual."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from cem_dolfinx.errors import SolveError
+from cem_dolfinx.online.preconditioner import TwoLevel
+from cem_dolfinx.online.system import Operator, System
+from cem_dolfinx.parallel import Floats
+from cem_dolfinx.solvers import Solver
+
+KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_max_it": 300}
+#: An estimate stops when what is left to gain is below this share of it, or after so many steps.
+ESTIMATE_SLACK, ESTIMATE_STEPS = 0.7, 60
+
+
+@dataclass(frozen=True)
+class Remainder:
+    """An approximation e of the solution of 𝒜e = residual.
+
+    Attributes:
+        error: e, a broken function.
+        norm: Its energy norm.
+        left: The estimated energy norm of what it still lacks.
+        iterations: The number of Krylov steps.
+    """
+
+    error: Floats
+    norm: float
+    left: float
+    iterations: int
+
+
+class Krylov:
+    """Flexible GMRES on the fine system, which watches the energy norm and not the residual.
+
+    At high contrast a small residual does not mean a small error. So the system is scaled to a
+    unit diagonal, and the energy of the last few updates, continued as a geometric series, says how
+    much is left.
+    """
+
+    def __init__(self, system: System, operator: Operator) -> None:
+        self._system, assembly = system, system.assembly
+        matrix = assembly.coupled(system.blocks(operator))
+        diagonal = matrix.getDiagonal()
+        diagonal.sqrtabs()
+        diagonal.reciprocal()
+        matrix.diagonalScale(diagonal, diagonal)
+        self._scale = diagonal.array_r.copy()
+        diagonal.destroy()
+        context = TwoLevel(system, operator, scale=self._scale)
+        self._solver = Solver(matrix, system.options.scope("krylov", KRYLOV), context)
+
+    def estimate(self, residual: Floats) -> Remainder:
+        """Iterate until the norm of the error is known roughly."""
+        return self._iterate(
+            residual, lambda e: e.left <= ESTIMATE_SLACK * e.norm or e.iterations >= ESTIMATE_STEPS
+        )
+
+    def reduce(self, residual: Floats, goal: Callable[[Floats], float]) -> Remainder:
+        """Iterate until what is left is below ``goal(e)``."""
+        return self._iterate(residual, lambda e: e.left <= goal(e.error))
+
+    def destroy(self) -> None:
+        """Free the matrix and the preconditioner."""
+        self._solver.destroy()
+
+    def _iterate(self, residual: Floats, enough: Callable[[Remainder], bool]) -> Remainder:
+        assembly, broken, ksp = self._system.assembly, self._system.broken, self._solver.ksp
+        load = self._scale * broken.gather.add(residual * ~broken.fixed)
+        latest = Remainder(np.zeros(broken.size), 0.0, 0.0, 0)
+        if not (size := assembly.largest(load)):
+            return latest
+        updates: list[float] = []
+        residuals: list[float] = []
+        work = self._solver.matrix.createVecRight()
+
+        def converged(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
+            nonlocal latest
+            if not np.isfinite(norm):
+                return PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
+            if iteration < len(residuals):  # a restart repeats the test
+                return 0
+            residuals.append(norm)
+            if iteration == 0:
+                return 0
+            error = broken.read(size * self._scale * ksp.buildSolution(work).array_r)
+            updates.append(assembly.energy(error - latest.error))
+            exhausted = norm <= 1e-14 * residuals[0]
+            left = 0.0 if exhausted else _tail(updates, residuals)
+            latest = Remainder(error, assembly.energy(error), left, iteration)
+            return PETSc.KSP.ConvergedReason.CONVERGED_RTOL if enough(latest) else 0
+
+        ksp.setConvergenceTest(converged)
+        try:
+            self._solver.solve(load / size)
+        except SolveError as error:
+            raise SolveError(
+                f"{error}. More layers or modes make the preconditioner stronger."
+            ) from None
+        finally:
+            ksp.setConvergenceTest(lambda *_: PETSc.KSP.ConvergedReason.CONVERGED_ITS)
+            work.destroy()
+        return latest
+
+
+def _tail(updates: list[float], residuals: list[float]) -> float:
+    """The sum of the updates to come, if they keep falling as they and the residuals have."""
+    span = min(len(updates) - 1, max(4, len(updates) // 3))
+    if span < 2:
+        return np.inf
+    rates = updates[-1] / max(updates[-1 - span], 1e-300), residuals[-1] / residuals[-1 - span]
+    rate = min(max(rates) ** (1 / span), 0.99)
+    last = max(update * rate**age for age, update in enumerate(updates[: -span - 1 : -1]))
+    return last * rate / (1 - rate)

@@ -1,0 +1,120 @@
+"""A fine field that is held by a few numbers, u = Zθ + Ψc, and rebuilt only when asked for."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cem_dolfinx.online.functionals import Functional
+from cem_dolfinx.online.system import System
+from cem_dolfinx.parallel import Floats, total
+from cem_dolfinx.problem.data import Shapes
+
+
+class Particular:
+    """Shapes of data whose lifting Z includes the correctors, and what the space sees of them."""
+
+    def __init__(self, system: System, shapes: Shapes) -> None:
+        self.system, self.shapes = system, shapes
+        self._derived: dict[Hashable, Floats] = {}
+
+    def load(self) -> Floats:
+        """Ψᵀ(f + q) of each shape."""
+        shapes = self.shapes
+        return self._once("load", lambda: self.system.restrict(shapes.source + shapes.influx))
+
+    def moments(self, name: str) -> Floats:
+        """ΨᵀAZ, for the matrix A of that name."""
+        system, z = self.system, self.shapes.lifting
+        return self._once(name, lambda: system.restrict(getattr(system.assembly, name) @ z))
+
+    def values(self, functional: Functional) -> Floats:
+        """A functional of each shape: of its Z, and of its data where it has a part for them."""
+        return self._once(functional.key, lambda: functional.of_shapes(self.shapes))
+
+    def _once(self, key: Hashable, compute: Callable[[], Floats]) -> Floats:
+        key = key, self.system.size  # enrichment makes the space grow
+        if key not in self._derived:
+            if len(self._derived) > 100:
+                self._derived.clear()
+            self._derived[key] = compute()
+        return self._derived[key]
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """u = Zθ + Ψc + extra. With matrices θ and c, it is a field for each of their columns.
+
+    Attributes:
+        particular: Z and its data.
+        weights: θ.
+        coefficients: c.
+        extra: A broken function outside the space, or None.
+    """
+
+    particular: Particular
+    weights: Floats
+    coefficients: Floats
+    extra: Floats | None = None
+
+    @staticmethod
+    def of(particular: Particular, weights: Floats, u: Floats) -> "State":
+        """The state that is exactly a broken function."""
+        extra = u - particular.shapes.lifting @ weights
+        return State(particular, weights, np.zeros(particular.system.size), extra)
+
+    @property
+    def system(self) -> System:
+        """The space."""
+        return self.particular.system
+
+    @cached_property
+    def fine(self) -> Floats:
+        """u, as a broken function."""
+        u = self.particular.shapes.lifting @ self.weights + self.system.prolong(self._padded)
+        return u if self.extra is None else u + self.extra
+
+    def moments(self, name: str) -> Floats:
+        """ΨᵀAu, for the matrix A of that name."""
+        system = self.system
+        if name not in self._moments:
+            moments = (
+                system.product(name, self._padded) + self.particular.moments(name) @ self.weights
+            )
+            if self.extra is not None:
+                moments += system.restrict(getattr(system.assembly, name) @ self.extra)
+            self._moments[name] = moments
+        return self._moments[name]
+
+    def measure(self, functional: Functional) -> Floats:
+        """A functional of u, without the fine field if that has not been built."""
+        values = self.particular.values(functional) @ self.weights
+        system = self.system
+        if system.is_reduced and "fine" not in vars(self):
+            values += functional.reduced(system) @ self._padded
+            rest = self.extra
+        else:
+            rest = self.fine - self.particular.shapes.lifting @ self.weights
+        return values if rest is None else values + total(system.comm, functional.matrix @ rest)
+
+    def plus(self, extra: Floats) -> "State":
+        """This state and a broken function."""
+        extra = extra if self.extra is None else self.extra + extra
+        return State(self.particular, self.weights, self.coefficients, extra)
+
+    def transformed(self, change: Callable[[Floats], Floats]) -> "State":
+        """The state with a linear change applied to the columns of each of its parts."""
+        extra = None if self.extra is None else change(self.extra)
+        return State(self.particular, change(self.weights), change(self.coefficients), extra)
+
+    @cached_property
+    def _moments(self) -> dict[str, Any]:
+        return {}
+
+    @property
+    def _padded(self) -> Floats:
+        """c, with zeros for the functions that have joined the space since."""
+        c, missing = self.coefficients, self.system.size - len(self.coefficients)
+        return np.concatenate([c, np.zeros((missing, *c.shape[1:]))]) if missing else c

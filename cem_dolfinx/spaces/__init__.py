@@ -1,0 +1,1 @@
+"""The spaces that users hold: built once, offline, and then asked for solutions."""

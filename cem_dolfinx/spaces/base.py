@@ -1,0 +1,164 @@
+"""What every space can do: solve a problem for one load, for many, or step by step."""
+
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+from dolfinx import fem
+
+from cem_dolfinx.errors import InputError, positive
+from cem_dolfinx.online.galerkin import Accuracy
+from cem_dolfinx.online.solution import Solution, Solutions
+from cem_dolfinx.online.steady import Steady
+from cem_dolfinx.online.system import System
+from cem_dolfinx.online.transient import Transient
+from cem_dolfinx.parallel import scrambled
+from cem_dolfinx.problem.fields import FieldLike
+from cem_dolfinx.problem.problem import Load, Time
+from cem_dolfinx.solvers import one_thread
+
+TIME_PRESETS = {
+    "default": {
+        "scheme": "sdirk2",
+        "convection": "implicit",
+        "correctors": "static",
+        "splitting": "state",
+    },
+    "paper": {
+        "scheme": "euler",
+        "convection": "implicit",
+        "correctors": "evolving",
+        "splitting": "paper",
+    },
+}
+
+
+class Space:
+    """What the multiscale space and the fine one have in common: they solve the problem.
+
+    Attributes:
+        problem: The problem.
+        time: Its time interval with every option resolved, or None if it is steady.
+    """
+
+    _imposed: ClassVar[dict[str, str]] = {}
+
+    def _attach(
+        self, system: System, accuracy: Accuracy | None, preset: str, tolerance: float | None
+    ) -> None:
+        self.problem, self._system, self._accuracy = system.problem, system, accuracy
+        self._preset, self._tolerance = preset, tolerance
+        self._steady = Steady(system, accuracy)
+        self.time = self.problem.time and self._resolved(self.problem.time)
+        if self.time is None:
+            system.require_unique()
+
+    def solve(
+        self,
+        *,
+        source: FieldLike = None,
+        values: Sequence[FieldLike] | Mapping[str | int, FieldLike] | None = None,
+        lifting: FieldLike = None,
+        tolerance: float | None = None,
+        estimate: bool = True,
+    ) -> Solution:
+        """Solve the problem; if it has a time interval, up to the final time.
+
+        Args:
+            source: Another f.
+            values: Other boundary values, as in `Load`. Those left out stay the problem's.
+            lifting: Another g̃. With other Dirichlet values the default is their harmonic extension.
+            tolerance: Iterate until the relative energy error against the fine solution is below it.
+            estimate: Whether to estimate the error now, and warn if it is large.
+        """
+        if self.time is not None:
+            given = {"source": source, "values": values, "lifting": lifting, "tolerance": tolerance}
+            return deque(self.steps(**given, estimate=estimate), maxlen=1)[0]
+        with one_thread():
+            solution = self._steady.solve(
+                self._load(source, values, lifting), self._goal(tolerance)
+            )
+            if estimate:
+                self._vet(solution)
+        return solution
+
+    def solve_many(
+        self, loads: Sequence[Load], *, tolerance: float | None = None, estimate: bool = True
+    ) -> Solutions:
+        """Solve a steady linear problem for several loads at once.
+
+        With ``estimate``, the error of a mixture of the solutions is estimated.
+        """
+        with one_thread():
+            solutions = self._steady.solve_many(loads, self._goal(tolerance))
+            if estimate and self._accuracy:
+                sizes = np.abs(solutions._state.coefficients).max(axis=0)
+                mixture = (0.5 + scrambled(np.arange(len(loads)))) / np.where(sizes > 0, sizes, 1)
+                self._vet(solutions.combine(mixture)[0])
+        return solutions
+
+    def steps(
+        self,
+        time: Time | None = None,
+        *,
+        source: FieldLike = None,
+        values: Sequence[FieldLike] | Mapping[str | int, FieldLike] | None = None,
+        lifting: FieldLike = None,
+        tolerance: float | None = None,
+        estimate: bool = True,
+        restart: tuple[int, fem.Function] | None = None,
+    ) -> Iterator[Solution]:
+        """Iterate over the solution at time 0 and after each step.
+
+        Args:
+            time: Another interval than the problem's.
+            source: As in `solve`.
+            values: As in `solve`.
+            lifting: As in `solve`.
+            tolerance: As in `solve`.
+            estimate: As in `solve`, at the final time.
+            restart: A step of an earlier run and its ``u``, from which to go on.
+        """
+        resolved = self.time if time is None else self._resolved(time)
+        if resolved is None:
+            raise InputError("steps: the problem is steady; give it, or this call, a Time")
+        if restart is not None and not 0 <= restart[0] <= resolved.steps:
+            raise InputError(f"restart: step {restart[0]} is not one of the {resolved.steps} steps")
+        load = self._load(source, values, lifting)
+        run = Transient(self._system, self._accuracy, load, resolved, self._goal(tolerance))
+        return self._watched(run.steps(restart), resolved.steps if estimate else -1)
+
+    def _watched(self, solutions: Iterator[Solution], vetted_step: int) -> Iterator[Solution]:
+        while True:
+            with one_thread():
+                if (solution := next(solutions, None)) is None:
+                    return
+                if solution.step == vetted_step:
+                    self._vet(solution)
+            yield solution
+
+    def _vet(self, solution: Solution) -> None:
+        """Warn if the error is large."""
+
+    def _goal(self, tolerance: float | None) -> float | None:
+        return self._tolerance if tolerance is None else positive("tolerance", tolerance)
+
+    def _resolved(self, time: Time) -> Time:
+        unset = {k: v for k, v in TIME_PRESETS[self._preset].items() if getattr(time, k) is None}
+        return replace(time, **(unset | self._imposed))  # type: ignore[arg-type]
+
+    def _load(self, source: FieldLike, values: Any, lifting: FieldLike) -> Load:
+        problem, own = self.problem, self.problem.load
+        given = problem.boundary_values(Load(values=values))
+        parts = zip(problem.conditions.parts, given, strict=True)
+        moved = any(part.type == "dirichlet" and value is not None for part, value in parts)
+        return Load(
+            source=own.source if source is None else source,
+            values=[
+                o if v is None else v
+                for v, o in zip(given, problem.boundary_values(own), strict=True)
+            ],
+            lifting=own.lifting if lifting is None and not moved else lifting,
+        )

@@ -1,0 +1,37 @@
+"""The fine space, whose solutions are the reference."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from petsc4py import PETSc
+
+from cem_dolfinx.online.fine import FineSystem
+from cem_dolfinx.problem.problem import Problem
+from cem_dolfinx.progress import silent
+from cem_dolfinx.solvers import Options
+from cem_dolfinx.spaces.base import Space
+
+
+class FineSpace(Space):
+    """The fine finite element space, solved by MUMPS: the reference for a multiscale solution.
+
+    Its time steps always treat convection implicitly, and split a reaction with η = f(uⁿ).
+
+    Args:
+        problem: The problem.
+        petsc_options: As for `MultiscaleSpace`; the solver's own start with ``fine_``.
+        petsc_options_prefix: As for `MultiscaleSpace`.
+    """
+
+    _imposed: ClassVar = {"convection": "implicit", "correctors": "static", "splitting": "state"}
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str = "cem_",
+    ) -> None:
+        PETSc.garbage_cleanup(problem.comm)
+        options = Options.checked(petsc_options, petsc_options_prefix)
+        self._attach(FineSystem(problem, options, silent), None, "default", None)
