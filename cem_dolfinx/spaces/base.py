@@ -81,7 +81,7 @@ class Space:
                 self._load(source, values, lifting), self._goal(tolerance)
             )
             if estimate:
-                self._vet(solution)
+                self.vet(solution)
         return solution
 
     def solve_many(
@@ -96,7 +96,7 @@ class Space:
             if estimate and self._accuracy:
                 sizes = np.abs(solutions._state.coefficients).max(axis=0)
                 mixture = (0.5 + scrambled(np.arange(len(loads)))) / np.where(sizes > 0, sizes, 1)
-                self._vet(solutions.combine(mixture)[0])
+                self.vet(solutions.combine(mixture)[0])
         return solutions
 
     def steps(
@@ -136,11 +136,11 @@ class Space:
                 if (solution := next(solutions, None)) is None:
                     return
                 if solution.step == vetted_step:
-                    self._vet(solution)
+                    self.vet(solution)
             yield solution
 
-    def _vet(self, solution: Solution) -> None:
-        """Warn if the error is large."""
+    def vet(self, solution: Solution) -> None:
+        """Estimate the error of a solution that was made with ``estimate=False``; warn if large."""
 
     def _goal(self, tolerance: float | None) -> float | None:
         return self._tolerance if tolerance is None else positive("tolerance", tolerance)

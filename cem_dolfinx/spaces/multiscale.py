@@ -276,7 +276,7 @@ class MultiscaleSpace(Space):
         self._accuracy.forget()
         self._system.forget()
 
-    def _vet(self, solution: Solution) -> None:
+    def vet(self, solution: Solution) -> None:
         if (error := solution.error_estimate) <= LARGE_ERROR:
             return
         offline = self._offline
