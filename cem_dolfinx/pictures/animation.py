@@ -1,0 +1,94 @@
+"""An animated GIF of a function in time."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from tempfile import TemporaryFile
+from typing import IO, Self
+
+import numpy as np
+from dolfinx import fem
+from PIL import GifImagePlugin, Image
+
+from cem_dolfinx.errors import InputError, positive
+from cem_dolfinx.parallel import collective
+from cem_dolfinx.pictures.gathered import gather, gather_values
+from cem_dolfinx.pictures.opengl import window_class
+from cem_dolfinx.pictures.output import PathName, replacing, with_suffix
+from cem_dolfinx.pictures.panel import Panel
+
+
+class Animation:
+    """A GIF with one colour range for all its frames. It is drawn when the ``with`` block ends.
+
+    Until then the values wait in a temporary file, so memory does not grow with the frames.
+    If the block raises, or adds no frame, nothing is written.
+
+    Args:
+        path: The GIF.
+        rate: Frames a second, up to 50.
+    """
+
+    def __init__(self, path: PathName, *, rate: float = 10) -> None:
+        self._path = with_suffix(path, ".gif")
+        self._milliseconds = max(20, 1000 / positive("rate", rate))
+        self._labels: list[str] = []
+        self._limits = np.inf, -np.inf
+        self._waiting: IO[bytes] | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def add(self, function: fem.Function, label: str = "") -> None:
+        """Add a frame, with a title. All frames are functions in one space."""
+        if not self._labels:
+            self._start(function)
+        values = gather_values(function)
+        if function.function_space != self._space:
+            raise InputError("function: every frame must be in the space of the first")
+        with collective(self._space.mesh.comm):
+            if self._waiting:
+                self._waiting.write(values.astype(float).tobytes())
+        finite, (low, high) = values[np.isfinite(values)], self._limits
+        self._limits = finite.min(initial=low), finite.max(initial=high)
+        self._labels.append(label)
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        try:
+            if self._labels and failure is None:
+                with collective(self._space.mesh.comm):
+                    if self._waiting:
+                        self._write(self._frames(self._waiting))
+        finally:
+            if self._waiting:
+                self._waiting.close()
+
+    def _start(self, function: fem.Function) -> None:
+        self._first, self._space = gather(function), function.function_space
+        with collective(self._space.mesh.comm):
+            if self._space.mesh.comm.rank == 0:
+                window_class()  # fail before the run, not after it
+                self._path.parent.mkdir(parents=True, exist_ok=True)
+                self._waiting = TemporaryFile(dir=self._path.parent)  # noqa: SIM115
+
+    def _frames(self, waiting: IO[bytes]) -> Iterator[Image.Image]:
+        from cem_dolfinx.pictures.figure import draw
+        from cem_dolfinx.pictures.rendering import Renderer
+
+        waiting.seek(0)
+        with closing(Renderer()) as renderer:
+            for label in self._labels:
+                field = self._first.having(np.fromfile(waiting, float, len(self._first.values)))
+                yield draw(renderer, [Panel(label, field, limits=self._limits)])
+
+    def _write(self, frames: Iterator[Image.Image]) -> None:
+        """Write frame by frame: Pillow's ``save_all`` would hold them all."""
+        from cem_dolfinx.pictures.colours import palette
+
+        shared = palette(Panel.colours)
+        with replacing(self._path) as stream:
+            for index, frame in enumerate(frames):
+                indexed = frame.quantize(palette=shared, dither=Image.Dither.NONE)
+                if index == 0:
+                    stream.writelines(GifImagePlugin.getheader(indexed, info={"loop": 0})[0])
+                stream.writelines(GifImagePlugin.getdata(indexed, duration=self._milliseconds))
+            stream.write(b";")

@@ -1,0 +1,52 @@
+"""From values to colours: ranges that stay readable, also where a field is constant."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from PIL import Image
+
+from cem_dolfinx.parallel import Floats
+from cem_dolfinx.pictures.panel import Panel
+
+#: The colour of values that the scale does not have: NaN, and zero on a logarithmic one.
+BLANK = "#e4e4e4"
+DECAY_DECADES = 8
+
+
+class Colours(ScalarMappable):
+    """The colour map of a panel, and its range."""
+
+    def __init__(self, panel: Panel) -> None:
+        self.logarithmic = panel.scale in ("log", "decay")
+        values = self._shown(np.asarray(panel.limits or panel.field.values, float))
+        values = values[np.isfinite(values)]
+        low, high = (values.min(), values.max()) if len(values) else (float(self.logarithmic),) * 2
+        if panel.scale == "signed":
+            low, high = -max(-low, high), max(-low, high)
+        elif panel.scale == "decay":
+            low = max(low, high / 10**DECAY_DECADES)
+        #: The value of a field that is constant but for rounding, else None.
+        self.constant = float(high) if high - low <= 1e-11 * abs(high) else None
+        if self.constant is not None:
+            low, high = sorted((high / 2, high * 2)) if high else (-1.0, 1.0)
+        norm = LogNorm(low, high) if self.logarithmic else Normalize(low, high)
+        table = colormaps[panel.colours](np.linspace(0, 1, 256))
+        super().__init__(norm, ListedColormap(table))
+
+    def fractions(self, values: Floats) -> Floats:
+        """The places of values on the colour bar, from 0 to 1; NaN for those without one."""
+        values = self._shown(values)
+        return np.ma.filled(self.norm(np.where(np.isfinite(values), values, np.nan)), np.nan)
+
+    def _shown(self, values: Floats) -> Floats:
+        return np.where(values == 0, np.nan, np.abs(values)) if self.logarithmic else values
+
+
+def palette(colours: str) -> Image.Image:
+    """The 256 colours of a GIF: those of a colour map, and greys for the text."""
+    table = colormaps[colours](np.linspace(0, 1, 224), bytes=True)[:, :3]
+    greys = np.linspace(0, 255, 32).astype(np.uint8).repeat(3)
+    image = Image.new("P", (1, 1))
+    image.putpalette(table.tobytes() + greys.tobytes())
+    return image

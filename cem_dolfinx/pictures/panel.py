@@ -1,0 +1,45 @@
+"""What one panel of a picture shows."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Literal, NamedTuple
+
+from cem_dolfinx.parallel import Floats
+from cem_dolfinx.pictures.gathered import Gathered
+
+type Scale = Literal["linear", "signed", "log", "decay"]
+
+
+class Outline(NamedTuple):
+    """Lines around the sets of cells that have one label; a negative label is in no set."""
+
+    labels: Gathered
+    colour: str = "#707070"
+    width: float = 0.5  # in points
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A field in colours, with a title, axes and a colour bar.
+
+    Args:
+        title: It may hold Matplotlib's mathematics.
+        field: What is shown.
+        colours: The name of a Matplotlib colour map.
+        scale: ``"signed"`` puts zero in the middle. ``"log"`` and ``"decay"`` show the magnitude,
+            the second over its top decades only, and leave zeros grey.
+        limits: The smallest and largest value, if not the field's.
+        outlines: Drawn over the field, each over those before it.
+        through: In 3-D, the point where the three slices meet; by default the centre.
+        normal: In 3-D, an axis: only the slice across it is shown, flat.
+    """
+
+    title: str
+    field: Gathered
+    _: KW_ONLY
+    colours: str = "viridis"
+    scale: Scale = "linear"
+    limits: tuple[float, float] | None = None
+    outlines: Sequence[Outline] = ()
+    through: Floats | None = None
+    normal: int | None = None

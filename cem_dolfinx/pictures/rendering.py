@@ -1,0 +1,102 @@
+"""PyVista cuts a field and renders it, with its outlines, into an array of pixels."""
+
+import numpy as np
+import pyvista as pv
+
+from cem_dolfinx.parallel import Floats
+from cem_dolfinx.pictures.colours import BLANK, Colours
+from cem_dolfinx.pictures.gathered import Gathered
+from cem_dolfinx.pictures.opengl import working_window
+from cem_dolfinx.pictures.panel import Panel
+from cem_dolfinx.pictures.views import View
+
+#: Rendered pixels to an inch: more than the picture has, which smooths the edges.
+RESOLUTION = 260
+
+
+class Renderer:
+    """An off-screen window, for one panel after another."""
+
+    def __init__(self) -> None:
+        with working_window():
+            self._plotter = pv.Plotter(off_screen=True, lighting="none", theme=pv.themes.Theme())
+        self._plotter.disable_anti_aliasing()
+        self._plotter.background_color = "white"
+        self._plotter.enable_parallel_projection()
+
+    def close(self) -> None:
+        """Free the window."""
+        self._plotter.close()
+
+    def image(self, panel: Panel, view: View, colours: Colours, inches: Floats) -> Floats:
+        """The panel's field, filling an image of this width and height."""
+        plotter = self._plotter
+        plotter.clear_actors()
+        surface = _surface(panel.field, view)
+        if surface.n_cells:
+            surface["values"] = colours.fractions(surface["values"])
+            style = {"cmap": colours.cmap, "clim": (0, 1), "nan_color": BLANK}
+            plotter.add_mesh(
+                surface, scalars="values", lighting=False, show_scalar_bar=False, **style
+            )
+        self._add_lines(view.project(view.edges), "#404040", 0.6, 1)
+        for order, (labels, colour, width) in enumerate(panel.outlines, 2):
+            self._add_lines(_borders(_surface(labels, view)), colour, width, order)
+        plotter.window_size = np.rint(inches * RESOLUTION).astype(int).tolist()
+        plotter.camera_position = [(0, 0, 3), (0, 0, 0), (0, 1, 0)]
+        plotter.camera.parallel_scale = view.size[1] / 2
+        plotter.camera.clipping_range = (1, 5)
+        plotter.render()
+        return np.array(plotter.screenshot(return_img=True))
+
+    def _add_lines(self, ends: Floats, colour: str, width: float, order: int) -> None:
+        if len(ends):
+            lines = pv.line_segments_from_points(
+                ends.reshape(-1, 3) + np.array([0, 0, 2e-3 * order])
+            )
+            width *= RESOLUTION / 72
+            self._plotter.add_mesh(lines, color=colour, line_width=width, lighting=False)
+
+
+def _surface(field: Gathered, view: View) -> pv.PolyData:
+    """What can be seen of a field, projected: all of it in 2-D, its slices in 3-D."""
+    if not view.normals:
+        return _grid(field, view).extract_surface(algorithm="geometry")
+    parts = []
+    for axis in view.normals:
+        beyond = (field.points[:, axis] > view.through[axis])[field.cells]
+        if (crossed := beyond.any(axis=1) & ~beyond.all(axis=1)).any():
+            origin, *others = view.project(view.through + np.delete(_STEPS, axis + 1, axis=0))
+            normal = np.cross(*(others - origin))
+            parts.append(
+                _grid(field.on(crossed), view).slice(normal / np.abs(normal).max(), origin)
+            )
+    return parts[0].append_polydata(*parts[1:]) if parts else pv.PolyData()
+
+
+_STEPS = np.eye(4, 3, -1)
+
+
+def _grid(field: Gathered, view: View) -> pv.UnstructuredGrid:
+    cells = np.insert(field.cells, 0, field.cells.shape[1], axis=1).ravel()
+    types = np.full(len(field.cells), field.cell_type, np.uint8)
+    grid = pv.UnstructuredGrid(cells, types, view.project(field.points))
+    (grid.cell_data if field.cellwise else grid.point_data)["values"] = field.values.astype(float)
+    return grid
+
+
+def _borders(surface: pv.PolyData) -> Floats:
+    """The ends of the edges that only one polygon with their label has."""
+    if not surface.n_cells:
+        return np.empty((0, 2, 3))
+    polygons = surface.GetPolys()
+    offsets = pv.convert_array(polygons.GetOffsetsArray())
+    starts = pv.convert_array(polygons.GetConnectivityArray()).astype(np.int64)
+    ends = np.roll(starts, -1)
+    ends[offsets[1:] - 1] = starts[offsets[:-1]]
+    labels = np.repeat(surface.cell_data["values"], np.diff(offsets))
+    keys = np.minimum(starts, ends) * surface.n_points + np.maximum(starts, ends)
+    order = np.argsort(keys, kind="stable")
+    inner = (np.diff(keys[order]) == 0) & (np.diff(labels[order]) == 0)
+    border = order[~(np.append(inner, False) | np.append(False, inner)) & (labels[order] >= 0)]
+    return np.asarray(surface.points)[np.column_stack([starts[border], ends[border]])]

@@ -1,0 +1,205 @@
+"""The pictures of a space and of a solution. Each gathers its fields and names its panels."""
+
+from dataclasses import replace
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.parallel import Floats
+from cem_dolfinx.pictures.gathered import Gathered, gather, gather_values
+from cem_dolfinx.pictures.output import PathName, write_png
+from cem_dolfinx.pictures.panel import Outline, Panel
+from cem_dolfinx.problem.problem import Problem
+from cem_dolfinx.spaces.fine import FineSpace
+from cem_dolfinx.spaces.multiscale import MultiscaleSpace
+
+_CORRECTORS = {
+    "dirichlet": r"Dirichlet corrector $\mathcal{D}^m \tilde{g}$",
+    "neumann": r"Neumann corrector $\mathcal{N}^m q$",
+    "source": "Source corrector",
+}
+
+
+def medium(path: PathName, space: MultiscaleSpace | FineSpace, element: int | None = None) -> None:
+    """Draw κ with the outlines of the coarse elements, and with one element and its patch."""
+    panel = _medium(space)
+    if element is not None:
+        marks = _Marks(space, element)
+        panel = replace(
+            panel,
+            title=rf"Medium $\kappa$, element {element} and its patch",
+            outlines=[*panel.outlines, *marks.outlines],
+            through=marks.centre,
+        )
+    write_png(space.problem.comm, path, lambda: [panel])
+
+
+def eigenfunctions(path: PathName, space: MultiscaleSpace, element: int) -> None:
+    """Draw κ on a coarse element, and each mode φ that it keeps, with its eigenvalue."""
+    cells, kappa = _Marks(space, element).cells, _kappa(space.problem)
+    modes = [(value, gather(phi).on(cells)) for value, phi in space.eigenfunctions(element)]
+    rounding = 1e-10 * max(1, *(abs(value) for value, _ in modes))
+
+    def panels() -> list[Panel]:
+        titles = [
+            rf"$\varphi_{{{mode}}}$,  $\lambda$ = {value if abs(value) > rounding else 0:.3g}"
+            for mode, (value, _) in enumerate(modes)
+        ]
+        return [
+            _kappa_panel(rf"$\kappa$ on element {element}", kappa.on(cells)),
+            *(_signed(title, phi) for title, (_, phi) in zip(titles, modes, strict=True)),
+        ]
+
+    write_png(space.problem.comm, path, panels)
+
+
+def basis_function(path: PathName, space: MultiscaleSpace, element: int, mode: int = 0) -> None:
+    """Draw the basis function ψ of a mode of an element, and its decay on a logarithmic scale."""
+    marks, psi = _Marks(space, element), gather(space.basis_function(element, mode))
+    shared = {"outlines": marks.outlines, "through": marks.centre}
+    panels = [
+        replace(_signed(rf"Basis function $\psi$: element {element}, mode {mode}", psi), **shared),
+        replace(Panel(r"Decay of $|\psi|$", psi, scale="decay"), **shared),
+    ]
+    write_png(space.problem.comm, path, lambda: panels)
+
+
+def correctors(path: PathName, space: MultiscaleSpace) -> None:
+    """Draw the Dirichlet, Neumann and source correctors, leaving out those that are zero."""
+    space = _multiscale(space)
+    panels = [_signed(title, gather(space.corrector(kind))) for kind, title in _CORRECTORS.items()]
+    write_png(
+        space.problem.comm, path, lambda: [p for p in panels if p.field.values.any()] or panels
+    )
+
+
+def solution(
+    path: PathName,
+    space: MultiscaleSpace | FineSpace,
+    solution: Solution,
+    reference: Solution | fem.Function | None = None,
+) -> None:
+    """Draw the medium, a solution and its error.
+
+    Args:
+        path: The PNG.
+        space: The space that gave the solution.
+        solution: The solution.
+        reference: What the error is taken against. Without it the third panel shows the
+            indicators, or is left out for a `FineSpace`.
+    """
+    multiscale, u = isinstance(space, MultiscaleSpace), gather(solution.u)
+    title = "Multiscale solution" if multiscale else "Fine solution"
+    panels = [
+        _medium(space),
+        Panel(title + f", $t$ = {solution.time:.4g}" * bool(solution.step), u),
+    ]
+    if reference is not None:
+        energy = solution.error(reference)["energy"]
+        exact = fem.Function(space.problem.function_space)
+        exact.interpolate(reference.u if isinstance(reference, Solution) else reference)
+        error = u.having(u.values - gather_values(exact))
+        panels.append(_signed(f"Error ({_scientific(energy)} in energy)", error))
+    elif multiscale:
+        panels.append(_indicators(solution))
+    write_png(space.problem.comm, path, lambda: panels)
+
+
+def indicators(path: PathName, space: MultiscaleSpace, solution: Solution) -> None:
+    """Draw each coarse element's part of the estimated error."""
+    grid = Outline(gather(_multiscale(space).elements))
+    panel = replace(_indicators(solution), outlines=[grid])
+    write_png(space.problem.comm, path, lambda: [panel])
+
+
+def slices(
+    path: PathName,
+    function: fem.Function,
+    *,
+    through: ArrayLike | None = None,
+    log: bool = False,
+    title: str | None = None,
+) -> None:
+    """Draw any scalar function: in 3-D three slices, together and one by one; in 2-D all of it.
+
+    Args:
+        path: The PNG.
+        function: A function in a Lagrange space, continuous or not.
+        through: In 3-D, the point where the slices meet; by default the centre of the domain.
+        log: Whether to show the magnitude on a logarithmic scale.
+        title: By default the function's name.
+    """
+    field, mesh = gather(function), function.function_space.mesh
+    title = function.name if title is None else title
+    whole = Panel(title, field, scale="log" if log else "linear")
+
+    def panels() -> list[Panel]:
+        if mesh.topology.dim == 2:
+            return [whole]
+        point = _within(field, through)
+        cut = replace(whole, through=point)
+        flat = (replace(cut, title=f"${'xyz'[i]}$ = {point[i]:.4g}", normal=i) for i in (2, 1, 0))
+        return [cut, *flat]
+
+    write_png(mesh.comm, path, panels)
+
+
+class _Marks:
+    """A coarse element on the first rank: its cells, its centre, its outline and its patch's."""
+
+    def __init__(self, space: MultiscaleSpace, element: int) -> None:
+        patch = gather(_multiscale(space).patch(element))
+        self.cells = gather_values(space.elements) == element
+        self.centre = patch.on(self.cells).points.mean(axis=0) if self.cells.any() else None
+        self.outlines = [
+            Outline(patch.having(np.minimum(patch.values, 0)), "#f08000", 1.6),
+            Outline(patch.having(self.cells - 1), "#e01030", 1.6),
+        ]
+
+
+def _multiscale(space: object) -> MultiscaleSpace:
+    if not isinstance(space, MultiscaleSpace):
+        raise InputError(f"space: must be a MultiscaleSpace, not a {type(space).__name__}")
+    return space
+
+
+def _kappa(problem: Problem) -> Gathered:
+    return gather(problem.grid.cell_function(problem.diffusion.largest.at_cells()))
+
+
+def _kappa_panel(title: str, kappa: Gathered) -> Panel:
+    contrasting = kappa.values.max(initial=0) >= 20 * kappa.values.min(initial=np.inf)
+    return Panel(title, kappa, colours="YlGnBu", scale="log" if contrasting else "linear")
+
+
+def _medium(space: MultiscaleSpace | FineSpace) -> Panel:
+    kappa = _kappa(space.problem)
+    if not isinstance(space, MultiscaleSpace):
+        return _kappa_panel(r"Medium $\kappa$", kappa)
+    grid = Outline(kappa.having(gather_values(space.elements)))
+    return replace(_kappa_panel(r"Medium $\kappa$ and coarse grid", kappa), outlines=[grid])
+
+
+def _indicators(solution: Solution) -> Panel:
+    title = f"Error indicators ({_scientific(solution.error_estimate)} in all)"
+    return Panel(title, gather(solution.indicators), colours="magma_r")
+
+
+def _signed(title: str, field: Gathered) -> Panel:
+    return Panel(title, field, colours="RdBu_r", scale="signed")
+
+
+def _scientific(number: float) -> str:
+    digits, _, exponent = f"{number:.1e}".partition("e")
+    return rf"${digits} \times 10^{{{int(exponent)}}}$" if number and exponent else f"{number:g}"
+
+
+def _within(field: Gathered, point: ArrayLike | None) -> Floats:
+    lower, upper = field.points.min(axis=0), field.points.max(axis=0)
+    given = (lower + upper) / 2 if point is None else np.asarray(point, float)
+    if given.shape != (3,) or not ((lower <= given) & (given <= upper)).all():
+        raise InputError(f"through: must be a point between {lower.tolist()} and {upper.tolist()}")
+    return given
