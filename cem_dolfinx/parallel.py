@@ -1,6 +1,6 @@
 """Communication: errors that reach every rank, and moving arrays between ranks."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -52,6 +52,12 @@ def route(comm: MPI.Comm, rows: NDArray[Any], ranks: Indices) -> NDArray[Any]:
     return np.concatenate([rows[:0], *deliver(comm, parcels)])
 
 
+def distinct(arrays: Iterable[Indices]) -> Indices:
+    """The sorted union of integer arrays. Sorting is far faster than `np.unique`'s hashing."""
+    numbers = np.sort(np.concatenate([np.empty(0, np.int64), *arrays]))
+    return numbers[np.diff(numbers, prepend=-1) > 0]
+
+
 def scrambled(keys: Indices, seed: int = 0) -> Floats:
     """Numbers in [0, 1) that look random, but depend on the keys alone and not on the rank."""
     state = keys.astype(np.uint64) + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
@@ -72,11 +78,11 @@ class Gather:
     def __init__(self, comm: MPI.Comm, size: int, wanted: Indices) -> None:
         self.comm = comm
         starts = np.cumsum([0, *comm.allgather(size)])
-        distinct, self._position = np.unique(wanted, return_inverse=True)
-        self._reads = np.diff(np.searchsorted(distinct, starts))
+        rows, self._position = np.unique(wanted, return_inverse=True)
+        self._reads = np.diff(np.searchsorted(rows, starts))
         self._serves = np.array(comm.alltoall(self._reads.tolist()))
-        self._served = self._move(distinct, self._reads, self._serves) - starts[comm.rank]
-        self._merge = _summation(self._position, len(distinct))
+        self._served = self._move(rows, self._reads, self._serves) - starts[comm.rank]
+        self._merge = _summation(self._position, len(rows))
         self._accumulate = _summation(self._served, size)
 
     def read(self, owned: NDArray[Any]) -> NDArray[Any]:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from threadpoolctl import ThreadpoolController
 
 from cem_dolfinx.errors import InputError, SolveError
@@ -163,7 +163,7 @@ def serial_matrix(matrix: sp.csr_array) -> PETSc.Mat:
 
 
 def distributed_matrix(
-    comm: MPI.Comm, local: sp.sparray, numbers: Indices, unit: Mask
+    comm: MPI.Comm, local: sp.csr_array, numbers: Indices, unit: Mask
 ) -> PETSc.Mat:
     """Sum the ranks' matrices into one.
 
@@ -176,20 +176,40 @@ def distributed_matrix(
     starts = np.cumsum([0, *comm.allgather(len(unit))])
     start, size = starts[comm.rank], int(starts[-1])
     kept = np.flatnonzero(numbers >= 0)
-    distinct, place = np.unique(numbers[kept], return_inverse=True)
-    merge = sp.csr_array((np.ones(len(kept)), (kept, place)), (len(numbers), len(distinct)))
-    part = merge.T.tocsr() @ (local @ merge)
-    part = sp.csr_array((part.data, distinct[part.indices], part.indptr), (len(distinct), size))
+    kept = kept[np.argsort(numbers[kept], kind="stable")]
+    distinct, first = np.unique(numbers[kept], return_index=True)
+    part = local[kept]  # the copies of a row are now neighbours, and merge by dropping a pointer
+    columns = numbers.astype(PETSc.IntType)[part.indices]
+    part.data[columns < 0], columns[columns < 0] = 0, 0
+    pointers = np.append(part.indptr[first], part.indptr[-1])
+    part = sp.csr_array((part.data, columns, pointers), (len(distinct), size))
+    part.sum_duplicates()
+    part.eliminate_zeros()
     cuts = pairwise(np.searchsorted(distinct, starts))
-    parcels = {r: (distinct[a:b], part[a:b]) for r, (a, b) in enumerate(cuts) if a < b}
+    parcels = {
+        r: (distinct[a:b], part if b - a == len(distinct) else part[a:b])
+        for r, (a, b) in enumerate(cuts)
+        if a < b
+    }
 
-    ones = np.flatnonzero(unit)
-    rows = sp.csr_array((np.ones(len(ones)), (ones, start + ones)), (len(unit), size))
+    ones = np.flatnonzero(unit).astype(PETSc.IntType)
+    rows = sp.csr_array((np.ones(len(ones)), (ones, int(start) + ones)), (len(unit), size))
     for found, block in deliver(comm, parcels):
         lengths = np.zeros(len(unit) + 1, block.indptr.dtype)
         lengths[found - start + 1] = np.diff(block.indptr)
-        rows += sp.csr_array((block.data, block.indices, np.cumsum(lengths)), rows.shape)
+        rows += sp.csr_array(
+            (block.data, block.indices, np.cumsum(lengths, dtype=lengths.dtype)), rows.shape
+        )
     return PETSc.Mat().createAIJ(((len(unit), size),) * 2, csr=_csr(rows), comm=comm)
+
+
+def plus(first: sp.csr_array, second: sp.csr_array) -> sp.csr_array:
+    """A sum that shares what it can with its terms, which saves time and memory on large ones."""
+    if not second.nnz:
+        return first
+    if np.may_share_memory(first.indices, second.indices):
+        return sp.csr_array((first.data + second.data, first.indices, first.indptr), first.shape)
+    return first + second
 
 
 def diagonal_block(matrix: sp.csr_array, start: int, end: int) -> sp.csr_array:
@@ -202,8 +222,9 @@ def diagonal_block(matrix: sp.csr_array, start: int, end: int) -> sp.csr_array:
 
 def scaled(matrix: sp.csr_array, scale: Floats) -> sp.csr_array:
     """D A D, for the diagonal of D."""
+    matrix.sort_indices()  # the two share their indices, which nothing may then reorder
     data = matrix.data * np.repeat(scale, np.diff(matrix.indptr)) * scale[matrix.indices]
-    return sp.csr_array((data, matrix.indices.copy(), matrix.indptr), shape=matrix.shape)
+    return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def inverse(matrix: Floats) -> Floats:
@@ -216,6 +237,12 @@ def inverse(matrix: Floats) -> Floats:
     return lapack.dgetri(factors, pivots, lwork=64 * len(matrix), overwrite_lu=True)[0].T
 
 
+def subtract_product(target: Floats, left: Floats, right: Floats) -> None:
+    """Subtract ``left @ right`` from a C-contiguous array, in place and in one pass."""
+    if target.size and right.size:
+        blas.dgemm(-1.0, right.T, left.T, 1.0, target.T, overwrite_c=True)
+
+
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Keep BLAS to one thread a rank: the blocks are small, and the other cores have ranks."""
@@ -223,9 +250,9 @@ def one_thread() -> Iterator[None]:
         yield
 
 
-def _csr(matrix: sp.csr_array) -> tuple[Indices, Indices, Floats]:
+def _csr(matrix: sp.csr_array) -> tuple[Any, ...]:
     matrix.sort_indices()
-    return matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
+    return *(np.asarray(x, PETSc.IntType) for x in (matrix.indptr, matrix.indices)), matrix.data
 
 
 @cache

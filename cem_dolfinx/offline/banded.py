@@ -1,10 +1,9 @@
 """A direct solver for the interior of an element, made of small dense products."""
 
 import numpy as np
-import scipy.sparse as sp
 
-from cem_dolfinx.parallel import Floats
-from cem_dolfinx.solvers import inverse
+from cem_dolfinx.parallel import Floats, Indices
+from cem_dolfinx.solvers import inverse, subtract_product
 
 #: Blocks are no smaller than this, as below it the calls cost more than the arithmetic.
 SMALLEST_BLOCK = 30
@@ -15,43 +14,49 @@ class BandedSolver:
 
     LAPACK's band solver takes one right-hand side at a time. An element has one for each node of
     its interface, and products with inverted blocks are several times faster on those.
+
+    Args:
+        size: The number of rows.
+        rows: The row of each entry.
+        columns: Its column.
+        values: Its value.
     """
 
-    def __init__(self, matrix: sp.coo_array) -> None:
-        self.size = size = matrix.shape[0]
-        band = max(int(np.abs(matrix.row - matrix.col).max(initial=0)), SMALLEST_BLOCK)
-        self.count = max(1, size // band)
-        self.width = width = -(-size // self.count)
-        (block, row), (other, column) = (
-            np.divmod(matrix.row, width or 1),
-            np.divmod(matrix.col, width or 1),
-        )
-        side, places = other - block, (block * width + row) * width + column
-        self._couplings = [(places[side == s], matrix.data[side == s]) for s in (-1, 1)]
+    def __init__(self, size: int, rows: Indices, columns: Indices, values: Floats) -> None:
+        band = max(int(np.abs(rows - columns).max(initial=0)), SMALLEST_BLOCK)
+        self.size, self.count = size, max(1, size // band)
+        self.width = width = max(1, -(-size // self.count))
+        block, other = rows // width, columns // width
+        places = (rows + (other - block + 1) * self.count * width) * width + columns - other * width
+        coupled = block != other
+        self._couplings = places[coupled], values[coupled]
 
-        self._inverses = self._blocks(places[side == 0], matrix.data[side == 0])
-        padding = np.divmod(np.arange(size, self.count * width), width or 1)
-        self._inverses[*padding, padding[1]] = 1
-        lower, upper = (self._blocks(*coupling) for coupling in self._couplings)
-        for k, pivot in enumerate(self._inverses):
+        lower, pivots, upper = self._blocks(places, values)
+        padding = np.divmod(np.arange(size, self.count * width), width)
+        pivots[*padding, padding[1]] = 1
+        self._inverses = inverses = np.empty_like(pivots)
+        for k, pivot in enumerate(pivots):
             if k:
-                pivot -= lower[k] @ self._inverses[k - 1] @ upper[k - 1]
-            pivot[:] = inverse(pivot)
+                subtract_product(pivot, lower[k] @ inverses[k - 1], upper[k - 1])
+            inverses[k] = inverse(pivot)
 
     def solve(self, loads: Floats) -> Floats:
         """Solve for the columns of a matrix."""
-        padded = np.zeros((self.count * self.width, loads.shape[1]))
-        padded[: self.size] = loads
-        x = self._inverses @ padded.reshape(self.count, self.width, loads.shape[1])
-        if self.count > 1:
-            lower, upper = (self._inverses @ self._blocks(*c) for c in self._couplings)
-            for k in range(1, self.count):
-                x[k] -= lower[k] @ x[k - 1]
-            for k in range(self.count - 2, -1, -1):
-                x[k] -= upper[k] @ x[k + 1]
-        return x.reshape(padded.shape)[: self.size]
+        lower, _, upper = self._blocks(*self._couplings)
+        x = np.empty((self.count, self.width, loads.shape[1]))
+        for k, pivot in enumerate(self._inverses):
+            side = np.zeros_like(x[k])
+            given = loads[k * self.width : (k + 1) * self.width]
+            side[: len(given)] = given
+            if k:
+                subtract_product(side, lower[k], x[k - 1])
+            np.dot(pivot, side, out=x[k])
+        for k in range(self.count - 2, -1, -1):
+            subtract_product(x[k], self._inverses[k] @ upper[k], x[k + 1])
+        return x.reshape(self.count * self.width, loads.shape[1])[: self.size]
 
-    def _blocks(self, places: np.ndarray, values: Floats) -> Floats:
-        blocks = np.zeros((self.count, self.width, self.width))
+    def _blocks(self, places: Indices, values: Floats) -> Floats:
+        """The three diagonals of blocks, with some entries filled in."""
+        blocks = np.zeros((3, self.count, self.width, self.width))
         blocks.ravel()[places] = values
         return blocks

@@ -10,11 +10,11 @@ import scipy.sparse as sp
 from cem_dolfinx.offline.cover import Cover
 from cem_dolfinx.offline.element import Element
 from cem_dolfinx.offline.partition import bisect
-from cem_dolfinx.parallel import Floats, Indices, total
+from cem_dolfinx.parallel import Floats, Indices, distinct, total
 from cem_dolfinx.problem.broken import BrokenSpace
 
 #: At least this share of a tile's dense array lies in the patches of its columns.
-DENSITY = 0.75
+DENSITY = 0.85
 #: A tile has at most this many elements.
 TILE_ELEMENTS = 32
 
@@ -80,7 +80,7 @@ class Basis:
             tile.values[found, start : start + len(columns)] = values[rows[found]]
 
     def widen(self, groups: Indices, bubbles: dict[int, Floats]) -> None:
-        """Add a function for each listed group, with its bubbles on each of the group's elements."""
+        """Add a function for each listed group, with its bubbles on the group's elements."""
         for group in groups.tolist():
             self.columns[group] = np.append(self.columns[group], self.size)
             for index in self.own.keys() & self.cover.groups[group].tolist():
@@ -136,7 +136,7 @@ class Basis:
 
     def _groups(self, elements: Sequence[Element]) -> Indices:
         """The groups whose patches hold any of some elements."""
-        return np.unique(np.concatenate([self._covering(element) for element in elements]))
+        return distinct(self._covering(element) for element in elements)
 
     def _covering(self, element: Element) -> Indices:
         start, stop = self._within.indptr[element.index : element.index + 2]
@@ -164,7 +164,7 @@ class Basis:
     def _tile(self, elements: list[Element]) -> Tile:
         """A tile whose interface values are still zero."""
         interfaces = [self.broken.numbers[element.interface] for element in elements]
-        numbers = np.unique(np.concatenate(interfaces))
+        numbers = distinct(interfaces)
         columns = np.sort(np.concatenate([self.columns[g] for g in self._groups(elements)]))
         owns = [self.own[element.index] for element in elements]
         starts = len(numbers) + np.cumsum([0, *map(len, owns)])

@@ -43,7 +43,7 @@ class EigenSolver:
             self._pattern, self._matrices = pattern, matrices
         self._current.clear()
 
-    def run(self, wanted: int, known: Floats, *, dense: bool = False) -> tuple[float, Floats]:
+    def run(self, wanted: int, known: Floats, *, dense: bool = False) -> tuple[Floats, Floats]:
         """Find at least so many eigenpairs outside an invariant subspace.
 
         Args:
@@ -52,7 +52,7 @@ class EigenSolver:
             dense: Whether to use LAPACK, which misses none. The subspace must then be empty.
 
         Returns:
-            The lowest real part of their eigenvalues, and a real basis of their eigenvectors.
+            The real parts of their eigenvalues, and a real basis of their eigenvectors.
         """
         size, count = known.shape
         width = size if dense else 16 * -(-(2 * wanted + 6) // 16)
@@ -72,12 +72,13 @@ class EigenSolver:
                 f"The eigensolver under the prefix {self.options.prefix} did not converge on a "
                 f"coarse element: {reason(eps)} with {found} of {wanted} eigenpairs"
             )
-        lowest, basis = np.inf, []  # type: ignore[var-annotated]
+        values: list[float] = []
+        basis: list[Floats] = []
         while len(basis) < (wanted if dense else found):
             value = complex(eps.getEigenpair(len(basis), *self._vectors[:2]))
             basis += [vector.array_r.copy() for vector in self._vectors[: 2 if value.imag else 1]]
-            lowest = min(lowest, value.real)
-        return lowest, np.array(basis).T
+            values += [value.real] * (len(basis) - len(values))
+        return np.array(values), np.array(basis).T
 
     def destroy(self) -> None:
         """Free the SLEPc and PETSc objects."""

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from cem_dolfinx.offline.banded import BandedSolver
 from cem_dolfinx.parallel import Floats, Indices
-from cem_dolfinx.solvers import inverse
+from cem_dolfinx.solvers import inverse, subtract_product
 
 
 class Element:
@@ -35,15 +35,17 @@ class Element:
         self.index, self.interior, self.interface = index, slice(start, middle), slice(middle, stop)
         self.free = slice(start, stop)
         inner, outer, modes = middle - start, stop - middle, loads.shape[1]
-        rows = matrix[self.interior, self.free].tocoo()
-        within = rows.col < inner
-        entries = rows.data[within], (rows.row[within], rows.col[within])
-        self._solver = BandedSolver(sp.coo_array(entries, shape=(inner, inner)))
+        pointers = matrix.indptr[start : middle + 1]
+        entries = slice(pointers[0], pointers[-1])
+        rows = np.repeat(np.arange(inner, dtype=np.int32), np.diff(pointers))
+        columns, values = matrix.indices[entries] - start, matrix.data[entries]
+        within = columns < inner
+        self._solver = BandedSolver(inner, rows[within], columns[within], values[within])
         self._coupling = matrix[self.interface, self.interior]
         self._loads = loads[:inner]
 
-        sides = np.zeros((inner, outer + modes))
-        sides[rows.row[~within], rows.col[~within] - inner] = -rows.data[~within]
+        sides, across = np.zeros((inner, outer + modes)), ~within & (columns < inner + outer)
+        sides[rows[across], columns[across] - inner] = -values[across]
         sides[:, outer:] = self._loads
         solved = self._solver.solve(sides)
         reactions, moments = self._coupling @ solved, self._loads.T @ solved
@@ -56,8 +58,9 @@ class Element:
         self.schur = matrix[self.interface, self.interface].toarray()
         self.schur += reactions[:, :outer] - through[:, :outer]
         self.mode_loads = through[:, outer:].copy()
-        self.extension = solved[:, outer:] @ self._mismatch
-        self.extension[:, :outer] += solved[:, :outer]
+        responses, solved[:, outer:] = solved[:, outer:].copy(), 0
+        subtract_product(solved, responses, -self._mismatch)
+        self.extension = solved
 
     def condense(self, loads: Floats) -> tuple[Floats, Floats]:
         """Eliminate the interior from broken loads.

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from cem_dolfinx.offline.cover import Cover
 from cem_dolfinx.offline.element import Element
 from cem_dolfinx.offline.fronts import Block, Dissection, Front, FrontalSolver
-from cem_dolfinx.parallel import Floats, Indices, Mask, collective, deliver
+from cem_dolfinx.parallel import Floats, Indices, Mask, collective, deliver, distinct
 from cem_dolfinx.problem.broken import BrokenSpace
 from cem_dolfinx.progress import Progress, silent, tracked
 from cem_dolfinx.solvers import Options, Solver, serial_matrix
@@ -50,9 +50,7 @@ class Patches:
             for e in elements
         }
         halo = self._fetch(outgoing, cover.needs())
-        self._numbers = np.unique(
-            np.concatenate([broken.numbers[:0], *(h[0] for h in halo.values())])
-        )
+        self._numbers = distinct(numbers for numbers, _, _ in halo.values())
         self._multiplicity = np.zeros(len(self._numbers), int)
         self.blocks = {}
         for index, (numbers, multiplicity, schur) in halo.items():
@@ -186,8 +184,7 @@ class Correction:
         self.bubbles, self.loads = {}, {}
         for element in self._elements:
             self.bubbles[element.index], self.loads[element.index] = element.condense(loads)
-        numbers = [self._broken.numbers[element.interface] for element in self._elements]
-        self._numbers = np.unique(np.concatenate([self._broken.numbers[:0], *numbers]))
+        self._numbers = distinct(self._broken.numbers[e.interface] for e in self._elements)
         self._values = np.zeros((len(self._numbers), self.count))
 
     def receive(self, group: int, numbers: Indices, values: Floats) -> None:

@@ -47,7 +47,7 @@ def lowest_modes(
     Args:
         solver: The eigensolver.
         a: The matrix of the form a, or of 𝒜.
-        s: That of the weight.
+        s: That of the weight, with the same pattern.
         modes: The number of modes to keep, or None to choose it from the spectrum.
         interior: The number of interior nodes.
     """
@@ -87,19 +87,24 @@ def _search(
         The real parts of its eigenvalues, their vectors, and how many of them to keep.
     """
     size = a.shape[0]
-    solver.load(a - shift * s, s)
-    found, wanted = np.empty((size, 0)), modes or 4
+    solver.load(sp.csr_array((a.data - shift * s.data, s.indices, s.indptr)), s)
+    found, reals, wanted = np.empty((size, 0)), np.empty(0), modes or 4
     spare = 0 if solver.symmetric else 4  # the nearest need not have the smallest real parts
     while True:
         dense = size <= SMALL or 3 * (found.shape[1] + wanted + spare) + 24 > size
         known = found[:, :0] if dense else found
         wanted = min(size, (modes or 2 * most) + 8) if dense else wanted + spare
-        lowest, new = solver.run(wanted, known, dense=dense)
-        found = np.hstack([known, new])
-        values, vectors = _ritz(a, s, found, solver.symmetric)
+        latest, new = solver.run(wanted, known, dense=dense)
+        found, reals = np.hstack([known, new]), np.append(reals[: known.shape[1]], latest + shift)
+        order = np.argsort(reals)
+        values, vectors = (
+            (reals[order], found[:, order]) if solver.symmetric else _ritz(a, s, found)
+        )
         kept = modes or _choose(values.real, most)
         kept += int(values[kept - 1].imag > 0)  # a conjugate pair stays whole
-        tied = _tied(values[kept - 1].real, lowest + shift, 1e-7 if modes else CLUSTER, abs(shift))
+        tied = _tied(
+            values[kept - 1].real, latest.min() + shift, 1e-7 if modes else CLUSTER, abs(shift)
+        )
         if dense or (
             known.size and kept < len(values) and not (tied and kept < 2 * most + (modes or 0))
         ):
@@ -126,24 +131,17 @@ def _is_positive(matrix: sp.csr_array) -> bool:
     return scipy.linalg.lapack.dpbtrf(band, lower=True)[1] == 0
 
 
-def _ritz(
-    a: sp.csr_array, s: sp.csr_array, basis: Floats, symmetric: bool
-) -> tuple[Floats, Floats]:
-    """The eigenvalues of an invariant subspace by real part, and real vectors that span it."""
+def _ritz(a: sp.csr_array, s: sp.csr_array, basis: Floats) -> tuple[Floats, Floats]:
+    """The eigenvalues of an invariant subspace by real part, and real vectors that span it.
+
+    Without symmetry, a deflated run gives Schur vectors, which are not eigenvectors.
+    """
     basis = np.linalg.qr(basis)[0]
-    small = basis.T @ (a @ basis), basis.T @ (s @ basis)
-    values, vectors = (scipy.linalg.eigh if symmetric else scipy.linalg.eig)(
-        *small, check_finite=False
-    )
-    if not symmetric:
-        # The two of a pair get exactly one real part, so that sorting keeps them together.
-        values[1:] = np.where(values[:-1].imag > 0, values[:-1].conj(), values[1:])
-        order = np.argsort(values.real, kind="stable")
-        values, vectors = (
-            values[order],
-            np.where(values.imag < 0, vectors.imag, vectors.real)[:, order],
-        )
-    return values, basis @ vectors
+    values, vectors = scipy.linalg.eig(basis.T @ (a @ basis), basis.T @ (s @ basis))
+    # The two of a pair get exactly one real part, so that sorting keeps them together.
+    values[1:] = np.where(values[:-1].imag > 0, values[:-1].conj(), values[1:])
+    order = np.argsort(values.real, kind="stable")
+    return values[order], basis @ np.where(values.imag < 0, vectors.imag, vectors.real)[:, order]
 
 
 def _tied(low: float, high: float, share: float, floor: float) -> bool:

@@ -24,7 +24,7 @@ from cem_dolfinx.parallel import Floats, Indices, collective, total
 from cem_dolfinx.problem.assembly import Assembly, require_unique
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.progress import Progress, tracked
-from cem_dolfinx.solvers import Options, diagonal_block
+from cem_dolfinx.solvers import Options, diagonal_block, plus
 
 
 class Offline:
@@ -72,11 +72,11 @@ class Offline:
         symmetric = settings.spectral == "symmetric"
         a = assembly.operator
         if symmetric:
-            a = assembly.symmetric + broken.matrix(assembly.forms.streamline())
+            a = plus(assembly.symmetric, broken.matrix(assembly.forms.streamline()))
         # In the order of position, elements of one shape have one pattern.
         elements = np.repeat(broken.owned, broken.bounds[:, 3] - broken.bounds[:, 0])
         order = np.lexsort((broken.keys, elements))
-        a, s, back = a[order][:, order], s[order][:, order], np.argsort(order)
+        (a, s), back = _permuted([a, s], order), np.argsort(order)
 
         solver, modes = EigenSolver(symmetric, self.options), {}
         work = list(zip(broken.owned.tolist(), broken.bounds.tolist(), strict=True))
@@ -223,3 +223,16 @@ class Offline:
         array = np.zeros(self.partition.count)
         array[self.broken.owned] = values
         return total(self.comm, array)
+
+
+def _permuted(matrices: list[sp.csr_array], order: Indices) -> list[sp.csr_array]:
+    """Reorder rows and columns. The matrices get the pattern of the last, which has every entry."""
+    full = matrices[-1]
+    places = sp.csr_array((np.arange(full.nnz), full.indices, full.indptr), full.shape)[order]
+    places.indices = np.argsort(order).astype(places.indices.dtype)[places.indices]
+    places.has_sorted_indices = False
+    places.sort_indices()
+    values = (m.data if m.nnz == full.nnz else m[full.tocoo().coords] for m in matrices)
+    return [
+        sp.csr_array((v[places.data], places.indices, places.indptr), full.shape) for v in values
+    ]

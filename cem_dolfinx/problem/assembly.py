@@ -13,7 +13,7 @@ from cem_dolfinx.parallel import Floats, Indices, total
 from cem_dolfinx.problem.broken import BrokenSpace
 from cem_dolfinx.problem.forms import Forms
 from cem_dolfinx.problem.problem import Problem
-from cem_dolfinx.solvers import Options, Solver, distributed_matrix
+from cem_dolfinx.solvers import Options, Solver, distributed_matrix, plus
 
 
 class Assembly:
@@ -34,14 +34,14 @@ class Assembly:
         self.exchange = self.broken.matrix(*self.forms.exchange(conditions.natural))
         self.throughflow = self.broken.matrix(self.forms.throughflow(conditions.natural))
         self.convection = self.broken.matrix(self.forms.convection())
-        self.operator = self.symmetric + self.convection
+        self.operator = plus(self.symmetric, self.convection)
         self.require_finite(self.operator.diagonal(), "equation: a coefficient")
         self._warn_of_leaks()
 
     @property
     def symmetric(self) -> sp.csr_array:
         """The paper's a: the operator 𝒜 without convection."""
-        return self.diffusion + (self.exchange - self.throughflow)
+        return plus(self.diffusion, self.exchange - self.throughflow)
 
     @cached_property
     def mass(self) -> sp.csr_array:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import common, cpp, fem, graph, la
 
-from cem_dolfinx.parallel import Floats, Gather, Indices, deliver, scrambled
+from cem_dolfinx.parallel import Floats, Gather, Indices, deliver, distinct, scrambled
 from cem_dolfinx.problem.grid import Grid
 
 INTERIOR, INTERFACE, DIRICHLET = range(3)
@@ -51,7 +51,7 @@ class BrokenSpace:
         ranks = owners[needed // stride]
         parcels = {int(r): (self.comm.rank, needed[ranks == r]) for r in np.unique(ranks)}
         requests = deliver(self.comm, parcels)
-        held = np.unique(np.concatenate([needed[:0], *(pairs for _, pairs in requests)]))
+        held = distinct([pairs for _, pairs in requests])
 
         subdomains, numbers = np.divmod(held, stride)
         gather = Gather(self.comm, owned_nodes, numbers)
@@ -79,6 +79,7 @@ class BrokenSpace:
             [needed[:0], *deliver(self.comm, answers)]
         )
         self.start = start
+        self._cell_pattern: tuple[la.MatrixCSR, Indices, Indices] | None = None
         self.space = self._function_space(copies, ranks, corner_copy.reshape(pairs.shape))
 
     @cached_property
@@ -105,14 +106,7 @@ class BrokenSpace:
 
     def matrix(self, *forms: ufl.Form | None) -> sp.csr_array:
         """Assemble the sum of some bilinear forms: the blocks of this rank's subdomains."""
-        blocks = []
-        for form in forms:
-            if form is not None:
-                matrix = fem.assemble_matrix(fem.form(form))
-                matrix.scatter_reverse()
-                rows = matrix.indptr[: self.size + 1].astype(np.int32)
-                entries = matrix.data[: rows[-1]].copy(), matrix.indices[: rows[-1]].copy(), rows
-                blocks.append(sp.csr_array(entries, shape=(self.size, self.size)))
+        blocks = [self._assemble(fem.form(form)) for form in forms if form is not None]
         return sum(blocks[1:], blocks[0]) if blocks else sp.csr_array((self.size, self.size))
 
     def vector(self, form: fem.Form) -> Floats:
@@ -121,8 +115,27 @@ class BrokenSpace:
         vector.scatter_reverse(la.InsertMode.add)
         return vector.array[: self.size].copy()
 
+    def _assemble(self, form: fem.Form) -> sp.csr_array:
+        """Assemble a form. All integrals over cells share one pattern and one pair of indices."""
+        over_cells = fem.IntegralType.cell in form.integral_types
+        matrix, columns, rows = (
+            self._cell_pattern if over_cells and self._cell_pattern else self._pattern(form)
+        )
+        if over_cells:
+            self._cell_pattern = matrix, columns, rows
+            matrix.set_value(0.0)
+        fem.assemble_matrix(matrix, form)
+        matrix.scatter_reverse()
+        entries = matrix.data[: len(columns)].copy(), columns, rows
+        return sp.csr_array(entries, shape=(self.size, self.size))
+
+    def _pattern(self, form: fem.Form) -> tuple[la.MatrixCSR, Indices, Indices]:
+        matrix = fem.create_matrix(form)
+        rows = matrix.indptr[: self.size + 1].astype(np.int32)
+        return matrix, matrix.indices[: rows[-1]].copy(), rows
+
     def _function_space(self, copies: Indices, ranks: Indices, cells: Indices) -> fem.FunctionSpace:
-        """The DOLFINx space in which owned cell ``c`` has the global copies ``copies[cells[c]]``."""
+        """The DOLFINx space in which owned cell c has the global copies ``copies[cells[c]]``."""
         fine, remote = self.grid.space, ranks != self.comm.rank
         local = np.where(remote, self.size + np.cumsum(remote) - 1, copies - self.start)
         ghosts, ghost_owners = copies[remote], ranks[remote].astype(np.int32)
