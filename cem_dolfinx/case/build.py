@@ -1,0 +1,87 @@
+"""From a case to its mesh, its problem and its multiscale space."""
+
+from pathlib import Path
+from typing import Any
+
+import ufl
+from mpi4py import MPI
+
+from cem_dolfinx.case.fields import Fields
+from cem_dolfinx.case.reading import Case
+from cem_dolfinx.errors import naming
+from cem_dolfinx.files.meshes import read_mesh
+from cem_dolfinx.problem.boundary import Boundary
+from cem_dolfinx.problem.box import box_mesh
+from cem_dolfinx.problem.domain import Domain
+from cem_dolfinx.problem.problem import Problem, Time
+from cem_dolfinx.progress import Progress, silent
+from cem_dolfinx.spaces.multiscale import MultiscaleSpace
+
+
+def build_domain(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
+    """The mesh of a case, spread over the ranks."""
+    mesh = without(case["mesh"], "degree")
+    if "file" not in mesh:
+        return Domain(box_mesh(comm, **mesh))
+    with naming("mesh.file"):
+        return read_mesh(case.path(mesh["file"]), comm)
+
+
+def build_problem(case: Case, domain: Domain, *, progress: Progress = silent) -> Problem:
+    """The problem of a case on a mesh. A Darcy velocity is solved for here, on the same mesh."""
+    fields = Fields(case, domain.comm)
+    equation = fields.of("equation", without(case["equation"], "velocity" if case.flow else ""))
+    boundary = [
+        Boundary(**fields.of(f"boundary[{index}]", entry))
+        for index, entry in enumerate(case["boundary"])
+    ]
+    time = fields.of("time", without(case["time"], "reference_steps"))
+    if case.flow:
+        scale = case["equation"]["velocity"].get("scale", 1.0)
+        equation["velocity"] = scale * _darcy_velocity(case.flow, domain, progress)
+    return Problem(
+        domain,
+        **equation,
+        boundary=boundary,
+        degree=case["mesh"].get("degree", 1),
+        time=Time(**time) if time else None,
+    )
+
+
+def build_space(
+    case: Case, problem: Problem, *, file: Path | None = None, progress: Progress = silent
+) -> MultiscaleSpace:
+    """The offline stage, with the case's ``[multiscale]`` and ``[petsc]``.
+
+    Args:
+        case: The case.
+        problem: Its problem.
+        file: Where to load the space from or, if there is no such file, to save it. Enrichment
+            depends on the data, so it follows afterwards and is not saved.
+        progress: As for `MultiscaleSpace`.
+    """
+    # What a case leaves out is its default, and not whatever a saved space has.
+    options = {"preset": "default", "tolerance": None} | without(case["multiscale"], "enrich")
+    options |= {"petsc_options": case["petsc"], "progress": progress}
+    if file and problem.comm.bcast(file.exists()):
+        space = MultiscaleSpace.load(file, problem, **options)
+    else:
+        space = MultiscaleSpace(problem, **options)
+        if file:
+            space.save(file)
+    if rounds := case["multiscale"].get("enrich"):
+        space.enrich(rounds=rounds)
+    return space
+
+
+def without(table: dict[str, Any], *keys: str) -> dict[str, Any]:
+    """A table less some keys."""
+    return {key: value for key, value in table.items() if key not in keys}
+
+
+def _darcy_velocity(flow: Case, domain: Domain, progress: Progress) -> Any:
+    """−A∇p, for the solution p of a steady case."""
+    with naming("equation.velocity.darcy"):
+        problem = build_problem(flow, domain, progress=progress)
+        pressure = build_space(flow, problem, progress=progress).solve().u
+    return -problem.diffusion.expression * ufl.grad(pressure)

@@ -1,0 +1,91 @@
+"""Finding the faults of a case before any time is spent on it, and foreseeing its size."""
+
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from cem_dolfinx.case.build import build_domain, build_problem, without
+from cem_dolfinx.case.reading import Case
+from cem_dolfinx.case.summary import mesh_facts
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.offline import tuning
+from cem_dolfinx.offline.partition import partition
+from cem_dolfinx.offline.settings import Settings
+from cem_dolfinx.offline.stage import Offline
+from cem_dolfinx.parallel import total
+from cem_dolfinx.problem.data import Data
+from cem_dolfinx.problem.fields import as_field
+from cem_dolfinx.problem.problem import Problem
+from cem_dolfinx.progress import Progress, silent
+from cem_dolfinx.solvers import Options
+
+
+def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
+    """Assemble a case without solving it, raise what a run would refuse, and return its sizes."""
+    problem = prepared(case, comm)
+    settings = Settings.of(**without(case["multiscale"], "enrich"))
+    elements = partition(problem.grid, settings.coarse)
+    plan = tuning.plan(elements, settings)
+    offline = Offline(problem, elements, settings, Options(), silent)
+    _check_data(offline)
+    _check_settings(offline)
+    return {
+        "mesh": mesh_facts(problem),
+        "elements": plan["elements"],
+        "unknowns": {"fine": problem.grid.nodes.size_global, "coarse": plan["coarse"]},
+        "peclet": {
+            "cell": problem.cell_peclet,
+            "coarse": problem.largest_peclet(elements.sizes[elements.labels]),
+        },
+        "memory_mb": plan["memory_mb"],
+    }
+
+
+def prepared(case: Case, comm: MPI.Comm, progress: Progress = silent) -> Problem:
+    """The problem of a case, with what a run needs only after the offline stage checked now."""
+    problem = build_problem(case, build_domain(case, comm), progress=progress)
+    grid = problem.grid
+    if points := case.output["probes"]:
+        try:
+            grid.locate(points)
+        except InputError as error:
+            raise InputError(f"output.{error}") from None
+    if problem.time is not None:
+        steps = max(problem.time.steps, case["time"].get("reference_steps", 0))
+        row = 100 + 50 * (len(points) + len(case.boundary_names))
+        remedy = "time.steps: the history of so many steps does not fit in memory"
+        tuning.require_memory(comm, float(row * steps), remedy)
+        owned = np.arange(grid.nodes.size_local)
+        values = as_field(grid, "time.initial", problem.time.initial).at_nodes(owned)
+        message = "time.initial: must be finite"
+        grid.require(np.isfinite(values), grid.points[owned], values, message)
+    return problem
+
+
+def _check_data(offline: Offline) -> None:
+    problem, time = offline.problem, offline.problem.time
+    data = Data(offline.assembly, problem.load, time.end if time else 1.0)
+    if time is None:
+        offline.require_unique()
+        if data.varies_in_time:
+            raise InputError(f"{data.first_varying}: depends on t, but the case has no [time]")
+    else:
+        data.weights(np.linspace(0, time.end, min(time.steps, 1000) + 1))
+        for term in data.loose:
+            term.sample()
+
+
+def _check_settings(offline: Offline) -> None:
+    settings, broken, comm = offline.settings, offline.broken, offline.comm
+    if settings.weight == "kappa_beta" and not offline.problem.velocity.top_speed:
+        raise InputError('multiscale.weight: "kappa_beta" needs a velocity; use "robust"')
+    sizes = [end - start for start, *_, end in broken.bounds]
+    nodes = comm.allreduce(min(sizes, default=np.inf), MPI.MIN)
+    free = round(float(total(comm, np.sum(~broken.fixed / broken.multiplicity))))
+    if (modes := settings.modes or 1) > min(nodes, free // offline.partition.count):
+        raise InputError(
+            f"multiscale.modes: {modes} is too many: the smallest coarse element has {nodes} "
+            f"nodes, and all {offline.partition.count} share {free} free ones. "
+            "Use fewer modes or fewer elements."
+        )

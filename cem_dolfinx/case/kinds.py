@@ -1,0 +1,133 @@
+"""The kinds of value that a case holds. Each is a check that returns the value in plain form."""
+
+import difflib
+import reprlib
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+from cem_dolfinx.errors import InputError, choice, naming
+from cem_dolfinx.problem.formula import Formula
+
+#: Called with the full name of a key, and its value.
+type Kind = Callable[[str, Any], Any]
+
+
+def refusal(key: str, wanted: str, value: Any) -> InputError:
+    """The error for a value of the wrong kind."""
+    shown = str(value).lower() if isinstance(value, bool) else reprlib.repr(value)
+    return InputError(f"{key}: must be {wanted}, not {shown}")
+
+
+def nearest(word: str, known: Collection[str]) -> str | None:
+    """The known word that a wrong one is likely to stand for."""
+    return next(iter(difflib.get_close_matches(word.strip().lower(), known, 1)), None)
+
+
+def number(key: str, value: Any) -> float:
+    """A finite number."""
+    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) <= 1e308:
+        raise refusal(key, "a finite number", value)
+    return float(value)
+
+
+def whole(least: int = 1) -> Kind:
+    """A whole number from some value on. ``1e3`` is one too."""
+
+    def check(key: str, value: Any) -> int:
+        numeric = isinstance(value, int | float) and not isinstance(value, bool)
+        if not (numeric and least <= value < 2**63 and value == int(value)):
+            raise refusal(key, f"a whole number from {least} up", value)
+        return int(value)
+
+    return check
+
+
+def flag(key: str, value: Any) -> bool:
+    """True or false."""
+    if not isinstance(value, bool):
+        raise refusal(key, "true or false", value)
+    return value
+
+
+def text(key: str, value: Any) -> str:
+    """A text that is not empty."""
+    if not isinstance(value, str) or not value.strip() or "\0" in value:
+        raise refusal(key, "a text in quotes", value)
+    return value.strip()
+
+
+def word(*options: str) -> Kind:
+    """One of some words, in any letter case."""
+    return lambda key, value: choice(key, value, options)
+
+
+def formula(*variables: str) -> Kind:
+    """A number, or a formula in some variables."""
+
+    def check(key: str, value: Any) -> str | float:
+        if isinstance(value, str):
+            with naming(key):
+                Formula(value, variables)
+            return value
+        if isinstance(value, bool) or not isinstance(value, int | float):
+            raise refusal(key, "a number or a formula in quotes", value)
+        return number(key, value)
+
+    return check
+
+
+def listed(item: Kind, what: str, *lengths: int, single: bool = False) -> Kind:
+    """A list, of one of some lengths if any is given. With ``single``, one item is a list too."""
+
+    def check(key: str, value: Any) -> list[Any]:
+        if single and not isinstance(value, list):
+            return [item(key, value)]
+        if not isinstance(value, list) or (lengths and len(value) not in lengths):
+            raise refusal(key, f"a list of {what}", value)
+        return [item(f"{key}[{index}]", entry) for index, entry in enumerate(value)]
+
+    return check
+
+
+def mapping(item: Kind) -> Kind:
+    """A table whose keys are the user's."""
+
+    def check(key: str, value: Any) -> dict[str, Any]:
+        if not isinstance(value, dict):
+            raise refusal(key, "a table", value)
+        return {name: item(f"{key}.{name}", entry) for name, entry in value.items()}
+
+    return check
+
+
+class Table:
+    """A table with fixed keys.
+
+    Args:
+        keys: The kind of each key.
+        required: The keys that must be there.
+    """
+
+    def __init__(self, keys: Mapping[str, Kind], *required: str) -> None:
+        self.keys, self._required = keys, required
+
+    def __call__(self, key: str, value: Any) -> dict[str, Any]:
+        if not isinstance(value, dict):
+            raise refusal(key, "a table", value)
+        start = f"{key}." if key else ""
+        for name in value:
+            if name not in self.keys:
+                raise UnknownKey(start, name, self.keys)
+        for name in self._required:
+            if name not in value:
+                raise InputError(f"{start}{name}: is missing")
+        return {name: self.keys[name](start + name, entry) for name, entry in value.items()}
+
+
+class UnknownKey(InputError):
+    """A key that its table does not have."""
+
+    def __init__(self, start: str, name: str, known: Collection[str]) -> None:
+        hint = f" (did you mean {near!r}?)" if (near := nearest(name, known)) else ""
+        super().__init__(f"{start}{name}: unknown key{hint}; the keys here: {', '.join(known)}")
+        self.key, self.name = start + name, name

@@ -1,0 +1,146 @@
+"""A case: read from its file, changed by overrides, and checked."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from cem_dolfinx.case import schema
+from cem_dolfinx.case.overrides import overridden
+from cem_dolfinx.errors import InputError, naming
+from cem_dolfinx.files.guards import reading
+from cem_dolfinx.files.text import read_text
+from cem_dolfinx.parallel import collective
+
+#: The number of snapshots after the first that a time-dependent run writes by default, at most.
+SNAPSHOTS = 20
+
+#: What a line that is not TOML may look like, and the advice for it.
+_SLIPS = {
+    "[“”‘’„]": "use straight quotes",
+    "[\xa0\u2000-\u200b\u202f]": "it has a special space; retype it",
+    "[−–]": "use a plain minus sign",
+    r'"[^"]*\\': "write a path with /, or in 'single quotes'",
+    r"=\s*(True|False|TRUE|FALSE)\b": "write true and false in small letters",
+    r"=\s*-?\d+,\d+\s*(#|$)": "write a decimal point, or a list in [brackets]",
+    r"[=\[,]\s*-?(\.\d|\d+\.(?!\d))": "a decimal point needs a digit on each side",
+    r"=\s*\[?\s*(?!true|false)[A-Za-z(]": 'texts and formulas need "quotes"',
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    """The checked tables of a case. ``case["mesh"]`` is one of them, empty if it was left out.
+
+    Attributes:
+        tables: The tables, as given but with words in small letters.
+        folder: Where the paths in them start from.
+        flow: The case whose Darcy velocity this one takes, if any.
+    """
+
+    tables: Mapping[str, Any]
+    folder: Path
+    flow: "Case | None" = None
+
+    @staticmethod
+    def of(
+        tables: Mapping[str, Any],
+        folder: Path | str = ".",
+        overrides: Mapping[str, Any] | None = None,
+        comm: MPI.Comm = MPI.COMM_WORLD,
+    ) -> "Case":
+        """The case of a dictionary like the one that `tomllib` makes of a file."""
+        with collective(comm):
+            return _case(overridden(tables, overrides or {}), Path(folder), ())
+
+    def changed(self, overrides: Mapping[str, Any], comm: MPI.Comm = MPI.COMM_WORLD) -> "Case":
+        """The case with other values, as in `read_case`."""
+        return Case.of(self.tables, self.folder, overrides, comm)
+
+    def __getitem__(self, table: str) -> Any:
+        return self.tables.get(table, [] if table == "boundary" else {})
+
+    def path(self, name: str) -> Path:
+        """The file that a name in the case stands for. Names from Windows work too."""
+        path = self.folder / Path(name).expanduser() if name[:2] == "~/" else self.folder / name
+        return self.folder / name.replace("\\", "/") if "\\" in name else path
+
+    @property
+    def boundary_names(self) -> list[str]:
+        """Each name in an ``on``, once."""
+        return list(dict.fromkeys(name for entry in self["boundary"] for name in entry["on"]))
+
+    @property
+    def output(self) -> dict[str, Any]:
+        """The table ``[output]``, with its defaults."""
+        defaults = {"probes": [], "formats": ["vtx", "npz", "png"], "localization": False}
+        if self["time"]:
+            defaults |= {"every": -(-self["time"]["steps"] // SNAPSHOTS), "checkpoint": None}
+        return defaults | self["output"]
+
+
+def read_case(
+    path: Path | str, overrides: Mapping[str, Any] | None = None, comm: MPI.Comm = MPI.COMM_WORLD
+) -> Case:
+    """Read a case file, and check all that needs neither its mesh nor its fields.
+
+    Args:
+        path: The TOML file.
+        overrides: Other values for keys such as ``"multiscale.layers"``. None removes a key.
+        comm: The ranks. All of them must make the call.
+
+    Raises:
+        InputError: On every rank, with the key and the cause.
+    """
+    with collective(comm):
+        return _read(Path(path), overrides or {}, ())
+
+
+def _read(path: Path, overrides: Mapping[str, Any], readers: tuple[Path, ...]) -> Case:
+    with reading(path):
+        if path.resolve() in readers:
+            raise InputError("this case would need its own solution as its velocity")
+        document = overridden(_parse(read_text(path)), {})
+    return _case(overridden(document, overrides), path.parent, (*readers, path.resolve()))
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("not valid TOML: its lists or tables are nested too deeply") from None
+    except ValueError as error:
+        message = f"not valid TOML: {error}"
+    if place := re.search(r"at line (\d+)", message):
+        line = text.split("\n")[int(place[1]) - 1].strip()[:200]
+        advice = [f"; {advice}" for slip, advice in _SLIPS.items() if re.search(slip, line)]
+        message += f" in {line!r}{''.join(advice[:1])}"
+    raise InputError(message)
+
+
+def _case(document: dict[str, Any], folder: Path, readers: tuple[Path, ...]) -> Case:
+    case = Case(schema.checked(document), folder)
+    velocity = case["equation"].get("velocity")
+    if not isinstance(velocity, dict) or "darcy" not in velocity:
+        return case
+    with naming("equation.velocity.darcy"):
+        flow = _read(case.path(velocity["darcy"]), {}, readers)
+        if flow["time"]:
+            raise InputError(f"{velocity['darcy']} must be steady, but has a table [time]")
+        if _region(flow) != _region(case):
+            raise InputError(
+                f"{velocity['darcy']} must have the same mesh.file, or mesh.size and mesh.origin"
+            )
+    return Case(case.tables, folder, flow)
+
+
+def _region(case: Case) -> Any:
+    mesh = case["mesh"]
+    if "file" in mesh:
+        return case.path(mesh["file"]).resolve()
+    dim = len(mesh["cells"])
+    return mesh.get("size", [1] * dim), mesh.get("origin", [0] * dim)

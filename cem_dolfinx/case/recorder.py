@@ -1,0 +1,81 @@
+"""What a time-dependent run keeps of its steps: histories, snapshots and checkpoints."""
+
+from pathlib import Path
+
+from mpi4py import MPI
+
+from cem_dolfinx.case.journal import Journal
+from cem_dolfinx.case.reading import Case
+from cem_dolfinx.case.restart import Checkpoint, Past
+from cem_dolfinx.case.summary import measure
+from cem_dolfinx.case.writer import FieldWriter
+from cem_dolfinx.files.history import History
+from cem_dolfinx.files.interruption import uninterrupted
+from cem_dolfinx.online.solution import Solution
+
+
+class Recorder:
+    """Takes each step of a run. Only snapshots and checkpoints touch the fine mesh.
+
+    Args:
+        case: The case.
+        comm: The ranks.
+        folder: Where the histories go.
+        writer: Takes the snapshots.
+        journal: The run's.
+        checkpoint: Where to save the state, if the case asks for that.
+        past: What the run that this one continues had found.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        comm: MPI.Comm,
+        folder: Path,
+        writer: FieldWriter,
+        journal: Journal,
+        checkpoint: Checkpoint | None,
+        past: Past,
+    ) -> None:
+        self._case, self._comm, self._output = case, comm, case.output
+        self._writer, self._journal = writer, journal
+        self._checkpoint, self._past = checkpoint, past
+        points = [" ".join(f"{x:.12g}" for x in point) for point in self._output["probes"]]
+        columns = {"probes": [f"u({point})" for point in points], "fluxes": case.boundary_names}
+        self._histories = {
+            name: History(comm, folder / f"{name}.csv", names)
+            for name, names in columns.items()
+            if names
+        }
+        for name, history in self._histories.items():
+            history.rows = past.rows.get(name, [])
+
+    def record(self, solution: Solution) -> None:
+        """Take a step's probes and fluxes, and its snapshot and checkpoint if they are due."""
+        found = measure(self._case, solution)
+        values = {"probes": found["probes"], "fluxes": found["flux"].values()}
+        for name, history in self._histories.items():
+            history.rows.append([solution.time, *values[name]])
+        step, last = solution.step, self._case["time"]["steps"]
+        if step % self._output["every"] == 0 or step == last:
+            self._writer.snapshot(solution)
+            self.flush()
+        interval = self._output["checkpoint"]
+        if self._checkpoint and interval and step % interval == 0 and 0 < step < last:
+            self._checkpoint.write(solution, self.past(solution))
+
+    def flush(self) -> None:
+        """Bring the files of the histories up to date."""
+        with uninterrupted(self._comm):
+            for history in self._histories.values():
+                history.flush()
+
+    def past(self, solution: Solution) -> Past:
+        """What has been found from time 0 up to a solution, restarts included."""
+        iterated = "tolerance" in self._case["multiscale"]
+        return Past(
+            {name: history.rows for name, history in self._histories.items()},
+            self._journal.warnings,
+            self._past.iterations + solution.iterations,
+            self._past.error + solution.error_estimate if iterated else 0.0,
+        )

@@ -1,0 +1,90 @@
+"""The checkpoint of a run: its state, what it has recorded, and which case it belongs to."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from dolfinx import fem
+
+from cem_dolfinx.case.build import without
+from cem_dolfinx.case.reading import Case
+from cem_dolfinx.errors import InputError, naming
+from cem_dolfinx.files import checkpoint
+from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.parallel import collective
+from cem_dolfinx.problem.problem import Problem
+
+
+@dataclass
+class Past:
+    """What a run has found up to some step, beside its solution.
+
+    Attributes:
+        rows: Those of each history.
+        warnings: The warnings.
+        iterations: Those that a tolerance has taken.
+        error: What they have left of the error.
+    """
+
+    rows: dict[str, list[list[float]]] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    iterations: int = 0
+    error: float = 0.0
+
+
+class Checkpoint:
+    """The file from which a run of one case can go on."""
+
+    def __init__(self, path: Path, case: Case, problem: Problem) -> None:
+        self.path, self._problem = path, problem
+        with collective(problem.comm):
+            marks = _fingerprint(case) if problem.comm.rank == 0 else None
+        self._marks: dict[str, str] = problem.comm.bcast(marks)
+
+    def write(self, solution: Solution, past: Past) -> None:
+        """Save a step."""
+        notes = {"case": self._marks, "past": asdict(past)}
+        checkpoint.write(self.path, self._problem, solution, notes)
+
+    def read(self) -> tuple[tuple[int, fem.Function], Past]:
+        """The step and its ``u``, and what came before."""
+        with naming("--restart"):
+            if not self._problem.comm.bcast(self.path.exists()):
+                raise InputError(
+                    f"there is no {self.path}. An unfinished run leaves one if its case has "
+                    "output.checkpoint; otherwise start anew."
+                )
+            start, notes = checkpoint.read(self.path, self._problem)
+            saved = notes.get("case", {})
+            if others := [name for name, mark in self._marks.items() if saved.get(name) != mark]:
+                raise InputError(
+                    f"{self.path} belongs to a different case: {', '.join(others)} changed"
+                )
+        return start, Past(**notes["past"])
+
+
+def _fingerprint(case: Case) -> dict[str, str]:
+    """A digest of each part of a case that the steps depend on, with the content of its files."""
+
+    def content(value: Any) -> Any:
+        if isinstance(value, list):
+            return [content(entry) for entry in value]
+        if not isinstance(value, dict):
+            return value
+        table = {key: content(entry) for key, entry in value.items()}
+        if isinstance(table.get("file"), str) and case.path(table["file"]).is_file():
+            with case.path(table["file"]).open("rb") as stream:
+                table["file"] = hashlib.file_digest(stream, "sha256").hexdigest()
+        if "darcy" in table and case.flow:
+            table["darcy"] = _fingerprint(case.flow)
+        return table
+
+    parts = {name: case[name] for name in ("mesh", "equation", "boundary", "multiscale")}
+    parts["time"] = without(case["time"], "reference_steps")
+    parts["output.probes"] = case.output["probes"]
+    return {
+        name: hashlib.sha256(json.dumps(content(part), sort_keys=True).encode()).hexdigest()
+        for name, part in parts.items()
+    }

@@ -1,0 +1,209 @@
+"""The tables and keys of a case file, and what each may hold."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from cem_dolfinx.case.kinds import (
+    Kind,
+    Table,
+    UnknownKey,
+    flag,
+    formula,
+    listed,
+    mapping,
+    number,
+    refusal,
+    text,
+    whole,
+    word,
+)
+from cem_dolfinx.errors import InputError, naming, positive
+from cem_dolfinx.offline.settings import Settings
+from cem_dolfinx.problem.box import CUTS
+from cem_dolfinx.problem.problem import TIME_OPTIONS
+from cem_dolfinx.solvers import Options
+
+FORMATS = ("vtx", "xdmf", "npz", "png", "gif")
+
+_CELLS = listed(whole(), "2 or 3 whole numbers", 2, 3)
+_POINT = listed(number, "2 or 3 numbers", 2, 3)
+_FILE = Table(
+    {
+        "file": text,
+        "levels": listed(number, "numbers"),
+        "scale": number,
+        "variable": text,
+        "shape": _CELLS,
+        "transpose": flag,
+    },
+    "file",
+)
+_MEDIUM = Table(
+    {"medium": word("channels"), "contrast": number, "roughness": number, "seed": whole(0)},
+    "medium",
+)
+_DARCY = Table({"darcy": text, "scale": number}, "darcy")
+
+
+def _sourced(sources: Mapping[str, Table], key: str, value: dict[str, Any]) -> dict[str, Any]:
+    """A table of the kind that one of its keys marks."""
+    if not (marks := [mark for mark in sources if mark in value]):
+        Table({name: lambda *_: 0 for s in sources.values() for name in s.keys})(key, value)
+    if len(marks) != 1:
+        raise InputError(f"{key}: a table here needs exactly one of: {', '.join(sources)}")
+    return sources[marks[0]](key, value)
+
+
+def _field(*variables: str) -> Kind:
+    materials = Table({"materials": mapping(formula(*"xyz"))})
+    sources = {"file": _FILE, "materials": materials, "medium": _MEDIUM}
+
+    def check(key: str, value: Any) -> Any:
+        if isinstance(value, dict):
+            return _sourced(sources, key, value)
+        return formula(*"xyzt", *variables)(key, value)
+
+    return check
+
+
+def _diffusion(key: str, value: Any, depth: int = 2) -> Any:
+    if isinstance(value, list) and depth:
+        return listed(lambda k, v: _diffusion(k, v, depth - 1), "2 or 3 entries", 2, 3)(key, value)
+    return _field()(key, value)
+
+
+def _velocity(key: str, value: Any) -> Any:
+    if isinstance(value, dict):
+        return _sourced({"file": _FILE, "darcy": _DARCY}, key, value)
+    if value == 0 and value is not False:
+        return 0
+    return listed(_field(), "2 or 3 fields, one for each axis", 2, 3)(key, value)
+
+
+def _name(key: str, value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, int | str):
+        raise refusal(key, "the name or the tag of a boundary", value)
+    return text(key, str(value))
+
+
+def _coarse(key: str, value: Any) -> Any:
+    if isinstance(value, list):
+        return _CELLS(key, value)
+    if isinstance(value, str) and value.strip().lower() not in ("auto", "tags"):
+        raise refusal(key, 'the elements along each axis, their number, "auto" or "tags"', value)
+    return value.strip().lower() if isinstance(value, str) else whole()(key, value)
+
+
+def _setting(key: str, value: Any) -> Any:
+    """A key that `Settings` checks."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _option(key: str, value: Any) -> Any:
+    if not isinstance(value, str | int | float):
+        raise refusal(key, "a text, a number, true or false", value)
+    return value
+
+
+def _positive(key: str, value: Any) -> float:
+    return positive(key, number(key, value))
+
+
+def _boundaries(key: str, value: Any) -> list[Any]:
+    if isinstance(value, dict):
+        raise InputError(f"{key}: write each condition under [[boundary]], with double brackets")
+    return listed(TABLES[key], "tables, each under [[boundary]]")(key, value)
+
+
+TABLES = {
+    "mesh": Table(
+        {
+            "cells": _CELLS,
+            "size": listed(_positive, "2 or 3 numbers", 2, 3),
+            "origin": _POINT,
+            "cell_type": word(*CUTS[2], *CUTS[3]),
+            "degree": whole(),
+            "file": text,
+        }
+    ),
+    "equation": Table(
+        {
+            "diffusion": _diffusion,
+            "velocity": _velocity,
+            "source": _field(),
+            "reaction": lambda key, value: str(formula(*"uxyzt")(key, value)),
+            "lifting": _field(),
+            "stabilization": word("none", "supg"),
+        },
+        "diffusion",
+    ),
+    "boundary": Table(
+        {
+            "on": listed(_name, "names", single=True),
+            "where": lambda key, value: formula(*"xyz")(key, text(key, value)),
+            "type": word("dirichlet", "neumann", "robin", "outflow"),
+            "value": _field("diffusion"),
+            "coefficient": _field("diffusion"),
+        },
+        "on",
+        "type",
+    ),
+    "multiscale": Table(
+        {
+            "coarse": _coarse,
+            **dict.fromkeys(("modes", "layers", "patch_group", "weight", "spectral"), _setting),
+            "source_corrector": flag,
+            "preset": _setting,
+            "tolerance": _positive,
+            "enrich": whole(0),
+        }
+    ),
+    "time": Table(
+        {
+            "end": _positive,
+            "steps": whole(),
+            "initial": _field(),
+            **{key: word(*options) for key, options in TIME_OPTIONS.items()},
+            "reference_steps": whole(),
+        },
+        "end",
+        "steps",
+    ),
+    "output": Table(
+        {
+            "probes": listed(_POINT, "points"),
+            "formats": listed(word(*FORMATS), "formats", single=True),
+            "every": whole(),
+            "checkpoint": whole(),
+            "localization": flag,
+        }
+    ),
+}
+_CASE = Table({**TABLES, "boundary": _boundaries, "petsc": mapping(_option)}, "mesh", "equation")
+
+
+def checked(document: Any) -> dict[str, Any]:
+    """The tables of a case, checked as far as that needs no mesh and no other file."""
+    try:
+        tables = _CASE("", document)
+    except UnknownKey as error:
+        homes = " or ".join(f"[{name}]" for name, t in TABLES.items() if error.name in t.keys)
+        message = f"{error.key}: unknown key here; it belongs in {homes}" if homes else str(error)
+        raise InputError(message) from None
+    _check_mesh(tables["mesh"])
+    multiscale = dict(tables.get("multiscale", {}))
+    if multiscale.pop("enrich", 0) and ("time" in tables or "reaction" in tables["equation"]):
+        raise InputError("multiscale.enrich: needs a steady problem without reaction")
+    Settings.of(**multiscale)
+    with naming("petsc"):
+        Options.checked(tables.get("petsc"), "")
+    return tables
+
+
+def _check_mesh(mesh: dict[str, Any]) -> None:
+    if "file" not in mesh and "cells" not in mesh:
+        raise InputError("mesh: needs cells, for a box, or file")
+    if "file" in mesh and (others := [key for key in mesh if key not in ("file", "degree")]):
+        raise InputError(f"mesh.{others[0]}: describes a box, so it cannot go with mesh.file")
+    if mesh.get("degree", 1) > 2:
+        raise refusal("mesh.degree", "1 or 2", mesh["degree"])

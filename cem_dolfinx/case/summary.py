@@ -1,0 +1,126 @@
+"""The figures of a run, as ``summary.json`` holds them."""
+
+import math
+import platform
+import re
+import resource
+import sys
+from importlib import import_module, metadata
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from cem_dolfinx.case.journal import Journal
+from cem_dolfinx.case.reading import Case
+from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.parallel import total
+from cem_dolfinx.problem.problem import TIME_OPTIONS, Problem
+from cem_dolfinx.spaces.multiscale import MultiscaleSpace
+
+STAGES = ("setup", "offline", "online", "estimate", "output")
+
+
+def summarize(
+    case: Case,
+    space: MultiscaleSpace,
+    solution: Solution,
+    reference: Solution | None = None,
+    journal: Journal | None = None,
+) -> dict[str, Any]:
+    """The summary of a run, on every rank. JSON can hold it: what is not finite is None."""
+    problem, comm, journal = space.problem, space.problem.comm, journal or Journal()
+    summary: dict[str, Any] = {
+        "unknowns": {"fine": problem.grid.nodes.size_global, "coarse": space.size},
+        "eigenvalues": space.eigenvalues,
+        "peclet": {"cell": problem.cell_peclet, "coarse": space.coarse_peclet},
+        **measure(case, solution),
+        "error_estimate": solution.error_estimate,
+        "iterations": solution.iterations,
+    }
+    if reference is not None:
+        summary |= {f"reference_{key}": value for key, value in measure(case, reference).items()}
+        summary["error"] = solution.error(reference)
+    if case.output["localization"]:
+        with journal.timing("localization"):
+            summary["localization"] = space.localization_errors()
+    stages = list(dict.fromkeys([*STAGES, *journal.seconds]))
+    seconds = total(comm, [journal.seconds[stage] for stage in stages], MPI.MAX).tolist()
+    summary |= {
+        "seconds": dict(zip(stages, seconds, strict=True)),
+        "peak_memory_mb": comm.allreduce(_peak_memory(), MPI.MAX) / 1e6,
+        "warnings": list(dict.fromkeys(comm.allreduce(journal.warnings))),
+        "settings": _settings(case, space, reference),
+        "versions": versions() | {"ranks": comm.size},
+    }
+    return _finite(summary)
+
+
+def measure(case: Case, solution: Solution) -> dict[str, Any]:
+    """The ``probes`` and the ``flux`` of a solution."""
+    points = case["output"].get("probes")
+    return {
+        "probes": solution.probe(points).tolist() if points else [],
+        "flux": {name: solution.flux(name) for name in case.boundary_names},
+    }
+
+
+def mesh_facts(problem: Problem) -> dict[str, Any]:
+    """The type, the number and the bounding box of the cells, and the degree."""
+    grid, domain = problem.grid, problem.grid.domain
+    return {
+        "cell_type": grid.mesh.topology.cell_name(),
+        "cell_count": grid.mesh.topology.index_map(grid.dim).size_global,
+        "degree": grid.degree,
+        "origin": domain.lower.tolist(),
+        "size": (domain.upper - domain.lower).tolist(),
+    }
+
+
+def versions() -> dict[str, Any]:
+    """The versions of this package and of the libraries that its results depend on."""
+    modules = ("dolfinx", "basix", "ufl", "ffcx", "mpi4py", "numpy", "scipy")
+    vendor, release = MPI.get_vendor()
+    return {
+        "cem_dolfinx": metadata.version("cem-dolfinx"),
+        **{name: import_module(name).__version__ for name in modules},
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "slepc": ".".join(map(str, SLEPc.Sys.getVersion())),
+        "mpi": f"{vendor} {'.'.join(map(str, release))}",
+        "python": platform.python_version(),
+    }
+
+
+def _settings(case: Case, space: MultiscaleSpace, reference: Solution | None) -> dict[str, Any]:
+    settings = space.settings | {"enrich": case["multiscale"].get("enrich", 0)}
+    if space.time is not None:
+        settings |= {key: getattr(space.time, key) for key in ("end", "steps", *TIME_OPTIONS)}
+        if reference is not None:
+            settings["reference_steps"] = reference.step
+    return settings | {
+        "stabilization": space.problem.stabilization,
+        "mesh": mesh_facts(space.problem) | case["mesh"],
+        "output": case.output,
+        "petsc": case["petsc"],
+    }
+
+
+def _peak_memory() -> int:
+    """This process's, in bytes. On Linux, `resource` would count that of its parent too."""
+    status = Path("/proc/self/status")
+    if status.exists() and (peak := re.search(r"VmHWM:\s*(\d+) kB", status.read_text())):
+        return 1024 * int(peak[1])
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [_finite(entry) for entry in value]
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value

@@ -1,0 +1,102 @@
+"""The fields of a run, written in the formats that its case asks for."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from dolfinx import fem
+
+from cem_dolfinx.case.journal import Journal
+from cem_dolfinx.files.interruption import uninterrupted
+from cem_dolfinx.files.results import SERIES, Series, write_npz
+from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.spaces.multiscale import MultiscaleSpace
+
+
+class FieldWriter:
+    """Writes snapshots while a run goes on, and what belongs to the final time at its end.
+
+    Args:
+        folder: Where the files go.
+        formats: Those of ``output.formats``.
+        space: The space of the run.
+        journal: Takes the warning if a picture cannot be rendered.
+        first_step: That of a restart. Its series are new files beside the earlier ones.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        formats: list[str],
+        space: MultiscaleSpace,
+        journal: Journal,
+        first_step: int = 0,
+    ) -> None:
+        self._folder, self._formats, self._space, self._journal = folder, formats, space, journal
+        self._name = f"solution_from_{first_step}" if first_step else "solution"
+        self._kinds = [kind for name, kind in SERIES.items() if name in formats]
+        self._series: dict[str, list[Series]] = {}
+        self._filming = "gif" in formats and space.time is not None
+        self._movie: Any = None
+        self._studio = ExitStack()
+        if "gif" in formats and space.time is None:
+            journal.warn('output.formats: "gif" is left out, as the case has no [time].')
+
+    def snapshot(self, solution: Solution) -> None:
+        """Add a solution to the series and to the animation."""
+        if self._kinds:
+            self._add(self._name, {"u": solution.u}, solution.time)
+        if self._filming:
+            self._filming = False
+            with self._rendering("gif") as pictures:
+                if self._movie is None:
+                    movie = pictures.Animation(self._folder / f"{self._name}.gif")
+                    self._movie = self._studio.enter_context(movie)
+                self._movie.add(solution.u, f"t = {solution.time:.4g}")
+                self._filming = True
+
+    def final(self, solution: Solution, reference: Solution | None) -> None:
+        """Write the medium, the reference, the arrays and the picture."""
+        problem, grid = self._space.problem, self._space.problem.grid
+        if self._kinds:
+            diffusion = grid.cell_function(problem.diffusion.largest.at_cells())
+            self._add("medium", {"diffusion": diffusion, "element": self._space.elements}, 0.0)
+            if reference is not None:
+                error = grid.function(solution.u.x.array - reference.u.x.array)
+                self._add("reference", {"u_reference": reference.u, "error": error}, solution.time)
+            self.close()
+        if "npz" in self._formats:
+            functions = {"u": solution.u} | ({"u_reference": reference.u} if reference else {})
+            write_npz(self._folder / "solution.npz", grid, functions)
+        if "png" in self._formats:
+            with self._rendering("png") as pictures:
+                pictures.solution(self._folder / "solution.png", self._space, solution, reference)
+
+    def close(self) -> None:
+        """Finish the series and the animation."""
+        with uninterrupted(self._space.problem.comm):
+            while self._series:
+                for series in self._series.popitem()[1]:
+                    series.close()
+        if self._movie is not None:
+            self._movie = None
+            with self._rendering("gif"):
+                self._studio.close()
+
+    def _add(self, name: str, functions: Mapping[str, fem.Function], time: float) -> None:
+        with uninterrupted(self._space.problem.comm):
+            if name not in self._series:
+                self._series[name] = [kind(self._folder / name, functions) for kind in self._kinds]
+            for series in self._series[name]:
+                series.write(functions, time)
+
+    @contextmanager
+    def _rendering(self, kind: str) -> Iterator[Any]:
+        """The module of pictures, which is slow to load. Its failure must not cost the results."""
+        pictures = import_module("cem_dolfinx.pictures")
+        try:
+            yield pictures
+        except pictures.RenderError as error:
+            self._journal.warn(f'output.formats: "{kind}" is left out. {error}')

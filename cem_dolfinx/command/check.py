@@ -1,0 +1,34 @@
+"""Validate a case and print its sizes and expected memory, without solving it."""
+
+from argparse import ArgumentParser, Namespace
+
+from cem_dolfinx.case import Journal, check_case
+from cem_dolfinx.command.arguments import add_case, chosen_case
+from cem_dolfinx.command.terminal import Terminal, figures
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    """Declare the arguments."""
+    add_case(parser)
+    parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def execute(arguments: Namespace, terminal: Terminal) -> None:
+    """Check the case."""
+    case = chosen_case(arguments, terminal.comm)
+    with Journal(announce=terminal.warn).listening():
+        sizes = check_case(case, terminal.comm)
+    unknowns, ranks = sizes["unknowns"], terminal.comm.size
+    about = "" if isinstance(case["multiscale"].get("modes"), int) else "about "
+    facts = [
+        ("mesh", "{cell_count:,} cells ({cell_type}), degree {degree}".format(**sizes["mesh"])),
+        ("coarse elements", f"{sizes['elements']:,}"),
+        ("unknowns", f"{unknowns['fine']:,} fine, {about}{unknowns['coarse']:,} coarse"),
+    ]
+    if case["time"]:
+        facts.append(("time", "{steps:,} steps to t = {end:g}".format(**case["time"])))
+    if sizes["peclet"]["cell"]:
+        facts.append(("Péclet number", figures(sizes["peclet"], ".3g")))
+    where = "one rank" if ranks == 1 else f"each of {ranks} ranks"
+    terminal.facts([*facts, ("expected memory", f"about {sizes['memory_mb']:,} MB on {where}")])
+    terminal.say(f"{arguments.case} is valid.")

@@ -1,0 +1,80 @@
+"""How the command ends when something goes wrong: with one message, and on all ranks."""
+
+import os
+import signal
+import time
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+
+from mpi4py import MPI
+
+from cem_dolfinx.command.terminal import Terminal
+from cem_dolfinx.errors import InputError, SolveError
+from cem_dolfinx.files.interruption import on_interruption
+
+#: The seconds that a rank with an error waits for the others to have one too.
+PATIENCE = 3.0
+
+
+def guarded(work: Callable[[], None], terminal: Terminal) -> int:
+    """Do some work on all ranks, and return the exit status.
+
+    An error that all ranks meet is told once. One that only some meet aborts all, since the others
+    would wait for them forever.
+    """
+    comm = terminal.comm.Dup()  # on which nothing else can be under way
+    try:
+        with on_interruption(lambda number, frame: _stop(number, terminal)):
+            try:
+                work()
+            except Exception as error:
+                return _fail(error, comm, terminal)
+        return 0
+    finally:
+        comm.Free()
+
+
+def _fail(error: Exception, comm: MPI.Comm, terminal: Terminal) -> int:
+    status, message = _explained(error)
+    everyone, deadline = comm.Ibarrier(), time.monotonic() + PATIENCE + _turn(comm)
+    while not everyone.Test():
+        if time.monotonic() > deadline:
+            terminal.fail(f"on rank {comm.rank}: {message}")
+            time.sleep(0.2)  # for mpirun to pass the message on
+            comm.Abort(status)
+        time.sleep(0.002)
+    if comm.rank == 0:
+        terminal.fail(message)
+    return comm.bcast(status)
+
+
+def _explained(error: Exception) -> tuple[int, str]:
+    match error:
+        case InputError():
+            return 2, str(error)
+        case SolveError():
+            return 1, str(error)
+        case OSError():
+            place = f"{error.filename}: " if error.filename else ""
+            return 1, f"{place}{error.strerror or error}"
+        case MemoryError():
+            return 1, "out of memory; use more machines, or fewer cells, modes or layers"
+    if os.environ.get("CEM_DOLFINX_TRACEBACK"):
+        return 1, "".join(traceback.format_exception(error)).rstrip()
+    cause = f"{type(error).__name__}: {error}"
+    return 1, f"unexpected {cause} (CEM_DOLFINX_TRACEBACK=1 shows where)"
+
+
+def _stop(number: int, terminal: Terminal) -> None:
+    """End at once. Unwinding would close files together with ranks that may be stuck in a wait."""
+    time.sleep(_turn(terminal.comm))
+    with suppress(Exception):
+        stopped = f"stopped by {signal.Signals(number).name}; earlier results are as they were."
+        terminal.fail(f"{stopped} {terminal.farewell}".strip())
+    os._exit(128 + number)
+
+
+def _turn(comm: MPI.Comm) -> float:
+    """A delay that lets the lowest rank speak first. Its end is that of all."""
+    return 0.5 * min(comm.rank, 4)

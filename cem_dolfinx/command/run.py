@@ -1,0 +1,81 @@
+"""Solve a case and write its results."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
+
+from cem_dolfinx.case import Case, Journal, run_case
+from cem_dolfinx.command.arguments import add_case, chosen_case
+from cem_dolfinx.command.terminal import Terminal, figures
+from cem_dolfinx.errors import InputError
+
+#: The table shows this many probes at most.
+PROBES = 10
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    """Declare the arguments."""
+    add_case(parser)
+    add = parser.add_argument
+    add("--output", type=Path, metavar="DIR", help="the folder of results (results/NAME)")
+    add("--reference", action="store_true", help="also solve on the fine mesh, and give the errors")
+    add("--reference-steps", type=int, metavar="N", help="the same, with N time steps of its own")
+    add("--space", type=Path, metavar="FILE", help="load the space, or build and save it if absent")
+    add("--restart", action="store_true", help="go on from the checkpoint of an unfinished run")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+
+
+def execute(arguments: Namespace, terminal: Terminal) -> None:
+    """Run the case."""
+    case = chosen_case(arguments, terminal.comm)
+    if (steps := arguments.reference_steps) is not None:
+        if not case["time"]:
+            raise InputError("--reference-steps: the case is steady; use --reference")
+        case = case.changed({"time.reference_steps": steps}, terminal.comm)
+    output = arguments.output or Path("results") / arguments.case.stem
+    if case["time"] and case.output["checkpoint"]:
+        terminal.farewell = "To go on from the last checkpoint, add --restart."
+    with terminal.bars() as progress:
+        summary = run_case(
+            case,
+            output,
+            terminal.comm,
+            reference=arguments.reference or steps is not None,
+            space_file=arguments.space,
+            restart=arguments.restart,
+            journal=Journal(progress, terminal.warn),
+        )
+    terminal.facts(_facts(case, summary))
+    terminal.say(f"Results in {output}: {', '.join(['summary.json', *summary['files']])}")
+
+
+def _facts(case: Case, summary: dict[str, Any]) -> list[tuple[str, str]]:
+    settings, unknowns = summary["settings"], summary["unknowns"]
+    modes = settings["modes"]
+    if isinstance(modes, dict):
+        modes = " to ".join(map(str, sorted({modes["min"], modes["max"]})))
+    facts = [
+        ("unknowns", f"{unknowns['fine']:,} fine, {unknowns['coarse']:,} coarse"),
+        ("space", f"{settings['elements']:,} elements, {modes} modes, {settings['layers']} layers"),
+    ]
+    if case["time"]:
+        facts.append(("time", "{steps:,} steps of {scheme} to t = {end:g}".format(**settings)))
+    if summary["peclet"]["cell"]:
+        facts.append(("Péclet number", figures(summary["peclet"], ".3g")))
+    facts.append(("estimated error", figures({"energy": summary["error_estimate"]}, ".2e")))
+    facts += [(k, figures(summary[k], ".2e")) for k in ("error", "localization") if summary.get(k)]
+    if settings["tolerance"]:
+        facts.append(("iterations", str(summary["iterations"])))
+
+    def compared(key: str, item: Any) -> str:
+        values = {"": summary[key][item]}
+        if "error" in summary:
+            values["reference"] = summary[f"reference_{key}"][item]
+        return figures(values, ".6g")
+
+    for index, point in enumerate(case.output["probes"][:PROBES]):
+        facts.append((f"u({', '.join(f'{x:g}' for x in point)})", compared("probes", index)))
+    facts += [(f"flux out of {name}", compared("flux", name)) for name in summary["flux"]]
+    spent = {stage: seconds for stage, seconds in summary["seconds"].items() if seconds >= 0.005}
+    memory = f"{summary['peak_memory_mb']:,.0f} MB a rank"
+    return [*facts, ("seconds", figures(spent, ".2f")), ("peak memory", memory)]

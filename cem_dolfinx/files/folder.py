@@ -1,0 +1,129 @@
+"""The folder of a run's results, which never shows a half-finished run as a finished one."""
+
+import fcntl
+import json
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+
+from mpi4py import MPI
+
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.files.interruption import uninterrupted
+from cem_dolfinx.parallel import collective
+
+SUMMARY, CHECKPOINT = "summary.json", "checkpoint.h5"
+#: The names of results. No other file is ever moved or deleted.
+_RESULT = re.compile(
+    r"(solution(_from_\d+)?|reference|medium)\.(bp|xdmf|h5|npz|png|gif)|(probes|fluxes)\.csv"
+)
+_SCRATCH = re.compile(r"checkpoint\.h5|summary\.draft|\..+\.partial")
+
+
+class ResultFolder:
+    """A folder that one run has to itself, within a ``with`` block.
+
+    The run writes into `draft`. `publish` then puts its files in place of the previous run's.
+
+    Attributes:
+        path: The folder.
+        draft: The folder ``unfinished`` in it, which keeps what a failed run has written.
+    """
+
+    def __init__(self, comm: MPI.Comm, path: Path) -> None:
+        self.comm, self.path, self.draft = comm, path, path / "unfinished"
+        self._lock: int | None = None
+        self._created: list[Path] = []
+
+    def __enter__(self) -> Self:
+        self._on_first_rank(self._claim)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._lock is not None:
+            for folder in (self.draft, *self._created):
+                with suppress(OSError):
+                    folder.rmdir()
+            os.close(self._lock)
+
+    def clear_draft(self) -> None:
+        """Remove what an earlier run has left unfinished."""
+        self._on_first_rank(self._clear)
+
+    def publish(self, summary: dict[str, Any]) -> dict[str, Any]:
+        """Move the results into place, the summary last. Return it, with the list of ``files``."""
+        names = self._on_first_rank(lambda: [path.name for path in self._drafts(_RESULT)])
+        summary = summary | {"files": names}
+        self._on_first_rank(lambda: self._write_summary(summary))
+        with uninterrupted(self.comm):
+            self._on_first_rank(lambda: self._replace(names))
+        return summary
+
+    def _on_first_rank(self, action: Callable[[], Any]) -> Any:
+        with collective(self.comm):
+            result = action() if self.comm.rank == 0 else None
+        return self.comm.bcast(result)
+
+    def _claim(self) -> None:
+        try:
+            self._created = [p for p in (self.path, *self.path.parents) if not p.exists()]
+            self.draft.mkdir(parents=True, exist_ok=True)
+            for folder in (self.path, self.draft):
+                tempfile.TemporaryFile(dir=folder).close()
+            lock = os.open(self.path, os.O_RDONLY)
+        except OSError as error:
+            raise InputError(f"--output: cannot write in {self.path}: {error.strerror}") from None
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(lock)
+            raise InputError(f"--output: another run is writing in {self.path}") from None
+        except OSError:
+            pass  # some file systems of clusters have no locks
+        self._lock = lock
+
+    def _drafts(self, pattern: re.Pattern[str]) -> list[Path]:
+        return sorted(path for path in self.draft.iterdir() if pattern.fullmatch(path.name))
+
+    def _clear(self) -> None:
+        for path in self._drafts(_SCRATCH) + self._drafts(_RESULT):
+            _remove(path)
+
+    def _write_summary(self, summary: dict[str, Any]) -> None:
+        path = self.draft / "summary.draft"
+        try:
+            with path.open("w", encoding="utf-8") as stream:
+                stream.write(json.dumps(summary, indent=2, allow_nan=False) + "\n")
+                stream.flush()
+                os.fsync(stream.fileno())
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(path)) from None
+
+    def _replace(self, names: list[str]) -> None:
+        stale = {*self._previous(), *names}
+        for name in (SUMMARY, *stale):
+            _remove(self.path / name)
+        for name in names:
+            (self.draft / name).replace(self.path / name)
+        (self.draft / "summary.draft").replace(self.path / SUMMARY)
+        self._clear()
+
+    def _previous(self) -> list[str]:
+        """The results that the previous run's summary lists."""
+        try:
+            names = json.loads((self.path / SUMMARY).read_bytes())["files"]
+            return [name for name in names if _RESULT.fullmatch(name)]
+        except (OSError, ValueError, KeyError, TypeError):
+            return []
+
+
+def _remove(path: Path) -> None:
+    if path.suffix == ".bp" and path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)

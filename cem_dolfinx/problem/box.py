@@ -1,0 +1,83 @@
+"""A mesh of a rectangle or a box, of which no rank ever holds more than its share."""
+
+import math
+from collections.abc import Sequence
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import mesh as dmesh
+from mpi4py import MPI
+
+from cem_dolfinx.errors import InputError, choice, count, positive
+from cem_dolfinx.offline.tuning import require_memory
+from cem_dolfinx.parallel import Floats, Indices
+
+#: How DOLFINx cuts a box into cells; the first is the default. Bit i of a corner is its side along
+#: axis i.
+CUTS = {
+    2: {"quadrilateral": [[0, 1, 2, 3]], "triangle": [[0, 1, 3], [0, 2, 3]]},
+    3: {
+        "hexahedron": [[0, 1, 2, 3, 4, 5, 6, 7]],
+        "tetrahedron": [
+            *([0, 1, 3, 7], [0, 1, 7, 5], [0, 5, 7, 4]),
+            *([0, 3, 2, 7], [0, 6, 4, 7], [0, 2, 6, 7]),
+        ],
+    },
+}
+#: The bytes that a mesh and its matrices take for each box, at the least.
+_BYTES = {2: 1000, 3: 2500}
+
+
+def box_mesh(
+    comm: MPI.Comm,
+    cells: Sequence[int],
+    *,
+    size: Sequence[float] | None = None,
+    origin: Sequence[float] | None = None,
+    cell_type: str | None = None,
+) -> dmesh.Mesh:
+    """The mesh that DOLFINx's ``create_rectangle`` or ``create_box`` gives, made on all ranks.
+
+    Args:
+        comm: The ranks.
+        cells: The number of boxes along x, y and perhaps z.
+        size: The lengths of the sides; 1 by default.
+        origin: The lowest corner; 0 by default.
+        cell_type: ``"quadrilateral"`` or ``"triangle"``, ``"hexahedron"`` or ``"tetrahedron"``.
+    """
+    if (dim := len(cells)) not in CUTS:
+        raise InputError(f"mesh.cells: needs 2 or 3 numbers, not {dim}")
+    cells = [count("mesh.cells", number) for number in cells]
+    sides = np.array([positive("mesh.size", side) for side in _axes("size", size, dim, 1)])
+    corner = np.array(_axes("origin", origin, dim, 0), float)
+    shape = choice("mesh.cell_type", cell_type or next(iter(CUTS[dim])), CUTS[dim])
+    needed = _BYTES[dim] * math.prod(float(min(number, 10**30)) for number in cells)
+    require_memory(comm, needed, "mesh.cells: the mesh does not fit in memory; use fewer cells")
+    if not (sides / cells > 1e-12 * np.abs(corner)).all():
+        raise InputError("mesh.origin: must be finite, and near enough to 0 to tell cells apart")
+
+    points = np.add(cells, 1)
+    strides = np.cumprod([1, *points[:-1]])
+    offsets = (np.array(CUTS[dim][shape])[..., None] >> np.arange(dim) & 1) @ strides
+    vertices = (_share(comm, cells) @ strides)[:, None, None] + offsets
+    x: Floats = corner + sides * (_share(comm, points.tolist()) / cells)
+    return dmesh.create_mesh(
+        comm,
+        vertices.reshape(-1, offsets.shape[1]),
+        ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(dim,))),
+        x,
+        dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2),  # type: ignore[call-arg]
+    )
+
+
+def _axes(key: str, values: Sequence[float] | None, dim: int, default: float) -> Sequence[float]:
+    if values is not None and len(values) != dim:
+        raise InputError(f"mesh.{key}: needs {dim} numbers, as mesh.cells has, not {len(values)}")
+    return [default] * dim if values is None else values
+
+
+def _share(comm: MPI.Comm, shape: Sequence[int]) -> Indices:
+    """The integer coordinates of this rank's part of a lattice that is numbered with x fastest."""
+    start, stop = (math.prod(shape) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+    return np.column_stack(np.unravel_index(np.arange(start, stop), tuple(shape), order="F"))
