@@ -246,8 +246,14 @@ def subtract_product(target: Floats, left: Floats, right: Floats) -> None:
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Keep BLAS to one thread a rank: the blocks are small, and the other cores have ranks."""
-    with _pools().limit(limits=1):
+    busy = [(pool, count) for pool in _pools() if (count := pool.get_num_threads() or 1) > 1]
+    for pool, _ in busy:
+        pool.set_num_threads(1)
+    try:
         yield
+    finally:
+        for pool, count in busy:
+            pool.set_num_threads(count)
 
 
 def _csr(matrix: sp.csr_array) -> tuple[Any, ...]:
@@ -256,5 +262,5 @@ def _csr(matrix: sp.csr_array) -> tuple[Any, ...]:
 
 
 @cache
-def _pools() -> ThreadpoolController:
-    return ThreadpoolController()
+def _pools() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers

@@ -12,6 +12,7 @@ from cem_dolfinx.offline.element import Element
 from cem_dolfinx.offline.partition import bisect
 from cem_dolfinx.parallel import Floats, Indices, distinct, total
 from cem_dolfinx.problem.broken import BrokenSpace
+from cem_dolfinx.solvers import one_thread
 
 #: At least this share of a tile's dense array lies in the patches of its columns.
 DENSITY = 0.85
@@ -95,6 +96,7 @@ class Basis:
             wider.values[:nodes, : len(tile.columns)] = tile.values[:nodes]
             tile.rows, tile.columns, tile.values = wider.rows, wider.columns, wider.values
 
+    @one_thread()
     def prolong(self, coarse: Floats) -> Floats:
         """Ψc, as a broken function."""
         fine = np.zeros((self.broken.size, *coarse.shape[1:]))
@@ -106,6 +108,7 @@ class Basis:
                 fine[element.interface] = coordinates[: len(element.schur)]
         return fine
 
+    @one_thread()
     def restrict(self, loads: Floats) -> Floats:
         """Ψᵀ of broken loads."""
         coarse = np.zeros((self.size, *loads.shape[1:]))

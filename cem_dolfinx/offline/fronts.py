@@ -15,7 +15,7 @@ from cem_dolfinx.solvers import inverse
 #: A set of elements is merged in one front if it has no more elements and nodes than these.
 LEAF_ELEMENTS, LEAF_NODES = 16, 520
 #: The memory for blocks that the next patches may share, in bytes.
-SHARED_MEMORY = 256 * 2**20
+SHARED_MEMORY = 160 * 2**20
 
 
 @dataclass(frozen=True, slots=True)

@@ -35,13 +35,20 @@ class Patches:
         broken: The space of the elements' nodes.
         elements: This rank's elements.
         options: Those of the KSP come under ``patch``.
+        keep: Whether to keep the factorisations for later loads, as far as `KEPT_MEMORY` goes.
 
     Attributes:
         blocks: The Schur complement of each element of the halo.
     """
 
     def __init__(
-        self, cover: Cover, broken: BrokenSpace, elements: Sequence[Element], options: Options
+        self,
+        cover: Cover,
+        broken: BrokenSpace,
+        elements: Sequence[Element],
+        options: Options,
+        *,
+        keep: bool = False,
     ) -> None:
         self.cover, self.broken, self.elements = cover, broken, elements
         self.options = options.scope("patch", {"ksp_type": "preonly"})
@@ -59,8 +66,8 @@ class Patches:
             self.blocks[index] = Block(nodes, np.ones(len(nodes)), schur)
         self._group_needs = cover.needs(own_only=True)
         self._kept: dict[int, tuple[Front, ...]] = {}
-        self._kept_fronts: set[int] = set()
-        self._kept_bytes = 0
+        self._counted: set[int] = set()  # patches share fronts
+        self._room = KEPT_MEMORY if keep else 0
 
     def solutions(
         self, loads: Mapping[int, Floats], summed: int, progress: Progress = silent
@@ -154,13 +161,10 @@ class Patches:
         return Solver(shell, self.options, frontal)
 
     def _keep(self, group: int, fronts: tuple[Front, ...]) -> None:
-        size = sum(front.nbytes for front in fronts if id(front) not in self._kept_fronts)
-        # Keeping a few would cost memory and save little, so the first patch decides for all.
-        expected = self._kept_bytes + size if self._kept else size * len(self.cover.owned) / 2
-        if group not in self._kept and expected <= KEPT_MEMORY:
+        if self._room > 0 and group not in self._kept:
             self._kept[group] = fronts
-            self._kept_fronts.update(map(id, fronts))
-            self._kept_bytes += size
+            self._room -= sum(front.nbytes for front in fronts if id(front) not in self._counted)
+            self._counted.update(map(id, fronts))
 
     def _assemble(self, patch: Indices, unknown: Mask) -> sp.csr_array:
         blocks = [self.blocks[element] for element in patch.tolist()]

@@ -17,7 +17,7 @@ from cem_dolfinx.offline.cover import Cover
 from cem_dolfinx.offline.eigensolver import EigenSolver
 from cem_dolfinx.offline.element import Element
 from cem_dolfinx.offline.partition import Partition
-from cem_dolfinx.offline.patches import Correction, Patches, correct
+from cem_dolfinx.offline.patches import KEPT_MEMORY, Correction, Patches, correct
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.offline.spectral import Modes, lowest_modes
 from cem_dolfinx.parallel import Floats, Indices, collective, total
@@ -132,7 +132,10 @@ class Offline:
         for stale in ("basis", "patches", "diffusive_patches"):
             vars(self).pop(stale, None)
         self.cover = cover or Cover.grouped(self.partition, layers, self.group)
-        self.patches = Patches(self.cover, self.broken, self.elements, self.options)
+        self._keep = model.factors(self.group) / self.comm.size <= KEPT_MEMORY
+        self.patches = Patches(
+            self.cover, self.broken, self.elements, self.options, keep=self._keep
+        )
         self.basis = Basis(self.cover, self.broken, self.elements, self.counts)
 
     def solve(self, loads: Floats) -> Floats:
@@ -206,9 +209,8 @@ class Offline:
     @cached_property
     def diffusive_patches(self) -> Patches:
         """The patch problems of the D-approach, with a in place of 𝒜."""
-        return Patches(
-            self.cover, self.broken, self._condense(self.assembly.symmetric), self.options
-        )
+        elements = self._condense(self.assembly.symmetric)
+        return Patches(self.cover, self.broken, elements, self.options, keep=self._keep)
 
     def _condense(self, matrix: sp.csr_array) -> list[Element]:
         work = list(zip(self.broken.owned.tolist(), self.broken.bounds, strict=True))

@@ -128,6 +128,11 @@ class Model:
         size = self.elements * self.modes
         return size <= DENSE_SIZES[0] or (size <= DENSE_SIZES[1] and self.fill(width) > 0.5)
 
+    def factors(self, width: int) -> float:
+        """The memory of all factorised patches, in bytes. Patches share about half of theirs."""
+        counts, _, sizes, _ = self._patches(width)
+        return float(4 * counts @ self._factor_entries(sizes))
+
     def memory(self, width: int, ranks: int) -> float:
         """The rough peak memory of a rank, in bytes."""
         _, members, sizes, separators = self._patches(width)
@@ -137,7 +142,8 @@ class Model:
         factors = 8 * self._factor_entries(sizes)
         patch = np.max(factors + 32 * separators**2 + 16 * sizes * b * members * self.modes)
         coarse = 24 * size**2 if self.is_dense(width) else 60 * size**2 * self.fill(width) / ranks
-        kept = min(KEPT_MEMORY, factors.max() * self.elements / members.max())
+        kept = self.factors(width) / ranks
+        kept = kept if kept <= KEPT_MEMORY else 0
         return float(2e8 + (fine + elements) / ranks + max(patch, coarse) + kept)
 
     def _factor_entries(self, sizes: Floats) -> Floats:

@@ -13,6 +13,7 @@ from cem_dolfinx.online import functionals
 from cem_dolfinx.online.krylov import Remainder
 from cem_dolfinx.online.state import State
 from cem_dolfinx.parallel import Floats, total
+from cem_dolfinx.solvers import one_thread
 
 
 class Solution:
@@ -100,7 +101,8 @@ class Solution:
     def _remainder(self) -> Remainder:
         if self._find_remainder is None:
             return Remainder(np.zeros(self._system.broken.size), 0.0, 0.0, 0)
-        return self._find_remainder(self)
+        with one_thread():
+            return self._find_remainder(self)
 
 
 class Solutions:
