@@ -61,7 +61,8 @@ def build_space(
         progress: As for `MultiscaleSpace`.
     """
     # What a case leaves out is its default, and not whatever a saved space has.
-    options = {"preset": "default", "tolerance": None} | without(case["multiscale"], "enrich")
+    options: dict[str, Any] = {"preset": "default", "tolerance": None}
+    options |= without(case["multiscale"], "enrich")
     options |= {"petsc_options": case["petsc"], "progress": progress}
     if file and problem.comm.bcast(file.exists()):
         space = MultiscaleSpace.load(file, problem, **options)

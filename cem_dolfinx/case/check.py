@@ -69,7 +69,7 @@ def _check_data(offline: Offline) -> None:
     if time is None:
         offline.require_unique()
         if data.varies_in_time:
-            raise InputError(f"{data.first_varying}: depends on t, but the case has no [time]")
+            raise InputError(f"{data.first_varying}: depends on t, but the problem has no [time]")
     else:
         data.weights(np.linspace(0, time.end, min(time.steps, 1000) + 1))
         for term in data.loose:

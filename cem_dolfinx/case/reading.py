@@ -66,8 +66,8 @@ class Case:
 
     def path(self, name: str) -> Path:
         """The file that a name in the case stands for. Names from Windows work too."""
-        path = self.folder / Path(name).expanduser() if name[:2] == "~/" else self.folder / name
-        return self.folder / name.replace("\\", "/") if "\\" in name else path
+        name = name.replace("\\", "/")
+        return Path.home() / name[2:] if name.startswith("~/") else self.folder / name
 
     @property
     def boundary_names(self) -> list[str]:
@@ -104,7 +104,7 @@ def _read(path: Path, overrides: Mapping[str, Any], readers: tuple[Path, ...]) -
     with reading(path):
         if path.resolve() in readers:
             raise InputError("this case would need its own solution as its velocity")
-        document = overridden(_parse(read_text(path)), {})
+        document = _parse(read_text(path))
     return _case(overridden(document, overrides), path.parent, (*readers, path.resolve()))
 
 

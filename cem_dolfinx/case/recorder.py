@@ -1,5 +1,6 @@
 """What a time-dependent run keeps of its steps: histories, snapshots and checkpoints."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 from mpi4py import MPI
@@ -10,7 +11,7 @@ from cem_dolfinx.case.restart import Checkpoint, Past
 from cem_dolfinx.case.summary import measure
 from cem_dolfinx.case.writer import FieldWriter
 from cem_dolfinx.files.history import History
-from cem_dolfinx.files.interruption import uninterrupted
+from cem_dolfinx.files.interruption import salvaging, uninterrupted
 from cem_dolfinx.online.solution import Solution
 
 
@@ -38,7 +39,7 @@ class Recorder:
         past: Past,
     ) -> None:
         self._case, self._comm, self._output = case, comm, case.output
-        self._writer, self._journal = writer, journal
+        self._folder, self._writer, self._journal = folder, writer, journal
         self._checkpoint, self._past = checkpoint, past
         points = [" ".join(f"{x:.12g}" for x in point) for point in self._output["probes"]]
         columns = {"probes": [f"u({point})" for point in points], "fluxes": case.boundary_names}
@@ -50,7 +51,23 @@ class Recorder:
         for name, history in self._histories.items():
             history.rows = past.rows.get(name, [])
 
-    def record(self, solution: Solution) -> None:
+    def follow(self, solutions: Iterator[Solution], first_step: int) -> Solution:
+        """Record all steps and return the last. If one fails, say where the earlier ones are."""
+        reached = None
+        try:
+            with salvaging(self._comm, self._flush):
+                for solution in solutions:
+                    if not first_step or solution.step > first_step:
+                        with self._journal.timing("output"):
+                            self._record(solution)
+                    reached = solution.time
+        except Exception as error:
+            if reached is not None:
+                error.add_note(f"The results up to t = {reached:.6g} are in {self._folder}.")
+            raise
+        return solution
+
+    def _record(self, solution: Solution) -> None:
         """Take a step's probes and fluxes, and its snapshot and checkpoint if they are due."""
         found = measure(self._case, solution)
         values = {"probes": found["probes"], "fluxes": found["flux"].values()}
@@ -59,18 +76,18 @@ class Recorder:
         step, last = solution.step, self._case["time"]["steps"]
         if step % self._output["every"] == 0 or step == last:
             self._writer.snapshot(solution)
-            self.flush()
+            self._flush()
         interval = self._output["checkpoint"]
         if self._checkpoint and interval and step % interval == 0 and 0 < step < last:
-            self._checkpoint.write(solution, self.past(solution))
+            self._checkpoint.write(solution, self._so_far(solution))
 
-    def flush(self) -> None:
+    def _flush(self) -> None:
         """Bring the files of the histories up to date."""
         with uninterrupted(self._comm):
             for history in self._histories.values():
                 history.flush()
 
-    def past(self, solution: Solution) -> Past:
+    def _so_far(self, solution: Solution) -> Past:
         """What has been found from time 0 up to a solution, restarts included."""
         iterated = "tolerance" in self._case["multiscale"]
         return Past(

@@ -4,7 +4,6 @@ import os
 from pathlib import Path
 from typing import Any
 
-from dolfinx import fem
 from mpi4py import MPI
 
 from cem_dolfinx.case.build import build_space
@@ -16,11 +15,10 @@ from cem_dolfinx.case.restart import Checkpoint, Past
 from cem_dolfinx.case.solving import solutions, solve, solve_reference
 from cem_dolfinx.case.summary import summarize
 from cem_dolfinx.case.writer import FieldWriter
-from cem_dolfinx.errors import InputError, SolveError
+from cem_dolfinx.errors import InputError
 from cem_dolfinx.files.folder import CHECKPOINT, ResultFolder
-from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.files.interruption import salvaging
 from cem_dolfinx.parallel import collective
-from cem_dolfinx.spaces.multiscale import MultiscaleSpace
 
 
 def run_case(
@@ -64,50 +62,25 @@ def run_case(
             folder.clear_draft()
         first = start[0] if start else 0
         writer = FieldWriter(folder.draft, case.output["formats"], space, journal, first)
-        if space.time is None:
-            solution = solve(space, journal)
+        with salvaging(comm, writer.close):
+            if space.time is None:
+                solution = solve(space, journal)
+                with journal.timing("output"):
+                    writer.snapshot(solution)
+            else:
+                recorder = Recorder(case, comm, folder.draft, writer, journal, checkpoint, past)
+                solution = recorder.follow(solutions(space, journal, start), first)
             with journal.timing("output"):
-                writer.snapshot(solution)
-        else:
-            recorder = Recorder(case, comm, folder.draft, writer, journal, checkpoint, past)
-            solution = _march(space, start, recorder, writer, folder, journal)
-        with journal.timing("output"):
-            writer.close()
+                writer.close()
+            fine = solve_reference(case, space, journal) if reference else None
+            with journal.timing("output"):
+                writer.final(solution, fine)
 
-        fine = solve_reference(case, space, journal) if reference else None
-        with journal.timing("output"):
-            writer.final(solution, fine)
         summary = summarize(case, space, solution, fine, journal)
         summary["iterations"] += past.iterations
         if past.error:
             summary["error_estimate"] += past.error
         return folder.publish(summary)
-
-
-def _march(
-    space: MultiscaleSpace,
-    start: tuple[int, fem.Function] | None,
-    recorder: Recorder,
-    writer: FieldWriter,
-    folder: ResultFolder,
-    journal: Journal,
-) -> Solution:
-    """Take and record all steps. If one fails, what the earlier ones gave is kept."""
-    solution = None
-    try:
-        for solution in solutions(space, journal, start):
-            if start is None or solution.step > start[0]:
-                with journal.timing("output"):
-                    recorder.record(solution)
-    except (InputError, SolveError) as error:  # raised on all ranks, so they can still write
-        if solution is None:
-            raise
-        recorder.flush()
-        writer.close()
-        kept = f"The results up to t = {solution.time:.6g} are in {folder.draft}."
-        raise type(error)(f"{str(error).rstrip('.')}. {kept}") from None
-    assert solution is not None
-    return solution
 
 
 def _require_place(comm: MPI.Comm, file: Path) -> None:

@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 from dolfinx import fem
 
+from cem_dolfinx import pictures
 from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.files.interruption import uninterrupted
 from cem_dolfinx.files.results import SERIES, Series, write_npz
@@ -39,7 +38,7 @@ class FieldWriter:
         self._kinds = [kind for name, kind in SERIES.items() if name in formats]
         self._series: dict[str, list[Series]] = {}
         self._filming = "gif" in formats and space.time is not None
-        self._movie: Any = None
+        self._movie: pictures.Animation | None = None
         self._studio = ExitStack()
         if "gif" in formats and space.time is None:
             journal.warn('output.formats: "gif" is left out, as the case has no [time].')
@@ -50,7 +49,7 @@ class FieldWriter:
             self._add(self._name, {"u": solution.u}, solution.time)
         if self._filming:
             self._filming = False
-            with self._rendering("gif") as pictures:
+            with self._rendering("gif"):
                 if self._movie is None:
                     movie = pictures.Animation(self._folder / f"{self._name}.gif")
                     self._movie = self._studio.enter_context(movie)
@@ -71,7 +70,7 @@ class FieldWriter:
             functions = {"u": solution.u} | ({"u_reference": reference.u} if reference else {})
             write_npz(self._folder / "solution.npz", grid, functions)
         if "png" in self._formats:
-            with self._rendering("png") as pictures:
+            with self._rendering("png"):
                 pictures.solution(self._folder / "solution.png", self._space, solution, reference)
 
     def close(self) -> None:
@@ -88,15 +87,15 @@ class FieldWriter:
     def _add(self, name: str, functions: Mapping[str, fem.Function], time: float) -> None:
         with uninterrupted(self._space.problem.comm):
             if name not in self._series:
-                self._series[name] = [kind(self._folder / name, functions) for kind in self._kinds]
+                self._series[name] = []
+                self._series[name].extend(k(self._folder / name, functions) for k in self._kinds)
             for series in self._series[name]:
                 series.write(functions, time)
 
     @contextmanager
-    def _rendering(self, kind: str) -> Iterator[Any]:
-        """The module of pictures, which is slow to load. Its failure must not cost the results."""
-        pictures = import_module("cem_dolfinx.pictures")
+    def _rendering(self, kind: str) -> Iterator[None]:
+        """A picture that cannot be rendered must not cost the other results."""
         try:
-            yield pictures
+            yield
         except pictures.RenderError as error:
             self._journal.warn(f'output.formats: "{kind}" is left out. {error}')

@@ -11,10 +11,7 @@ from mpi4py import MPI
 
 from cem_dolfinx.command.terminal import Terminal
 from cem_dolfinx.errors import InputError, SolveError
-from cem_dolfinx.files.interruption import on_interruption
-
-#: The seconds that a rank with an error waits for the others to have one too.
-PATIENCE = 3.0
+from cem_dolfinx.files.interruption import PATIENCE, all_arrive, on_interruption
 
 
 def guarded(work: Callable[[], None], terminal: Terminal) -> int:
@@ -23,7 +20,7 @@ def guarded(work: Callable[[], None], terminal: Terminal) -> int:
     An error that all ranks meet is told once. One that only some meet aborts all, since the others
     would wait for them forever.
     """
-    comm = terminal.comm.Dup()  # on which nothing else can be under way
+    comm = terminal.comm.Dup()
     try:
         with on_interruption(lambda number, frame: _stop(number, terminal)):
             try:
@@ -37,13 +34,12 @@ def guarded(work: Callable[[], None], terminal: Terminal) -> int:
 
 def _fail(error: Exception, comm: MPI.Comm, terminal: Terminal) -> int:
     status, message = _explained(error)
-    everyone, deadline = comm.Ibarrier(), time.monotonic() + PATIENCE + _turn(comm)
-    while not everyone.Test():
-        if time.monotonic() > deadline:
-            terminal.fail(f"on rank {comm.rank}: {message}")
-            time.sleep(0.2)  # for mpirun to pass the message on
-            comm.Abort(status)
-        time.sleep(0.002)
+    if notes := getattr(error, "__notes__", None):
+        message = " ".join([f"{message.rstrip('.')}.", *notes])
+    if not all_arrive(comm, PATIENCE + _turn(comm)):
+        terminal.fail(f"on rank {comm.rank}: {message}")
+        time.sleep(0.2)  # for mpirun to pass the message on
+        comm.Abort(status)
     if comm.rank == 0:
         terminal.fail(message)
     return comm.bcast(status)

@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.files.interruption import uninterrupted
+from cem_dolfinx.files.results import writing
 from cem_dolfinx.parallel import collective
 
 SUMMARY, CHECKPOINT = "summary.json", "checkpoint.h5"
@@ -96,13 +97,10 @@ class ResultFolder:
 
     def _write_summary(self, summary: dict[str, Any]) -> None:
         path = self.draft / "summary.draft"
-        try:
-            with path.open("w", encoding="utf-8") as stream:
-                stream.write(json.dumps(summary, indent=2, allow_nan=False) + "\n")
-                stream.flush()
-                os.fsync(stream.fileno())
-        except OSError as error:
-            raise OSError(error.errno, error.strerror, str(path)) from None
+        with writing(path), path.open("w", encoding="utf-8") as stream:
+            stream.write(json.dumps(summary, indent=2, allow_nan=False) + "\n")
+            stream.flush()
+            os.fsync(stream.fileno())
 
     def _replace(self, names: list[str]) -> None:
         stale = {*self._previous(), *names}

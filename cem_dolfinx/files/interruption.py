@@ -1,12 +1,16 @@
-"""Keeping Ctrl-C and SIGTERM from cutting a write in half."""
+"""Leaving files whole when a run is cut short by Ctrl-C, SIGTERM or an error."""
 
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from mpi4py import MPI
+
+#: The seconds that a rank with an error waits for the others to have one too.
+PATIENCE = 3.0
 
 
 @contextmanager
@@ -32,3 +36,28 @@ def uninterrupted(comm: MPI.Comm) -> Iterator[None]:
         comm.Barrier()
     if pending:
         signal.raise_signal(pending[0])
+
+
+@contextmanager
+def salvaging(comm: MPI.Comm, salvage: Callable[[], None]) -> Iterator[None]:
+    """Call a collective function if the block fails on all ranks. On fewer, it would hang."""
+    apart = comm.Dup()
+    try:
+        yield
+    except Exception:
+        if all_arrive(apart, PATIENCE):
+            with suppress(OSError):
+                salvage()
+        raise
+    finally:
+        apart.Free()
+
+
+def all_arrive(comm: MPI.Comm, seconds: float) -> bool:
+    """A barrier that gives up, for a communicator on which nothing else is under way."""
+    barrier, deadline = comm.Ibarrier(), time.monotonic() + seconds
+    while not barrier.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.002)
+    return True

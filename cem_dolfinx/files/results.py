@@ -1,10 +1,11 @@
 """Functions in files: series for ParaView, and arrays for NumPy."""
 
-import errno
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryFile
 
 import numpy as np
 from dolfinx import fem, io
@@ -15,13 +16,13 @@ from cem_dolfinx.problem.grid import Grid
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Turn a library's failure to write a file into an `OSError` that names it."""
+    """Name the file in the errors of a block that writes it."""
     try:
         yield
     except OSError as error:
-        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
-    except RuntimeError:
-        raise OSError(errno.EIO, "cannot be written; is the disk full?", str(path)) from None
+        raise OSError(error.errno, f"cannot write: {error.strerror or error}", str(path)) from None
+    except RuntimeError as error:
+        raise OSError(None, "cannot write; is the disk full?", str(path)) from error
 
 
 class Series(ABC):
@@ -29,16 +30,21 @@ class Series(ABC):
 
     Args:
         stem: The file, without its suffix.
-        functions: The name of each function, and its values at the first time.
+        functions: The functions by name. Only their space matters here.
     """
 
-    suffix = ""
+    suffix: str
+    _data: str  # how the name of the file with the numbers ends
 
     def __init__(self, stem: Path, functions: Mapping[str, fem.Function]) -> None:
         self.path = stem.with_suffix(self.suffix)
         space = self._space(next(iter(functions.values())).function_space)
         self._mesh = space.mesh
         self._held = [fem.Function(space, name=name) for name in functions]
+        self._nodes = space.dofmap.index_map.size_global
+        cells = self._mesh.topology.index_map(self._mesh.topology.dim).size_global
+        width = max(space.dofmap.list.shape[1], self._mesh.geometry.dofmaps[0].shape[1])
+        self._require_room(cells * (width + 1) + self._nodes * (5 + len(self._held)))
         with writing(self.path):
             self._open()
 
@@ -50,11 +56,21 @@ class Series(ABC):
                 held.x.array[:] = given.x.array
             else:
                 held.interpolate(given)
+        self._require_room(self._nodes * len(self._held))
         with writing(self.path):
             self._write(time)
 
     def close(self) -> None:  # noqa: B027
         """Finish the file."""
+
+    def _require_room(self, numbers: int) -> None:
+        """Try if the file can grow. ADIOS2 and HDF5 survive neither a full disk nor a quota."""
+        comm, data = self._mesh.comm, self.path.parent / (self.path.stem + self._data)
+        with collective(comm), writing(self.path):
+            if comm.rank == 0 and hasattr(os, "posix_fallocate"):
+                size = data.stat().st_size if data.exists() else 0
+                with TemporaryFile(dir=self.path.parent) as trial:
+                    os.posix_fallocate(trial.fileno(), size, 16 * numbers + 2**16)
 
     def _space(self, given: fem.FunctionSpace) -> fem.FunctionSpace:
         return given
@@ -69,7 +85,7 @@ class Series(ABC):
 class VTXSeries(Series):
     """A series in ADIOS2's format, which holds the mesh once and functions of any degree."""
 
-    suffix = ".bp"
+    suffix, _data = ".bp", ".bp/data.0"
 
     def _open(self) -> None:
         reuse = io.VTXMeshPolicy.reuse
@@ -86,7 +102,7 @@ class VTXSeries(Series):
 class XDMFSeries(Series):
     """A series in XDMF and HDF5, which holds values in the cells or at the mesh's own points."""
 
-    suffix = ".xdmf"
+    suffix, _data = ".xdmf", ".h5"
 
     def _space(self, given: fem.FunctionSpace) -> fem.FunctionSpace:
         degree = given.mesh.geometry.cmaps[0].degree
@@ -116,4 +132,4 @@ def write_npz(path: Path, grid: Grid, functions: Mapping[str, fem.Function]) -> 
         if grid.comm.rank == 0:
             whole = {name: np.concatenate(arrays or []) for name, arrays in parts.items()}
             order = np.argsort(grid.keys(whole["points"]))
-            np.savez(path, **{n: array[order] for n, array in whole.items()})
+            np.savez(path, **{n: array[order] for n, array in whole.items()})  # type: ignore[arg-type]
