@@ -3,13 +3,13 @@
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.colors import LogNorm, Normalize
 from PIL import Image
 
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.pictures.panel import Panel
 
-#: The colour of values that the scale does not have: NaN, and zero on a logarithmic one.
+#: The colour of values that the scale does not have: NaN, and zero on a ``log`` one.
 BLANK = "#e4e4e4"
 DECAY_DECADES = 8
 
@@ -18,10 +18,11 @@ class Colours(ScalarMappable):
     """The colour map of a panel, and its range."""
 
     def __init__(self, panel: Panel) -> None:
-        self.logarithmic = panel.scale in ("log", "decay")
+        self._logarithmic = panel.scale in ("log", "decay")
+        self._zero = 0.0 if panel.scale == "decay" else np.nan
         values = self._shown(np.asarray(panel.limits or panel.field.values, float))
         values = values[np.isfinite(values)]
-        low, high = (values.min(), values.max()) if len(values) else (float(self.logarithmic),) * 2
+        low, high = (values.min(), values.max()) if len(values) else (float(self._logarithmic),) * 2
         if panel.scale == "signed":
             low, high = -max(-low, high), max(-low, high)
         elif panel.scale == "decay":
@@ -30,17 +31,17 @@ class Colours(ScalarMappable):
         self.constant = float(high) if high - low <= 1e-11 * abs(high) else None
         if self.constant is not None:
             low, high = sorted((high / 2, high * 2)) if high else (-1.0, 1.0)
-        norm = LogNorm(low, high) if self.logarithmic else Normalize(low, high)
-        table = colormaps[panel.colours](np.linspace(0, 1, 256))
-        super().__init__(norm, ListedColormap(table))
+        norm = LogNorm(low, high) if self._logarithmic else Normalize(low, high)
+        super().__init__(norm, colormaps[panel.colours])
 
     def fractions(self, values: Floats) -> Floats:
         """The places of values on the colour bar, from 0 to 1; NaN for those without one."""
-        values = self._shown(values)
-        return np.ma.filled(self.norm(np.where(np.isfinite(values), values, np.nan)), np.nan)
+        shown = self._shown(values)
+        fractions = np.ma.filled(self.norm(np.where(np.isfinite(shown), shown, np.nan)), np.nan)
+        return np.where(np.isnan(fractions) & (values == 0), self._zero, fractions)
 
     def _shown(self, values: Floats) -> Floats:
-        return np.where(values == 0, np.nan, np.abs(values)) if self.logarithmic else values
+        return np.where(values == 0, np.nan, np.abs(values)) if self._logarithmic else values
 
 
 def palette(colours: str) -> Image.Image:

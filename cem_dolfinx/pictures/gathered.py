@@ -53,7 +53,8 @@ def gather(function: fem.Function) -> Gathered:
     if cellwise:
         space = fem.functionspace(mesh, ("Lagrange", mesh.geometry.cmaps[0].degree))
     cell_count = mesh.topology.index_map(mesh.topology.dim).size_local
-    topology, _, points = plot.vtk_mesh(space, np.arange(cell_count, dtype=np.int32))
+    owned = np.arange(cell_count, dtype=np.int32)
+    topology, _, points = plot.vtk_mesh(space, owned)  # type: ignore[arg-type]
     nodes = space.dofmap.index_map
     numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
     cells = numbers[topology.reshape(cell_count, 1 + space.element.space_dimension)[:, 1:]]

@@ -11,7 +11,7 @@ type Scale = Literal["linear", "signed", "log", "decay"]
 
 
 class Outline(NamedTuple):
-    """Lines around the sets of cells that have one label; a negative label is in no set."""
+    """Lines around the sets of cells that have one label."""
 
     labels: Gathered
     colour: str = "#707070"
@@ -27,8 +27,9 @@ class Panel:
         field: What is shown.
         colours: The name of a Matplotlib colour map.
         scale: ``"signed"`` puts zero in the middle. ``"log"`` and ``"decay"`` show the magnitude,
-            the second over its top decades only, and leave zeros grey.
+            the first with zeros left grey, the second over its top decades only.
         limits: The smallest and largest value, if not the field's.
+        contours: Whether to draw level lines.
         outlines: Drawn over the field, each over those before it.
         through: In 3-D, the point where the three slices meet; by default the centre.
         normal: In 3-D, an axis: only the slice across it is shown, flat.
@@ -40,6 +41,7 @@ class Panel:
     colours: str = "viridis"
     scale: Scale = "linear"
     limits: tuple[float, float] | None = None
+    contours: bool = False
     outlines: Sequence[Outline] = ()
     through: Floats | None = None
     normal: int | None = None

@@ -12,6 +12,8 @@ from cem_dolfinx.pictures.views import View
 
 #: Rendered pixels to an inch: more than the picture has, which smooths the edges.
 RESOLUTION = 260
+#: Where on the colour bar the level lines lie.
+LEVELS = (np.arange(20) + 0.5) / 20
 
 
 class Renderer:
@@ -21,7 +23,7 @@ class Renderer:
         with working_window():
             self._plotter = pv.Plotter(off_screen=True, lighting="none", theme=pv.themes.Theme())
         self._plotter.disable_anti_aliasing()
-        self._plotter.background_color = "white"
+        self._plotter.background_color = pv.Color("white")
         self._plotter.enable_parallel_projection()
 
     def close(self) -> None:
@@ -35,10 +37,19 @@ class Renderer:
         surface = _surface(panel.field, view)
         if surface.n_cells:
             surface["values"] = colours.fractions(surface["values"])
-            style = {"cmap": colours.cmap, "clim": (0, 1), "nan_color": BLANK}
             plotter.add_mesh(
-                surface, scalars="values", lighting=False, show_scalar_bar=False, **style
+                surface,
+                scalars="values",
+                cmap=colours.cmap,
+                clim=(0, 1),
+                nan_color=BLANK,
+                lighting=False,
+                show_scalar_bar=False,
             )
+            if panel.contours and colours.constant is None:
+                levels = surface.contour(LEVELS.tolist(), scalars="values")
+                ends = np.asarray(levels.points)[levels.lines.reshape(-1, 3)[:, 1:]]
+                self._add_lines(ends, "white", 0.4, 1, opacity=0.45)
         self._add_lines(view.project(view.edges), "#404040", 0.6, 1)
         for order, (labels, colour, width) in enumerate(panel.outlines, 2):
             self._add_lines(_borders(_surface(labels, view)), colour, width, order)
@@ -49,32 +60,31 @@ class Renderer:
         plotter.render()
         return np.array(plotter.screenshot(return_img=True))
 
-    def _add_lines(self, ends: Floats, colour: str, width: float, order: int) -> None:
+    def _add_lines(
+        self, ends: Floats, colour: str, width: float, order: int, opacity: float = 1.0
+    ) -> None:
+        """Draw lines a little nearer to the eye than the field, and than those of a lower order."""
         if len(ends):
-            lines = pv.line_segments_from_points(
-                ends.reshape(-1, 3) + np.array([0, 0, 2e-3 * order])
+            self._plotter.add_mesh(
+                pv.line_segments_from_points(ends.reshape(-1, 3) + np.array([0, 0, 2e-3 * order])),
+                color=colour,
+                line_width=width * RESOLUTION / 72,
+                opacity=opacity,
+                lighting=False,
             )
-            width *= RESOLUTION / 72
-            self._plotter.add_mesh(lines, color=colour, line_width=width, lighting=False)
 
 
 def _surface(field: Gathered, view: View) -> pv.PolyData:
     """What can be seen of a field, projected: all of it in 2-D, its slices in 3-D."""
     if not view.normals:
         return _grid(field, view).extract_surface(algorithm="geometry")
-    parts = []
+    origin, parts = view.project(view.through), []
+    directions = view.project(view.through + np.diag(view.upper - view.lower)) - origin
     for axis in view.normals:
         beyond = (field.points[:, axis] > view.through[axis])[field.cells]
         if (crossed := beyond.any(axis=1) & ~beyond.all(axis=1)).any():
-            origin, *others = view.project(view.through + np.delete(_STEPS, axis + 1, axis=0))
-            normal = np.cross(*(others - origin))
-            parts.append(
-                _grid(field.on(crossed), view).slice(normal / np.abs(normal).max(), origin)
-            )
+            parts.append(_grid(field.on(crossed), view).slice(directions[axis], origin))
     return parts[0].append_polydata(*parts[1:]) if parts else pv.PolyData()
-
-
-_STEPS = np.eye(4, 3, -1)
 
 
 def _grid(field: Gathered, view: View) -> pv.UnstructuredGrid:
@@ -98,5 +108,5 @@ def _borders(surface: pv.PolyData) -> Floats:
     keys = np.minimum(starts, ends) * surface.n_points + np.maximum(starts, ends)
     order = np.argsort(keys, kind="stable")
     inner = (np.diff(keys[order]) == 0) & (np.diff(labels[order]) == 0)
-    border = order[~(np.append(inner, False) | np.append(False, inner)) & (labels[order] >= 0)]
+    border = order[~(np.append(inner, False) | np.append(False, inner))]
     return np.asarray(surface.points)[np.column_stack([starts[border], ends[border]])]

@@ -31,7 +31,7 @@ def medium(path: PathName, space: MultiscaleSpace | FineSpace, element: int | No
         panel = replace(
             panel,
             title=rf"Medium $\kappa$, element {element} and its patch",
-            outlines=[*panel.outlines, *marks.outlines],
+            outlines=[*panel.outlines, marks.patch_outline, marks.element_outline],
             through=marks.centre,
         )
     write_png(space.problem.comm, path, lambda: [panel])
@@ -58,13 +58,15 @@ def eigenfunctions(path: PathName, space: MultiscaleSpace, element: int) -> None
 
 def basis_function(path: PathName, space: MultiscaleSpace, element: int, mode: int = 0) -> None:
     """Draw the basis function ψ of a mode of an element, and its decay on a logarithmic scale."""
-    marks, psi = _Marks(space, element), gather(space.basis_function(element, mode))
-    shared = {"outlines": marks.outlines, "through": marks.centre}
-    panels = [
-        replace(_signed(rf"Basis function $\psi$: element {element}, mode {mode}", psi), **shared),
-        replace(Panel(r"Decay of $|\psi|$", psi, scale="decay"), **shared),
-    ]
-    write_png(space.problem.comm, path, lambda: panels)
+    marks = _Marks(space, element)
+    psi = gather(space.basis_function(element, mode)).on(marks.patch)
+    panel = replace(
+        _signed(rf"Basis function $\psi$: element {element}, mode {mode}", psi),
+        outlines=[Outline(marks.grid.on(marks.patch)), marks.element_outline],
+        through=marks.centre,
+    )
+    decay = replace(panel, title=r"$|\psi|$ on its patch", colours="viridis", scale="decay")
+    write_png(space.problem.comm, path, lambda: [panel, decay])
 
 
 def correctors(path: PathName, space: MultiscaleSpace) -> None:
@@ -93,10 +95,9 @@ def solution(
     """
     multiscale, u = isinstance(space, MultiscaleSpace), gather(solution.u)
     title = "Multiscale solution" if multiscale else "Fine solution"
-    panels = [
-        _medium(space),
-        Panel(title + f", $t$ = {solution.time:.4g}" * bool(solution.step), u),
-    ]
+    if solution.step:
+        title += f", $t$ = {solution.time:.4g}"
+    panels = [_medium(space), Panel(title, u, contours=True)]
     if reference is not None:
         energy = solution.error(reference)["energy"]
         exact = fem.Function(space.problem.function_space)
@@ -148,16 +149,17 @@ def slices(
 
 
 class _Marks:
-    """A coarse element on the first rank: its cells, its centre, its outline and its patch's."""
+    """A coarse element on the first rank: its cells and its patch's, their outlines, its centre."""
 
-    def __init__(self, space: MultiscaleSpace, element: int) -> None:
-        patch = gather(_multiscale(space).patch(element))
-        self.cells = gather_values(space.elements) == element
-        self.centre = patch.on(self.cells).points.mean(axis=0) if self.cells.any() else None
-        self.outlines = [
-            Outline(patch.having(np.minimum(patch.values, 0)), "#f08000", 1.6),
-            Outline(patch.having(self.cells - 1), "#e01030", 1.6),
-        ]
+    def __init__(self, space: MultiscaleSpace | FineSpace, element: int) -> None:
+        space = _multiscale(space)
+        self.patch = gather_values(space.patch(element)) >= 0
+        self.grid = gather(space.elements)
+        self.cells = self.grid.values == element
+        alike = self.grid.having(np.zeros(len(self.cells)))
+        self.patch_outline = Outline(alike.on(self.patch), "#f08000", 1.6)
+        self.element_outline = Outline(inside := alike.on(self.cells), "#e01030", 1.6)
+        self.centre = inside.points.mean(axis=0) if self.cells.any() else None
 
 
 def _multiscale(space: object) -> MultiscaleSpace:
