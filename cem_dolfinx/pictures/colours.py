@@ -11,7 +11,7 @@ from cem_dolfinx.pictures.panel import Panel
 
 #: The colour of values that the scale does not have: NaN, and zero on a ``log`` one.
 BLANK = "#e4e4e4"
-DECAY_DECADES = 8
+DECAY_DECADES = 12
 
 
 class Colours(ScalarMappable):

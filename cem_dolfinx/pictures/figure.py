@@ -1,6 +1,7 @@
 """Matplotlib lays rendered panels out, with their titles, axes and colour bars."""
 
 from collections.abc import Sequence
+from math import ceil
 
 import matplotlib.style
 import numpy as np
@@ -18,8 +19,9 @@ from cem_dolfinx.pictures.views import view_of
 DPI = 130
 # In inches: the area of a field, its largest width and height, and the room around it.
 AREA, LARGEST = 11.0, np.array([7.5, 4.6])
-BEFORE, AFTER = np.array([0.75, 0.5]), np.array([1.05, 0.45])
-WIDEST = 16.0
+BEFORE, AFTER = np.array([0.8, 0.5]), np.array([1.05, 0.52])
+#: The width in inches that a row of more than two panels may have.
+WIDEST = 18.0
 
 _STYLE = {
     "font.size": 10,
@@ -31,28 +33,37 @@ _STYLE = {
 
 
 def draw(renderer: Renderer, panels: Sequence[Panel]) -> Image.Image:
-    """The panels in even rows, as many to a row as fit."""
+    """The panels in rows of even length; a few wide ones one below the other."""
     views = [view_of(panel) for panel in panels]
-    sizes = [v.size * min(np.sqrt(AREA / v.size.prod()), *(LARGEST / v.size)) for v in views]
-    largest = np.max(sizes, axis=0)
-    slot = BEFORE + largest + AFTER
-    fitting = 1 if largest[0] > 1.9 * largest[1] and len(panels) < 5 else int(WIDEST // slot[0])
-    rows = -(-len(panels) // fitting)
-    columns = -(-len(panels) // rows)
-    whole = slot * (columns, rows)
+    sizes = np.array(
+        [v.size * min(np.sqrt(AREA / v.size.prod()), *LARGEST / v.size) for v in views]
+    )
+    corners, whole = _layout(sizes)
     with matplotlib.style.context(["default", _STYLE]):
         figure = Figure(tuple(whole), DPI)
-        for index, (panel, view, size) in enumerate(zip(panels, views, sizes, strict=True)):
-            row, column = divmod(index, columns)
-            corner = slot * (column, rows - 1 - row) + BEFORE + (largest - size) / 2
+        for panel, view, corner, size in zip(panels, views, corners, sizes, strict=True):
             axes, colours = _axes(figure, corner, size), Colours(panel)
             view.frame(axes, renderer.image(panel, view, colours, size))
-            axes.set_title(panel.title, fontsize=12, y=1, pad=8)
+            # Over a narrow panel, the title must clear the power of ten on the colour bar.
+            axes.set_title(panel.title, fontsize=12, y=1, pad=8 if size[0] > 3.2 else 19)
             beside = corner + np.array([size[0] + 0.12, 0])
             _colour_bar(_axes(figure, beside, np.array([0.14, size[1]])), colours)
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
     return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+
+
+def _layout(sizes: Floats) -> tuple[Floats, Floats]:
+    """The lower left corner of each panel, and the size of the picture."""
+    count, slots = len(sizes), BEFORE + sizes + AFTER
+    stacked = count <= 3 and (sizes[:, 0] > 1.9 * sizes[:, 1]).all()
+    rows = count if stacked else ceil(count / max(2, WIDEST // slots[:, 0].max()))
+    row, column = np.divmod(np.arange(count), ceil(count / rows))
+    widths = np.array([slots[column == i, 0].max() for i in np.unique(column)])
+    heights = np.array([slots[row == i, 1].max() for i in np.unique(row)])
+    across, down = np.cumsum(widths) - widths / 2, np.cumsum(heights) - heights / 2
+    centres = np.column_stack([across[column], heights.sum() - down[row]])
+    return centres - slots / 2 + BEFORE, np.array([widths.sum(), heights.sum()])
 
 
 def _axes(figure: Figure, corner: Floats, size: Floats) -> Axes:
@@ -63,6 +74,8 @@ def _axes(figure: Figure, corner: Floats, size: Floats) -> Axes:
 def _colour_bar(axes: Axes, colours: Colours) -> None:
     bar = axes.figure.colorbar(colours, cax=axes)
     axes.yaxis.set_offset_position("left")
+    if bar.vmax > 10 * bar.vmin:
+        axes.tick_params(which="minor", labelright=False)
     if colours.constant is not None:
         bar.minorticks_off()
         bar.set_ticks([colours.constant], labels=[f"{colours.constant:.4g}"])

@@ -35,6 +35,13 @@ class Gathered:
     values: Floats
     cellwise: bool
 
+    @property
+    def bounds(self) -> tuple[Floats, Floats]:
+        """The lower and upper corner of the bounding box, with rounding errors at 0 removed."""
+        corners = np.array([self.points.min(axis=0), self.points.max(axis=0)])
+        lower, upper = np.where(np.abs(corners) < 1e-12 * np.ptp(corners, axis=0), 0, corners)
+        return lower, upper
+
     def having(self, values: NDArray[Any]) -> "Gathered":
         """Another function in the same space."""
         return replace(self, values=values)

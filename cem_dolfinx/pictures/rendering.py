@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyvista as pv
+from vtkmodules.vtkFiltersGeometry import vtkGeometryFilter
 
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.pictures.colours import BLANK, Colours
@@ -49,7 +50,7 @@ class Renderer:
             if panel.contours and colours.constant is None:
                 levels = surface.contour(LEVELS.tolist(), scalars="values")
                 ends = np.asarray(levels.points)[levels.lines.reshape(-1, 3)[:, 1:]]
-                self._add_lines(ends, "white", 0.4, 1, opacity=0.45)
+                self._add_lines(ends, "white", 0.5, 1, opacity=0.55)
         self._add_lines(view.project(view.edges), "#404040", 0.6, 1)
         for order, (labels, colour, width) in enumerate(panel.outlines, 2):
             self._add_lines(_borders(_surface(labels, view)), colour, width, order)
@@ -77,13 +78,17 @@ class Renderer:
 def _surface(field: Gathered, view: View) -> pv.PolyData:
     """What can be seen of a field, projected: all of it in 2-D, its slices in 3-D."""
     if not view.normals:
-        return _grid(field, view).extract_surface(algorithm="geometry")
+        polygons = vtkGeometryFilter()
+        polygons.SetInputData(_grid(field, view))
+        polygons.SetNonlinearSubdivisionLevel(2)
+        polygons.Update()
+        return pv.PolyData(polygons.GetOutput())
     origin, parts = view.project(view.through), []
     directions = view.project(view.through + np.diag(view.upper - view.lower)) - origin
     for axis in view.normals:
         beyond = (field.points[:, axis] > view.through[axis])[field.cells]
         if (crossed := beyond.any(axis=1) & ~beyond.all(axis=1)).any():
-            parts.append(_grid(field.on(crossed), view).slice(directions[axis], origin))
+            parts.append(_grid(field.on(crossed), view).slice(directions[axis], origin=origin))
     return parts[0].append_polydata(*parts[1:]) if parts else pv.PolyData()
 
 

@@ -173,7 +173,7 @@ def _kappa(problem: Problem) -> Gathered:
 
 
 def _kappa_panel(title: str, kappa: Gathered) -> Panel:
-    contrasting = kappa.values.max(initial=0) >= 20 * kappa.values.min(initial=np.inf)
+    contrasting = kappa.values.max(initial=0) >= 50 * kappa.values.min(initial=np.inf)
     return Panel(title, kappa, colours="YlGnBu", scale="log" if contrasting else "linear")
 
 
@@ -200,7 +200,7 @@ def _scientific(number: float) -> str:
 
 
 def _within(field: Gathered, point: ArrayLike | None) -> Floats:
-    lower, upper = field.points.min(axis=0), field.points.max(axis=0)
+    lower, upper = field.bounds
     given = (lower + upper) / 2 if point is None else np.asarray(point, float)
     if given.shape != (3,) or not ((lower <= given) & (given <= upper)).all():
         raise InputError(f"through: must be a point between {lower.tolist()} and {upper.tolist()}")

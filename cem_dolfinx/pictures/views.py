@@ -1,6 +1,7 @@
 """How a domain is seen: flat, or as three slices from above one corner."""
 
 from itertools import combinations, product
+from typing import ClassVar
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -21,16 +22,23 @@ class View:
         size: The width and height of the projection. The larger one is 1.
     """
 
-    def __init__(self, panel: Panel, axes: Floats, thinnest: float, normals: list[int]) -> None:
-        self.lower, self.upper = panel.field.points.min(axis=0), panel.field.points.max(axis=0)
+    #: The least share of the longest side that another is drawn with.
+    _thinnest: ClassVar[float]
+    #: The width and height of the picture, over those of the projected box.
+    _room: ClassVar[tuple[float, float]]
+
+    def __init__(self, panel: Panel, axes: Floats, normals: list[int]) -> None:
+        self.lower, self.upper = panel.field.bounds
         self.normals, self.edges = normals, np.empty((0, 2, 3))
         extent, centre = self.upper - self.lower, (self.lower + self.upper) / 2
         # A slice along the faces of cells would belong to both sides or to neither.
         through = (centre if panel.through is None else panel.through) + 1e-6 * extent
         self.through = np.minimum(through, self.upper - 1e-6 * extent)
         longest = extent[np.abs(axes[:2]).any(axis=0)].max()
-        matrix = axes * np.clip(extent / longest, thinnest, 1) / np.where(extent > 0, extent, 1)
-        size = np.abs(matrix[:2]) @ extent
+        matrix = (
+            axes * np.clip(extent / longest, self._thinnest, 1) / np.where(extent > 0, extent, 1)
+        )
+        size = np.abs(matrix[:2]) @ extent * self._room
         self._matrix, self._centre, self.size = matrix / size.max(), centre, size / size.max()
 
     def project(self, points: Floats) -> Floats:
@@ -41,11 +49,13 @@ class View:
 class Flat(View):
     """A 2-D domain, or one slice of a 3-D one, with the first axis to the right."""
 
+    _thinnest, _room = 1 / 5, (1, 1)
+
     def __init__(self, panel: Panel) -> None:
         normal = 2 if panel.normal is None else panel.normal
         self._shown = [axis for axis in range(3) if axis != normal]
         normals = [] if panel.normal is None else [normal]
-        super().__init__(panel, np.eye(3)[[*self._shown, normal]], 1 / 6, normals)
+        super().__init__(panel, np.eye(3)[[*self._shown, normal]], normals)
 
     def frame(self, axes: Axes, image: Floats) -> None:
         """Put the rendered image in some axes, with coordinates."""
@@ -61,11 +71,13 @@ class Flat(View):
 class Oblique(View):
     """Three slices in their bounding box, with z upwards."""
 
+    _thinnest, _room = 1 / 3, (1.18, 1.02)
+
     def __init__(self, panel: Panel) -> None:
         turn, tilt = np.radians([-55, 28])
         eye = np.array([np.cos(turn) * np.cos(tilt), np.sin(turn) * np.cos(tilt), np.sin(tilt)])
         right = np.array([-np.sin(turn), np.cos(turn), 0])
-        super().__init__(panel, np.array([right, np.cross(eye, right), eye]), 1 / 3, [0, 1, 2])
+        super().__init__(panel, np.array([right, np.cross(eye, right), eye]), [0, 1, 2])
         corners = np.array(list(product((0, 1), repeat=3)))
         nearest = (1, 0, 1)  # its edges would cross the slices
         far = [corner for corner in corners if tuple(corner) != nearest]
