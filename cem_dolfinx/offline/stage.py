@@ -104,10 +104,11 @@ class Offline:
             )
         self.elements = self._condense(self.assembly.operator)
 
-    def choose_layers(self) -> int:
+    def choose_layers(self, *, verified: bool) -> int:
         """The layers that the contrast, H and the measured decay call for.
 
         Cutting the basis off costs about its tail times ‖u‖ₛ, which is √contrast / H times ‖u‖ₐ.
+        The tails largely cancel, so a choice that will be verified counts on a tenth of that.
         """
         levels = {index: m.loads.sum(axis=0) for index, m in self.modes.items()}
         weights = self._of_all([level @ level for level in levels.values()])
@@ -120,8 +121,8 @@ class Offline:
         kappa = self.problem.diffusion.smallest[: len(grid.volumes)]
         volume, resistance = total(self.comm, [grid.volumes.sum(), np.sum(grid.volumes / kappa)])
         energy = volume**2 / resistance / np.max(grid.domain.upper - grid.domain.lower) ** 2
-        layers = tuning.layers_to_gain(first * np.sqrt(weights.sum() / energy), self.decay)
-        return min(layers, self.partition.count)
+        error = first * np.sqrt(weights.sum() / energy) * (0.1 if verified else 1.0)
+        return min(tuning.layers_to_gain(error, self.decay), self.partition.count)
 
     def lay_patches(self, layers: int, group: int | None, cover: Cover | None = None) -> None:
         """Lay out the patches, and an empty basis on them."""

@@ -67,10 +67,10 @@ class Accuracy:
         self._solvers = Recent(1)
         self._latest: tuple[Floats, Remainder] | None = None
 
-    def estimate(self, operator: Operator, residual: Floats) -> Remainder:
-        """The error that belongs to a residual."""
+    def estimate(self, operator: Operator, residual: Floats, u: Floats) -> Remainder:
+        """The error of a broken function u that leaves this residual."""
         if self._latest is None or self._system.assembly.largest(residual - self._latest[0]):
-            self._latest = residual, self._krylov(operator).estimate(residual)
+            self._latest = residual, self._krylov(operator).estimate(residual, u)
         return self._latest[1]
 
     def solve(self, equation: Equation, tolerance: float | None) -> tuple[State, float, int]:

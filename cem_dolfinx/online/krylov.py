@@ -13,8 +13,12 @@ from cem_dolfinx.parallel import Floats
 from cem_dolfinx.solvers import Solver
 
 KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_max_it": 300}
-#: An estimate stops when what is left to gain is below this share of it, or after so many steps.
-ESTIMATE_SLACK, ESTIMATE_STEPS = 0.7, 60
+#: An estimated relative error above this is large: it draws a warning, and is looked at longer.
+LARGE_ERROR = 1e-2
+#: An estimate stops when what is left is below this share of it, for a small and a large error.
+SLACK = 0.7, 0.003
+#: It takes no more steps than this.
+ESTIMATE_STEPS = 60
 
 
 @dataclass(frozen=True)
@@ -54,11 +58,20 @@ class Krylov:
         context = TwoLevel(system, operator, scale=self._scale)
         self._solver = Solver(matrix, system.options.scope("krylov", KRYLOV), context)
 
-    def estimate(self, residual: Floats) -> Remainder:
-        """Iterate until the norm of the error is known roughly."""
-        return self._iterate(
-            residual, lambda e: e.left <= ESTIMATE_SLACK * e.norm or e.iterations >= ESTIMATE_STEPS
-        )
+    def estimate(self, residual: Floats, u: Floats) -> Remainder:
+        """Iterate until the norm of the error of u is known roughly, and so is that of u + e.
+
+        A space that is far off is a poor coarse level too, and the iteration can rest on a plateau.
+        """
+        assembly = self._system.assembly
+        scale = assembly.energy_scale(u)
+
+        def enough(e: Remainder) -> bool:
+            if e.norm <= LARGE_ERROR * scale:
+                return e.left <= SLACK[0] * e.norm
+            return e.left <= SLACK[1] * min(e.norm, assembly.energy_scale(u + e.error))
+
+        return self._iterate(residual, lambda e: enough(e) or e.iterations >= ESTIMATE_STEPS)
 
     def reduce(self, residual: Floats, goal: Callable[[Floats], float]) -> Remainder:
         """Iterate until what is left is below ``goal(e)``."""
@@ -88,10 +101,10 @@ class Krylov:
             if iteration == 0:
                 return 0
             error = broken.read(size * self._scale * ksp.buildSolution(work).array_r)
-            updates.append(assembly.energy(error - latest.error))
+            updates.append(assembly.energy(error - latest.error, quick=True))
             exhausted = norm <= 1e-14 * residuals[0]
             left = 0.0 if exhausted else _tail(updates, residuals)
-            latest = Remainder(error, assembly.energy(error), left, iteration)
+            latest = Remainder(error, assembly.energy(error, quick=True), left, iteration)
             return PETSc.KSP.ConvergedReason.CONVERGED_RTOL if enough(latest) else 0
 
         ksp.setConvergenceTest(converged)

@@ -10,7 +10,6 @@ from cem_dolfinx.solvers import Options
 
 #: The local solves. Their pivots scale with the units, so none counts as zero for its size.
 SCHWARZ = {
-    "pc_type": "asm",
     "pc_asm_type": "basic",
     "pc_asm_overlap": 1,
     "sub_ksp_type": "preonly",
@@ -59,9 +58,9 @@ class TwoLevel:
         indices = [PETSc.IS().createGeneral(s.astype(PETSc.IntType), PETSc.COMM_SELF) for s in sets]
         given = self._system.options.scope("krylov").scope("schwarz").given
         with Options(prefix, given, SCHWARZ).applied():
+            local.setType("asm")
+            local.setASMLocalSubdomains(len(indices), indices)
             local.setFromOptions()
-            if local.getType() == "asm":
-                local.setASMLocalSubdomains(len(indices), indices)
             local.setUp()
             local.setUpOnBlocks()
         self._rest, self._step = self._matrix.createVecs()

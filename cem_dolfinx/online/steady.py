@@ -83,7 +83,7 @@ class Steady:
 
     def _remainder(self, solution: Solution) -> Remainder:
         assert self._accuracy is not None
-        return self._accuracy.estimate(STEADY, self.residual(solution._state))
+        return self._accuracy.estimate(STEADY, self.residual(solution._state), solution._state.fine)
 
 
 class _Newton:

@@ -247,6 +247,5 @@ class Transient:
         residual -= mass @ system.prolong(
             system.solver({"mass": 1.0}).solve(system.restrict(residual))
         )
-        return self._accuracy.estimate(
-            {"operator": 1.0, "mass": 1 / max(solution.time, tau)}, residual
-        )
+        operator = {"operator": 1.0, "mass": 1 / max(solution.time, tau)}
+        return self._accuracy.estimate(operator, residual, state.fine)

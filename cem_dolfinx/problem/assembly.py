@@ -73,15 +73,18 @@ class Assembly:
         product += self.exchange @ u - self.throughflow @ u
         return product + self.convection @ u if name == "operator" else product
 
-    def energy(self, u: Floats) -> float:
+    def energy(self, u: Floats, *, quick: bool = False) -> float:
         """The paper's 𝒜-norm of a broken function.
 
         Where strong outflow through a closed or Neumann facet makes its square negative, the
-        boundary term counts with its absolute value.
+        boundary term counts with its absolute value. Unless ``quick``, diffusion is summed from
+        differences, as in `apply`.
         """
-        # Constants have no diffusive energy, and at high contrast their rounding would swamp it.
-        rows, columns, conductances = self._links
-        inside = conductances @ (u[rows] - u[columns]) ** 2
+        if quick:
+            inside = u @ (self.diffusion @ u)
+        else:
+            rows, columns, conductances = self._links
+            inside = conductances @ (u[rows] - u[columns]) ** 2
         inside, outside = total(self.comm, [inside, u @ (self._energy_boundary @ u)])
         return float(np.sqrt(abs(inside + outside if inside > -outside else inside - outside)))
 

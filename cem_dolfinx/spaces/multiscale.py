@@ -20,6 +20,7 @@ from cem_dolfinx.offline.stage import Offline
 from cem_dolfinx.online import localization
 from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.online.galerkin import Accuracy
+from cem_dolfinx.online.krylov import LARGE_ERROR
 from cem_dolfinx.online.preconditioner import TwoLevel
 from cem_dolfinx.online.schemes import Scheme
 from cem_dolfinx.online.solution import Solution
@@ -30,9 +31,6 @@ from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.progress import Progress, silent
 from cem_dolfinx.solvers import Options, one_thread
 from cem_dolfinx.spaces.base import Space
-
-#: An estimated error above this draws a warning.
-LARGE_ERROR = 1e-2
 
 
 class MultiscaleSpace(Space):
@@ -250,12 +248,11 @@ class MultiscaleSpace(Space):
         loads = system.corrector_loads(shapes, convective=True)
         del shapes
         offline.find_modes()
-        layers = settings.layers or offline.choose_layers()
         # Without a source corrector, or in time, part of the error does not depend on the layers.
-        verified = settings.source_corrector and not (
+        verified = settings.source_corrector and not bool(
             settings.layers or settings.tolerance or self.time
         )
-        error = np.inf
+        layers, error = settings.layers or offline.choose_layers(verified=verified), np.inf
         while True:
             offline.lay_patches(layers, settings.patch_group)
             system.known = loads, offline.solve(loads)
