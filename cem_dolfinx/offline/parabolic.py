@@ -21,7 +21,7 @@ def bordered(offline: Offline, matrix: sp.csr_array) -> sp.csr_array:
     The copies come first, then the modes. The modes are scaled to the size of A's entries.
     """
     loads = [offline.modes[index].loads for index in offline.broken.owned.tolist()]
-    border = sp.csr_array(sp.block_diag(loads)) if loads else sp.csr_array((0, 0))
+    border = sp.block_diag([*map(sp.coo_array, loads)], "csr") if loads else sp.csr_array((0, 0))
     scales = np.sqrt(border.power(2).sum(axis=0))
     border = border * scales
     return sp.block_array(
