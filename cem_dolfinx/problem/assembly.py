@@ -70,7 +70,7 @@ class Assembly:
         rows, columns, conductances = self._links
         flows = conductances * (u[rows] - u[columns])
         product = np.bincount(rows, flows, len(u)) - np.bincount(columns, flows, len(u))
-        product += self.exchange @ u - self.throughflow @ u
+        product = product + (self.exchange @ u - self.throughflow @ u)  # integers if u is empty
         return product + self.convection @ u if name == "operator" else product
 
     def energy(self, u: Floats, *, quick: bool = False) -> float:
