@@ -11,7 +11,7 @@ which is constant on the cylinder and on each wall. So β is free of divergence 
 
 The cell Péclet number is far above 1, so the fine forms need SUPG. A graph partitioner makes the
 coarse elements. Basis functions decay slowly downstream, so the patches have six layers. The
-multiscale solution is then within 1 % of the fine one in L². ``make_cylinder_mesh.py`` makes the mesh.
+multiscale solution is then within 1 % of the fine one in L².
 """
 
 from importlib.resources import files
@@ -21,6 +21,7 @@ from mpi4py import MPI
 import cem_dolfinx as cem
 from cem_dolfinx import pictures
 
+# make_cylinder_mesh.py made this mesh.
 domain = cem.read_mesh(str(files("cem_dolfinx") / "examples" / "cylinder.msh"), MPI.COMM_WORLD)
 
 D = "(x**2 + 15/16*y**2)"

@@ -18,7 +18,7 @@ from cem_dolfinx.pictures.views import view_of
 
 DPI = 130
 # In inches: the area of a field, its largest width and height, and the room around it.
-AREA, LARGEST = 11.0, np.array([7.5, 4.6])
+AREA, LARGEST = 11.0, np.array([7.0, 4.6])
 BEFORE, AFTER = np.array([0.8, 0.5]), np.array([1.05, 0.52])
 #: The width in inches that a row of more than two panels may have.
 WIDEST = 18.0
@@ -74,7 +74,8 @@ def _axes(figure: Figure, corner: Floats, size: Floats) -> Axes:
 def _colour_bar(axes: Axes, colours: Colours) -> None:
     bar = axes.figure.colorbar(colours, cax=axes)
     axes.yaxis.set_offset_position("left")
-    if bar.vmax > 10 * bar.vmin:
+    low, high = axes.get_ylim()
+    if high > 10 * low:
         axes.tick_params(which="minor", labelright=False)
     if colours.constant is not None:
         bar.minorticks_off()

@@ -35,6 +35,7 @@ class Renderer:
         """The panel's field, filling an image of this width and height."""
         plotter = self._plotter
         plotter.clear_actors()
+        plotter.window_size = np.rint(inches * RESOLUTION).astype(int).tolist()
         surface = _surface(panel.field, view)
         if surface.n_cells:
             surface["values"] = colours.fractions(surface["values"])
@@ -46,6 +47,7 @@ class Renderer:
                 nan_color=BLANK,
                 lighting=False,
                 show_scalar_bar=False,
+                render=False,
             )
             if panel.contours and colours.constant is None:
                 levels = surface.contour(LEVELS.tolist(), scalars="values")
@@ -54,7 +56,6 @@ class Renderer:
         self._add_lines(view.project(view.edges), "#404040", 0.6, 1)
         for order, (labels, colour, width) in enumerate(panel.outlines, 2):
             self._add_lines(_borders(_surface(labels, view)), colour, width, order)
-        plotter.window_size = np.rint(inches * RESOLUTION).astype(int).tolist()
         plotter.camera_position = [(0, 0, 3), (0, 0, 0), (0, 1, 0)]
         plotter.camera.parallel_scale = view.size[1] / 2
         plotter.camera.clipping_range = (1, 5)
@@ -72,6 +73,7 @@ class Renderer:
                 line_width=width * RESOLUTION / 72,
                 opacity=opacity,
                 lighting=False,
+                render=False,
             )
 
 
@@ -114,4 +116,6 @@ def _borders(surface: pv.PolyData) -> Floats:
     order = np.argsort(keys, kind="stable")
     inner = (np.diff(keys[order]) == 0) & (np.diff(labels[order]) == 0)
     border = order[~(np.append(inner, False) | np.append(False, inner))]
-    return np.asarray(surface.points)[np.column_stack([starts[border], ends[border]])]
+    lines = np.asarray(surface.points)[np.column_stack([starts[border], ends[border]])]
+    outward = lines - lines[:, ::-1]  # a little overlap, or thick lines show gaps where they meet
+    return lines + 1e-3 * outward / np.linalg.norm(outward, axis=2, keepdims=True).clip(min=1e-30)

@@ -71,20 +71,20 @@ class Flat(View):
 class Oblique(View):
     """Three slices in their bounding box, with z upwards."""
 
-    _thinnest, _room = 1 / 3, (1.18, 1.02)
+    _thinnest, _room = 1 / 3, (1.28, 1.02)
 
     def __init__(self, panel: Panel) -> None:
         turn, tilt = np.radians([-55, 28])
         eye = np.array([np.cos(turn) * np.cos(tilt), np.sin(turn) * np.cos(tilt), np.sin(tilt)])
         right = np.array([-np.sin(turn), np.cos(turn), 0])
         super().__init__(panel, np.array([right, np.cross(eye, right), eye]), [0, 1, 2])
-        corners = np.array(list(product((0, 1), repeat=3)))
-        nearest = (1, 0, 1)  # its edges would cross the slices
-        far = [corner for corner in corners if tuple(corner) != nearest]
-        box = [(a, b) for a, b in combinations(far, 2) if (a != b).sum() == 1]
-        ends = np.array([self.lower, self.upper])
-        crossings = np.where(np.eye(3, dtype=bool)[:, None], ends, self.through)
-        self.edges = np.concatenate([np.where(box, self.upper, self.lower), crossings])
+        # On the lattice of lower, middle and upper coordinates: the edges of the slices, the lines
+        # where they cross, and the edges of the box but for those at the corner nearest to the eye.
+        nodes = [node for node in product(range(3), repeat=3) if node != (2, 0, 2)]
+        lines = [
+            (a, b) for a, b in combinations(nodes, 2) if sorted(np.subtract(b, a)) == [0, 0, 2]
+        ]
+        self.edges = np.array([self.lower, self.through, self.upper])[np.array(lines), range(3)]
 
     def frame(self, axes: Axes, image: Floats) -> None:
         """Put the rendered image in some axes, with the range of each axis along an edge."""

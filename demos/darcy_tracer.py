@@ -1,0 +1,60 @@
+"""Darcy flow through a heterogeneous medium, then a tracer that this flow carries.
+
+    −∇·(k∇p) = 0,   p = 1 on the left and 0 on the right,      β = −k∇p,
+
+    ∂c/∂t − 0.02 Δc + β·∇c = 0,   c = 0 at t = 0.
+
+The permeability k is 100 in the channels and 1 around them; the top and bottom are closed. The
+fluid that enters on the left has c = 1, and leaves freely on the right. The velocity of the second
+problem is a UFL expression in the solution of the first.
+
+A finite element velocity is tangential to a closed side only in the weak sense. So the tracer has
+the condition ``outflow`` on the top and bottom too: no flux by diffusion, and no piling up where β
+points slightly outwards. At the final time the tracer is within 1 % of the fine solution in L².
+"""
+
+from mpi4py import MPI
+
+import ufl
+from dolfinx.mesh import CellType, create_unit_square
+
+import cem_dolfinx as cem
+from cem_dolfinx import pictures
+
+mesh = create_unit_square(MPI.COMM_WORLD, 96, 96, CellType.quadrilateral)
+flow = cem.Problem(
+    mesh,
+    diffusion=cem.channel_medium((96, 96), contrast=100),
+    boundary=[cem.Boundary("left", "dirichlet", 1), cem.Boundary("right", "dirichlet", 0)],
+)
+flow_space = cem.MultiscaleSpace(flow, coarse=(16, 16))
+pressure = flow_space.solve()
+discharge = pressure.flux("right")
+pictures.solution("results/darcy_tracer/pressure.png", flow_space, pressure)
+
+transport = cem.Problem(
+    mesh,
+    diffusion=0.02,
+    velocity=-flow.diffusion.expression * ufl.grad(pressure.u),
+    boundary=[
+        cem.Boundary("left", "dirichlet", 1),
+        cem.Boundary(["right", "bottom", "top"], "outflow"),
+    ],
+    stabilization="supg",
+    time=cem.Time(end=0.6, steps=60),
+)
+space = cem.MultiscaleSpace(transport, coarse=(16, 16), modes=6, layers=4)
+breakthrough = {}
+with pictures.Animation("results/darcy_tracer/tracer.gif") as animation:
+    for tracer in space.steps():
+        if tracer.step % 3 == 0 and tracer.step > 0:
+            animation.add(tracer.u, f"Tracer at t = {tracer.time:.2f}")
+        if tracer.step % 10 == 0:
+            breakthrough[tracer.time] = tracer.flux("right") / discharge
+error = tracer.error(cem.FineSpace(transport).solve())
+
+if mesh.comm.rank == 0:
+    print(f"discharge {discharge:.4f}")
+    for time, share in breakthrough.items():
+        print(f"t = {time:.1f}: c = {share:.3f} at the outlet")
+    print(f"error {error['energy']:.1e} in energy, {error['l2']:.1e} in L2")
