@@ -48,6 +48,12 @@ class Equation:
             side += system.restrict(self.load)
         return State(particular, self.weights, system.solver(self.operator).solve(side))
 
+    def refine(self, state: State) -> State:
+        """One step of iterative refinement. At contrast 1e8 a direct solve keeps only 5 digits."""
+        system = self.particular.system
+        change = system.solver(self.operator).solve(system.restrict(self.residual(state.fine)))
+        return State(self.particular, self.weights, state.coefficients + change)
+
     def residual(self, u: Floats) -> Floats:
         """What a broken function leaves of the fine equation, as a broken load."""
         shapes, assembly = self.particular.shapes, self.particular.system.assembly
@@ -85,25 +91,20 @@ class Accuracy:
             return state, 0.0, 0
         krylov, iterations, before = self._krylov(equation.operator), 0, np.inf
         while True:
-            u = state.fine
-            # One run gains at most ten digits. Beyond that, only a fresh residual tells the truth.
-            found = krylov.reduce(
-                equation.residual(u),
-                lambda e, u=u: max(
-                    tolerance / SAFETY * assembly.energy_scale(u + e), 1e-6 * assembly.energy(e)
-                ),  # type: ignore[misc]
-            )
+            scale, floor = assembly.energy_scale(state.fine), assembly.rounding(state.fine)
+            # Rounding in the matrix limits what one run gains. A fresh residual goes further.
+            gain = np.clip((floor / scale) ** 2 / np.finfo(float).eps, 1e-7, 1e-2)
+            goal = max(tolerance * scale / SAFETY, floor)
+            found = krylov.reduce(equation.residual(state.fine), goal, gain)
             state, iterations = state.plus(found.error), iterations + found.iterations
+            left = max(found.left, gain * found.norm)
+            if stuck := found.norm > before / 1.5:
+                left = found.norm
             scale = assembly.energy_scale(state.fine)
-            floor = assembly.rounding(state.fine) / scale
-            error = max(found.left / scale, floor)
-            if (
-                found.left <= tolerance / SAFETY * scale
-                or found.left < floor * scale
-                or found.norm > before / 10
-            ):
+            if stuck or left <= max(tolerance * scale / SAFETY, floor):
                 break
             before = found.norm
+        error = max(left, floor) / scale
         if not np.isfinite(error):
             raise SolveError("The iteration to multiscale.tolerance broke down.")
         if error > tolerance:

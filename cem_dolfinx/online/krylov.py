@@ -73,9 +73,9 @@ class Krylov:
 
         return self._iterate(residual, lambda e: enough(e) or e.iterations >= ESTIMATE_STEPS)
 
-    def reduce(self, residual: Floats, goal: Callable[[Floats], float]) -> Remainder:
-        """Iterate until what is left is below ``goal(e)``."""
-        return self._iterate(residual, lambda e: e.left <= goal(e.error))
+    def reduce(self, residual: Floats, goal: float, gain: float) -> Remainder:
+        """Iterate until what is left is below a goal, or below a share of what was found."""
+        return self._iterate(residual, lambda e: e.left <= max(goal, gain * e.norm))
 
     def destroy(self) -> None:
         """Free the matrix and the preconditioner."""

@@ -59,7 +59,9 @@ class Steady:
 
     def linear(self, equation: Equation, tolerance: float | None) -> Solution:
         """The solution of a linear equation."""
-        if self._accuracy is None or tolerance is None:
+        if self._accuracy is None:
+            return self.solution(equation.refine(equation.solve()))
+        if tolerance is None:
             return self.solution(equation.solve())
         return self.solution(*self._accuracy.solve(equation, tolerance))
 
