@@ -30,7 +30,8 @@ def build_domain(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
 def build_problem(case: Case, domain: Domain, *, progress: Progress = silent) -> Problem:
     """The problem of a case on a mesh. A Darcy velocity is solved for here, on the same mesh."""
     fields = Fields(case, domain.comm)
-    equation = fields.of("equation", without(case["equation"], "velocity" if case.flow else ""))
+    given = without(case["equation"], "velocity") if case.flow else case["equation"]
+    equation = fields.of("equation", given)
     boundary = [
         Boundary(**fields.of(f"boundary[{index}]", entry))
         for index, entry in enumerate(case["boundary"])

@@ -86,6 +86,12 @@ def _name(key: str, value: Any) -> str:
     return text(key, str(value))
 
 
+def _names(key: str, value: Any) -> list[str]:
+    if value == []:
+        raise refusal(key, "one or more names of boundaries", value)
+    return listed(_name, "names", single=True)(key, value)
+
+
 def _coarse(key: str, value: Any) -> Any:
     if isinstance(value, list):
         return _CELLS(key, value)
@@ -139,7 +145,7 @@ TABLES = {
     ),
     "boundary": Table(
         {
-            "on": listed(_name, "names", single=True),
+            "on": _names,
             "where": lambda key, value: formula(*"xyz")(key, text(key, value)),
             "type": word("dirichlet", "neumann", "robin", "outflow"),
             "value": _field("diffusion"),

@@ -83,8 +83,9 @@ def versions() -> dict[str, Any]:
     """The versions of this package and of the libraries that its results depend on."""
     modules = ("dolfinx", "basix", "ufl", "ffcx", "mpi4py", "numpy", "scipy")
     vendor, release = MPI.get_vendor()
+    installed = (package.version for package in metadata.distributions(name="cem-dolfinx"))
     return {
-        "cem_dolfinx": metadata.version("cem-dolfinx"),
+        "cem_dolfinx": next(installed, "not installed"),
         **{name: import_module(name).__version__ for name in modules},
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
         "slepc": ".".join(map(str, SLEPc.Sys.getVersion())),

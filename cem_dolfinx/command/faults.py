@@ -66,8 +66,7 @@ def _stop(number: int, terminal: Terminal) -> None:
     """End at once. Unwinding would close files together with ranks that may be stuck in a wait."""
     time.sleep(_turn(terminal.comm))
     with suppress(Exception):
-        stopped = f"stopped by {signal.Signals(number).name}; earlier results are as they were."
-        terminal.fail(f"{stopped} {terminal.farewell}".strip())
+        terminal.fail(f"stopped by {signal.Signals(number).name}. {terminal.farewell}".strip())
     os._exit(128 + number)
 
 

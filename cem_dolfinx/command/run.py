@@ -54,9 +54,10 @@ def _facts(case: Case, summary: dict[str, Any]) -> list[tuple[str, str]]:
     modes = settings["modes"]
     if isinstance(modes, dict):
         modes = " to ".join(map(str, sorted({modes["min"], modes["max"]})))
+    parts = {"element": f"{settings['elements']:,}", "mode": modes, "layer": settings["layers"]}
     facts = [
         ("unknowns", f"{unknowns['fine']:,} fine, {unknowns['coarse']:,} coarse"),
-        ("space", f"{settings['elements']:,} elements, {modes} modes, {settings['layers']} layers"),
+        ("space", ", ".join(f"{n} {word}{'s' * (str(n) != '1')}" for word, n in parts.items())),
     ]
     if case["time"]:
         facts.append(("time", "{steps:,} steps of {scheme} to t = {end:g}".format(**settings)))

@@ -19,7 +19,7 @@ from cem_dolfinx.files.results import writing
 from cem_dolfinx.parallel import collective
 
 SUMMARY, CHECKPOINT = "summary.json", "checkpoint.h5"
-#: The names of results. No other file is ever moved or deleted.
+#: The names of results. No other file is ever moved or deleted, whatever a summary lists.
 _RESULT = re.compile(
     r"(solution(_from_\d+)?|reference|medium)\.(bp|xdmf|h5|npz|png|gif)|(probes|fluxes)\.csv"
 )
@@ -103,19 +103,20 @@ class ResultFolder:
             os.fsync(stream.fileno())
 
     def _replace(self, names: list[str]) -> None:
-        stale = {*self._previous(), *names}
-        for name in (SUMMARY, *stale):
+        for name in self._previous():
             _remove(self.path / name)
+        for name in (SUMMARY, *names):
+            _put_aside(self.path / name)
         for name in names:
-            (self.draft / name).replace(self.path / name)
-        (self.draft / "summary.draft").replace(self.path / SUMMARY)
+            (self.draft / name).rename(self.path / name)
+        (self.draft / "summary.draft").rename(self.path / SUMMARY)
         self._clear()
 
     def _previous(self) -> list[str]:
-        """The results that the previous run's summary lists."""
+        """The previous run's summary, and the results that it lists."""
         try:
             names = json.loads((self.path / SUMMARY).read_bytes())["files"]
-            return [name for name in names if _RESULT.fullmatch(name)]
+            return [SUMMARY, *filter(_RESULT.fullmatch, names)]
         except (OSError, ValueError, KeyError, TypeError):
             return []
 
@@ -125,3 +126,12 @@ def _remove(path: Path) -> None:
         shutil.rmtree(path)
     else:
         path.unlink(missing_ok=True)
+
+
+def _put_aside(path: Path) -> None:
+    """Add ``~`` to the name of a file that is in the way of a result, but is not ours."""
+    aside = path
+    while os.path.lexists(aside):
+        aside = aside.with_name(f"{aside.name}~")
+    if aside != path:
+        path.rename(aside)

@@ -10,7 +10,7 @@ from typing import Any
 from mpi4py import MPI
 
 #: The seconds that a rank with an error waits for the others to have one too.
-PATIENCE = 3.0
+PATIENCE = 2.0
 
 
 @contextmanager

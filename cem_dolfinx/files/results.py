@@ -56,7 +56,7 @@ class Series(ABC):
                 held.x.array[:] = given.x.array
             else:
                 held.interpolate(given)
-        self._require_room(self._nodes * len(self._held))
+        self._require_room(self._nodes * (2 + len(self._held)))
         with writing(self.path):
             self._write(time)
 
