@@ -14,7 +14,7 @@ from cem_dolfinx.pictures.views import View
 #: Rendered pixels to an inch: more than the picture has, which smooths the edges.
 RESOLUTION = 260
 #: Where on the colour bar the level lines lie.
-LEVELS = (np.arange(20) + 0.5) / 20
+LEVELS = (np.arange(12) + 0.5) / 12
 
 
 class Renderer:
@@ -52,7 +52,7 @@ class Renderer:
             if panel.contours and colours.constant is None:
                 levels = surface.contour(LEVELS.tolist(), scalars="values")
                 ends = np.asarray(levels.points)[levels.lines.reshape(-1, 3)[:, 1:]]
-                self._add_lines(ends, "white", 0.5, 1, opacity=0.55)
+                self._add_lines(ends, "white", 0.45, 1, opacity=0.4)
         self._add_lines(view.project(view.edges), "#404040", 0.6, 1)
         for order, (labels, colour, width) in enumerate(panel.outlines, 2):
             self._add_lines(_borders(_surface(labels, view)), colour, width, order)
