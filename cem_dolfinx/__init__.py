@@ -7,6 +7,7 @@ from cem_dolfinx.files.meshes import read_mesh
 from cem_dolfinx.media import channel_medium
 from cem_dolfinx.online.solution import Solution, Solutions
 from cem_dolfinx.problem.boundary import Boundary
+from cem_dolfinx.problem.box import box_mesh
 from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.problem.fields import Raster, Separable
 from cem_dolfinx.problem.problem import Load, Problem, Time
@@ -28,6 +29,7 @@ __all__ = [
     "Solutions",
     "SolveError",
     "Time",
+    "box_mesh",
     "channel_medium",
     "read_field",
     "read_mesh",

@@ -25,7 +25,7 @@ def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
     """Assemble a case without solving it, raise what a run would refuse, and return its sizes."""
     problem = prepared(case, comm)
     settings = Settings.of(**without(case["multiscale"], "enrich"))
-    elements = partition(problem.grid, settings.coarse)
+    elements = partition(problem.grid, settings.coarse, transient=bool(problem.time))
     plan = tuning.plan(elements, settings)
     offline = Offline(problem, elements, settings, Options(), silent)
     _check_data(offline)

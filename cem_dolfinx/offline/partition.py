@@ -10,7 +10,7 @@ from dolfinx.mesh import MeshTags
 from mpi4py import MPI
 
 from cem_dolfinx.errors import InputError, count
-from cem_dolfinx.parallel import Floats, Indices, collective, route, total
+from cem_dolfinx.parallel import Floats, Indices, collective, route, scrambled, total
 from cem_dolfinx.problem.grid import Grid
 
 #: The graph partitioner sees clusters of cells, about this many for each element at the least.
@@ -60,11 +60,11 @@ class Partition:
         return total(self.comm, np.bincount(self.labels, values, self.count).astype(float))
 
 
-def partition(grid: Grid, coarse: Any) -> Partition:
+def partition(grid: Grid, coarse: Any, *, transient: bool = False) -> Partition:
     """The elements that a value of ``multiscale.coarse`` asks for. None chooses them."""
     key, cells = "multiscale.coarse", grid.mesh.topology.index_map(grid.dim).size_global
     if coarse is None:
-        coarse = default_coarse(grid)
+        coarse = default_coarse(grid, transient)
     if isinstance(coarse, list | tuple):
         if len(coarse) != grid.dim:
             raise InputError(f"{key}: needs {grid.dim} numbers on a {grid.dim}-D mesh")
@@ -79,12 +79,15 @@ def partition(grid: Grid, coarse: Any) -> Partition:
     return Partition(grid, _tag_labels(grid, coarse))
 
 
-def default_coarse(grid: Grid) -> list[int] | int:
-    """Boxes that are close to cubes, or as many graph parts where the mesh fills boxes unevenly."""
+def default_coarse(grid: Grid, transient: bool) -> list[int] | int:
+    """Boxes that are close to cubes, or as many graph parts where the mesh fills boxes unevenly.
+
+    No corrector accounts for ∂u/∂t, so the error of a time-dependent run falls with H, and it gets
+    as many elements as still give a dense coarse system.
+    """
     nodes, extent = grid.nodes.size_global, grid.domain.upper - grid.domain.lower
-    wanted = max(
-        1, nodes / np.clip(1.3 * np.sqrt(nodes), 6**grid.dim, 1024 if grid.dim == 2 else 600)
-    )
+    usual = min(1.3 * np.sqrt(nodes), nodes / 600 if transient else np.inf)
+    wanted = max(1, nodes / np.clip(usual, 6**grid.dim, 1024 if grid.dim == 2 else 600))
     shape = grid.mesh.geometry
     spans = np.ptp(shape.x[shape.dofmaps[0][: grid.domain.owned_cells], : grid.dim], axis=1)
     cells = int(total(grid.comm, len(spans)))
@@ -202,8 +205,11 @@ def _tag_labels(grid: Grid, coarse: Any) -> Indices:
     labels, tagged = np.zeros(len(domain.cells), int), np.zeros(len(domain.cells), bool)
     with collective(grid.comm):
         if isinstance(coarse, str) and coarse.strip().lower() == "tags":
-            for label, cells in enumerate(domain.materials.values()):
-                labels[cells], tagged[cells] = label, True
+            # Where materials overlap, each combination of them is an element.
+            marks = scrambled(np.arange(len(domain.materials))) * 2**40
+            for mark, cells in zip(marks.astype(int), domain.materials.values(), strict=True):
+                labels[cells] += mark
+                tagged[cells] = True
         elif isinstance(coarse, MeshTags) and coarse.dim == grid.dim:
             labels[coarse.indices], tagged[coarse.indices] = coarse.values, True
         elif isinstance(coarse, np.ndarray) and coarse.dtype.kind in "iu" and coarse.ndim == 1:

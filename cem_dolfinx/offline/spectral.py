@@ -159,14 +159,15 @@ def _choose(values: Floats, most: int) -> int:
 
 
 def _cut(values: Floats, vectors: Floats, s: sp.csr_array, kept: int) -> Floats:
-    """The first modes, s-orthonormal. Of a repeated eigenvalue, always the same ones."""
+    """The first modes, s-orthonormal. Their signs, and those of a repeated eigenvalue, are fixed."""
     gaps = np.abs(values - values[kept - 1])
     tied = np.flatnonzero(gaps <= 1e-7 * abs(values[kept - 1]) + 1e-11 * np.abs(values).max())
     vectors = _orthonormal(vectors[:, : tied[-1] + 1], s)
     if tied[-1] >= kept:
         probes = scrambled(np.arange(len(vectors) * len(tied))).reshape(len(tied), -1) - 0.5
         vectors[:, tied] @= np.linalg.qr(vectors[:, tied].T @ probes.T)[0]
-    return vectors[:, :kept]
+    signs = np.where((1 + scrambled(np.arange(len(vectors)))) @ vectors[:, :kept] < 0, -1, 1)
+    return vectors[:, :kept] * signs
 
 
 def _orthonormal(vectors: Floats, s: sp.csr_array) -> Floats:

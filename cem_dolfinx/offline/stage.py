@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.memory import require_memory
 from cem_dolfinx.offline import tuning
 from cem_dolfinx.offline.basis import Basis
 from cem_dolfinx.offline.cover import Cover
@@ -129,7 +130,7 @@ class Offline:
         model = tuning.Model.of(self.partition, float(self.counts.mean()), layers)
         self.group = group or model.best_group()
         self.is_dense = model.is_dense(self.group)
-        tuning.require_memory(self.comm, model.memory(self.group, self.comm.size), tuning.TOO_LARGE)
+        require_memory(self.comm, model.memory(self.group, self.comm.size), tuning.TOO_LARGE)
         for stale in ("basis", "patches", "diffusive_patches"):
             vars(self).pop(stale, None)
         self.cover = cover or Cover.grouped(self.partition, layers, self.group)

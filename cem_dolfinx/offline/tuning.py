@@ -4,10 +4,8 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-import psutil
-from mpi4py import MPI
 
-from cem_dolfinx.errors import InputError
+from cem_dolfinx.memory import require_memory
 from cem_dolfinx.offline.cover import Cover
 from cem_dolfinx.offline.partition import Partition
 from cem_dolfinx.offline.patches import KEPT_MEMORY, Patches
@@ -144,7 +142,7 @@ class Model:
         coarse = 24 * size**2 if self.is_dense(width) else 60 * size**2 * self.fill(width) / ranks
         kept = self.factors(width) / ranks
         kept = kept if kept <= KEPT_MEMORY else 0
-        return float(2e8 + (fine + elements) / ranks + max(patch, coarse) + kept)
+        return float(3e8 + (fine + elements) / ranks + max(patch, coarse) + kept)
 
     def _factor_entries(self, sizes: Floats) -> Floats:
         if len(self.boxes) == 2:
@@ -184,20 +182,3 @@ def plan(partition: Partition, settings: Settings) -> dict[str, int]:
         "coarse": int(partition.count * model.modes),
         "memory_mb": round(memory / 1e6),
     }
-
-
-def available_memory(comm: MPI.Comm) -> float:
-    """The memory of a machine over the number of ranks on it, at its least, in bytes."""
-    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = psutil.virtual_memory().total / machine.size
-    machine.Free()
-    return float(total(comm, share, MPI.MIN))
-
-
-def require_memory(comm: MPI.Comm, needed: float, remedy: str) -> None:
-    """Refuse at once what cannot fit. ``remedy`` starts with the key to blame."""
-    if needed > (available := available_memory(comm)):
-        raise InputError(
-            f"{remedy}. It needs about {needed / 1e9:.3g} GB a rank, "
-            f"and a rank has {available / 1e9:.3g} GB"
-        )

@@ -2,7 +2,7 @@
 
 A step is cⁿ⁺¹ = G cⁿ + B vⁿ, where vⁿ holds the weights of the data. Taken one by one, each step
 reads G from memory for a single product. Sixteen consecutive states advance together by
-cⁿ⁺¹⁶ = G¹⁶ cⁿ + Σ G¹⁵⁻ʲ B vⁿ⁺ʲ, which reads the matrix once for all of them. The result is the same.
+cⁿ⁺¹⁶ = G¹⁶ cⁿ + Σ G¹⁵⁻ʲ B vⁿ⁺ʲ, which reads the matrix once for all of them.
 """
 
 from collections.abc import Iterator

@@ -127,7 +127,7 @@ class Transient:
     def _solve(self, equation: Equation) -> State:
         if self._accuracy is None or self._tolerance is None:
             return equation.solve()
-        # Errors of earlier steps decay, but at worst they add up; a first stage's count 2.4 times.
+        # Errors decay, but at worst those of all steps add up. A first stage's counts 2.4 times.
         share = (
             self._tolerance / self._time.steps / (1 if len(self._scheme.fractions) == 1 else 3.4)
         )

@@ -10,7 +10,7 @@ from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
 from cem_dolfinx.errors import InputError, choice, count, positive
-from cem_dolfinx.offline.tuning import require_memory
+from cem_dolfinx.memory import require_memory
 from cem_dolfinx.parallel import Floats, Indices
 
 #: How DOLFINx cuts a box into cells; the first is the default. Bit i of a corner is its side along

@@ -140,7 +140,8 @@ def _diffusivity(grid: Grid, name: str, value: FieldLike) -> Field:
 def _components(value: FieldLike, dim: int) -> list[Any] | None:
     """The entries of a vector or the rows of a matrix; None for a scalar field."""
     if isinstance(value, ufl.core.expr.Expr) and value.ufl_shape:
-        return [value[i, ...] for i in range(value.ufl_shape[0])]
+        rest = (slice(None),) * (len(value.ufl_shape) - 1)
+        return [value[i, *rest] for i in range(value.ufl_shape[0])]
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.shape == (dim,)):
         return list(value)
     return None

@@ -28,7 +28,12 @@ class Grid:
     @cached_property
     def points(self) -> Floats:
         """The coordinates of the local nodes, with shape ``(nodes, 3)``."""
-        return self.space.tabulate_dof_coordinates()
+        points, domain = self.space.tabulate_dof_coordinates().copy(), self.domain
+        # Rounding must not take a node off a side or an axis, where sqrt(x) or x <= 0 would see it.
+        for x, lower, upper in zip(points.T, domain.lower, domain.upper, strict=False):
+            for level in (0.0, lower, upper):
+                x[np.abs(x - level) <= 1e-14 * max(abs(lower), abs(upper))] = level
+        return points
 
     @cached_property
     def numbers(self) -> Indices:

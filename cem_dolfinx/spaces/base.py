@@ -57,6 +57,7 @@ class Space:
 
     def solve(
         self,
+        time: Time | None = None,
         *,
         source: FieldLike = None,
         values: Sequence[FieldLike] | Mapping[str | int, FieldLike] | None = None,
@@ -67,15 +68,16 @@ class Space:
         """Solve the problem; if it has a time interval, up to the final time.
 
         Args:
+            time: Another interval than the problem's.
             source: Another f.
             values: Other boundary values, as in `Load`. Those left out stay the problem's.
             lifting: Another g̃. With other Dirichlet values the default is their harmonic extension.
-            tolerance: Iterate until the relative energy error against the fine solution is below it.
+            tolerance: Iterate until the relative energy error is below it.
             estimate: Whether to estimate the error now, and warn if it is large.
         """
-        if self.time is not None:
+        if time or self.time:
             given = {"source": source, "values": values, "lifting": lifting, "tolerance": tolerance}
-            return deque(self.steps(**given, estimate=estimate), maxlen=1)[0]
+            return deque(self.steps(time, **given, estimate=estimate), maxlen=1)[0]
         with one_thread():
             solution = self._steady.solve(
                 self._load(source, values, lifting), self._goal(tolerance)
@@ -113,7 +115,7 @@ class Space:
         """Iterate over the solution at time 0 and after each step.
 
         Args:
-            time: Another interval than the problem's.
+            time: As in `solve`.
             source: As in `solve`.
             values: As in `solve`.
             lifting: As in `solve`.

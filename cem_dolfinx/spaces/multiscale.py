@@ -36,8 +36,8 @@ from cem_dolfinx.spaces.base import Space
 class MultiscaleSpace(Space):
     """The CEM-GMsFEM space of a problem. Building it is the offline stage.
 
-    On each coarse element the lowest modes φ of a(φ, v) = λ s(φ, v) define a projection π. Each mode
-    gives a basis function, the solution of 𝒜(ψ, v) + s(πψ, πv) = s(φ, πv) on a patch of elements.
+    On each coarse element the lowest modes φ of a(φ, v) = λ s(φ, v) define a projection π. Each
+    mode gives a basis function: the solution of 𝒜(ψ, v) + s(πψ, πv) = s(φ, πv) on a patch.
 
     An option that is None takes the preset's value, which by default is the first one named here.
 
@@ -89,7 +89,7 @@ class MultiscaleSpace(Space):
         options = Options.checked(petsc_options, petsc_options_prefix)
         PETSc.garbage_cleanup(problem.comm)
         with one_thread():
-            elements = partition(problem.grid, settings.coarse)
+            elements = partition(problem.grid, settings.coarse, transient=bool(problem.time))
             tuning.plan(elements, settings)
             self._adopt(Offline(problem, elements, settings, options, progress))
             self._build()
@@ -175,9 +175,9 @@ class MultiscaleSpace(Space):
     def preconditioner(self, pc: PETSc.PC, *, symmetric: bool = False) -> None:
         """Make a PETSc PC the two-level Schwarz method whose coarse level is this space.
 
-        Its matrix must be that of the steady problem on `Problem.function_space`, with unit rows and
-        columns at the Dirichlet nodes, as DOLFINx assembles it. Options for the local solves go
-        under the PC's prefix and ``schwarz_``.
+        Its matrix must be that of the steady problem on `Problem.function_space`, with unit rows
+        and columns at the Dirichlet nodes, as DOLFINx assembles it. Options for the local solves
+        go under the PC's prefix and ``schwarz_``.
 
         Args:
             pc: For example ``ksp.getPC()``, or ``linear_problem.solver.getPC()``.
@@ -199,7 +199,7 @@ class MultiscaleSpace(Space):
         return self._function(values, f"{kind}_corrector")
 
     def localization_errors(self) -> dict[str, float]:
-        """The paper's ``D_a``, ``D_L``, ``N_a`` and ``N_L``, for the correctors that are not zero."""
+        """The paper's ``D_a``, ``D_L``, ``N_a``, ``N_L``, of the correctors that are not zero."""
         with one_thread():
             return localization.localization_errors(self._coarse, self.time)
 

@@ -1,0 +1,126 @@
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from models import FLOW, POINTS, channels, fixed, mixed
+from mpi4py import MPI
+
+import cem_dolfinx as cem
+from cem_dolfinx.files import checkpoint, store
+from cem_dolfinx.offline.patches import Patches
+
+FIXTURES = Path(__file__).parents[1] / "data"
+
+
+def small(comm, **changes):
+    """The problem of the files in ``data/``. Do not change it: they stand for users' files."""
+    medium = np.ones((12, 12))
+    medium[4, 1:10] = 1e3
+    given = {
+        "diffusion": medium,
+        "velocity": [1.0, 0.5],
+        "source": 1.0,
+        "boundary": [cem.Boundary("all", "dirichlet", "x")],
+    }
+    return cem.Problem(cem.box_mesh(comm, (12, 12)), **given | changes)
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    """A space that one rank built, enriched and saved, and its solutions for two loads."""
+    comm, found = MPI.COMM_WORLD, None
+    if comm.rank == 0:
+        space = fixed(channels(MPI.COMM_SELF), coarse=30, modes="auto", layers=2)
+        space.enrich(rounds=2, fraction=0.9)
+        other, own = (space.solve(source=f, estimate=False).probe(POINTS) for f in (3.0, None))
+        space.save(path := tmp_path_factory.mktemp("saved") / "space.h5")
+        found = path, own, other
+    return comm.bcast(found)
+
+
+def test_a_space_moves_between_numbers_of_ranks(comm, saved, shared_path, monkeypatch):
+    path, own, other = saved
+    space = cem.MultiscaleSpace.load(path, channels(comm), layers=2, coarse=30, modes="auto")
+    with monkeypatch.context() as patch:
+        patch.setattr(Patches, "sweep", None)  # its own correctors came with it
+        np.testing.assert_allclose(space.solve(estimate=False).probe(POINTS), own, rtol=1e-8)
+    space.save(shared_path / "again.h5")
+    alone = cem.MultiscaleSpace.load(shared_path / "again.h5", channels(MPI.COMM_SELF, source=3.0))
+    np.testing.assert_allclose(alone.solve(estimate=False).probe(POINTS), other, rtol=1e-8)
+    assert alone.settings == space.settings
+
+
+def test_files_of_format_1_still_open(comm):
+    space = cem.MultiscaleSpace.load(FIXTURES / "space-v1.h5", small(comm))
+    assert space.solve(estimate=False).probe([[0.5, 0.5]])[0] == pytest.approx(
+        0.457015488575, rel=1e-9
+    )
+    (step, u), notes = checkpoint.read(FIXTURES / "checkpoint-v1.h5", space.problem)
+    assert (step, notes) == (2, {"case": "small"})
+    final = space.steps(cem.Time(0.1, 4), restart=(step, u), estimate=False)
+    assert list(final)[-1].probe([[0.5, 0.5]])[0] == pytest.approx(0.414812892462, rel=1e-9)
+
+
+def one_cell_off():
+    medium = cem.channel_medium((48, 48), roughness=0.2)
+    medium[0, 0] *= 1.001
+    return medium
+
+
+@pytest.mark.parametrize(
+    ("changes", "settings", "cause"),
+    [
+        ({"cells": 50}, {}, "another mesh: cells was 2304, and is 2500"),
+        ({"degree": 2}, {}, "degree was 1"),
+        ({"diffusion": one_cell_off()}, {}, "another diffusion"),
+        ({"velocity": FLOW[::-1]}, {}, "another velocity"),
+        ({"boundary": [*mixed(), cem.Boundary("left", "dirichlet")]}, {}, "Dirichlet boundaries"),
+        ({"boundary": [*mixed(), cem.Boundary("left", "outflow")]}, {}, "outflow boundary"),
+        ({}, {"layers": 3}, "multiscale.layers = 2, not 3"),
+        ({}, {"coarse": [6, 5]}, "multiscale.coarse = 30"),
+        ({}, {"weight": "kappa"}, "multiscale.weight = robust"),
+    ],
+)
+def test_a_mismatch_is_refused_by_name(comm, saved, changes, settings, cause):
+    with pytest.raises(cem.InputError, match=cause):
+        cem.MultiscaleSpace.load(saved[0], channels(comm, **changes), **settings)
+
+
+@pytest.mark.parametrize("fault", ["truncated", "flipped", "newer", "other", "absent"])
+def test_a_bad_file_is_refused(comm, shared_path, fault):
+    path, content = shared_path / "space.h5", bytearray((FIXTURES / "space-v1.h5").read_bytes())
+    if comm.rank == 0 and fault != "absent":
+        path.write_bytes(content[: len(content) // 2] if fault == "truncated" else content)
+        if fault != "truncated":
+            with h5py.File(path, "r+") as file:
+                place = file["elements/3/interface"].id.get_chunk_info(0).byte_offset
+                file.attrs.update(
+                    {"newer": {"version": 2}, "other": {"format": "x"}}.get(fault, {})
+                )
+        if fault == "flipped":
+            content[place + 9] ^= 1
+            path.write_bytes(content)
+    comm.barrier()
+    cause = {"newer": "format version 2", "other": "not a", "absent": "no such"}.get(
+        fault, "damaged"
+    )
+    with pytest.raises(cem.InputError, match=f"space.h5: .*{cause}"):
+        cem.MultiscaleSpace.load(path, small(comm))
+
+
+def test_a_failed_write_leaves_the_earlier_file(comm, shared_path, monkeypatch):
+    space, path = fixed(small(comm), coarse=(3, 3)), shared_path / "space.h5"
+    space.save(path)
+    before = path.read_bytes()
+
+    def full(*arguments, **arrays):
+        raise OSError(28, "No space left on device")
+
+    if comm.rank == comm.size - 1:
+        monkeypatch.setattr(store, "put", full)
+    with pytest.raises(OSError, match="No space left"):
+        space.save(path)
+    comm.barrier()
+    assert path.read_bytes() == before
+    assert list(shared_path.iterdir()) == [path]
