@@ -17,6 +17,9 @@ from cem_dolfinx.problem.problem import Problem, Time
 from cem_dolfinx.progress import Progress, silent
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace
 
+#: The keys of ``[time]`` that only the reference solve reads.
+REFERENCE_KEYS = ("reference_steps", "reference_scheme")
+
 
 def build_domain(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
     """The mesh of a case, spread over the ranks."""
@@ -36,7 +39,7 @@ def build_problem(case: Case, domain: Domain, *, progress: Progress = silent) ->
         Boundary(**fields.of(f"boundary[{index}]", entry))
         for index, entry in enumerate(case["boundary"])
     ]
-    time = fields.of("time", without(case["time"], "reference_steps"))
+    time = fields.of("time", without(case["time"], *REFERENCE_KEYS))
     if case.flow:
         scale = case["equation"]["velocity"].get("scale", 1.0)
         equation["velocity"] = scale * _darcy_velocity(case.flow, domain, progress)

@@ -1,19 +1,15 @@
 """The checkpoint of a run: its state, what it has recorded, and which case it belongs to."""
 
-import hashlib
-import json
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
 
 from dolfinx import fem
 
-from cem_dolfinx.case.build import without
+from cem_dolfinx.case.fingerprint import fingerprint
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.files import checkpoint
 from cem_dolfinx.online.solution import Solution
-from cem_dolfinx.parallel import collective
 from cem_dolfinx.problem.problem import Problem
 
 
@@ -39,9 +35,7 @@ class Checkpoint:
 
     def __init__(self, path: Path, case: Case, problem: Problem) -> None:
         self.path, self._problem = path, problem
-        with collective(problem.comm):
-            marks = _fingerprint(case) if problem.comm.rank == 0 else None
-        self._marks: dict[str, str] = problem.comm.bcast(marks)
+        self._marks = fingerprint(case, problem.comm)
 
     def write(self, solution: Solution, past: Past) -> None:
         """Save a step."""
@@ -63,28 +57,3 @@ class Checkpoint:
                     f"{self.path} belongs to a different case: {', '.join(others)} changed"
                 )
         return start, Past(**notes["past"])
-
-
-def _fingerprint(case: Case) -> dict[str, str]:
-    """A digest of each part of a case that the steps depend on, with the content of its files."""
-
-    def content(value: Any) -> Any:
-        if isinstance(value, list):
-            return [content(entry) for entry in value]
-        if not isinstance(value, dict):
-            return value
-        table = {key: content(entry) for key, entry in value.items()}
-        if isinstance(table.get("file"), str) and case.path(table["file"]).is_file():
-            with case.path(table["file"]).open("rb") as stream:
-                table["file"] = hashlib.file_digest(stream, "sha256").hexdigest()
-        if "darcy" in table and case.flow:
-            table["darcy"] = _fingerprint(case.flow)
-        return table
-
-    parts = {name: case[name] for name in ("mesh", "equation", "boundary", "multiscale")}
-    parts["time"] = without(case["time"], "reference_steps")
-    parts["output.probes"] = case.output["probes"]
-    return {
-        name: hashlib.sha256(json.dumps(content(part), sort_keys=True).encode()).hexdigest()
-        for name, part in parts.items()
-    }

@@ -171,6 +171,7 @@ TABLES = {
             "initial": _field(),
             **{key: word(*options) for key, options in TIME_OPTIONS.items()},
             "reference_steps": whole(),
+            "reference_scheme": word(*TIME_OPTIONS["scheme"]),
         },
         "end",
         "steps",

@@ -10,6 +10,7 @@ from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.errors import SolveError
 from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.problem.problem import Time
 from cem_dolfinx.solvers import one_thread
 from cem_dolfinx.spaces.fine import FineSpace
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace
@@ -40,20 +41,28 @@ def solve(space: MultiscaleSpace, journal: Journal | None = None) -> Solution:
     return deque(solutions(space, journal or Journal()), maxlen=1)[0]
 
 
+def reference_time(case: Case, space: MultiscaleSpace) -> Time | None:
+    """The interval of the fine solve: the space's, unless the case gives other steps or scheme."""
+    return space.time and replace(
+        space.time,
+        steps=case["time"].get("reference_steps", space.time.steps),
+        scheme=case["time"].get("reference_scheme", space.time.scheme),
+    )
+
+
 def solve_reference(case: Case, space: MultiscaleSpace, journal: Journal | None = None) -> Solution:
-    """The fine solution of a space's problem, by its scheme and ``time.reference_steps``."""
+    """The fine solution of a space's problem, at the end of `reference_time`."""
     journal = journal or Journal()
     try:
         with journal.timing("reference"):
             journal.progress("reference", 0, 1)
             fine = FineSpace(space.problem, petsc_options=case["petsc"])
-            if space.time is None:
+            if (time := reference_time(case, space)) is None:
                 solution = fine.solve()
                 journal.progress("reference", 1, 1)
                 return solution
-            steps = case["time"].get("reference_steps", space.time.steps)
-            for solution in fine.steps(replace(space.time, steps=steps)):
-                journal.progress("reference", solution.step, steps)
+            for solution in fine.steps(time):
+                journal.progress("reference", solution.step, time.steps)
             return solution
     except SolveError as error:
         raise SolveError(f"In the reference solve: {error}") from None
