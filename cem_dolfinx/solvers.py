@@ -117,16 +117,6 @@ class Solver:
             )
         return result
 
-    def refill(self, matrix: PETSc.Mat) -> None:
-        """Take over another matrix. If its pattern is the same, the analysis is kept."""
-        if all(map(np.array_equal, matrix.getRowIJ(), self.matrix.getRowIJ())):
-            matrix.copy(self.matrix, structure=PETSc.Mat.Structure.SAME)
-            matrix.destroy()
-        else:
-            self.matrix.destroy()
-            self.matrix = matrix
-            self.ksp.setOperators(matrix)
-
     def destroy(self) -> None:
         """Free the KSP and the matrix."""
         self.ksp.destroy()

@@ -9,6 +9,7 @@ from cem_dolfinx.case.build import build_domain, build_problem, without
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.case.summary import mesh_facts
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.memory import require_memory
 from cem_dolfinx.offline import tuning
 from cem_dolfinx.offline.partition import partition
 from cem_dolfinx.offline.settings import Settings
@@ -55,7 +56,7 @@ def prepared(case: Case, comm: MPI.Comm, progress: Progress = silent) -> Problem
         steps = max(problem.time.steps, case["time"].get("reference_steps", 0))
         row = 100 + 50 * (len(points) + len(case.boundary_names))
         remedy = "time.steps: the history of so many steps does not fit in memory"
-        tuning.require_memory(comm, float(row * steps), remedy)
+        require_memory(comm, float(row * steps), remedy)
         owned = np.arange(grid.nodes.size_local)
         values = as_field(grid, "time.initial", problem.time.initial).at_nodes(owned)
         message = "time.initial: must be finite"

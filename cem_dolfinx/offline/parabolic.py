@@ -1,18 +1,20 @@
 """Correctors that keep their interior nodes: the paper's evolving ones, and the global ones."""
 
-from collections.abc import Iterator
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
+from petsc4py import PETSc
 
 from cem_dolfinx.offline.stage import Offline
 from cem_dolfinx.parallel import Floats, Gather, Indices, collective, deliver
 from cem_dolfinx.progress import tracked
-from cem_dolfinx.solvers import MUMPS, Solver, distributed_matrix, scaled, serial_matrix
+from cem_dolfinx.solvers import MUMPS, Solver, distributed_matrix, multiply, scaled, serial_matrix
 
 #: Patches with more unknowns than this go to MUMPS, whose overhead smaller ones do not repay.
-LARGE_PATCH = 20_000
+LARGE = 20_000
+ORDERED = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "natural"}
 
 
 def bordered(offline: Offline, matrix: sp.csr_array) -> sp.csr_array:
@@ -99,67 +101,99 @@ class EvolvingCorrectors:
 
         With ``first``, the first level is the initial one.
         """
-        offline, broken = self._offline, self._offline.broken
-        shares, sums = self._shares.read(loads), np.zeros((self._operator.shape[0], loads.shape[1]))
+        offline, broken, cover = self._offline, self._offline.broken, self._offline.cover
+        shares = self._shares.read(loads)
+        sums = np.zeros((len(self._scale), loads.shape[1]))
         with collective(broken.comm):
-            for group in tracked(
-                offline.cover.owned.tolist(), "evolving correctors", offline.progress
-            ):
-                held = np.concatenate([self._nodes[e] for e in offline.cover.patch(group).tolist()])
-                unknowns = np.flatnonzero(
-                    np.bincount(held, minlength=len(sums)) == self._multiplicity
-                )
-                sides = np.zeros((len(unknowns), loads.shape[1]))
-                for member in offline.cover.groups[group].tolist():
+            for group in tracked(cover.owned.tolist(), "evolving correctors", offline.progress):
+                held = np.concatenate([self._nodes[e] for e in cover.patch(group).tolist()])
+                holders = np.bincount(held, minlength=len(sums))
+                unknowns = np.flatnonzero(holders == self._multiplicity)
+                sides = np.zeros((len(unknowns), loads.shape[1]), order="F")
+                for member in cover.groups[group].tolist():
                     share = shares[self._share_rows[member]]
-                    sides[np.searchsorted(unknowns, self._nodes[member][: len(share)])] += share
+                    nodes = self._nodes[member][: len(share)]
+                    sides[np.searchsorted(unknowns, nodes)] += share * self._scale[nodes, None]
                 if sides.any() or group in self._states:
-                    sums[unknowns] += np.column_stack(
-                        list(self._evolve(group, unknowns, sides, first))
-                    )
-        return broken.read(self._sums.add(sums[: self._fine_nodes]))
+                    sums[unknowns] += self._evolve(group, unknowns, sides, first)
+        sums *= self._scale[:, None]
+        return broken.read(self._sums.add(sums[self._is_fine]))
 
-    def _evolve(
-        self, group: int, unknowns: Indices, sides: Floats, first: bool
-    ) -> Iterator[Floats]:
-        operator, mass = (part[unknowns][:, unknowns] for part in (self._operator, self._mass))
-        # A unit diagonal keeps PETSc's pivot tolerance free of the contrast and the units.
-        scale = np.abs(operator.diagonal()) ** -0.5
-        state = self._states.get(group, np.zeros(len(unknowns)))
-        defaults = (
-            MUMPS if len(unknowns) > LARGE_PATCH else {"ksp_type": "preonly", "pc_type": "lu"}
-        )
-        options = self._offline.options.scope("patch", defaults)
-        with Solver(
-            serial_matrix(scaled(operator if first else operator + mass, scale)), options
-        ) as solver:
+    def _evolve(self, group: int, unknowns: Indices, sides: Floats, first: bool) -> Floats:
+        """Step one patch, and overwrite each level's load with its corrector."""
+        rows = PETSc.IS().createGeneral(unknowns.astype(PETSc.IntType), PETSc.COMM_SELF)
+        stepping, mass = (matrix.createSubMatrix(rows, rows) for matrix in self._matrices)
+        rows.destroy()
+        options = self._offline.options.scope("patch", MUMPS if len(unknowns) > LARGE else ORDERED)
+        with Solver(stepping, options) as solver:
             for level, side in enumerate(sides.T):
-                if first and level == 1:
-                    solver.refill(serial_matrix(scaled(operator + mass, scale)))
-                state = scale * solver.solve(scale * (side + mass @ state))
-                yield state
-        self._states[group] = state
+                if first and level == 0:
+                    state = _steady(solver, mass, side)
+                else:
+                    state = solver.solve(side + multiply(mass, self._states[group]))
+                side[:] = self._states[group] = state
+        mass.destroy()
+        return sides
 
     def _merge(self, halo: dict[int, tuple]) -> None:
         """Sum the halo's elements into one matrix, of which each patch's is a submatrix."""
-        broken = self._offline.broken
-        empty = np.zeros(0, int), np.zeros(0, int), np.zeros(0, int), *[sp.csr_array((0, 0))] * 2
+        broken, lattice = self._offline.broken, self._offline.partition.lattice
+        empty = *[np.zeros(0, int)] * 3, *[sp.csr_array((0, 0))] * 2
         listed, multiplicity, copies, operators, masses = zip(empty, *halo.values(), strict=True)
+        sizes = [len(numbers) for numbers in listed[1:]]
         numbers, nodes = np.unique(np.concatenate(listed), return_inverse=True)
-        self._nodes = dict(
-            zip(halo, np.split(nodes, np.cumsum([len(n) for n in listed]))[1:], strict=False)
-        )
+        order = _dissection_order(nodes, np.repeat(lattice[list(halo)], sizes, axis=0))
+        numbers, nodes = numbers[order], np.argsort(order)[nodes]
+        self._nodes = dict(zip(halo, np.split(nodes, np.cumsum(sizes, dtype=int)), strict=False))
         self._multiplicity = np.zeros(len(numbers), int)
         self._multiplicity[nodes] = np.concatenate(multiplicity)
-        merge = sp.csr_array(
-            (np.ones(len(nodes)), (np.arange(len(nodes)), nodes)), (len(nodes), len(numbers))
-        )
-        self._operator, self._mass = (
+
+        entries = np.ones(len(nodes)), (np.arange(len(nodes)), nodes)
+        merge = sp.csr_array(entries, (len(nodes), len(numbers)))
+        operator, mass = (
             sp.csr_array(merge.T @ sp.block_diag(parts, format="csr") @ merge)
             for parts in (operators, masses)
         )
+        # A unit diagonal keeps PETSc's pivot tolerance free of the contrast and the units.
+        self._scale = np.abs((operator + mass).diagonal()) ** -0.5
+        self._matrices = [serial_matrix(scaled(m, self._scale)) for m in (operator + mass, mass)]
+
         ends = np.cumsum([len(c) for c in copies]).tolist()
-        self._share_rows = {e: slice(a, b) for e, a, b in zip(halo, ends, ends[1:], strict=False)}
+        self._share_rows = {e: slice(*rows) for e, rows in zip(halo, pairwise(ends), strict=True)}
         self._shares = Gather(broken.comm, broken.size, np.concatenate(copies))
-        self._fine_nodes = int(np.searchsorted(numbers, broken.grid.nodes.size_global))
-        self._sums = Gather(broken.comm, broken.grid.nodes.size_local, numbers[: self._fine_nodes])
+        self._is_fine = numbers < broken.grid.nodes.size_global
+        self._sums = Gather(broken.comm, broken.grid.nodes.size_local, numbers[self._is_fine])
+
+
+def _steady(solver: Solver, mass: PETSc.Mat, load: Floats) -> Floats:
+    """Solve B z = load with the factors of B + M/τ, which is usually very close to B."""
+    z = solver.solve(load)
+    change, before = z, np.inf
+    while (size := np.linalg.norm(change)) > 1e-12 * np.linalg.norm(z):
+        if size > before / 10:  # a short step: B needs its own factors
+            operator = solver.matrix.copy()
+            operator.axpy(-1.0, mass)
+            with Solver(operator, solver.options) as own:
+                return own.solve(load)
+        change, before = solver.solve(multiply(mass, change)), size
+        z = z + change
+    return z
+
+
+def _dissection_order(nodes: Indices, points: Indices) -> Indices:
+    """Order nodes for elimination, given the lattice point of each element that holds one.
+
+    Interiors come first. An interface comes the later, the rounder the plane that it lies on.
+    """
+    dim = points.shape[1]
+    codes = sum(
+        ((points >> bit) & 1) @ (1 << dim * bit + np.arange(dim)) for bit in range(62 // dim)
+    )
+    lowest, highest = (
+        np.full(nodes.max(initial=-1) + 1, 2**62),
+        np.zeros(nodes.max(initial=-1) + 1, int),
+    )
+    np.minimum.at(lowest, nodes, codes)
+    np.maximum.at(highest, nodes, codes)
+    level = np.frexp((lowest ^ highest).astype(float))[1].astype(int)
+    return np.lexsort((np.bincount(nodes), lowest, level, highest | (1 << level) - 1))

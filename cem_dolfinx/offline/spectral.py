@@ -159,7 +159,7 @@ def _choose(values: Floats, most: int) -> int:
 
 
 def _cut(values: Floats, vectors: Floats, s: sp.csr_array, kept: int) -> Floats:
-    """The first modes, s-orthonormal. Their signs, and those of a repeated eigenvalue, are fixed."""
+    """The first modes, s-orthonormal, with signs and repeated ones that rounding cannot change."""
     gaps = np.abs(values - values[kept - 1])
     tied = np.flatnonzero(gaps <= 1e-7 * abs(values[kept - 1]) + 1e-11 * np.abs(values).max())
     vectors = _orthonormal(vectors[:, : tied[-1] + 1], s)
