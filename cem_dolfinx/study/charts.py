@@ -1,0 +1,72 @@
+"""Convergence plots."""
+
+import io
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import cycle
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+DPI = 100
+_STYLE = {"font.size": 10, "axes.linewidth": 0.6, "text.parse_math": False}
+
+#: An abscissa, its label, and an error.
+type Point = tuple[float, str, float]
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Errors, on a logarithmic axis, against a parameter. Those not above zero are left out.
+
+    Attributes:
+        title: The heading.
+        x: The name of the parameter.
+        y: That of the error.
+        curves: The points of each curve, by its label.
+        logarithmic: Whether the parameter's axis is so too.
+    """
+
+    title: str
+    x: str
+    y: str
+    curves: Mapping[str, Sequence[Point]]
+    logarithmic: bool
+
+
+def png(rows: Sequence[Sequence[Chart]]) -> bytes:
+    """A picture of some rows of charts. Those of a row have the same range of errors."""
+    import matplotlib.style
+    from matplotlib.figure import Figure
+
+    stream, height, width = io.BytesIO(), len(rows), len(rows[0])
+    with matplotlib.style.context(["default", _STYLE]):
+        figure = Figure((1 + 3.2 * width, 0.3 + 2.7 * height), DPI, layout="constrained")
+        grid = figure.subplots(height, width, sharey="row", squeeze=False)
+        for axes_row, row in zip(grid, rows, strict=True):
+            for axes, chart in zip(axes_row, row, strict=True):
+                _draw(axes, chart)
+            if not any(p[2] > 0 for c in row for curve in c.curves.values() for p in curve):
+                axes_row[0].set_ylim(0.1, 1)
+        if len(labels := list(rows[0][0].curves)) > 1:
+            figure.legend(grid[0, 0].lines, labels, loc="outside lower center", ncols=width + 1)
+        figure.savefig(stream, format="png")
+    return stream.getvalue()
+
+
+def _draw(axes: "Axes", chart: Chart) -> None:
+    from matplotlib.ticker import LogFormatter
+
+    axes.set(title=chart.title, xlabel=chart.x, ylabel=chart.y, yscale="log")
+    axes.set_xscale("log" if chart.logarithmic else "linear")
+    for points, marker in zip(chart.curves.values(), cycle("os^Dv<>"), strict=False):
+        drawn = [(x, y) for x, _, y in points if y > 0]
+        axes.plot([x for x, _ in drawn], [y for _, y in drawn], marker=marker, fillstyle="none")
+    ticks = {x: label for points in chart.curves.values() for x, label, _ in points if x == x}
+    axes.set_xticks(list(ticks), list(ticks.values()))
+    axes.set_xticks([], minor=True)
+    axes.yaxis.set_major_formatter("{x:.0e}")
+    axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.4)))
+    axes.grid(alpha=0.3)
+    axes.label_outer()

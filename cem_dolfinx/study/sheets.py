@@ -1,0 +1,40 @@
+"""Tables as Markdown and as CSV. Users' text stays text in both."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Mapping, Sequence
+
+from cem_dolfinx.files.history import inert
+
+_MARKUP = re.compile(r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])")
+
+
+def markdown(columns: Mapping[str, Sequence[str]]) -> str:
+    """A table whose headings and cells are Markdown already."""
+    rows = [list(columns), ["---"] * len(columns), *zip(*columns.values(), strict=True)]
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
+def literal(text: str) -> str:
+    """Markdown that shows a text as it is, on one line."""
+    return _MARKUP.sub(r"\\\g<0>", " ".join(text.split()))
+
+
+def shown(number: float, style: str, rate: float = math.nan) -> str:
+    """A number, with its rate in brackets if it has one; a dash for NaN."""
+    if math.isnan(number):
+        return "–"
+    return format(number, style) + ("" if math.isnan(rate) else f" ({rate:.1f})")
+
+
+def comma_separated(columns: Mapping[str, Sequence[str | float]]) -> str:
+    """A table with texts in quotes, numbers in full, and nothing for NaN."""
+    stream = io.StringIO()
+    writer = csv.writer(stream, quoting=csv.QUOTE_STRINGS, lineterminator="\n")
+    for row in (list(columns), *zip(*columns.values(), strict=True)):
+        writer.writerow(
+            inert(v) if isinstance(v, str) else None if math.isnan(v) else v for v in row
+        )
+    return stream.getvalue()
