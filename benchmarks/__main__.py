@@ -1,0 +1,228 @@
+"""Run the benchmarks side by side, and print their ratios as Markdown tables."""
+
+import argparse
+import json
+import subprocess
+import sys
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+type Rows = Iterator[tuple[Any, ...]]
+
+
+@cache
+def _job(name: str, ranks: int, arguments: str) -> Any:
+    command = ["mpirun", "-n", str(ranks), sys.executable, "-m", "mpi4py", "-m", "benchmarks.jobs"]
+    output = subprocess.run([*command, name, arguments], stdout=subprocess.PIPE, check=True).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def job(name: str, /, ranks: int = 1, **arguments: Any) -> Any:
+    """The figures of a job, which runs once."""
+    return _job(name, ranks, json.dumps(arguments, sort_keys=True))
+
+
+def share(ours: float, theirs: float, unit: str = "s") -> tuple[str, str]:
+    """Two figures, and their ratio."""
+    ratio = f"{ours / theirs:.2f}" if ours > theirs / 5 else f"1/{theirs / ours:.0f}"
+    return f"{ours:.3g} {unit} / {theirs:.3g} {unit}", ratio
+
+
+class Tables:
+    """Each method is a table: it yields the header, and then the rows."""
+
+    def __init__(self, quick: bool, layer: Path | None, block: Path | None) -> None:
+        self._shrink, self._layer, self._block = 4 if quick else 1, layer, block
+        self._main = self._square(800, 25)
+
+    def speed(self) -> Rows:
+        """The main case: 800 × 800 cells, 25 × 25 elements, 3 modes, 4 layers."""
+        cells = self._main["cells"]
+        fine, gamg = job("fine", cells=cells), job("gamg", cells=cells)
+        ours = job("offline", **self._main, extras="estimate error usual queries harmonic")
+        two = job("offline", ranks=2, **self._main)
+        yield "measure", "figures", "ratio"
+        yield "energy error", f"{ours['error']:.1e}", ""
+        yield "offline / fine MUMPS solve", *share(ours["seconds"], fine["seconds"])
+        name = f"offline / fine GMRES with GAMG ({gamg['iterations']} iterations)"
+        yield name, *share(ours["seconds"], gamg["seconds"])
+        yield "offline / one LU a patch", *share(ours["seconds"], ours["usual"])
+        yield "offline, 2 ranks / 1 rank", *share(two["seconds"], ours["seconds"])
+        yield "error estimate / offline", *share(ours["estimating"], ours["seconds"])
+        yield "harmonic lifting / offline", *share(ours["harmonic"], ours["seconds"])
+        yield "peak memory / fine MUMPS", *share(ours["gb"], fine["gb"], "GB")
+        yield "the same with the error estimate", *share(ours["gb_estimating"], fine["gb"], "GB")
+        name = "one of 1,000 sources at 10 probes / back-substitution"
+        yield name, *share(1e3 * ours["query"], 1e3 * fine["back"], "ms")
+        whole = ours["query"] + ours["shapes"] / ours["sources"]
+        yield (
+            "the same, with the solve of their 50 shapes",
+            *share(1e3 * whole, 1e3 * fine["back"], "ms"),
+        )
+
+    def steps(self) -> Rows:
+        """2,000 time steps of the main case, each with 10 probes and a flux."""
+        fine = job("fine", cells=self._main["cells"])
+        ours = job("stepping", **self._main, steps=2000)
+        yield "boundary data, scheme", "a step / a fine Euler step", "ratio"
+        for name in list(ours)[1:]:
+            yield name.replace(" ", ", "), *share(1e3 * ours[name], 1e3 * fine["step"], "ms")
+        even = (ours["offline"] - fine["seconds"]) / (fine["step"] - ours["separable euler"])
+        yield "break-even", f"offline {ours['offline']:.3g} s", f"{even:.0f} steps"
+
+    def scale(self) -> Rows:
+        """Ten times the cells, in elements of the same size."""
+        small, large = (job("offline", **self._square(*size)) for size in ((500, 16), (1600, 50)))
+        yield "measure", "1,600² / 500² cells", "ratio"
+        yield "offline", *share(large["seconds"], small["seconds"])
+        yield "peak memory", *share(large["gb"], small["gb"], "GB")
+
+    def ranks(self) -> Rows:
+        """The largest rank's part of the main case."""
+        yield "ranks", "peak memory (GB)", "share of the patches"
+        for ranks in (1, 2, 4):
+            ours = job("offline", ranks=ranks, **self._main)
+            yield ranks, f"{ours['gb']:.2f}", f"{ours['share']:.2f}"
+
+    def cube(self) -> Rows:
+        """64³ cells, 8³ elements."""
+        cells = 64 // self._shrink
+        fine = job("fine", cells=cells, dim=3)
+        yield (
+            "modes, layers, group",
+            "energy error",
+            "offline / fine MUMPS",
+            "ratio",
+            "memory",
+            "ratio",
+        )
+        for settings in ({"modes": 4, "layers": 2}, {"modes": 1, "layers": 1, "patch_group": 8}):
+            ours = job(
+                "offline", cells=cells, dim=3, coarse=[cells // 8] * 3, extras="error", **settings
+            )
+            name = ", ".join(
+                str(ours["settings"][key]) for key in ("modes", "layers", "patch_group")
+            )
+            costs = *share(ours["seconds"], fine["seconds"]), *share(ours["gb"], fine["gb"], "GB")
+            yield name, f"{ours['error']:.1e}", *costs
+
+    def paper(self) -> Rows:
+        """The paper's largest row on 2 ranks: H = 1/40, 9 layers, evolving correctors."""
+        row = self._square(200, 40) | {"layers": 9}
+        yield "settings", "seconds"
+        for name, preset in (("defaults", "default"), ('`preset = "paper"`', "paper")):
+            yield name, f"{job('largest_row', ranks=2, **row, preset=preset)['seconds']:.3g}"
+
+    def block(self) -> Rows:
+        """The layers of SPE10 that --block names, on 2 ranks, with every choice automatic."""
+        yield (
+            "elements, layers",
+            "energy error",
+            "seconds",
+            "GB a rank",
+            "fine MUMPS (s)",
+            "GB with it",
+        )
+        if self._block:
+            ours = job("block", ranks=2, path=str(self._block))
+            figures = (f"{ours[key]:.3g}" for key in ("seconds", "gb", "reference", "gb_all"))
+            yield (
+                f"{ours['settings']['coarse']}, {ours['settings']['layers']}",
+                f"{ours['error']:.1e}",
+                *figures,
+            )
+
+    def trust(self) -> Rows:
+        """Automatic choices, and the estimate over the true error with them and with poor ones."""
+        yield (
+            "case",
+            "elements, unknowns, layers",
+            "error",
+            "estimate / error",
+            "poor errors",
+            "estimate / error",
+        )
+        for name, ours in self._trusted():
+            chosen = f"{ours['settings']['elements']}, {ours['size']}, {ours['settings']['layers']}"
+            own, *poor = ours["ratios"]
+            errors = f"{min(ours['poor']):.1g} to {max(ours['poor']):.2g}"
+            yield (
+                name,
+                chosen,
+                f"{ours['error']:.0e}",
+                f"{own:.2f}",
+                errors,
+                f"{min(poor):.2f} to {max(poor):.2f}",
+            )
+
+    def tolerance(self) -> Rows:
+        """Iterations, seconds and true energy error for a tolerance of 1e-5."""
+        yield "case", "automatic", "3 layers, group 1", "GMRES with GAMG", "MUMPS (s)"
+        for name, ours in self._trusted():
+            runs = (ours[key] for key in ("auto", "three", "gamg"))
+            cells = (
+                f"{n}, {s:.2g} s, " + ("failed" if e is None else f"{e:.0e}") for n, s, e in runs
+            )
+            yield name, *cells, f"{ours['mumps']:.2g}"
+
+    def supg(self) -> Rows:
+        """Energy errors with SUPG: 128² cells, 16² elements, 4 modes, 3 layers, group 2."""
+        kinds = "robust, symmetric", "robust, full", "kappa, symmetric"
+        yield "flow", "cell Péclet", *kinds, "automatic (modes, layers)"
+        for name in ("inner layer", "boundary layer", "vortex", "channels"):
+            for diffusion in (1e-3, 1e-5)[: 1 if self._shrink > 1 else 2]:
+                ours = job("supg", name=name, cells=128 // self._shrink, diffusion=diffusion)
+                chosen = f"({ours['settings']['modes']['mean']:.0f}, {ours['settings']['layers']})"
+                errors = (f"{ours[kind]:.0e}" for kind in kinds)
+                yield name, f"{ours['peclet']:.0f}", *errors, f"{ours['auto']:.0e} {chosen}"
+
+    def _square(self, cells: int, elements: int) -> dict[str, Any]:
+        coarse = [elements // self._shrink] * 2
+        return {"cells": cells // self._shrink, "coarse": coarse, "modes": 3, "layers": 4}
+
+    def _trusted(self) -> Iterator[tuple[str, Any]]:
+        square = {"cells": 200 // self._shrink}
+        cases = {f"contrast 1e{e}": square | {"contrast": 10.0**e} for e in (2, 4, 6, 8)}
+        vortex = ["200*sin(pi*x)*cos(pi*y)", "-200*cos(pi*x)*sin(pi*y)"]
+        flows = {
+            "no flow": None,
+            "speed 20": [16, 12],
+            "speed 200": [160, 120],
+            "vortex, 200": vortex,
+        }
+        cases |= {name: square | {"velocity": velocity} for name, velocity in flows.items()}
+        for name, given in cases.items():
+            yield name, job("trust", builder="channels", given=given, coarse=[10, 10])
+        yield "triangles", job("trust", builder="unstructured", given={}, coarse=40)
+        cube = {"cells": 32 if self._shrink == 1 else 16, "dim": 3}
+        yield "3-D", job("trust", builder="channels", given=cube, coarse=[5, 5, 5])
+        if self._layer:
+            given = {"path": str(self._layer), "refinement": 2}
+            yield "SPE10 layer", job("trust", builder="spe10", given=given, coarse=[6, 22])
+
+
+def main() -> None:
+    """Print the tables that the command line names, or all."""
+    names = [name for name in vars(Tables) if not name.startswith("_")]
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(names))
+    parser.add_argument("--quick", action="store_true", help="a quarter of the cells on each axis")
+    parser.add_argument("--layer", type=Path, help="a field file with one layer of SPE10")
+    parser.add_argument("--block", type=Path, help="a field file with several layers of SPE10")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.tables) - set(names):
+        parser.error(f"unknown tables: {', '.join(sorted(unknown))}")
+    tables = Tables(arguments.quick, arguments.layer, arguments.block)
+    for name in arguments.tables or names:
+        table = getattr(tables, name)
+        print(f"\n## {name}\n\n{table.__doc__}\n", flush=True)
+        for index, row in enumerate(table()):
+            print("|", " | ".join(map(str, row)), "|", flush=True)
+            if index == 0:
+                print("|---" * len(row) + "|")
+
+
+if __name__ == "__main__":
+    main()

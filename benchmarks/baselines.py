@@ -1,0 +1,85 @@
+"""What the method is measured against: plain DOLFINx, and one sparse LU for each patch."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem, assemble_matrix
+from scipy.sparse.linalg import splu
+
+import cem_dolfinx as cem
+from benchmarks.clock import timed
+from cem_dolfinx.offline.cover import Cover
+from cem_dolfinx.offline.parabolic import bordered
+from cem_dolfinx.problem.fields import as_field
+from cem_dolfinx.problem.forms import Forms
+from cem_dolfinx.solvers import MUMPS
+
+GAMG = {"ksp_type": "gmres", "pc_type": "gamg", "ksp_rtol": 1e-10, "ksp_max_it": 1000}
+
+
+def linear_problem(problem: cem.Problem, options: dict[str, Any]) -> LinearProblem:
+    """A problem with Dirichlet and closed boundaries as DOLFINx users state it, ready to solve."""
+    grid, forms = problem.grid, Forms(problem, problem.function_space)
+    g = fem.Function(problem.function_space)
+    for index, condition in enumerate(problem.boundary):
+        nodes = np.flatnonzero(problem.conditions.holder == index)
+        g.x.array[nodes] = as_field(grid, "g", condition.value).at_nodes(nodes)
+    fixed = np.flatnonzero(problem.conditions.holder >= 0).astype(np.int32)
+    return LinearProblem(
+        sum(form for form in (forms.diffusion(), forms.convection()) if form is not None),
+        forms.source(as_field(grid, "f", problem.load.source or 0.0).expression),
+        bcs=[fem.dirichletbc(g, fixed)],
+        petsc_options_prefix="baseline_",
+        petsc_options=options,
+    )
+
+
+def solve(problem: cem.Problem, options: dict[str, Any] = MUMPS) -> tuple[LinearProblem, float]:
+    """Assemble, set up the solver and solve. Return the solved problem and the seconds."""
+
+    def work() -> LinearProblem:
+        linear = linear_problem(problem, options)
+        linear.solve()
+        return linear
+
+    return timed(work)
+
+
+def repeat_costs(problem: cem.Problem, linear: LinearProblem) -> tuple[float, float]:
+    """The seconds of a back-substitution, and of a time step: that and one product."""
+    mass = assemble_matrix(fem.form(Forms(problem, problem.function_space).mass()))
+    mass.assemble()
+    x, b = linear.x.copy(), linear.b.copy()
+    back = min(timed(lambda: linear.solver.solve(linear.b, x))[1] for _ in range(10))
+    return back, back + min(timed(lambda: mass.mult(x, b))[1] for _ in range(10))
+
+
+def patch_by_patch(space: cem.MultiscaleSpace, samples: int = 16) -> float:
+    """The seconds of one uncondensed LU for each element's patch, from a random sample of them.
+
+    This is the usual way at its best: P Pᵀ is kept sparse by bordering, SuperLU has a symmetric
+    ordering, and neither the spectral problems nor the coarse matrix are counted.
+    """
+    offline = space._offline
+    broken, elements = offline.broken, offline.partition
+    local = bordered(offline, offline.assembly.operator)
+    nodes, modes = broken.grid.nodes.size_global, local.shape[0] - broken.size
+    numbers = np.append(broken.numbers, nodes + np.arange(modes))
+    merge = sp.csr_array((np.ones(len(numbers)), (numbers, np.arange(len(numbers)))))
+    matrix, holders = sp.csr_array(merge @ local @ merge.T), np.bincount(numbers)
+    sizes = broken.bounds[:, 3] - broken.bounds[:, 0]
+    owner = np.append(np.repeat(broken.owned, sizes), np.repeat(broken.owned, offline.counts))
+    free = np.append(~broken.fixed, np.ones(modes, bool))
+    cover = Cover.grouped(elements, offline.cover.layers, 1)
+
+    def one(element: int) -> None:
+        inside = np.isin(owner, cover.patch(element)) & free
+        unknowns = np.flatnonzero(np.bincount(numbers[inside], minlength=len(holders)) == holders)
+        patch = matrix[unknowns][:, unknowns].tocsc()
+        factors = splu(patch, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        factors.solve(np.ones((len(unknowns), offline.counts[element] + 1)))
+
+    chosen = np.random.default_rng(0).permutation(elements.count)[:samples]
+    return timed(lambda: [one(element) for element in chosen])[1] * elements.count / len(chosen)

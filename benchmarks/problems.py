@@ -1,0 +1,68 @@
+"""The problems that the benchmarks solve."""
+
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+import cem_dolfinx as cem
+
+COMM = MPI.COMM_WORLD
+G = "x**2 + exp(x*y)"
+EDDIES = ["cos(18*pi*y)*sin(18*pi*x)", "-cos(18*pi*x)*sin(18*pi*y)"]
+CROSS = "min(abs(x - 0.5), abs(y - 0.5)) < 1/8 and max(abs(x - 0.5), abs(y - 0.5)) < 3/8"
+
+
+def channels(
+    cells: int, dim: int = 2, contrast: float = 1e4, g: str = G, **changes: Any
+) -> cem.Problem:
+    """The paper's Example 1 on our medium, whose rough background makes every element differ."""
+    given = {
+        "diffusion": cem.channel_medium([cells] * dim, contrast=contrast, roughness=0.3),
+        "velocity": EDDIES + [0] * (dim - 2),
+        "source": CROSS,
+        "lifting": g,
+        "boundary": [cem.Boundary("all", "dirichlet", g)],
+    }
+    return cem.Problem(cem.box_mesh(COMM, [cells] * dim), **given | changes)
+
+
+def vortex(speed: float) -> list[str]:
+    """One vortex that fills the unit square."""
+    return [f"{speed}*sin(pi*x)*cos(pi*y)", f"-{speed}*cos(pi*x)*sin(pi*y)"]
+
+
+def unstructured() -> cem.Problem:
+    """Diffusion through the channel medium on the triangles around a cylinder."""
+    domain = cem.read_mesh(str(files("cem_dolfinx") / "examples" / "cylinder.msh"), COMM)
+    ends = [cem.Boundary("inlet", "dirichlet", 1), cem.Boundary("outlet", "dirichlet", 0)]
+    return cem.Problem(domain, diffusion=cem.channel_medium((48, 48)), source=1, boundary=ends)
+
+
+def spe10(path: str, refinement: int = 1) -> cem.Problem:
+    """Flow along y through one or more layers of SPE10, from a file of their permeability."""
+    field = cem.read_field(Path(path))
+    cells = np.array(field.shape[::-1])
+    size = cells * [20.0, 10.0, 2.0][: field.ndim]
+    mesh = cem.box_mesh(COMM, (refinement * cells).tolist(), size=size.tolist())
+    ends = [cem.Boundary("bottom", "dirichlet", 1), cem.Boundary("top", "dirichlet", 0)]
+    return cem.Problem(mesh, diffusion=field, boundary=ends)
+
+
+def convective(name: str, cells: int, diffusion: float) -> cem.Problem:
+    """Flows that need SUPG: with an inner layer, a boundary layer, closed streamlines, channels."""
+    leaving = cem.Boundary(["right", "top"], "outflow")
+    given: dict[str, Any] = {
+        "inner layer": {"boundary": [cem.Boundary("all", "dirichlet", "y > 0.3"), leaving]},
+        "boundary layer": {"source": 1, "boundary": [cem.Boundary("all", "dirichlet", 0)]},
+        "vortex": {"velocity": vortex(1), "boundary": [cem.Boundary("all", "dirichlet", "x")]},
+        "channels": {
+            "diffusion": diffusion * cem.channel_medium((cells, cells)),
+            "source": 1,
+            "boundary": [cem.Boundary("all", "dirichlet", "x"), leaving],
+        },
+    }[name]
+    common = {"diffusion": diffusion, "velocity": [0.8, 0.6], "stabilization": "supg"}
+    return cem.Problem(cem.box_mesh(COMM, (cells, cells)), **common | given)
