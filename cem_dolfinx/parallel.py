@@ -11,8 +11,23 @@ from mpi4py.util import pkl5
 from numpy.typing import NDArray
 
 type Floats = NDArray[np.float64]
-type Indices = NDArray[np.integer[Any]]
+type Indices = NDArray[np.signedinteger[Any]]
 type Mask = NDArray[np.bool_]
+
+_lasting: list[MPI.Comm] = []
+
+
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """A communicator of the same ranks, which all meshes on those ranks share.
+
+    PETSc frees a parallel object that Python has dropped only when asked to, on that object's
+    communicator. A mesh's own would be out of reach by then, and the object would stay forever.
+    """
+    for known in _lasting:
+        if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _lasting.append(comm.Dup())
+    return _lasting[-1]
 
 
 @contextmanager
@@ -34,6 +49,11 @@ def total(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> NDArray[Any]:
     result = np.array(local, order="C")
     comm.Allreduce(MPI.IN_PLACE, result, op=op)
     return result
+
+
+def offset(comm: MPI.Comm, count: int) -> int:
+    """The sum of the counts of the ranks before this one."""
+    return sum(comm.allgather(count)[: comm.rank])
 
 
 def deliver[T](comm: MPI.Comm, parcels: Mapping[int, T]) -> list[T]:

@@ -14,7 +14,6 @@ from cem_dolfinx.offline import tuning
 from cem_dolfinx.offline.partition import partition
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.offline.stage import Offline
-from cem_dolfinx.parallel import total
 from cem_dolfinx.problem.data import Data
 from cem_dolfinx.problem.fields import as_field
 from cem_dolfinx.problem.problem import Problem
@@ -30,7 +29,7 @@ def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
     plan = tuning.plan(elements, settings)
     offline = Offline(problem, elements, settings, Options(), silent)
     _check_data(offline)
-    _check_settings(offline)
+    offline.check_settings()
     return {
         "mesh": mesh_facts(problem),
         "elements": plan["elements"],
@@ -68,25 +67,10 @@ def _check_data(offline: Offline) -> None:
     problem, time = offline.problem, offline.problem.time
     data = Data(offline.assembly, problem.load, time.end if time else 1.0)
     if time is None:
-        offline.require_unique()
-        if data.varies_in_time:
-            raise InputError(f"{data.first_varying}: depends on t, but the problem has no [time]")
+        data.require_steady()
+        if problem.reaction is None:
+            offline.require_unique()
     else:
         data.weights(np.linspace(0, time.end, min(time.steps, 1000) + 1))
         for term in data.loose:
             term.sample()
-
-
-def _check_settings(offline: Offline) -> None:
-    settings, broken, comm = offline.settings, offline.broken, offline.comm
-    if settings.weight == "kappa_beta" and not offline.problem.velocity.top_speed:
-        raise InputError('multiscale.weight: "kappa_beta" needs a velocity; use "robust"')
-    sizes = [end - start for start, *_, end in broken.bounds]
-    nodes = comm.allreduce(min(sizes, default=np.inf), MPI.MIN)
-    free = round(float(total(comm, np.sum(~broken.fixed / broken.multiplicity))))
-    if (modes := settings.modes or 1) > min(nodes, free // offline.partition.count):
-        raise InputError(
-            f"multiscale.modes: {modes} is too many: the smallest coarse element has {nodes} "
-            f"nodes, and all {offline.partition.count} share {free} free ones. "
-            "Use fewer modes or fewer elements."
-        )

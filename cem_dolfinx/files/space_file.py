@@ -187,7 +187,7 @@ def _settings(
         same = np.array_equal(partition(elements.grid, asked.coarse).labels, elements.labels)
         if total(elements.comm, int(not same)) and asked.coarse != saved["coarse"]:
             raise _mismatch(path, f"multiscale.coarse = {saved['coarse']}, not {asked.coarse}")
-    keys = {name: saved[name] for name in names} | {
-        k: getattr(asked, k) for k in ("preset", "tolerance") if k in given
-    }
-    return Settings(**keys | {"modes": saved["modes"] if isinstance(saved["modes"], int) else None})
+    keys = {name: saved[name] for name in names}
+    keys |= {name: getattr(asked, name) for name in ("preset", "tolerance") if name in given}
+    keys["modes"] = saved["modes"] if isinstance(saved["modes"], int) else None
+    return Settings(**keys)

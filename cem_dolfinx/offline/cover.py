@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cem_dolfinx.offline.partition import Partition, bisect
-from cem_dolfinx.parallel import Floats, Indices
+from cem_dolfinx.parallel import Indices
 
 
 class Cover:
@@ -59,7 +59,7 @@ class Cover:
         """Whether another layer would add nothing to any patch."""
         return (self.patches @ self.partition.neighbours).nnz == self.patches.nnz
 
-    def spread(self, values: Floats) -> Floats:
+    def spread(self, values: np.ndarray) -> np.ndarray:
         """Give each element the value of its group."""
         spread = np.empty(self.partition.count, values.dtype)
         spread[np.concatenate(self.groups)] = np.repeat(values, [len(g) for g in self.groups])
@@ -87,7 +87,11 @@ class Cover:
         needs = {}
         for rank in np.unique(self.owners).tolist():
             groups = np.flatnonzero(self.owners == rank)
-            held = [self.groups[g] for g in groups] if own_only else [self.patches[groups].indices]
+            held = (
+                [self.groups[g] for g in groups.tolist()]
+                if own_only
+                else [self.patches[groups].indices]
+            )
             elements = np.unique(np.concatenate(held))
             if mine[elements].any():
                 needs[rank] = elements[mine[elements]]

@@ -62,8 +62,8 @@ class EigenSolver:
             self._vectors.append(self._matrices[0].createVecRight())
         if not dense:
             start = scrambled(np.arange(size), seed=count) - 0.5
-            for vector, values in zip(self._vectors, [start, *known.T], strict=False):
-                vector.array_w[:] = values
+            for vector, given in zip(self._vectors, [start, *known.T], strict=False):
+                vector.array_w[:] = given
             eps.setInitialSpace(self._vectors[:1])
             eps.setDeflationSpace(self._vectors[1 : count + 1])
         eps.solve()

@@ -1,19 +1,24 @@
 """Nested dissection of a patch with dense fronts: a direct solver for the condensed system."""
 
+from bisect import bisect_left
 from collections import OrderedDict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import cached_property
+from itertools import product
 
 import numpy as np
 from petsc4py import PETSc
 
 from cem_dolfinx.offline.cover import Cover
+from cem_dolfinx.offline.scatter import Places, add_block
 from cem_dolfinx.parallel import Floats, Indices, Mask
-from cem_dolfinx.solvers import inverse
+from cem_dolfinx.solvers import inverse, subtract_product
 
 #: A set of elements is merged in one front if it has no more elements and nodes than these.
 LEAF_ELEMENTS, LEAF_NODES = 16, 520
+#: A front of at most this many nodes is summed in one piece.
+SMALL_FRONT = 300
 #: The memory for blocks that the next patches may share, in bytes.
 SHARED_MEMORY = 160 * 2**20
 
@@ -47,7 +52,7 @@ class Block:
     """
 
     nodes: Indices
-    seen: Indices
+    seen: np.ndarray
     schur: Floats
     fronts: tuple[Front, ...] = ()
     nbytes: int = 0
@@ -84,9 +89,44 @@ class Dissection:
                 self._block(half, unknown) if len(half) > 1 else self._elements[int(half[0])]
                 for half in (elements[low], elements[~low])
             ]
-        block = _merge(parts, unknown, self._multiplicity)
+        block = self._merge(elements, parts, unknown)
         self._remember(key, block)
         return block
+
+    def _merge(self, elements: Indices, parts: list[Block], unknown: Mask) -> Block:
+        """Sum the blocks of some elements, and eliminate the nodes that no other element holds."""
+        listed = np.concatenate([part.nodes for part in parts])
+        nodes, first, position = np.unique(listed, return_index=True, return_inverse=True)
+        seen = np.bincount(position, np.concatenate([part.seen for part in parts]), len(nodes))
+        # A node is done, open, or held at zero. The open ones go side by side of the elements'
+        # box, so that the next merges move long runs.
+        status = np.where(unknown[nodes], seen < self._multiplicity[nodes], 2)
+        points = self._cover.partition.lattice[elements]
+        beyond = self._reach[nodes] > np.concatenate([points.max(axis=0), -points.min(axis=0)])
+        order = np.lexsort((first, np.packbits(beyond, axis=1)[:, 0], status))
+        done, size = np.searchsorted(status[order], [1, 2]).tolist()
+        place = np.full(len(nodes), -1)
+        place[order[:size]] = np.arange(size)
+
+        pivot, upper, lower, schur = _summed(parts, place[position], done, size)
+        pivot = inverse(pivot)
+        upper = pivot @ upper
+        subtract_product(schur, lower, upper)
+        kept = order[done:size]
+        front = Front(nodes[order[:done]], nodes[kept], pivot, upper, lower)
+        fronts = (*(earlier for part in parts for earlier in part.fronts), front)
+        nbytes = front.nbytes + sum(part.nbytes for part in parts)
+        return Block(nodes[kept], seen[kept], schur, fronts, nbytes)
+
+    @cached_property
+    def _reach(self) -> Indices:
+        """For each node, the highest lattice coordinates of its elements, and minus the lowest."""
+        lattice = self._cover.partition.lattice
+        reach = np.full((len(self._multiplicity), 2 * lattice.shape[1]), -lattice.max())
+        for element, block in self._elements.items():
+            signed = np.concatenate([lattice[element], -lattice[element]])
+            reach[block.nodes] = np.maximum(reach[block.nodes], signed)
+        return reach
 
     def _low_side(self, elements: Indices) -> Mask:
         """Cut near the middle, at the roundest coordinate, so that other patches cut there too."""
@@ -99,6 +139,8 @@ class Dissection:
         ]
         if not cuts:
             return np.arange(len(elements)) < len(elements) // 2
+        if points.shape[1] == 3 and len(elements) > LEAF_ELEMENTS:  # too large to be shared
+            return along < min(cuts, key=lambda c: abs(2 * bisect_left(ranked, c) - len(ranked)))
         if period > 1:
             return along < max(
                 cuts, key=lambda c: _roundness(c % period) or 64 + _roundness(c // period)
@@ -146,54 +188,17 @@ def _roundness(number: int) -> int:
     return (number & -number).bit_length()
 
 
-def _merge(parts: list[Block], unknown: Mask, multiplicity: Indices) -> Block:
-    """Sum blocks, and eliminate the nodes that no element outside them holds."""
-    listed = np.concatenate([part.nodes for part in parts])
-    nodes, first, position = np.unique(listed, return_index=True, return_inverse=True)
-    seen = np.bincount(position, np.concatenate([part.seen for part in parts]), len(nodes))
-    status = np.where(unknown[nodes], seen < multiplicity[nodes], 2)  # done, open, or held at zero
-    # The order of first appearance keeps each part's nodes in a few contiguous runs.
-    order = np.lexsort((first, status))
-    done, size = np.searchsorted(status[order], [1, 2]).tolist()
-    place = np.full(len(nodes), -1)
-    place[order[:size]] = np.arange(size)
-
-    matrix, start = np.zeros((size, size)), 0
-    for part in parts:
-        add_block(matrix, place[position[start : start + len(part.nodes)]], part.schur)
-        start += len(part.nodes)
-
-    pivot = inverse(matrix[:done, :done])
-    upper, lower = pivot @ matrix[:done, done:], matrix[done:, :done].copy()
-    schur = lower @ upper
-    np.subtract(matrix[done:, done:], schur, out=schur)
-    kept = order[done:size]
-    front = Front(nodes[order[:done]], nodes[kept], pivot, upper, lower)
-    fronts = (*(earlier for part in parts for earlier in part.fronts), front)
-    nbytes = front.nbytes + sum(part.nbytes for part in parts)
-    return Block(nodes[kept], seen[kept], schur, fronts, nbytes)
-
-
-def add_block(matrix: Floats, places: Indices, block: Floats) -> None:
-    """Add a square block at some rows and columns; negative places are left out."""
-    if len(places) > 64:
-        runs = list(_runs(places))
-        if 16 * len(runs) < len(places):  # slices are ten times faster than indices, once long
-            for rows, source_rows in runs:
-                target, source = matrix[rows], block[source_rows]
-                for columns, source_columns in runs:
-                    view = target[:, columns]
-                    view += source[:, source_columns]
-            return
-    if (places < 0).any():
-        places, block = places[places >= 0], block[places >= 0][:, places >= 0]
-    np.add.at(matrix.ravel(), (places[:, None] * len(matrix) + places).ravel(), block.ravel())
-
-
-def _runs(places: Indices) -> Iterator[tuple[slice, slice]]:
-    """The runs of consecutive places: where each goes, and where it comes from."""
-    kept = np.flatnonzero(places >= 0)
-    breaks = np.flatnonzero((np.diff(places[kept]) != 1) | (np.diff(kept) != 1)) + 1
-    for a, b in pairwise([0, *breaks.tolist(), len(kept)] if len(kept) else []):
-        source, target = int(kept[a]), int(places[kept[a]])
-        yield slice(target, target + b - a), slice(source, source + b - a)
+def _summed(parts: list[Block], places: Indices, done: int, size: int) -> list[Floats]:
+    """The sum of some blocks, as the quarters A, B, C and D of a `Front`."""
+    each = np.split(places, np.cumsum([len(part.nodes) for part in parts[:-1]], dtype=int))
+    if size <= SMALL_FRONT:
+        matrix = np.zeros((size, size))
+        for part, both in zip(parts, map(Places, each), strict=True):
+            add_block(matrix, both, both, part.schur)
+        return [matrix[span].copy() for span in product((slice(done), slice(done, size)), repeat=2)]
+    quarters = [np.zeros(shape) for shape in product((done, size - done), repeat=2)]
+    for part, where in zip(parts, each, strict=True):
+        halves = Places(np.where(where < done, where, -1)), Places(where - done)
+        for quarter, (rows, columns) in zip(quarters, product(halves, repeat=2), strict=True):
+            add_block(quarter, rows, columns, part.schur)
+    return quarters

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from cem_dolfinx.offline.stage import Offline
-from cem_dolfinx.parallel import Floats, Gather, Indices, collective, deliver
+from cem_dolfinx.parallel import Floats, Gather, Indices, collective, deliver, offset
 from cem_dolfinx.progress import tracked
 from cem_dolfinx.solvers import MUMPS, Solver, distributed_matrix, multiply, scaled, serial_matrix
 
@@ -38,7 +38,7 @@ class GlobalCorrectors:
         self._broken = broken = offline.broken
         local, nodes = bordered(offline, matrix), broken.grid.nodes.size_local
         self._modes = modes = local.shape[0] - broken.size
-        start = broken.comm.exscan(nodes + modes) or 0
+        start = offset(broken.comm, nodes + modes)
         numbers = np.where(broken.fixed, -1, broken.read(start + np.arange(nodes)))
         numbers = np.append(numbers, start + nodes + np.arange(modes))
         unit = np.append(offline.problem.conditions.holder[:nodes] >= 0, np.zeros(modes, bool))
@@ -169,7 +169,7 @@ def _steady(solver: Solver, mass: PETSc.Mat, load: Floats) -> Floats:
     """Solve B z = load with the factors of B + M/τ, which is usually very close to B."""
     z = solver.solve(load)
     change, before = z, np.inf
-    while (size := np.linalg.norm(change)) > 1e-12 * np.linalg.norm(z):
+    while (size := float(np.linalg.norm(change))) > 1e-12 * np.linalg.norm(z):
         if size > before / 10:  # a short step: B needs its own factors
             operator = solver.matrix.copy()
             operator.axpy(-1.0, mass)

@@ -51,11 +51,6 @@ def lowest_modes(
         modes: The number of modes to keep, or None to choose it from the spectrum.
         interior: The number of interior nodes.
     """
-    if (modes or 1) > a.shape[0]:
-        raise InputError(
-            f"multiscale.modes: {modes} is more than the {a.shape[0]} nodes of a coarse element. "
-            "Use fewer modes or fewer elements."
-        )
     if not (s.diagonal() > 0).all():
         raise InputError(
             'multiscale.weight: "kappa_beta" vanishes where the velocity does; use "robust"'

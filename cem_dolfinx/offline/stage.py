@@ -63,11 +63,23 @@ class Offline:
         np.add.at(anchors, bodies[self.broken.owned], self.assembly.anchors())
         require_unique(total(self.comm, anchors))
 
+    def check_settings(self) -> None:
+        """Raise if the weight or the number of modes cannot work on these elements."""
+        settings, bounds = self.settings, self.broken.bounds
+        if settings.weight == "kappa_beta" and not self.problem.velocity.top_speed:
+            raise InputError('multiscale.weight: "kappa_beta" needs a velocity; use "robust"')
+        nodes = int(self._of_all(list(bounds[:, 3] - bounds[:, 0])).min())
+        if (modes := settings.modes or 1) > nodes:
+            raise InputError(
+                f"multiscale.modes: {modes} is more than the {nodes} nodes of a coarse element. "
+                "Use fewer modes or fewer elements."
+            )
+        self._require_room(modes * self.partition.count)
+
     def find_modes(self) -> None:
         """Solve the spectral problem of each element, and condense it."""
         assembly, settings, broken = self.assembly, self.settings, self.broken
-        if settings.weight == "kappa_beta" and not self.problem.velocity.top_speed:
-            raise InputError('multiscale.weight: "kappa_beta" needs a velocity; use "robust"')
+        self.check_settings()
         sizes = self.partition.sizes[self.partition.labels]
         s = broken.matrix(assembly.forms.weight(settings.weight, sizes))
         symmetric = settings.spectral == "symmetric"
@@ -97,12 +109,7 @@ class Offline:
         self.counts = self._of_all([len(m.values) for m in modes.values()]).astype(int)
         self.kept = self._of_all([m.values[-1] for m in modes.values()])
         self.dropped = self._of_all([m.dropped for m in modes.values()])
-        free = round(float(total(self.comm, np.sum(~self.broken.fixed / self.broken.multiplicity))))
-        if self.counts.sum() > free:
-            raise InputError(
-                f"multiscale.modes: {self.counts.sum()} basis functions are more than the {free} "
-                "free fine nodes. Use fewer modes or fewer elements."
-            )
+        self._require_room(int(self.counts.sum()))
         self.elements = self._condense(self.assembly.operator)
 
     def choose_layers(self, *, verified: bool) -> int:
@@ -214,6 +221,14 @@ class Offline:
         elements = self._condense(self.assembly.symmetric)
         return Patches(self.cover, self.broken, elements, self.options, keep=self._keep)
 
+    def _require_room(self, functions: int) -> None:
+        free = round(float(total(self.comm, np.sum(~self.broken.fixed / self.broken.multiplicity))))
+        if functions > free:
+            raise InputError(
+                f"multiscale.modes: {functions} basis functions are more than the {free} "
+                "free fine nodes. Use fewer modes or fewer elements."
+            )
+
     def _condense(self, matrix: sp.csr_array) -> list[Element]:
         work = list(zip(self.broken.owned.tolist(), self.broken.bounds, strict=True))
         with collective(self.comm):
@@ -222,7 +237,7 @@ class Offline:
                 for index, bounds in tracked(work, "condensation", self.progress)
             ]
 
-    def _of_all(self, values: list[float]) -> Floats:
+    def _of_all(self, values: list[Any]) -> Floats:
         """Collect a number of each element of this rank into an array over all elements."""
         array = np.zeros(self.partition.count)
         array[self.broken.owned] = values

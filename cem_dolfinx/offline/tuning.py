@@ -127,9 +127,11 @@ class Model:
         return size <= DENSE_SIZES[0] or (size <= DENSE_SIZES[1] and self.fill(width) > 0.5)
 
     def factors(self, width: int) -> float:
-        """The memory of all factorised patches, in bytes. Patches share about half of theirs."""
+        """The bytes of all factorised patches. The more they overlap, the more they share."""
         counts, _, sizes, _ = self._patches(width)
-        return float(4 * counts @ self._factor_entries(sizes))
+        return float(
+            8 * counts @ self._factor_entries(sizes) / (1 + (self.layers / width) ** 2 / 4)
+        )
 
     def memory(self, width: int, ranks: int) -> float:
         """The rough peak memory of a rank, in bytes."""

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from cem_dolfinx.offline.fronts import add_block
+from cem_dolfinx.offline.scatter import Places, add_block
 from cem_dolfinx.offline.stage import Offline
 from cem_dolfinx.online.system import Factorized, Operator, System
 from cem_dolfinx.parallel import Floats, Indices, total
@@ -115,8 +115,9 @@ class _SparseSolver:
 
 def _dense_sum(terms: Iterable[tuple[Indices, Floats]], columns: Indices) -> Floats:
     matrix = np.zeros((len(columns), len(columns)))
-    for places, block in terms:
-        add_block(matrix, np.searchsorted(columns, places), block)
+    for own, block in terms:
+        places = Places(np.searchsorted(columns, own))
+        add_block(matrix, places, places, block)
     return matrix
 
 

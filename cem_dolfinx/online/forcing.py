@@ -30,7 +30,7 @@ class ShapeFinder:
     def weights(self, time: float) -> Floats:
         """The weights of the shapes at a time. What they cannot express becomes a new shape."""
         comm = self.term.assembly.comm
-        self.term.assembly.grid.clock.value = time
+        self.term.assembly.grid.set_time(time)
         rest = self.term.sample()
         size, weights = np.sqrt(total(comm, rest @ rest)), np.zeros(len(self.vectors))
         for _ in range(2 if self.vectors else 0):

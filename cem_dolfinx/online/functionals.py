@@ -42,16 +42,22 @@ class Functional:
 
     def of_shapes(self, shapes: Shapes) -> Floats:
         """Their values for each shape."""
-        values = self.matrix @ shapes.lifting
+        values = _applied(self.matrix, shapes.lifting)
         if self.loads is not None:
-            values += self.loads @ (shapes.source + shapes.influx)
+            values += _applied(self.loads, shapes.source) + _applied(self.loads, shapes.influx)
         values = total(self.comm, values)
         return values if self.tally is None else values + self.tally @ shapes.tally
 
 
+def _applied(rows: sp.csr_array, columns: Floats) -> Floats:
+    """The product, reading only the few entries of the columns that it needs."""
+    picked = rows.data, np.arange(rows.nnz), rows.indptr
+    return sp.csr_array(picked, (rows.shape[0], rows.nnz)) @ columns[rows.indices]
+
+
 def probes(system: System, points: Any) -> Functional:
     """The values at some points."""
-    key = "probes", points.tobytes() if isinstance(points, np.ndarray) else repr(points)
+    key = "probes", repr(points.tolist() if isinstance(points, np.ndarray) else points)
 
     def build() -> Functional:
         broken = system.broken

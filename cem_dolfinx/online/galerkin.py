@@ -14,6 +14,8 @@ from cem_dolfinx.parallel import Floats
 
 #: A term of a right-hand side: a factor, the name of a matrix, and the state that it acts on.
 type Term = tuple[float, str, State]
+#: A solution, the estimate of its error if it was iterated to a tolerance, and the iterations.
+type Outcome = tuple[State, float | None, int]
 
 #: The estimate of what a Krylov method has left is trusted to this factor.
 SAFETY = 3.0
@@ -79,16 +81,9 @@ class Accuracy:
             self._latest = residual, self._krylov(operator).estimate(residual, u)
         return self._latest[1]
 
-    def solve(self, equation: Equation, tolerance: float | None) -> tuple[State, float, int]:
-        """Solve, and with a tolerance iterate.
-
-        Returns:
-            The solution, the estimate of its relative energy error (0 without a tolerance), and
-            the number of iterations.
-        """
+    def solve(self, equation: Equation, tolerance: float) -> tuple[State, float, int]:
+        """Solve, and iterate to a tolerance. The result is an `Outcome`."""
         state, assembly = equation.solve(), self._system.assembly
-        if tolerance is None:
-            return state, 0.0, 0
         krylov, iterations, before = self._krylov(equation.operator), 0, np.inf
         while True:
             scale, floor = assembly.energy_scale(state.fine), assembly.rounding(state.fine)

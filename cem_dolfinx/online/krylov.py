@@ -1,5 +1,6 @@
 """The error of a multiscale solution, from a Krylov method on its fine residual."""
 
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -55,7 +56,8 @@ class Krylov:
         matrix.diagonalScale(diagonal, diagonal)
         self._scale = diagonal.array_r.copy()
         diagonal.destroy()
-        context = TwoLevel(system, operator, scale=self._scale)
+        # PETSc loses the objects that are dropped while it collects a KSP, so the KSP owns none.
+        context = TwoLevel(weakref.proxy(system), operator, scale=self._scale)
         self._solver = Solver(matrix, system.options.scope("krylov", KRYLOV), context)
 
     def estimate(self, residual: Floats, u: Floats) -> Remainder:

@@ -43,13 +43,13 @@ class TwoLevel:
     def setUp(self, pc: PETSc.PC) -> None:
         """Factorise the elements with their overlap."""
         broken, nodes = self._system.broken, self._system.problem.grid.nodes
+        self.destroy(pc)
         self._matrix = pc.getOperators()[1]
         with collective(broken.comm):
             if self._matrix.sizes[0] != (nodes.size_local, nodes.size_global):
                 raise InputError(
                     "preconditioner: the matrix is not one of the problem's fine space"
                 )
-        self.destroy(pc)
         self._local = local = PETSc.PC().create(pc.comm)
         local.setOptionsPrefix(prefix := f"{pc.getOptionsPrefix() or ''}schwarz_")
         local.setOperators(self._matrix)
@@ -78,9 +78,9 @@ class TwoLevel:
         self._add_coarse(self._remainder(residual, result), result)
 
     def destroy(self, pc: PETSc.PC) -> None:
-        """Free the local factorisations."""
+        """Free the local factorisations, and let go of the matrix."""
         if self._local is not None:
-            for each in (self._local, self._rest, self._step):
+            for each in (self._local, self._rest, self._step, self._matrix):
                 each.destroy()
         self._local = None
 

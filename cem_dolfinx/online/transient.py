@@ -84,7 +84,7 @@ class Transient:
     def _initial(self, value: FieldLike, level: Level, first: int) -> State:
         """The L² projection of the initial value onto z + the space; at a restart, the value."""
         grid = self._problem.grid
-        grid.clock.value = first * self._time.step
+        grid.set_time(first * self._time.step)
         nodal = as_field(grid, "time.initial", value).at_nodes(np.arange(grid.nodes.size_local))
         u = self._system.broken.read(nodal)
         self._assembly.require_finite(u, "time.initial:")
@@ -183,8 +183,8 @@ class Transient:
             self._stiff = True
             warnings.warn(
                 f"The reaction is stiff at t = {step * tau:.6g}: the step times its slope is "
-                f"{stiffness:.3g}, and splitting is inaccurate above {STIFF:g}. Raise time.steps to "
-                f"at least {np.ceil(self._time.steps * stiffness / 2):.0f}.",
+                f"{stiffness:.3g}, and splitting is inaccurate above {STIFF:g}. Raise "
+                f"time.steps to at least {np.ceil(self._time.steps * stiffness / 2):.0f}.",
                 AccuracyWarning,
                 stacklevel=2,
             )

@@ -119,7 +119,7 @@ class Assembly:
 
     def energy_scale(self, u: Floats) -> float:
         """What energy errors are relative to: the norm, with a floor for constant solutions."""
-        kappa = total(self.comm, self.problem.diffusion.smallest.min(initial=np.inf), MPI.MIN)
+        kappa = self.problem.diffusion.lowest
         length = np.linalg.norm(self.grid.domain.upper - self.grid.domain.lower)
         floor = 1e-5 * self.largest(u) * np.sqrt(kappa * length ** (self.grid.dim - 2))
         return max(self.energy(u), float(floor), np.finfo(float).tiny)

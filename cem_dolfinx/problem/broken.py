@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 import ufl
-from dolfinx import common, cpp, fem, graph, la
+from dolfinx import common, cpp, fem, graph, la  # type: ignore[attr-defined]
 
-from cem_dolfinx.parallel import Floats, Gather, Indices, deliver, distinct, scrambled
+from cem_dolfinx.parallel import Floats, Gather, Indices, deliver, distinct, offset, scrambled
 from cem_dolfinx.problem.grid import Grid
 
 INTERIOR, INTERFACE, DIRICHLET = range(3)
@@ -70,7 +70,7 @@ class BrokenSpace:
         self.bounds = np.searchsorted(sections[order], 3 * self.owned[:, None] + np.arange(4))
         self.gather = Gather(self.comm, owned_nodes, self.numbers)
 
-        start = self.comm.exscan(self.size) or 0
+        start = offset(self.comm, self.size)
         place = np.empty_like(order)
         place[order] = start + np.arange(self.size)
         answers = {rank: place[np.searchsorted(held, pairs)] for rank, pairs in requests}
@@ -124,7 +124,7 @@ class BrokenSpace:
         if over_cells:
             self._cell_pattern = matrix, columns, rows
             matrix.set_value(0.0)
-        fem.assemble_matrix(matrix, form)
+        fem.assemble_matrix(matrix, form)  # type: ignore[arg-type]
         matrix.scatter_reverse()
         entries = matrix.data[: len(columns)].copy(), columns, rows
         return sp.csr_array(entries, shape=(self.size, self.size))

@@ -28,6 +28,7 @@ class Diffusion:
         expression: A in UFL, a scalar or a matrix.
         largest: κ, the largest eigenvalue of A.
         smallest: The smallest eigenvalue of A on each local cell.
+        lowest: The least of those on any rank.
         is_cellwise: Whether A is constant on each cell.
     """
 
@@ -54,6 +55,7 @@ class Diffusion:
             )
             demand = "must be positive definite; its smallest eigenvalue must be positive"
         grid.require(self.smallest > 0, grid.domain.midpoints, self.smallest, f"{name}: {demand}")
+        self.lowest = float(total(grid.comm, self.smallest.min(initial=np.inf), MPI.MIN))
 
     def along(self, directions: Floats) -> Floats:
         """The diffusion in a unit direction on each cell."""
@@ -73,7 +75,7 @@ class Diffusion:
             [[0 if field.is_zero else field.expression for field in row] for row in fields]
         )
         self.is_cellwise = all(field.is_cellwise for row in fields for field in row)
-        tensors = np.moveaxis([[field.at_cells() for field in row] for row in fields], -1, 0)
+        tensors = np.moveaxis(np.array([[f.at_cells() for f in row] for row in fields]), -1, 0)
         skew = np.abs(tensors - tensors.mT).max(axis=(1, 2))
         symmetric = skew <= 1e-10 * np.abs(tensors).max(axis=(1, 2))
         message = f"{name}: must be symmetric; the difference from its transpose must be 0"

@@ -121,7 +121,6 @@ class Data:
         loose: The time-dependent terms that could not be split.
         harmonic: Whether the Dirichlet values are extended harmonically, for want of a lifting.
         varies_in_time: Whether anything does.
-        first_varying: The key of a field that does.
     """
 
     def __init__(self, assembly: Assembly, load: Load, end: float = 1.0) -> None:
@@ -151,7 +150,13 @@ class Data:
         varying = [term.slot for term in self.loose]
         varying += [slot for weight, sample in shapes.items() if weight != "1" for slot in sample]
         self.varies_in_time = bool(varying)
-        self.first_varying = _key(varying[0]) if varying else None
+        self._varying = varying
+
+    def require_steady(self) -> None:
+        """Raise if anything depends on time."""
+        if self._varying:
+            key = _key(self._varying[0])
+            raise InputError(f"{key}: depends on t, but the problem has no [time]")
 
     def weights(self, times: Floats) -> Floats:
         """The weight of each shape (a row) at each time."""

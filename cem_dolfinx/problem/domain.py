@@ -9,7 +9,7 @@ from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.parallel import Floats, Indices, total
+from cem_dolfinx.parallel import Floats, Indices, lasting, total
 
 SIDES = ("left", "right", "bottom", "top", "back", "front")
 
@@ -34,7 +34,7 @@ class Domain:
         materials: dmesh.MeshTags | Mapping[str, Indices] | None = None,
     ) -> None:
         self.mesh = mesh
-        self.comm = mesh.comm
+        self.comm = lasting(mesh.comm)
         self.dim = mesh.topology.dim
         if self.dim not in (2, 3) or mesh.geometry.dim != self.dim:
             raise InputError(

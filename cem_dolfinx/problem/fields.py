@@ -137,7 +137,9 @@ class Symbolic(Field):
         points = space.element.interpolation_points
         compiled = fem.Expression(self._expression, points, comm=self.grid.comm)
         cells = self.grid.domain.cells
-        return compiled.eval(self.grid.mesh, cells).reshape(len(cells), len(points))
+        return np.asarray(compiled.eval(self.grid.mesh, cells), float).reshape(
+            len(cells), len(points)
+        )
 
 
 class Sampled(Field):

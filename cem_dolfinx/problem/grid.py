@@ -52,6 +52,10 @@ class Grid:
         cells = self.cell_space.dofmap.list[: self.domain.owned_cells, 0]
         return fem.assemble_vector(form).array[cells]
 
+    def set_time(self, time: float) -> None:
+        """Set the clock."""
+        self.clock.value = np.asarray(time, float)
+
     def cell_function(self, values: Any, name: str = "f") -> fem.Function:
         """The function with these values on the cells. Those of ghosts may be left out."""
         function = fem.Function(self.cell_space, name=name)
@@ -136,12 +140,12 @@ class Grid:
         ]
         basis = self.space.element.basix_element.tabulate(0, np.reshape(local, (-1, self.dim)))
         numbers, weights = (np.zeros((len(given), nodes.shape[1]), kind) for kind in (int, float))
-        numbers[mine], weights[mine] = self.numbers[nodes], basis.reshape(nodes.shape)
+        numbers[mine], weights[mine] = self.numbers[nodes], np.reshape(basis, nodes.shape)
         return total(self.comm, numbers), total(self.comm, weights)
 
     def _cells_at(self, points: Floats) -> Indices:
         """The owned cell that holds each point, or -1."""
-        owned = self.domain.cells[: self.domain.owned_cells]
+        owned = self._cells_near(points)
         if not len(owned):
             return np.full(len(points), -1)
         slack = 1e-9 * np.linalg.norm(self.domain.upper - self.domain.lower)
@@ -151,4 +155,15 @@ class Grid:
         squares = geometry.squared_distance(self.mesh, self.dim, near.array, points[probes])
         cells = np.full(len(points), -1)
         cells[probes[squares <= slack**2]] = near.array[squares <= slack**2]
+        return cells
+
+    def _cells_near(self, points: Floats) -> Indices:
+        """Owned cells, among them all that hold a point. A tree of all cells would take seconds."""
+        domain = self.domain
+        cells = domain.cells[: domain.owned_cells]
+        reach = self.mesh.h(self.dim, cells) if len(cells) else np.zeros(0)
+        for axis in range(self.dim):
+            x, marks = domain.midpoints[cells, axis], np.sort(points[:, axis])
+            near = np.searchsorted(marks, x - reach) < np.searchsorted(marks, x + reach)
+            cells, reach = cells[near], reach[near]
         return cells

@@ -173,8 +173,8 @@ class Problem:
         with collective(self.comm), np.errstate(all="ignore"):
             return np.broadcast_to(self.reaction(u), u.shape)
 
-    def boundary_values(self, load: Load, default: Sequence[FieldLike] = ()) -> list[FieldLike]:
-        """A load's value for each condition; the default, or else None, where it has none."""
+    def boundary_values(self, load: Load) -> list[FieldLike]:
+        """A load's value for each condition; None where it has none."""
         size = len(self.boundary)
         values: list[FieldLike] = [None] * size
         if isinstance(load.values, Mapping):
@@ -190,4 +190,4 @@ class Problem:
             if not isinstance(load.values, list | tuple) or len(load.values) != size:
                 raise InputError(f"values: needs a list of {size}, one for each condition")
             values = list(load.values)
-        return [default[i] if v is None and default else v for i, v in enumerate(values)]
+        return values

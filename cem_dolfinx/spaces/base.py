@@ -52,7 +52,7 @@ class Space:
         self._preset, self._tolerance = preset, tolerance
         self._steady = Steady(system, accuracy)
         self.time = self.problem.time and self._resolved(self.problem.time)
-        if self.time is None:
+        if self.time is None and self.problem.reaction is None:
             system.require_unique()
 
     def solve(

@@ -111,6 +111,7 @@ class MultiscaleSpace(Space):
         types. Settings of the constructor that are given, and not ``"auto"``, must be the file's.
         """
         options = Options.checked(petsc_options, petsc_options_prefix)
+        PETSc.garbage_cleanup(problem.comm)
         space = cls.__new__(cls)
         with one_thread():
             offline, known = space_file.read(Path(path), problem, settings, options, progress)
@@ -266,7 +267,7 @@ class MultiscaleSpace(Space):
             self._forget()
 
     def _factorize(self) -> None:
-        self._system.solver(STEADY if self.time is None else Scheme(self.time).operator)
+        self._system.solver((self._steady if self.time is None else Scheme(self.time)).operator)
 
     def _forget(self) -> None:
         assert self._accuracy is not None

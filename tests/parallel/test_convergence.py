@@ -157,6 +157,14 @@ def test_a_steady_reaction(comm):
     )
 
 
+def test_a_reaction_fixes_the_level_of_a_closed_domain(comm):
+    problem = channels(comm, 24, 100, velocity=None, boundary=[], reaction="-300*u - u**3")
+    solution = cem.MultiscaleSpace(problem).solve()
+    assert solution.error(cem.FineSpace(problem).solve())["energy"] < 1e-3
+    form = fem.form((300 * solution.u + solution.u**3) * ufl.dx)
+    assert comm.allreduce(fem.assemble_scalar(form)) == pytest.approx(10, rel=1e-4)
+
+
 def test_the_papers_first_example(comm, data):
     g = "x**2 + exp(x*y)"
     problem = cem.Problem(
