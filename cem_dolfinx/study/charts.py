@@ -1,6 +1,7 @@
 """Convergence plots."""
 
 import io
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import cycle
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 DPI = 100
 _STYLE = {"font.size": 10, "axes.linewidth": 0.6, "text.parse_math": False}
@@ -50,9 +52,18 @@ def png(rows: Sequence[Sequence[Chart]]) -> bytes:
             if not any(p[2] > 0 for c in row for curve in c.curves.values() for p in curve):
                 axes_row[0].set_ylim(0.1, 1)
         if len(labels := list(rows[0][0].curves)) > 1:
-            figure.legend(grid[0, 0].lines, labels, loc="outside lower center", ncols=width + 1)
+            _add_legend(figure, grid[0, 0], labels)
         figure.savefig(stream, format="png")
     return stream.getvalue()
+
+
+def _add_legend(figure: "Figure", axes: "Axes", labels: list[str]) -> None:
+    """Name the curves below the charts, and make the figure larger by as much."""
+    entry = 0.8 + 0.085 * max(map(len, labels))  # in inches
+    width, height = figure.get_size_inches()
+    columns = max(1, int(width / entry))
+    figure.set_size_inches(max(width, entry), height + 0.22 * math.ceil(len(labels) / columns))
+    figure.legend(axes.lines, labels, loc="outside lower center", ncols=columns)
 
 
 def _draw(axes: "Axes", chart: Chart) -> None:
@@ -63,7 +74,7 @@ def _draw(axes: "Axes", chart: Chart) -> None:
     for points, marker in zip(chart.curves.values(), cycle("os^Dv<>"), strict=False):
         drawn = [(x, y) for x, _, y in points if y > 0]
         axes.plot([x for x, _ in drawn], [y for _, y in drawn], marker=marker, fillstyle="none")
-    ticks = {x: label for points in chart.curves.values() for x, label, _ in points if x == x}
+    ticks = {x: label for c in chart.curves.values() for x, label, _ in c if not math.isnan(x)}
     axes.set_xticks(list(ticks), list(ticks.values()))
     axes.set_xticks([], minor=True)
     axes.yaxis.set_major_formatter("{x:.0e}")

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 
 from cem_dolfinx.files.history import inert
 
-_MARKUP = re.compile(r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])")
+_MARKUP = re.compile(r"[\\`*<>|&~$]|\](?=\()|(?<![^\W_])_|_(?![^\W_])")
 
 
 def markdown(columns: Mapping[str, Sequence[str]]) -> str:

@@ -8,6 +8,7 @@ from PIL import Image
 from cem_dolfinx import case as cases
 from cem_dolfinx.command import main
 from cem_dolfinx.study import Axis, Study, conduct
+from cem_dolfinx.study.sheets import literal
 
 STEADY = """
 [mesh]
@@ -172,3 +173,7 @@ def test_bad_input_is_refused_before_any_run(
 def test_values_are_split_outside_brackets_and_quotes():
     values = ["max(x, y)", '{ file = "a],b.npy", levels = [1, 2] }', "[[1,0],[0,1]]"]
     assert Axis.parse(f"key={', '.join(values)}").values == {"key": values}
+
+
+def test_users_text_is_no_markup():
+    assert literal("a|b\n<i> [c](d) _e_ f_g [1,2]") == r"a\|b \<i\> [c\](d) \_e\_ f_g [1,2]"
