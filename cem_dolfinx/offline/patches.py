@@ -19,6 +19,8 @@ from cem_dolfinx.solvers import Options, Solver, serial_matrix
 
 #: The memory in which a rank keeps factorised patches for later loads, in bytes.
 KEPT_MEMORY = 400 * 2**20
+#: The most right-hand sides that go into one solve, in bytes: a solve copies them a few times.
+SOLVE_MEMORY = 200 * 2**20
 
 #: Takes a group, the global numbers of some nodes of its patch in order, and the solutions there.
 type Receiver = Callable[[int, Indices, Floats], None]
@@ -137,15 +139,16 @@ class Patches:
             unknown = self._holders(self.cover.patch(group)) == self._multiplicity
             row = np.cumsum(unknown) - 1
             starts = np.cumsum([0, *(loads[member].shape[1] - summed for member in members)])
-            sides = np.zeros((row[-1] + 1, starts[-1] + summed), order="F")
+            sides = np.zeros((row[-1] + 1, starts[-1] + summed))
             for member, start, stop in zip(members, starts, starts[1:], strict=False):
                 rows = row[self.blocks[member].nodes]
                 sides[rows, start:stop] = loads[member][:, : stop - start]
                 sides[rows, starts[-1] :] += loads[member][:, stop - start :]
             with self._solver(group, unknown, dissection) as solver:
-                solved = solver.solve(sides)
-            del sides, solver
-            yield group, unknown, np.ascontiguousarray(solved)
+                for chunk in np.array_split(sides, 1 + sides.nbytes // SOLVE_MEMORY, axis=1):
+                    chunk[:] = solver.solve(chunk)
+            del solver
+            yield group, unknown, sides
 
     def _solver(self, group: int, unknown: Mask, dissection: Dissection) -> Solver:
         """A KSP for a patch. Its matrix is assembled only if the options need one."""

@@ -102,9 +102,14 @@ class Model:
         return (side + 1) ** dim - (side - 1) ** dim
 
     def best_group(self) -> int:
-        """The width of a group that costs least. There are always two groups along some axis."""
-        widest = min(2 * self.layers, -(-max(self.boxes) // 2))
-        return min(range(1, widest + 1), key=self.seconds)
+        """The width of a group that costs least.
+
+        There are two groups or more along some axis, for the ranks to share, unless those patches
+        are so large and so alike that one for the whole domain saves much time.
+        """
+        whole = max(self.boxes)
+        best = min(range(1, min(2 * self.layers, -(-whole // 2)) + 1), key=self.seconds)
+        return whole if self.seconds(best) > max(20, 1.5 * self.seconds(whole)) else best
 
     def seconds(self, width: int) -> float:
         """The rough time of the patches and the coarse matrix, at 30 Gflop/s."""
@@ -140,7 +145,7 @@ class Model:
         fine = self.nodes * (1100 if len(self.boxes) == 2 else 3000)
         elements = 8 * (self.nodes * b + self.elements * b * (b + 0.7 * self._columns(width)))
         factors = 8 * self._factor_entries(sizes)
-        patch = np.max(factors + 32 * separators**2 + 16 * sizes * b * members * self.modes)
+        patch = np.max(factors + 32 * separators**2 + 4 * sizes * b * members * self.modes)
         coarse = 24 * size**2 if self.is_dense(width) else 60 * size**2 * self.fill(width) / ranks
         kept = self.factors(width) / ranks
         kept = kept if kept <= KEPT_MEMORY else 0

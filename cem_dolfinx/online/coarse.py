@@ -25,6 +25,7 @@ class CoarseSystem(System):
 
     Attributes:
         known: The latest loads whose correctors were computed, and those correctors.
+        slack: How far the next loads may differ from those, and still count as the same.
     """
 
     is_reduced = True
@@ -33,6 +34,7 @@ class CoarseSystem(System):
         super().__init__(offline.assembly, offline.options, offline.progress)
         self.offline, self.source_corrector = offline, offline.settings.source_corrector
         self.known: tuple[Floats, Floats] = (np.empty((self.broken.size, 0)),) * 2
+        self.slack = 0.0
 
     @property
     def size(self) -> int:
@@ -69,16 +71,20 @@ class CoarseSystem(System):
     def correct(self, loads: Floats, convective: bool) -> Floats:
         if not convective:
             return self.offline.correct(loads, convective=False)
+        if not self._is_known(loads):
+            self.known = loads, self.offline.correct(loads, convective=True)
+        self.known, self.slack = (loads, self.known[1]), 0.0
+        return self.known[1]
+
+    def _is_known(self, loads: Floats) -> bool:
         known, largest = self.known[0], self.assembly.largest
-        same = known.shape == loads.shape and all(
-            largest(old - new) <= 1e-11 * largest(new)
+        if known.shape != loads.shape:
+            return False
+        scale = self.assembly.diffusion.diagonal() ** -0.5
+        return all(
+            largest(scale * (old - new)) <= self.slack * largest(scale * new)
             for old, new in zip(known.T, loads.T, strict=True)
         )
-        if same:
-            return self.known[1]
-        correctors = self.offline.correct(loads, convective=True)
-        self.known = loads, correctors
-        return correctors
 
     def _factorize(self, operator: Operator) -> Factorized:
         first, *others = (self.matrix(name) * factor for name, factor in operator.items())

@@ -86,7 +86,8 @@ def flux(system: System, name: str | int) -> Functional:
 
 def _flux(system: System, name: str | int) -> Functional:
     assembly, broken, conditions = system.assembly, system.broken, system.problem.conditions
-    forms, facets = assembly.forms, system.problem.grid.domain.facets(name)
+    forms, grid = assembly.forms, assembly.grid
+    facets = grid.domain.facets(name)
     fixed = np.intersect1d(facets, conditions.dirichlet)
 
     def area(of: Any) -> Floats:
@@ -96,8 +97,17 @@ def _flux(system: System, name: str | int) -> Functional:
         return broken.matrix(*terms).sum(axis=0)
 
     row, test = integral(*forms.exchange(facets)), np.zeros(broken.size)
-    if total(system.comm, len(fixed)):
-        np.divide(area(fixed), area(conditions.dirichlet), out=test, where=broken.fixed)
+    inner = np.intersect1d(grid.domain.inner_facets(name), conditions.inner)
+    if total(system.comm, len(inner)):  # what these nodes take up leaves the domain too
+        test[broken.read(grid.on_facets(inner))] = 1
+    if total(system.comm, len(fixed) + len(inner)):
+        whole = area(conditions.dirichlet)
+        np.divide(
+            area(fixed),
+            whole,
+            out=test,
+            where=broken.fixed & (whole > 1e-12 * assembly.largest(whole)),
+        )
         row += integral(forms.throughflow(fixed)) - test @ assembly.operator
         row += test @ broken.matrix(forms.conormal(conditions.dirichlet))
         row -= integral(forms.conormal(fixed))

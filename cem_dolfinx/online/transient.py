@@ -25,6 +25,8 @@ from cem_dolfinx.problem.problem import Load, Time
 
 #: Beyond this product of the step and the reaction's slope, splitting loses its accuracy.
 STIFF = 3.0
+#: Explicit convection draws a warning this far beyond its local limit, which boundaries relax.
+UNSTABLE = 5.0
 #: A solution that exceeds all that its data can account for by this factor has blown up.
 BLOWN_UP = 1e4
 
@@ -58,6 +60,8 @@ class Transient:
     def steps(self, restart: tuple[int, FieldLike] | None = None) -> Iterator[Solution]:
         """The solution at the start, and after each step."""
         first, initial = restart or (0, self._time.initial)
+        if not self._scheme.convective:
+            self._watch_convection()
         levels = self._levels(first)
         state = self._initial(initial, next(levels), first)
         yield self._solution(state, first, None)
@@ -175,6 +179,19 @@ class Transient:
         rate = self._problem.react(u, self._system.broken.points, time)
         self._require_finite(rate, step + 1)
         return rate
+
+    def _watch_convection(self) -> None:
+        """Explicit convection is stable while τ ≤ 2κ/|β|², or the flow crosses less than a cell."""
+        flow = self._problem.velocity
+        courant = self._time.step * flow.speed / flow.lengths
+        excess = self._assembly.largest(np.minimum(courant, courant * self._problem.peclet()))
+        if excess > UNSTABLE:
+            warnings.warn(
+                f"The step is {excess:.3g} times what keeps explicit convection stable. "
+                'Raise time.steps or set time.convection = "implicit".',
+                AccuracyWarning,
+                stacklevel=2,
+            )
 
     def _watch_stiffness(self, u: Floats, step: int) -> None:
         tau = self._time.step

@@ -7,11 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from cem_dolfinx.errors import InputError, choice, naming
-from cem_dolfinx.parallel import Indices, collective, total
+from cem_dolfinx.parallel import Indices, collective, distinct, total
 from cem_dolfinx.problem.coefficients import coefficient
 from cem_dolfinx.problem.fields import Field, FieldLike
 from cem_dolfinx.problem.formula import Formula
 from cem_dolfinx.problem.grid import Grid
+
+TYPES = ("dirichlet", "neumann", "robin", "outflow")
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,8 @@ class Conditions:
     Attributes:
         parts: One for each condition.
         closed: The facets that no condition names, through which nothing passes.
-        dirichlet: The facets with a Dirichlet condition.
+        dirichlet: The boundary facets with a Dirichlet condition.
+        inner: The facets inside the mesh that have one.
         natural: All other boundary facets, the paper's Γ_N.
         holder: For each local node, the last Dirichlet part that touches it, or -1.
     """
@@ -71,18 +74,19 @@ class Conditions:
     def __init__(self, grid: Grid, conditions: Sequence[Boundary], diffusion: Field) -> None:
         self.grid = grid
         exterior = grid.domain.exterior
-        holder = np.full(len(exterior), -1)
-        for index, condition in enumerate(conditions):
-            facets = _select(grid, f"boundary[{index}]", condition)
-            holder[np.isin(exterior, facets)] = index
+        selected = [_select(grid, f"boundary[{i}]", each) for i, each in enumerate(conditions)]
+        facets = distinct([exterior, *selected])
+        holder = np.full(len(facets), -1)
+        for index, found in enumerate(selected):
+            holder[np.isin(facets, found)] = index
         self.parts = [
-            _part(grid, f"boundary[{index}]", condition, exterior[holder == index], diffusion)
+            _part(grid, f"boundary[{index}]", condition, facets[holder == index], diffusion)
             for index, condition in enumerate(conditions)
         ]
         fixed = [index for index, part in enumerate(self.parts) if part.type == "dirichlet"]
-        self.closed = exterior[holder < 0]
-        self.dirichlet = exterior[np.isin(holder, fixed)]
-        self.natural = exterior[~np.isin(holder, fixed)]
+        self.closed, self.natural = facets[holder < 0], facets[~np.isin(holder, fixed)]
+        self.dirichlet = np.setdiff1d(exterior, self.natural)
+        self.inner = np.setdiff1d(facets, exterior)
         self.holder = np.full(len(grid.points), -1)
         for index in fixed:
             self.holder[grid.on_facets(self.parts[index].facets)] = index
@@ -107,12 +111,17 @@ class Conditions:
 def _select(grid: Grid, key: str, condition: Boundary) -> Indices:
     if not isinstance(condition, Boundary):
         raise InputError(f"{key}: must be a Boundary, not a {type(condition).__name__}")
-    facets = grid.domain.exterior[:0]
+    kind, facets = choice(f"{key}.type", condition.type, TYPES), grid.domain.exterior[:0]
     with naming(f"{key}.on"):
         for name in condition.names:
             found = grid.domain.facets(name)
+            if kind == "dirichlet":
+                found = np.union1d(found, grid.domain.inner_facets(name))
             if not total(grid.comm, len(found)):
-                raise InputError(f"{name!r} has no facet on the boundary of the mesh")
+                raise InputError(
+                    f"{name!r} has no facet on the boundary of the mesh; "
+                    "only a dirichlet condition can hold inside it"
+                )
             facets = np.union1d(facets, found)
     if (where := condition.where) is not None:
         x = grid.domain.facet_midpoints(facets).T
@@ -129,7 +138,7 @@ def _select(grid: Grid, key: str, condition: Boundary) -> Indices:
 
 
 def _part(grid: Grid, key: str, condition: Boundary, facets: Indices, diffusion: Field) -> Part:
-    kind = choice(f"{key}.type", condition.type, ("dirichlet", "neumann", "robin", "outflow"))
+    kind = choice(f"{key}.type", condition.type, TYPES)
     if condition.coefficient is None:
         return Part(key, kind, facets, None)
     if kind != "robin":

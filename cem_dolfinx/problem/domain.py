@@ -41,6 +41,8 @@ class Domain:
                 f"mesh: its cells have dimension {self.dim} and its points {mesh.geometry.dim}; "
                 "both must be 2, or both 3"
             )
+        if mesh.geometry.x.dtype != np.float64:
+            raise InputError(f"mesh: its points must be float64, not {mesh.geometry.x.dtype}")
         self.boundaries = self._named(boundaries)
         self.boundary_names = [*self.boundaries, *SIDES[: 2 * self.dim], "all"]
         self.materials = self._named(materials)
@@ -74,6 +76,12 @@ class Domain:
         side = (self.lower, self.upper)[end][axis]
         distance = self.facet_midpoints(self.exterior)[:, axis] - side
         return self.exterior[np.abs(distance) <= 1e-9 * (self.upper - self.lower)[axis]]
+
+    def inner_facets(self, name: str | int) -> Indices:
+        """The facets with a name or a tag that lie inside the mesh, and that this rank owns."""
+        named = self.boundaries.get(_known(name, self.boundary_names, "boundary"), self.cells[:0])
+        owned = self.mesh.topology.index_map(self.dim - 1).size_local
+        return np.setdiff1d(named[named < owned], self.exterior)
 
     def material(self, name: str | int) -> Indices:
         """The local cells of a material."""

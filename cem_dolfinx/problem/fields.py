@@ -15,6 +15,7 @@ import ufl
 from dolfinx import fem
 from mpi4py import MPI
 from ufl.algorithms.analysis import extract_constants
+from ufl.domain import extract_domains
 
 from cem_dolfinx.errors import AccuracyWarning, InputError, naming
 from cem_dolfinx.parallel import Floats, Indices, collective, total
@@ -119,6 +120,8 @@ class Symbolic(Field):
         super().__init__(grid, name)
         if expression.ufl_shape:
             raise InputError(f"{name}: must be a scalar, but has shape {expression.ufl_shape}")
+        if any(domain != grid.mesh.ufl_domain() for domain in extract_domains(expression)):
+            raise InputError(f"{name}: lives on another mesh; interpolate it onto the problem's")
         self._expression = expression
         self.varies_in_time = any(c is grid.clock for c in extract_constants(expression))
         self.is_cellwise = ufl.checks.is_cellwise_constant(expression)

@@ -116,7 +116,8 @@ class MultiscaleSpace(Space):
         with one_thread():
             offline, known = space_file.read(Path(path), problem, settings, options, progress)
             space._adopt(offline)
-            space._coarse.known = known
+            # Other ranks round differently, and their harmonic extension stops elsewhere.
+            space._coarse.known, space._coarse.slack = known, 1e-8
             space._factorize()
         return space
 

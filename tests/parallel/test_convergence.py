@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import locate_entities
 from models import POINTS, channels, fixed, nodal_error, slope
 
 import cem_dolfinx as cem
@@ -122,6 +123,19 @@ def test_fluxes_are_exact_for_a_linear_solution_where_dirichlet_sides_meet(comm)
     solution = cem.FineSpace(problem).solve()
     fluxes = [solution.flux(name) for name in ("left", "right", "bottom", "top", "all")]
     np.testing.assert_allclose(fluxes, [3 - 1, -3 + 2, 6, -6, 1], atol=1e-11)
+
+
+def test_a_dirichlet_condition_inside_the_mesh(comm):
+    mesh = cem.box_mesh(comm, (24, 24))
+    sheet = locate_entities(mesh, 1, lambda x: np.isclose(x[0], 0.25))
+    domain = cem.Domain(mesh, boundaries={"sheet": sheet})
+    boundary = [cem.Boundary(["left", "right"], "dirichlet"), cem.Boundary("sheet", "dirichlet", 3)]
+    solution = fixed(cem.Problem(domain, diffusion=1.0, boundary=boundary), coarse=(5, 5)).solve()
+    assert nodal_error(solution, lambda x: np.minimum(12 * x[0], 4 * (1 - x[0]))) < 1e-4
+    fluxes = [solution.flux(name) for name in ("left", "sheet", "right")]
+    np.testing.assert_allclose(fluxes, [12, -16, 4], rtol=1e-4)
+    with pytest.raises(cem.InputError, match="only a dirichlet condition can hold inside"):
+        cem.Problem(domain, diffusion=1.0, boundary=[cem.Boundary("sheet", "neumann", 1)])
 
 
 def test_the_fluxes_balance_the_source(comm):

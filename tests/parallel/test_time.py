@@ -69,7 +69,7 @@ def test_the_order_in_time(exact_space, order, options):
 
 
 def test_fluxes_over_time(comm):
-    solution = cem.FineSpace(manufactured(comm, True)).solve(cem.Time(1, 400, "1 + x*y"))
+    solution = cem.FineSpace(manufactured(comm, False)).solve(cem.Time(1, 400, "1 + x*y"))
     assert solution.flux("top") == pytest.approx(-0.05 * np.cos(2), rel=1e-2)
     assert solution.flux("bottom") == pytest.approx(0.05 * np.cos(2), rel=1e-9)
 
@@ -189,5 +189,8 @@ def test_unstable_explicit_convection_stops(comm):
     walls = [cem.Boundary("all", "dirichlet", "x")]
     time = cem.Time(20, 40, convection="explicit")
     problem = channels(comm, 24, diffusion=0.2, velocity=[8, 0], boundary=walls, time=time)
-    with pytest.raises(cem.SolveError, match=r'blew up at t = .*convection = "implicit"'):
+    with (
+        pytest.raises(cem.SolveError, match=r'blew up at t = .*convection = "implicit"'),
+        pytest.warns(cem.AccuracyWarning, match="80 times what keeps explicit convection stable"),
+    ):
         fixed(problem, coarse=(4, 4)).solve()
