@@ -1,6 +1,7 @@
 """Case files, and the steps from one to its results.
 
-`run_case` takes all the steps. Taken singly, they let several runs share what they have in common::
+`read_case` and `run_case` are public. The single steps are internal, and let the runs of a study
+share what they have in common::
 
     case = read_case("case.toml", {"multiscale.layers": 3}, comm)
     problem = build_problem(case, build_domain(case, comm))
