@@ -65,22 +65,19 @@ def test_quick_tables_on_a_users_mask(comm, tmp_path):
     mask[5, 1:-1] = 9
     np.save(tmp_path / "mask.npy", mask)
     options = ["--quick", "--medium", str(tmp_path / "mask.npy"), "--output", str(tmp_path)]
-    assert main(["paper", "Time_Variant_H", *options], comm) == 0
-    table = rows((tmp_path / "paper-time-variant-h.csv").read_text())
-    assert [(row["coarse"], row["D_a paper"]) for row in table] == [
-        ("3", "5.48e-05"),
-        ("6", "2.47e-05"),
-        ("12", "6.39e-06"),
+    assert main(["paper", "Nonlinear", *options], comm) == 0
+    table = rows((tmp_path / "paper-nonlinear.csv").read_text())
+    assert [(row["coarse"], row["steps"], row["E_a paper"]) for row in table] == [
+        ("3", "10", "0.792"),
+        ("6", "20", "0.125"),
+        ("12", "40", "0.0404"),
     ]
-    # Seven layers cover all of the first two grids, so that only rounding is left.
-    for source in ("preset", "default"):
-        errors = [float(row[f"D_a {source}"]) for row in table]
-        assert max(errors[:2]) < 1e-8 and errors[2] < 1e-5
+    for row in table:
+        assert float(row["E_L default"]) < min(float(row["E_L preset"]), float(row["E_L paper"]))
+    assert all(float(row["E_a default: order in H"]) > 1 for row in table[1:])
     page = (tmp_path / "paper.md").read_text()
-    assert "| 1/6 | 2.47e-05 (1.1) |" in page and "mask.npy" in page
-    assert (
-        "paper-time-variant-h.png" in json.loads((tmp_path / "summary.json").read_text())["files"]
-    )
+    assert f"| 1/6 | 1.25e-01 (2.7) | {float(table[1]['E_a preset']):.2e} (" in page
+    assert "paper-nonlinear.png" in json.loads((tmp_path / "summary.json").read_text())["files"]
 
 
 def test_tables_share_their_runs(comm):

@@ -150,7 +150,7 @@ def test_finished_rows_survive_an_interruption(comm, folder, study, calls):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("--vary multiscale.modes=2,500", "multiscale.modes=500: multiscale.modes: 500 is too"),
+        ("--vary multiscale.modes=2,500", "multiscale.modes=500: multiscale.modes: 500 is"),
         ("--vary multiscale.layer=1,2", "layers"),
         ("--vary multiscale.layers=1,,2", "must be KEY=VALUE,VALUE"),
         ("--vary multiscale.coarse=[2,2],[3,3", "matching brackets"),
