@@ -11,6 +11,8 @@ from cem_dolfinx.parallel import Floats, scrambled
 from cem_dolfinx.solvers import Options, reason, serial_matrix
 
 DEFAULTS = {"st_pc_type": "lu", "st_pc_factor_mat_ordering_type": "nd", "eps_tol": 1e-8}
+#: The size of the Krylov space of a `glance`, and its relative accuracy.
+GLANCE_WIDTH, GLANCE_TOLERANCE = 6, 0.05
 
 
 class EigenSolver:
@@ -29,6 +31,7 @@ class EigenSolver:
         # return wrong vectors if that size changes.
         self._solvers: dict[int, SLEPc.EPS] = {}
         self._current: set[int] = set()
+        self._ksp: PETSc.KSP | None = None
 
     def load(self, a: sp.csr_array, s: sp.csr_array) -> None:
         """Take the next pencil."""
@@ -54,8 +57,29 @@ class EigenSolver:
         Returns:
             The real parts of their eigenvalues, and a real basis of their eigenvectors.
         """
+        width = len(known) if dense else 16 * -(-(2 * wanted + 6) // 16)
+        eps = self._solve(width, wanted, known, dense)
+        values: list[float] = []
+        basis: list[Floats] = []
+        while len(basis) < (wanted if dense else eps.getConverged()):
+            value = complex(eps.getEigenpair(len(basis), *self._vectors[:2]))
+            basis += [vector.array_r.copy() for vector in self._vectors[: 2 if value.imag else 1]]
+            values += [value.real] * (len(basis) - len(values))
+        return np.array(values), np.array(basis).T
+
+    def glance(self, known: Floats) -> float:
+        """The lowest eigenvalue outside an invariant subspace, to within `GLANCE_TOLERANCE`."""
+        return complex(self._solve(GLANCE_WIDTH, 1, known, False).getEigenvalue(0)).real
+
+    def destroy(self) -> None:
+        """Free the SLEPc and PETSc objects."""
+        for each in (*self._solvers.values(), *self._matrices, *self._vectors):
+            each.destroy()
+        self._pattern, self._solvers, self._matrices, self._vectors = b"", {}, [], []
+        self._ksp = None
+
+    def _solve(self, width: int, wanted: int, known: Floats, dense: bool) -> SLEPc.EPS:
         size, count = known.shape
-        width = size if dense else 16 * -(-(2 * wanted + 6) // 16)
         eps = self._solver(width, dense)
         eps.setDimensions(wanted, width)
         while len(self._vectors) < count + 2:
@@ -72,19 +96,7 @@ class EigenSolver:
                 f"The eigensolver under the prefix {self.options.prefix} did not converge on a "
                 f"coarse element: {reason(eps)} with {found} of {wanted} eigenpairs"
             )
-        values: list[float] = []
-        basis: list[Floats] = []
-        while len(basis) < (wanted if dense else found):
-            value = complex(eps.getEigenpair(len(basis), *self._vectors[:2]))
-            basis += [vector.array_r.copy() for vector in self._vectors[: 2 if value.imag else 1]]
-            values += [value.real] * (len(basis) - len(values))
-        return np.array(values), np.array(basis).T
-
-    def destroy(self) -> None:
-        """Free the SLEPc and PETSc objects."""
-        for each in (*self._solvers.values(), *self._matrices, *self._vectors):
-            each.destroy()
-        self._pattern, self._solvers, self._matrices, self._vectors = b"", {}, [], []
+        return eps
 
     def _solver(self, width: int, dense: bool) -> SLEPc.EPS:
         if width not in self._solvers:
@@ -99,6 +111,10 @@ class EigenSolver:
             eps.setPurify(False)
             if not dense:
                 eps.setFromOptions()
+                self._ksp = self._ksp or eps.getST().getKSP()  # one factorisation for all widths
+                eps.getST().setKSP(self._ksp)
+                if width == GLANCE_WIDTH:
+                    eps.setTolerances(GLANCE_TOLERANCE)
         if width not in self._current:
             self._solvers[width].setOperators(*self._matrices)
             self._current.add(width)

@@ -88,8 +88,7 @@ def default_coarse(grid: Grid, transient: bool) -> list[int] | int:
     nodes, extent = grid.nodes.size_global, grid.domain.upper - grid.domain.lower
     usual = min(1.3 * np.sqrt(nodes), nodes / 600 if transient else np.inf)
     wanted = max(1, nodes / np.clip(usual, 6**grid.dim, 1024 if grid.dim == 2 else 600))
-    shape = grid.mesh.geometry
-    spans = np.ptp(shape.x[shape.dofmaps[0][: grid.domain.owned_cells], : grid.dim], axis=1)
+    spans = grid.domain.spans
     cells = int(total(grid.comm, len(spans)))
     most = np.maximum(1, np.round(extent * cells / total(grid.comm, spans.sum(axis=0)), 6) // 2)
     # Widen the boxes until they are few enough, with at least two cells across each.

@@ -18,6 +18,8 @@ THRESHOLD = 0.6
 MOST_MODES = 32
 #: Eigenvalues that differ by less than this share are one cluster, which it never cuts.
 CLUSTER = 0.02
+#: An eigenvalue this many times as far from the shift as another lies clearly above it.
+CLEAR = 1.5
 #: Elements with at most this many nodes go to SLEPc's dense solver.
 SMALL = 48
 
@@ -83,7 +85,7 @@ def _search(
     """
     size = a.shape[0]
     solver.load(sp.csr_array((a.data - shift * s.data, s.indices, s.indptr)), s)
-    found, reals, wanted = np.empty((size, 0)), np.empty(0), modes or 4
+    found, reals, wanted = np.empty((size, 0)), np.empty(0), (modes or 3) + 1
     spare = 0 if solver.symmetric else 4  # the nearest need not have the smallest real parts
     while True:
         dense = size <= SMALL or 3 * (found.shape[1] + wanted + spare) + 24 > size
@@ -97,12 +99,17 @@ def _search(
         )
         kept = modes or _choose(values.real, most)
         kept += int(values[kept - 1].imag > 0)  # a conjugate pair stays whole
-        tied = _tied(
-            values[kept - 1].real, latest.min() + shift, 1e-7 if modes else CLUSTER, abs(shift)
-        )
-        if dense or (
-            known.size and kept < len(values) and not (tied and kept < 2 * most + (modes or 0))
-        ):
+        if dense or kept >= len(values):
+            complete = dense
+        elif known.size:
+            share, top = 1e-7 if modes else CLUSTER, values[kept - 1].real
+            crowded = kept >= 2 * most + (modes or 0)
+            complete = crowded or not _tied(top, latest.min() + shift, share, abs(shift))
+        else:  # a few steps show that nothing was missed, if what is left lies well above
+            complete = solver.symmetric and solver.glance(found) > CLEAR * (
+                values[kept - 1] - shift
+            )
+        if complete:
             return values.real, vectors, kept
         wanted = 1 if modes or kept < len(values) else min(5, kept)
 

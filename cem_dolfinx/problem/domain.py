@@ -61,6 +61,14 @@ class Domain:
         self.mesh.topology.create_connectivity(self.dim, self.dim)
         return dmesh.compute_midpoints(self.mesh, self.dim, self.cells)
 
+    @cached_property
+    def spans(self) -> Floats:
+        """The extent of each owned cell along each axis."""
+        corners = self.mesh.geometry.dofmaps[0][: self.owned_cells].T.copy()
+        return np.column_stack(
+            [np.ptp(x[corners], axis=0) for x in self.mesh.geometry.x.T[: self.dim]]
+        )
+
     def facet_midpoints(self, facets: Indices) -> Floats:
         """The midpoints of some facets, with shape ``(facets, 3)``."""
         return dmesh.compute_midpoints(self.mesh, self.dim - 1, np.asarray(facets, np.int32))

@@ -279,8 +279,7 @@ def _stretched(grid: Grid, name: str, values: Floats) -> Floats:
     # A midpoint on the edge between two pixels takes the upper one, whatever the rounding.
     index = np.minimum((unit * pixels + 1e-9).astype(int), pixels - 1)
 
-    corners = grid.mesh.geometry.x[grid.mesh.geometry.dofmaps[0], : grid.dim]
-    spans = np.ptp(corners, axis=1) / (domain.upper - domain.lower) * pixels
+    spans = domain.spans / (domain.upper - domain.lower) * pixels
     widest = total(grid.comm, spans.max(axis=0, initial=0), MPI.MAX)
     if widest.max() > 1.001:
         warnings.warn(
