@@ -100,6 +100,7 @@ def _settings(case: Case, space: MultiscaleSpace, reference: Solution | None) ->
         settings |= {key: getattr(space.time, key) for key in ("end", "steps", *TIME_OPTIONS)}
         if reference is not None:
             settings["reference_steps"] = reference.step
+            settings["reference_scheme"] = case["time"].get("reference_scheme", space.time.scheme)
     return settings | {
         "stabilization": space.problem.stabilization,
         "mesh": mesh_facts(space.problem) | case["mesh"],

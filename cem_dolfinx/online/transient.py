@@ -1,34 +1,26 @@
-"""Time stepping of the reduced system, with Strang splitting for a reaction."""
+"""Time stepping of the reduced system, from the initial value to the estimate of the error."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import batched, islice
 
 import numpy as np
 
-from cem_dolfinx.errors import AccuracyWarning, SolveError
 from cem_dolfinx.offline.parabolic import EvolvingCorrectors
-from cem_dolfinx.online import forcing, leaping, reaction
+from cem_dolfinx.online import forcing, leaping
 from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.online.forcing import Level
 from cem_dolfinx.online.galerkin import Accuracy, Equation
 from cem_dolfinx.online.krylov import Remainder
 from cem_dolfinx.online.schemes import Scheme
 from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.online.splitting import Splitting
+from cem_dolfinx.online.stability import Watch
 from cem_dolfinx.online.state import State
 from cem_dolfinx.online.system import System
-from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.data import Data
 from cem_dolfinx.problem.fields import FieldLike, as_field
 from cem_dolfinx.problem.problem import Load, Time
-
-#: Beyond this product of the step and the reaction's slope, splitting loses its accuracy.
-STIFF = 3.0
-#: Explicit convection draws a warning this far beyond its local limit, which boundaries relax.
-UNSTABLE = 5.0
-#: A solution that exceeds all that its data can account for by this factor has blown up.
-BLOWN_UP = 1e4
 
 
 class Transient:
@@ -55,19 +47,18 @@ class Transient:
         self._scheme, self._data = Scheme(time), Data(system.assembly, load, time.end)
         self._tolerance = tolerance if accuracy else None
         self._evolving = time.correctors == "evolving" and self._data.varies_in_time
-        self._iterations, self._achieved, self._budget, self._stiff = 0, 0.0, 0.0, False
+        self._watch, self._iterations, self._achieved = Watch(system.assembly, time), 0, 0.0
 
     def steps(self, restart: tuple[int, FieldLike] | None = None) -> Iterator[Solution]:
         """The solution at the start, and after each step."""
         first, initial = restart or (0, self._time.initial)
-        if not self._scheme.convective:
-            self._watch_convection()
+        self._watch.convection()
         levels = self._levels(first)
         state = self._initial(initial, next(levels), first)
         yield self._solution(state, first, None)
         steps = batched(levels, len(self._scheme.fractions))
         for step, later in enumerate(self._states(state, steps, first), first + 1):
-            self._require_bounded(later, step)
+            self._watch.bounded(later, step)
             # Only its few numbers outlive a step, however many solutions the caller keeps.
             yield self._solution(replace(later), step, state)
             state = replace(later)
@@ -95,144 +86,38 @@ class Transient:
         state = State.of(*level, u)
         if first:
             return state
-        operator, system = {"mass": 1.0}, self._system
+        system = self._system
         if self._tolerance is not None:  # the fine projection differs from u only at the boundary
-            return State.of(
-                *level,
-                u
-                + self._assembly.boundary_projection(
-                    level[0].shapes.lifting @ level[1] - u, system.options
-                ),
-            )
+            gap = state.particular.shapes.lifting @ state.weights - u
+            return state.plus(self._assembly.boundary_projection(gap, system.options))
         load = system.restrict(self._assembly.mass @ state.extra)
-        return State(*level, system.solver(operator).solve(load))
+        return State(*level, system.solver({"mass": 1.0}).solve(load))
 
     def _states(
         self, state: State, steps: Iterator[tuple[Level, ...]], first: int
     ) -> Iterator[State]:
-        linear = self._problem.reaction is None
-        plain = linear and not (self._evolving or self._data.loose or self._tolerance)
-        leaps = (
-            plain
-            and self._system.is_dense
-            and leaping.pays(self._system.size, self._time.steps - first)
-        )
-        for step, levels in enumerate(steps, first):
-            if linear:
-                state = self._scheme.advance(state, levels, self._solve)[0]
-            elif self._time.splitting == "paper":
-                state = self._split_as_published(state, levels, step)
-            else:
-                state = self._split(state, levels, step)
-            yield state
-            if leaps:
-                yield from leaping.leap(self._scheme, state, steps)
+        system, scheme, time = self._system, self._scheme, self._time
+        if self._problem.reaction is not None:
+            splitting = Splitting(self._assembly, scheme, self._watch, time.step, self._solve)
+            advance = splitting.paper if time.splitting == "paper" else splitting.state
+            for step, levels in enumerate(steps, first):
+                yield (state := advance(state, levels, step))
+            return
+        plain = system.is_dense and not (self._evolving or self._data.loose or self._tolerance)
+        for levels in steps:
+            yield (state := scheme.advance(state, levels, self._solve)[0])
+            if plain and leaping.pays(system.size, time.steps - first):
+                yield from leaping.leap(scheme, state, steps)
 
     def _solve(self, equation: Equation) -> State:
         if self._accuracy is None or self._tolerance is None:
             return equation.solve()
         # Errors decay, but at worst those of all steps add up. A first stage's counts 2.4 times.
-        share = (
-            self._tolerance / self._time.steps / (1 if len(self._scheme.fractions) == 1 else 3.4)
-        )
-        state, achieved, iterations = self._accuracy.solve(equation, share)
+        count = self._time.steps * (1 if len(self._scheme.fractions) == 1 else 3.4)
+        state, achieved, iterations = self._accuracy.solve(equation, self._tolerance / count)
         self._achieved += achieved
         self._iterations += iterations
         return state
-
-    def _split(self, state: State, levels: tuple[Level, ...], step: int) -> State:
-        """Strang splitting with η = f(uⁿ), for which the first half step changes nothing.
-
-        What the second one adds goes through the last stage's matrix. That keeps second order,
-        and keeps the solution in the space and on its boundary conditions.
-        """
-        assembly, tau = self._assembly, self._time.step
-        eta = self._react(state.fine, step * tau, step)
-        self._watch_stiffness(state.fine, step)
-        load = assembly.mass @ eta
-        middle, equation = self._scheme.advance(state, levels, self._solve, (load, load))
-        end = reaction.half_step(assembly, middle.fine, eta, (step + 1) * tau, tau / 2)
-        self._require_finite(end, step + 1)
-        gain = assembly.mass @ (end - middle.fine) / self._scheme.span
-        return self._solve(replace(equation, load=load + gain))
-
-    def _split_as_published(self, state: State, levels: tuple[Level, ...], step: int) -> State:
-        """Strang splitting with η = f(z), where z is the corrected lifting."""
-        assembly, tau = self._assembly, self._time.step
-        times = (step + np.append(0, self._scheme.fractions)) * tau
-        first, *etas = (
-            self._react(particular.shapes.lifting @ weights, time, step)
-            for (particular, weights), time in zip(
-                [(state.particular, state.weights), *levels], times, strict=True
-            )
-        )
-        self._watch_stiffness(state.fine, step)
-        half = reaction.half_step(assembly, state.fine, first, times[0], tau / 2)
-        self._require_finite(half, step + 1)
-        loads = [assembly.mass @ eta for eta in etas]
-        middle = self._scheme.advance(state.plus(half - state.fine), levels, self._solve, loads)[0]
-        end = reaction.half_step(assembly, middle.fine, etas[-1], times[-1], tau / 2)
-        self._require_finite(end, step + 1)
-        return middle.plus(end - middle.fine)
-
-    def _react(self, u: Floats, time: float, step: int) -> Floats:
-        rate = self._problem.react(u, self._system.broken.points, time)
-        self._require_finite(rate, step + 1)
-        return rate
-
-    def _watch_convection(self) -> None:
-        """Explicit convection is stable while τ ≤ 2κ/|β|², or the flow crosses less than a cell."""
-        flow = self._problem.velocity
-        courant = self._time.step * flow.speed / flow.lengths
-        excess = self._assembly.largest(np.minimum(courant, courant * self._problem.peclet()))
-        if excess > UNSTABLE:
-            warnings.warn(
-                f"The step is {excess:.3g} times what keeps explicit convection stable. "
-                'Raise time.steps or set time.convection = "implicit".',
-                AccuracyWarning,
-                stacklevel=2,
-            )
-
-    def _watch_stiffness(self, u: Floats, step: int) -> None:
-        tau = self._time.step
-        stiffness = tau * self._assembly.largest(reaction.slope(self._assembly, u, step * tau))
-        if STIFF < stiffness < np.inf and not self._stiff:
-            self._stiff = True
-            warnings.warn(
-                f"The reaction is stiff at t = {step * tau:.6g}: the step times its slope is "
-                f"{stiffness:.3g}, and splitting is inaccurate above {STIFF:g}. Raise "
-                f"time.steps to at least {np.ceil(self._time.steps * stiffness / 2):.0f}.",
-                AccuracyWarning,
-                stacklevel=2,
-            )
-
-    def _require_bounded(self, state: State, step: int) -> None:
-        """Stop at NaN, and where explicit convection makes the solution outgrow all its data."""
-        self._require_finite(state.coefficients, step)
-        if self._scheme.convective:
-            return
-        largest, particular = self._assembly.largest, state.particular
-        data = (particular.load() - particular.moments("symmetric")) @ state.weights
-        size = largest(state.moments("mass"))
-        self._budget += self._time.step * largest(data) + (0 if self._budget else size)
-        if size > BLOWN_UP * self._budget and self._problem.reaction is None:
-            raise self._failure(step, "blew up")
-
-    def _require_finite(self, values: Floats, step: int) -> None:
-        if self._assembly.largest(values) > 1e150:
-            raise self._failure(step, "blew up or turned NaN")
-
-    def _failure(self, step: int, what: str) -> SolveError:
-        remedy = "Raise time.steps"
-        if not self._scheme.convective:
-            remedy += ' or set time.convection = "implicit"'
-        if self._problem.reaction is not None:
-            remedy += (
-                ", and check that equation.reaction is defined and bounded for these values of u"
-            )
-        return SolveError(
-            f"The solution {what} at t = {step * self._time.step:.6g} (step {step}). {remedy}."
-        )
 
     def _solution(self, state: State, step: int, previous: State | None) -> Solution:
         return Solution(

@@ -251,10 +251,10 @@ class MultiscaleSpace(Space):
         del shapes
         offline.find_modes()
         # Without a source corrector, or in time, part of the error does not depend on the layers.
-        verified = settings.source_corrector and not bool(
-            settings.layers or settings.tolerance or self.time
-        )
-        layers, error = settings.layers or offline.choose_layers(verified=verified), np.inf
+        given = settings.layers or settings.tolerance
+        verified = settings.source_corrector and self.time is None and not given
+        layers = settings.layers or offline.choose_layers(verified=verified)
+        error, added = np.inf, 1
         while True:
             offline.lay_patches(layers, settings.patch_group)
             system.known = loads, offline.solve(loads)
@@ -264,7 +264,9 @@ class MultiscaleSpace(Space):
             before, error = error, self._steady.solve(self.problem.load, None).error_estimate
             if error <= tuning.TARGET / 2 or (before < 0.1 and error > 0.9 * before):
                 return
-            layers += tuning.layers_to_gain(error, offline.decay)
+            if error < before < np.inf:  # downstream, the decay can be slower than the probes'
+                offline.decay = min((error / before) ** (1 / added), 0.5)
+            layers += (added := tuning.layers_to_gain(error, offline.decay))
             self._forget()
 
     def _factorize(self) -> None:
