@@ -13,15 +13,15 @@ type Rows = Iterator[tuple[Any, ...]]
 
 
 @cache
-def _job(name: str, ranks: int, arguments: str) -> Any:
+def _job(name: str, ranks: int, arguments: str, attempt: int) -> Any:
     command = ["mpirun", "-n", str(ranks), sys.executable, "-m", "mpi4py", "-m", "benchmarks.jobs"]
     output = subprocess.run([*command, name, arguments], stdout=subprocess.PIPE, check=True).stdout
     return json.loads(output.splitlines()[-1])
 
 
-def job(name: str, /, ranks: int = 1, **arguments: Any) -> Any:
-    """The figures of a job, which runs once."""
-    return _job(name, ranks, json.dumps(arguments, sort_keys=True))
+def job(name: str, /, ranks: int = 1, attempt: int = 0, **arguments: Any) -> Any:
+    """The figures of a job, which runs once for each attempt."""
+    return _job(name, ranks, json.dumps(arguments, sort_keys=True), attempt)
 
 
 def share(ours: float, theirs: float, unit: str = "s") -> tuple[str, str]:
@@ -42,14 +42,22 @@ class Tables:
         cells = self._main["cells"]
         fine, gamg = job("fine", cells=cells), job("gamg", cells=cells)
         ours = job("offline", **self._main, extras="estimate error usual queries harmonic")
-        two = job("offline", ranks=2, **self._main)
+        # A shared machine's speed drifts, so these take turns and each counts at its best.
+        turns = [
+            [
+                job("fine", attempt=attempt, cells=cells)["seconds"],
+                *(job("offline", ranks, attempt, **self._main)["seconds"] for ranks in (1, 2)),
+            ]
+            for attempt in range(2)
+        ]
+        mumps, one, two = map(min, zip(*turns, strict=True))
         yield "measure", "figures", "ratio"
         yield "energy error", f"{ours['error']:.1e}", ""
-        yield "offline / fine MUMPS solve", *share(ours["seconds"], fine["seconds"])
+        yield "offline / fine MUMPS solve", *share(one, mumps)
         name = f"offline / fine GMRES with GAMG ({gamg['iterations']} iterations)"
-        yield name, *share(ours["seconds"], gamg["seconds"])
+        yield name, *share(one, gamg["seconds"])
         yield "offline / one LU a patch", *share(ours["seconds"], ours["usual"])
-        yield "offline, 2 ranks / 1 rank", *share(two["seconds"], ours["seconds"])
+        yield "offline, 2 ranks / 1 rank", *share(two, one)
         yield "error estimate / offline", *share(ours["estimating"], ours["seconds"])
         yield "harmonic lifting / offline", *share(ours["harmonic"], ours["seconds"])
         yield "peak memory / fine MUMPS", *share(ours["gb"], fine["gb"], "GB")
@@ -98,7 +106,7 @@ class Tables:
             "memory",
             "ratio",
         )
-        for settings in ({"modes": 4, "layers": 2}, {"modes": 1, "layers": 1, "patch_group": 8}):
+        for settings in ({"modes": 4, "layers": 2}, {"modes": 4, "layers": 3}):
             ours = job(
                 "offline", cells=cells, dim=3, coarse=[cells // 8] * 3, extras="error", **settings
             )

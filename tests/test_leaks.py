@@ -44,8 +44,13 @@ def measure():
         return after[0] - before[0], before[1] - after[1]
 
     space = cem.MultiscaleSpace(problem(), coarse=(2, 2), modes=2, layers=1)
+
+    def solve(index):
+        fully = index % 10 == 0  # a source and the estimate take most of the time
+        return space.solve(source=float(fully), values=[float(index)], estimate=fully).u
+
     results = {
-        "solves": growth(lambda i: space.solve(source=float(i), estimate=i % 10 == 0).u, 3000),
+        "solves": growth(solve, 3000),
         "spaces": growth(lambda i: cem.MultiscaleSpace(problem()).solve().flux("top"), 100),
     }
     if comm.rank == 0:

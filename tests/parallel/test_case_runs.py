@@ -9,7 +9,6 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-from mpi4py import MPI
 from PIL import Image
 
 from cem_dolfinx import SolveError, pictures
@@ -40,7 +39,6 @@ formats = ["npz"]
 """
 TIME = ("time.end=0.1", "time.steps=10")
 MESH = Path(__file__).parents[1] / "data" / "triangle_22.msh"
-few_ranks = pytest.mark.skipif(MPI.COMM_WORLD.size > 2, reason="slow where ranks share cores")
 
 
 class Bench:
@@ -143,7 +141,6 @@ def test_a_warning_is_told_once_even_when_quiet(bench):
     assert not bench.stdout
 
 
-@few_ranks
 def test_tolerance_enrichment_and_petsc_options(bench):
     poor = "multiscale.coarse=[6,6]", "multiscale.layers=1", "equation.source=9"
     plain = bench.run(*poor, flags=["--reference"])
@@ -241,7 +238,6 @@ def test_steps_without_a_snapshot_leave_the_fine_mesh_alone(bench, monkeypatch):
     assert len(bench.table("probes.csv")[1]) == 401
 
 
-@few_ranks
 def test_pictures(bench):
     summary = bench.run(*TIME, "output.every=5", "output.formats=[png,gif]")
     if any("cannot render" in text for text in summary["warnings"]):
@@ -300,7 +296,6 @@ def test_a_run_that_blows_up_keeps_its_snapshots_and_the_previous_run(bench):
     assert len(bench.table("unfinished/probes.csv")[1]) == 6
 
 
-@few_ranks
 @pytest.mark.parametrize("variant", ["equation.reaction=-u^3", "multiscale.tolerance=1e-6"])
 def test_a_restart_reaches_the_same_result(variant, bench, monkeypatch):
     bench.once(lambda: np.save(bench.folder / "k.npy", [[1.0, 9.0], [4.0, 2.0]]))
@@ -363,7 +358,6 @@ FAULTS = [
 ]
 
 
-@few_ranks
 @pytest.mark.parametrize(("change", "cause"), FAULTS, ids=[change for change, _ in FAULTS])
 def test_bad_input_gets_one_message_from_run_and_check(change, cause, bench):
     def damage():
