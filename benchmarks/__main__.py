@@ -155,7 +155,8 @@ class Tables:
         for name, ours in self._trusted():
             chosen = f"{ours['settings']['elements']}, {ours['size']}, {ours['settings']['layers']}"
             own, *poor = ours["ratios"]
-            errors = f"{min(ours['poor']):.1g} to {max(ours['poor']):.2g}"
+            low, high = float(f"{min(ours['poor']):.1g}"), float(f"{max(ours['poor']):.2g}")
+            errors = f"{low:g} to {high:g}"
             yield (
                 name,
                 chosen,
