@@ -185,12 +185,16 @@ def distributed_matrix(
     ones = np.flatnonzero(unit).astype(PETSc.IntType)
     rows = sp.csr_array((np.ones(len(ones)), (ones, int(start) + ones)), (len(unit), size))
     for found, block in deliver(comm, parcels):
-        lengths = np.zeros(len(unit) + 1, block.indptr.dtype)
-        lengths[found - start + 1] = np.diff(block.indptr)
-        rows += sp.csr_array(
-            (block.data, block.indices, np.cumsum(lengths, dtype=lengths.dtype)), rows.shape
-        )
+        rows += spread_rows(block, found - start, len(unit))
     return PETSc.Mat().createAIJ(((len(unit), size),) * 2, csr=_csr(rows), comm=comm)
+
+
+def spread_rows(block: sp.csr_array, rows: Indices, count: int) -> sp.csr_array:
+    """The matrix of ``count`` rows that has those of a block at some ascending rows."""
+    lengths = np.zeros(count + 1, block.indptr.dtype)
+    lengths[rows + 1] = np.diff(block.indptr)
+    pointers = np.cumsum(lengths, dtype=lengths.dtype)
+    return sp.csr_array((block.data, block.indices, pointers), (count, block.shape[1]))
 
 
 def plus(first: sp.csr_array, second: sp.csr_array) -> sp.csr_array:

@@ -12,7 +12,7 @@ from cem_dolfinx.offline.scatter import Places, add_block
 from cem_dolfinx.offline.stage import Offline
 from cem_dolfinx.online.system import Factorized, Operator, System
 from cem_dolfinx.parallel import Floats, Indices, total
-from cem_dolfinx.solvers import MUMPS, Options, Solver, distributed_matrix
+from cem_dolfinx.solvers import MUMPS, Options, Solver, distributed_matrix, spread_rows
 
 #: The terms of a sparse coarse matrix are summed in dense arrays of about this many columns.
 PANEL = 3000
@@ -131,14 +131,9 @@ def _sparse_sum(terms: Iterable[tuple[Indices, Floats]], size: int) -> sp.csr_ar
     sums: list[sp.csr_array] = []
     for columns, panel in _panels(terms):
         part = sp.csr_array(_dense_sum(panel, columns))
-        lengths = np.zeros(size + 1, part.indptr.dtype)
-        lengths[columns + 1] = np.diff(part.indptr)
         indices = columns.astype(part.indices.dtype)[part.indices]
-        sums.append(
-            sp.csr_array(
-                (part.data, indices, np.cumsum(lengths, dtype=lengths.dtype)), (size, size)
-            )
-        )
+        wide = sp.csr_array((part.data, indices, part.indptr), (len(columns), size))
+        sums.append(spread_rows(wide, columns, size))
         while len(sums) > 1 and 2 * sums[-1].nnz > sums[-2].nnz:  # add like sizes, as a merge sort
             sums.append(sums.pop() + sums.pop())
     return sum(reversed(sums), sp.csr_array((size, size)))
