@@ -2,8 +2,6 @@
 
 from cem_dolfinx import _stack  # noqa: F401
 from cem_dolfinx.errors import AccuracyWarning, InputError, SolveError
-from cem_dolfinx.files.fields import read_field
-from cem_dolfinx.files.meshes import read_mesh
 from cem_dolfinx.media import channel_medium
 from cem_dolfinx.online.solution import Solution, Solutions
 from cem_dolfinx.problem.boundary import Boundary
@@ -11,6 +9,8 @@ from cem_dolfinx.problem.box import box_mesh
 from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.problem.fields import Raster, Separable
 from cem_dolfinx.problem.problem import Load, Problem, Time
+from cem_dolfinx.readers.fields import read_field
+from cem_dolfinx.readers.meshes import read_mesh
 from cem_dolfinx.spaces.fine import FineSpace
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace
 

@@ -9,12 +9,12 @@ from mpi4py import MPI
 from cem_dolfinx.case.fields import Fields
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.errors import naming
-from cem_dolfinx.files.meshes import read_mesh
 from cem_dolfinx.problem.boundary import Boundary
 from cem_dolfinx.problem.box import box_mesh
 from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.problem.problem import Problem, Time
 from cem_dolfinx.progress import Progress, silent
+from cem_dolfinx.readers.meshes import read_mesh
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace
 
 #: The keys of ``[time]`` that only the reference solve reads.

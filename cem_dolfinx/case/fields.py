@@ -7,10 +7,10 @@ from mpi4py import MPI
 
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.errors import InputError, naming
-from cem_dolfinx.files.fields import read_field
 from cem_dolfinx.media import channel_medium
 from cem_dolfinx.parallel import Floats, collective
 from cem_dolfinx.problem.fields import FieldLike, Raster
+from cem_dolfinx.readers.fields import read_field
 
 
 class Fields:

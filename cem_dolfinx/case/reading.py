@@ -12,9 +12,9 @@ from mpi4py import MPI
 from cem_dolfinx.case import schema
 from cem_dolfinx.case.overrides import overridden
 from cem_dolfinx.errors import InputError, naming
-from cem_dolfinx.files.guards import reading
-from cem_dolfinx.files.text import read_text
 from cem_dolfinx.parallel import collective
+from cem_dolfinx.readers.guards import reading
+from cem_dolfinx.readers.text import read_text
 
 #: The number of snapshots after the first that a time-dependent run writes by default, at most.
 SNAPSHOTS = 20

@@ -10,9 +10,9 @@ from cem_dolfinx.case.reading import Case
 from cem_dolfinx.case.restart import Checkpoint, Past
 from cem_dolfinx.case.summary import measure
 from cem_dolfinx.case.writer import FieldWriter
-from cem_dolfinx.files.history import History
-from cem_dolfinx.files.interruption import salvaging, uninterrupted
 from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.results.history import History
+from cem_dolfinx.results.interruption import salvaging, uninterrupted
 
 
 class Recorder:

@@ -16,9 +16,9 @@ from cem_dolfinx.case.solving import solutions, solve, solve_reference
 from cem_dolfinx.case.summary import summarize
 from cem_dolfinx.case.writer import FieldWriter
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.files.folder import CHECKPOINT, ResultFolder
-from cem_dolfinx.files.interruption import salvaging
 from cem_dolfinx.parallel import collective
+from cem_dolfinx.results.folder import CHECKPOINT, ResultFolder
+from cem_dolfinx.results.interruption import salvaging
 
 
 def run_case(

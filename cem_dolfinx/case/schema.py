@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from cem_dolfinx.case.kinds import (
-    Kind,
+from cem_dolfinx.case.validators import (
     Table,
     UnknownKey,
+    Validator,
     flag,
     formula,
     listed,
@@ -54,7 +54,7 @@ def _sourced(sources: Mapping[str, Table], key: str, value: dict[str, Any]) -> d
     return sources[marks[0]](key, value)
 
 
-def _field(*variables: str) -> Kind:
+def _field(*variables: str) -> Validator:
     materials = Table({"materials": mapping(formula(*"xyz"))})
     sources = {"file": _FILE, "materials": materials, "medium": _MEDIUM}
 

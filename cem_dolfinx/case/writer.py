@@ -8,9 +8,9 @@ from dolfinx import fem
 
 from cem_dolfinx import pictures
 from cem_dolfinx.case.journal import Journal
-from cem_dolfinx.files.interruption import uninterrupted
-from cem_dolfinx.files.results import SERIES, Series, write_npz
 from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.results.interruption import uninterrupted
+from cem_dolfinx.results.series import SERIES, Series, write_npz
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace
 
 

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from cem_dolfinx.command.terminal import Terminal
 from cem_dolfinx.errors import InputError, SolveError
-from cem_dolfinx.files.interruption import PATIENCE, all_arrive, on_interruption
+from cem_dolfinx.results.interruption import PATIENCE, all_arrive, on_interruption
 
 
 def guarded(work: Callable[[], None], terminal: Terminal) -> int:

@@ -4,7 +4,7 @@ import re
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from cem_dolfinx.case.kinds import nearest
+from cem_dolfinx.case.validators import nearest
 from cem_dolfinx.command.terminal import Terminal
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import collective

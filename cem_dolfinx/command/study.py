@@ -6,8 +6,8 @@ from pathlib import Path
 from cem_dolfinx.command.arguments import add_case, chosen_case
 from cem_dolfinx.command.terminal import Terminal, figures
 from cem_dolfinx.errors import InputError, SolveError
-from cem_dolfinx.study import Axis, Run, Study, conduct
-from cem_dolfinx.study.conduct import Report
+from cem_dolfinx.study import Axis, Run, Study, run_report
+from cem_dolfinx.study.driver import Report
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -59,7 +59,7 @@ def show(report: Report, output: Path, arguments: Namespace, terminal: Terminal)
 
     terminal.farewell = f"Finished rows are in {output / 'unfinished'}; --restart keeps them."
     with terminal.bars() as progress:
-        return conduct(
+        return run_report(
             report,
             output,
             terminal.comm,

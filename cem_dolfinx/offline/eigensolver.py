@@ -11,8 +11,8 @@ from cem_dolfinx.parallel import Floats, scrambled
 from cem_dolfinx.solvers import Options, reason, serial_matrix
 
 DEFAULTS = {"st_pc_type": "lu", "st_pc_factor_mat_ordering_type": "nd", "eps_tol": 1e-8}
-#: The size of the Krylov space of a `glance`, and its relative accuracy.
-GLANCE_WIDTH, GLANCE_TOLERANCE = 6, 0.05
+#: The size of the Krylov space of `next_eigenvalue`, and its relative accuracy.
+ROUGH_WIDTH, ROUGH_TOLERANCE = 6, 0.05
 
 
 class EigenSolver:
@@ -67,9 +67,9 @@ class EigenSolver:
             values += [value.real] * (len(basis) - len(values))
         return np.array(values), np.array(basis).T
 
-    def glance(self, known: Floats) -> float:
-        """The lowest eigenvalue outside an invariant subspace, to within `GLANCE_TOLERANCE`."""
-        return complex(self._solve(GLANCE_WIDTH, 1, known, False).getEigenvalue(0)).real
+    def next_eigenvalue(self, known: Floats) -> float:
+        """The lowest eigenvalue outside an invariant subspace, to within `ROUGH_TOLERANCE`."""
+        return complex(self._solve(ROUGH_WIDTH, 1, known, False).getEigenvalue(0)).real
 
     def destroy(self) -> None:
         """Free the SLEPc and PETSc objects."""
@@ -113,8 +113,8 @@ class EigenSolver:
                 eps.setFromOptions()
                 self._ksp = self._ksp or eps.getST().getKSP()  # one factorisation for all widths
                 eps.getST().setKSP(self._ksp)
-                if width == GLANCE_WIDTH:
-                    eps.setTolerances(GLANCE_TOLERANCE)
+                if width == ROUGH_WIDTH:
+                    eps.setTolerances(ROUGH_TOLERANCE)
         if width not in self._current:
             self._solvers[width].setOperators(*self._matrices)
             self._current.add(width)

@@ -106,7 +106,7 @@ def _search(
             crowded = kept >= 2 * most + (modes or 0)
             complete = crowded or not _tied(top, latest.min() + shift, share, abs(shift))
         else:  # a few steps show that nothing was missed, if what is left lies well above
-            complete = solver.symmetric and solver.glance(found) > CLEAR * (
+            complete = solver.symmetric and solver.next_eigenvalue(found) > CLEAR * (
                 values[kept - 1] - shift
             )
         if complete:

@@ -22,14 +22,14 @@ class Functional:
         key: What they measure.
         matrix: Their part for a broken function.
         loads: Their part for the broken loads of f and q, if any.
-        tally: Their part for `Shapes.tally`, if any.
+        influx_totals: Their part for `Shapes.influx_totals`, if any.
     """
 
     comm: MPI.Comm
     key: Hashable
     matrix: sp.csr_array
     loads: sp.csr_array | None = None
-    tally: Floats | None = None
+    influx_totals: Floats | None = None
     _reduced: Floats | None = field(default=None, init=False)
 
     def reduced(self, system: System) -> Floats:
@@ -46,7 +46,11 @@ class Functional:
         if self.loads is not None:
             values += _applied(self.loads, shapes.source) + _applied(self.loads, shapes.influx)
         values = total(self.comm, values)
-        return values if self.tally is None else values + self.tally @ shapes.tally
+        return (
+            values
+            if self.influx_totals is None
+            else values + self.influx_totals @ shapes.influx_totals
+        )
 
 
 def _applied(rows: sp.csr_array, columns: Floats) -> Floats:
@@ -119,5 +123,5 @@ def _flux(system: System, name: str | int) -> Functional:
         ("flux", str(name)),
         sp.csr_array(np.array([row, storage])),
         loads=sp.csr_array(np.array([test, 0 * test])),
-        tally=np.outer([-1.0, 0.0], total(system.comm, np.array(inside, int)) > 0),
+        influx_totals=np.outer([-1.0, 0.0], total(system.comm, np.array(inside, int)) > 0),
     )

@@ -9,7 +9,7 @@ import numpy as np
 from cem_dolfinx.errors import AccuracyWarning, SolveError
 from cem_dolfinx.online.krylov import Krylov, Remainder
 from cem_dolfinx.online.state import Particular, State
-from cem_dolfinx.online.system import Operator, Recent, System
+from cem_dolfinx.online.system import LRUCache, Operator, System
 from cem_dolfinx.parallel import Floats
 
 #: A term of a right-hand side: a factor, the name of a matrix, and the state that it acts on.
@@ -72,7 +72,7 @@ class Accuracy:
 
     def __init__(self, system: System) -> None:
         self._system = system
-        self._solvers = Recent(1)
+        self._solvers = LRUCache(1)
         self._latest: tuple[Floats, Remainder] | None = None
 
     def estimate(self, operator: Operator, residual: Floats, u: Floats) -> Remainder:

@@ -9,7 +9,7 @@ from cem_dolfinx.online.forcing import Level
 from cem_dolfinx.online.galerkin import Equation
 from cem_dolfinx.online.reaction import half_step
 from cem_dolfinx.online.schemes import Scheme
-from cem_dolfinx.online.stability import Watch
+from cem_dolfinx.online.stability import StabilityMonitor
 from cem_dolfinx.online.state import State
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.assembly import Assembly
@@ -26,7 +26,7 @@ class Splitting:
 
     assembly: Assembly
     scheme: Scheme
-    watch: Watch
+    monitor: StabilityMonitor
     tau: float
     solve: Callable[[Equation], State]
 
@@ -36,7 +36,7 @@ class Splitting:
         What the second one adds goes through the last stage's matrix. That keeps second order,
         and keeps the solution in the space and on its boundary conditions.
         """
-        self.watch.stiffness(state.fine, step)
+        self.monitor.stiffness(state.fine, step)
         eta = self._rate(state.fine, step * self.tau, step)
         load = self.assembly.mass @ eta
         middle, equation = self.scheme.advance(state, levels, self.solve, (load, load))
@@ -45,7 +45,7 @@ class Splitting:
 
     def paper(self, state: State, levels: Sequence[Level], step: int) -> State:
         """A step with η = f(z), where z is the corrected lifting."""
-        self.watch.stiffness(state.fine, step)
+        self.monitor.stiffness(state.fine, step)
         times = (step + np.append(0, self.scheme.fractions)) * self.tau
         data = zip([(state.particular, state.weights), *levels], times, strict=True)
         first, *etas = (self._rate(z.shapes.lifting @ weights, t, step) for (z, weights), t in data)
@@ -56,9 +56,9 @@ class Splitting:
 
     def _rate(self, u: Floats, time: float, step: int) -> Floats:
         rate = self.assembly.problem.react(u, self.assembly.broken.points, time)
-        return self.watch.finite(rate, step + 1)
+        return self.monitor.finite(rate, step + 1)
 
     def _change(self, state: State, eta: Floats, time: float, step: int) -> Floats:
         """What half a step of the reaction adds to a state."""
         end = half_step(self.assembly, state.fine, eta, time, self.tau / 2)
-        return self.watch.finite(end, step + 1) - state.fine
+        return self.monitor.finite(end, step + 1) - state.fine

@@ -1,4 +1,4 @@
-"""The watch over a run: warnings where a step is too long, and a stop where it blows up."""
+"""The stability of a run: warnings where a step is too long, and a stop where it blows up."""
 
 import warnings
 
@@ -19,7 +19,7 @@ UNSTABLE = 5.0
 BLOWN_UP = 1e4
 
 
-class Watch:
+class StabilityMonitor:
     """Looks at each step of one run."""
 
     def __init__(self, assembly: Assembly, time: Time) -> None:

@@ -29,7 +29,7 @@ class Factorized(Protocol):
         """Free the factorisation."""
 
 
-class Recent:
+class LRUCache:
     """The few most recently used results of some computation. Those that drop out are destroyed."""
 
     def __init__(self, size: int) -> None:
@@ -68,9 +68,9 @@ class System(ABC):
         self.assembly, self.options, self.progress = assembly, options, progress
         self.problem, self.broken, self.comm = assembly.problem, assembly.broken, assembly.comm
         self.shaper = Shaper(assembly, options)
-        self.functionals = Recent(64)
+        self.functionals = LRUCache(64)
         self._matrices: dict[str, Any] = {}
-        self._solvers = Recent(3)
+        self._solvers = LRUCache(3)
 
     @property
     @abstractmethod

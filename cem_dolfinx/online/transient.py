@@ -7,7 +7,7 @@ from itertools import batched, islice
 import numpy as np
 
 from cem_dolfinx.offline.parabolic import EvolvingCorrectors
-from cem_dolfinx.online import forcing, leaping
+from cem_dolfinx.online import forcing, propagator
 from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.online.forcing import Level
 from cem_dolfinx.online.galerkin import Accuracy, Equation
@@ -15,7 +15,7 @@ from cem_dolfinx.online.krylov import Remainder
 from cem_dolfinx.online.schemes import Scheme
 from cem_dolfinx.online.solution import Solution
 from cem_dolfinx.online.splitting import Splitting
-from cem_dolfinx.online.stability import Watch
+from cem_dolfinx.online.stability import StabilityMonitor
 from cem_dolfinx.online.state import State
 from cem_dolfinx.online.system import System
 from cem_dolfinx.problem.data import Data
@@ -47,18 +47,22 @@ class Transient:
         self._scheme, self._data = Scheme(time), Data(system.assembly, load, time.end)
         self._tolerance = tolerance if accuracy else None
         self._evolving = time.correctors == "evolving" and self._data.varies_in_time
-        self._watch, self._iterations, self._achieved = Watch(system.assembly, time), 0, 0.0
+        self._monitor, self._iterations, self._achieved = (
+            StabilityMonitor(system.assembly, time),
+            0,
+            0.0,
+        )
 
     def steps(self, restart: tuple[int, FieldLike] | None = None) -> Iterator[Solution]:
         """The solution at the start, and after each step."""
         first, initial = restart or (0, self._time.initial)
-        self._watch.convection()
+        self._monitor.convection()
         levels = self._levels(first)
         state = self._initial(initial, next(levels), first)
         yield self._solution(state, first, None)
         steps = batched(levels, len(self._scheme.fractions))
         for step, later in enumerate(self._states(state, steps, first), first + 1):
-            self._watch.bounded(later, step)
+            self._monitor.bounded(later, step)
             # Only its few numbers outlive a step, however many solutions the caller keeps.
             yield self._solution(replace(later), step, state)
             state = replace(later)
@@ -98,7 +102,7 @@ class Transient:
     ) -> Iterator[State]:
         system, scheme, time = self._system, self._scheme, self._time
         if self._problem.reaction is not None:
-            splitting = Splitting(self._assembly, scheme, self._watch, time.step, self._solve)
+            splitting = Splitting(self._assembly, scheme, self._monitor, time.step, self._solve)
             advance = splitting.paper if time.splitting == "paper" else splitting.state
             for step, levels in enumerate(steps, first):
                 yield (state := advance(state, levels, step))
@@ -106,8 +110,8 @@ class Transient:
         plain = system.is_dense and not (self._evolving or self._data.loose or self._tolerance)
         for levels in steps:
             yield (state := scheme.advance(state, levels, self._solve)[0])
-            if plain and leaping.pays(system.size, time.steps - first):
-                yield from leaping.leap(scheme, state, steps)
+            if plain and propagator.pays(system.size, time.steps - first):
+                yield from propagator.blocked_steps(scheme, state, steps)
 
     def _solve(self, equation: Equation) -> State:
         if self._accuracy is None or self._tolerance is None:

@@ -2,7 +2,7 @@
 
 ``cases/`` holds the problems, and ``tables.toml`` the rows of each table with the paper's figures::
 
-    conduct(Paper(experiments(["example-1"]), Setting(), comm), Path("results"), comm)
+    run_report(Paper(experiments(["example-1"]), Setting(), comm), Path("results"), comm)
 """
 
 from cem_dolfinx.paper.experiments import experiments

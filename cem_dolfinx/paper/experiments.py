@@ -10,7 +10,7 @@ from typing import Any
 from mpi4py import MPI
 
 from cem_dolfinx.case import Case
-from cem_dolfinx.case.kinds import nearest
+from cem_dolfinx.case.validators import nearest
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.paper.setting import Setting
 from cem_dolfinx.study import Run

@@ -33,13 +33,13 @@ class Shapes:
         lifting: The function g̃.
         source: The load of f.
         influx: The load of q.
-        tally: ∫q over each of the `Conditions.pieces`.
+        influx_totals: ∫q over each of the `Conditions.pieces`.
     """
 
     lifting: Floats
     source: Floats
     influx: Floats
-    tally: Floats
+    influx_totals: Floats
 
     @property
     def count(self) -> int:
@@ -187,7 +187,7 @@ class Shaper:
         broken, conditions = self.assembly.broken, self.assembly.problem.conditions
         parts = np.array([index for index, _ in conditions.pieces])
         lifting, source, influx = (np.zeros((len(samples), broken.size)).T for _ in range(3))
-        tally = np.zeros((len(parts), len(samples)))
+        influx_totals = np.zeros((len(parts), len(samples)))
         for column, sample in enumerate(samples):
             nodal = np.zeros(len(self._holder))
             for slot, vector in sample.items():
@@ -199,10 +199,10 @@ class Shaper:
                     nodal[self._holder == slot] = vector
                 else:
                     influx[:, column] += vector[: broken.size]
-                    tally[parts == slot, column] = vector[broken.size :]
+                    influx_totals[parts == slot, column] = vector[broken.size :]
             if self.assembly.largest(nodal):
                 lifting[:, column] = broken.read(self._extend(nodal) if harmonic else nodal)
-        return Shapes(lifting, source, influx, total(self.assembly.comm, tally))
+        return Shapes(lifting, source, influx, total(self.assembly.comm, influx_totals))
 
     def of(self, data: Data) -> Shapes:
         """The shapes that the form of some data shows."""

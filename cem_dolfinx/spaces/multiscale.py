@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from cem_dolfinx.errors import AccuracyWarning, InputError, choice, count, positive
-from cem_dolfinx.files import space_file
 from cem_dolfinx.offline import tuning
 from cem_dolfinx.offline.partition import partition
 from cem_dolfinx.offline.settings import Settings
@@ -31,6 +30,7 @@ from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.progress import Progress, silent
 from cem_dolfinx.solvers import Options, one_thread
 from cem_dolfinx.spaces.base import Space
+from cem_dolfinx.storage import space_file
 
 
 class MultiscaleSpace(Space):

@@ -7,8 +7,8 @@ from models import FLOW, POINTS, channels, fixed, mixed
 from mpi4py import MPI
 
 import cem_dolfinx as cem
-from cem_dolfinx.files import checkpoint, store
 from cem_dolfinx.offline.patches import Patches
+from cem_dolfinx.storage import checkpoint, store
 
 FIXTURES = Path(__file__).parents[1] / "data"
 

@@ -7,7 +7,7 @@ from PIL import Image
 
 from cem_dolfinx import case as cases
 from cem_dolfinx.command import main
-from cem_dolfinx.study import Axis, Study, conduct
+from cem_dolfinx.study import Axis, Study, run_report
 from cem_dolfinx.study.sheets import literal
 
 STEADY = """
@@ -136,7 +136,7 @@ def test_finished_rows_survive_an_interruption(comm, folder, study, calls):
     case = cases.read_case(folder / "case.toml", {}, comm)
     report = Study(case, [Axis.parse("multiscale.layers=1,2")], comm)
     with pytest.raises(KeyboardInterrupt):
-        conduct(report, folder / "out", comm, announce=interrupt)
+        run_report(report, folder / "out", comm, announce=interrupt)
     first, second = columns(folder / "out" / "unfinished" / "study.csv")["energy"]
     assert first > 0 and second == ""
     assert not (folder / "out" / "summary.json").exists()

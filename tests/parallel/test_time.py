@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import cem_dolfinx as cem
 from cem_dolfinx.offline.stage import Offline
-from cem_dolfinx.online import leaping
+from cem_dolfinx.online import propagator
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimated relative energy error")
 
@@ -129,17 +129,19 @@ def test_data_without_structure(space):
 
 
 @pytest.mark.parametrize("options", [{}, {"scheme": "euler", "convection": "explicit"}])
-def test_long_runs_leap_to_the_same_values_and_never_build_the_field(space, options, monkeypatch):
+def test_long_runs_in_blocks_reach_the_same_values_and_never_build_the_field(
+    space, options, monkeypatch
+):
     time = cem.Time(0.5, 101, G, **options)
-    assert leaping.pays(space.size, time.steps)
+    assert propagator.pays(space.size, time.steps)
 
     def history():
         return [[*s.probe(POINTS), s.flux("top")] for s in space.steps(time, estimate=False)]
 
     monkeypatch.setattr(space._coarse, "prolong", None)
-    leapt = history()
-    monkeypatch.setattr(leaping, "pays", lambda *_: False)
-    np.testing.assert_allclose(leapt, history(), rtol=1e-7)
+    blocked = history()
+    monkeypatch.setattr(propagator, "pays", lambda *_: False)
+    np.testing.assert_allclose(blocked, history(), rtol=1e-7)
 
 
 @pytest.mark.parametrize("correctors", ["static", "evolving"])

@@ -9,7 +9,6 @@ import h5py
 import numpy as np
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.files import store
 from cem_dolfinx.offline.cover import Cover
 from cem_dolfinx.offline.partition import Partition, partition
 from cem_dolfinx.offline.settings import Settings
@@ -20,6 +19,7 @@ from cem_dolfinx.problem.grid import Grid
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.progress import Progress
 from cem_dolfinx.solvers import Options
+from cem_dolfinx.storage import store
 
 KIND, VERSION = "cem-dolfinx space", 1
 

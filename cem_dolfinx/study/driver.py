@@ -11,10 +11,10 @@ from mpi4py import MPI
 from cem_dolfinx.case import Case
 from cem_dolfinx.case.summary import versions
 from cem_dolfinx.errors import InputError, naming
-from cem_dolfinx.files.folder import ResultFolder
 from cem_dolfinx.parallel import collective
 from cem_dolfinx.pictures.output import replacing
 from cem_dolfinx.progress import Progress, silent
+from cem_dolfinx.results.folder import ResultFolder
 from cem_dolfinx.study.runner import Run, Runner
 
 RUNS = "runs.json"
@@ -40,7 +40,7 @@ class Report(Protocol):
         """The plots, by the name of their file."""
 
 
-def conduct(
+def run_report(
     report: Report,
     output: Path,
     comm: MPI.Comm = MPI.COMM_WORLD,

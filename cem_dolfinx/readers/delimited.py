@@ -8,11 +8,11 @@ import re
 import numpy as np
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.files.columns import coordinate_columns, read_column
-from cem_dolfinx.files.guards import Shape
-from cem_dolfinx.files.numerals import NUMBER, not_a_number, parse_numbers, with_decimal_points
-from cem_dolfinx.files.text import line_number
 from cem_dolfinx.parallel import Floats, Indices
+from cem_dolfinx.readers.columns import coordinate_columns, read_column
+from cem_dolfinx.readers.guards import Shape
+from cem_dolfinx.readers.numerals import NUMBER, not_a_number, parse_numbers, with_decimal_points
+from cem_dolfinx.readers.text import line_number
 
 # A spreadsheet's #N/A, #DIV/0! or ##### stands for a value, and must not hide its row.
 _COMMENT = re.compile(

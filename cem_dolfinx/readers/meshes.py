@@ -5,12 +5,12 @@ from pathlib import Path
 from mpi4py import MPI
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.files.blocks import Share, build_domain
-from cem_dolfinx.files.guards import reading
-from cem_dolfinx.files.msh import read_msh
-from cem_dolfinx.files.xdmf import read_xdmf
 from cem_dolfinx.parallel import collective
 from cem_dolfinx.problem.domain import Domain
+from cem_dolfinx.readers.blocks import Share, build_domain
+from cem_dolfinx.readers.guards import reading
+from cem_dolfinx.readers.msh import read_msh
+from cem_dolfinx.readers.xdmf import read_xdmf
 
 
 def read_mesh(path: Path | str, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:

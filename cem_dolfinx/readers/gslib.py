@@ -6,10 +6,10 @@ import re
 import numpy as np
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.files.columns import read_column
-from cem_dolfinx.files.guards import Shape
-from cem_dolfinx.files.numerals import parse_numbers
 from cem_dolfinx.parallel import Floats
+from cem_dolfinx.readers.columns import read_column
+from cem_dolfinx.readers.guards import Shape
+from cem_dolfinx.readers.numerals import parse_numbers
 
 _HEADER = re.compile(
     r"(?P<title>.*)\n\s*(?P<count>[1-9]\d{0,3})(?P<grid>(?:[ \t]+[-+.\deE]+)*)[ \t]*\n"

@@ -12,8 +12,8 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.files.blocks import Block, Share
-from cem_dolfinx.files.guards import check_size, reading
+from cem_dolfinx.readers.blocks import Block, Share
+from cem_dolfinx.readers.guards import check_size, reading
 
 _FACET_FILES = ("{}_facets", "{}_facet", "{}_boundaries", "facet_{}")
 _NOT_TAGS = ("gmsh:geometrical", "gmsh:bounding_entities")

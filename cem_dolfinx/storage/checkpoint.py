@@ -8,9 +8,9 @@ import h5py
 from dolfinx import fem
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.files import store
 from cem_dolfinx.online.solution import Solution
 from cem_dolfinx.problem.problem import Problem
+from cem_dolfinx.storage import store
 
 KIND, VERSION = "cem-dolfinx checkpoint", 1
 

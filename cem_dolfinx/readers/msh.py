@@ -14,8 +14,8 @@ import meshio
 import numpy as np
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.files.blocks import Block, Share
-from cem_dolfinx.files.text import read_text
+from cem_dolfinx.readers.blocks import Block, Share
+from cem_dolfinx.readers.text import read_text
 
 
 def read_msh(path: Path) -> Share:

@@ -14,9 +14,9 @@ from typing import Any, Self
 from mpi4py import MPI
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.files.interruption import uninterrupted
-from cem_dolfinx.files.results import writing
 from cem_dolfinx.parallel import collective
+from cem_dolfinx.results.interruption import uninterrupted
+from cem_dolfinx.results.series import writing
 
 SUMMARY, CHECKPOINT = "summary.json", "checkpoint.h5"
 #: The names of results. No other file is ever moved or deleted, whatever a summary lists.

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.files.numerals import plain
-from cem_dolfinx.files.text import read_text
+from cem_dolfinx.readers.numerals import plain
+from cem_dolfinx.readers.text import read_text
 
 # Keywords whose records start with the name of an array, and which an empty record ends.
 OPERATORS = (

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.files.guards import choose
 from cem_dolfinx.parallel import Floats
+from cem_dolfinx.readers.guards import choose
 
 
 def coordinate_columns(names: Sequence[str]) -> list[int]:

@@ -1,4 +1,4 @@
-"""The kinds of value that a case holds. Each is a check that returns the value in plain form."""
+"""Validators of the values that a case holds. Each returns its value in plain form."""
 
 import difflib
 import reprlib
@@ -9,7 +9,7 @@ from cem_dolfinx.errors import InputError, choice, naming
 from cem_dolfinx.problem.formula import Formula
 
 #: Called with the full name of a key, and its value.
-type Kind = Callable[[str, Any], Any]
+type Validator = Callable[[str, Any], Any]
 
 
 def refusal(key: str, wanted: str, value: Any) -> InputError:
@@ -30,7 +30,7 @@ def number(key: str, value: Any) -> float:
     return float(value)
 
 
-def whole(least: int = 1) -> Kind:
+def whole(least: int = 1) -> Validator:
     """A whole number from some value on. ``1e3`` is one too."""
 
     def check(key: str, value: Any) -> int:
@@ -56,12 +56,12 @@ def text(key: str, value: Any) -> str:
     return value.strip()
 
 
-def word(*options: str) -> Kind:
+def word(*options: str) -> Validator:
     """One of some words, in any letter case."""
     return lambda key, value: choice(key, value, options)
 
 
-def formula(*variables: str) -> Kind:
+def formula(*variables: str) -> Validator:
     """A number, or a formula in some variables."""
 
     def check(key: str, value: Any) -> str | float:
@@ -76,7 +76,7 @@ def formula(*variables: str) -> Kind:
     return check
 
 
-def listed(item: Kind, what: str, *lengths: int, single: bool = False) -> Kind:
+def listed(item: Validator, what: str, *lengths: int, single: bool = False) -> Validator:
     """A list, of one of some lengths if any is given. With ``single``, one item is a list too."""
 
     def check(key: str, value: Any) -> list[Any]:
@@ -89,7 +89,7 @@ def listed(item: Kind, what: str, *lengths: int, single: bool = False) -> Kind:
     return check
 
 
-def mapping(item: Kind) -> Kind:
+def mapping(item: Validator) -> Validator:
     """A table whose keys are the user's."""
 
     def check(key: str, value: Any) -> dict[str, Any]:
@@ -108,7 +108,7 @@ class Table:
         required: The keys that must be there.
     """
 
-    def __init__(self, keys: Mapping[str, Kind], *required: str) -> None:
+    def __init__(self, keys: Mapping[str, Validator], *required: str) -> None:
         self.keys, self._required = keys, required
 
     def __call__(self, key: str, value: Any) -> dict[str, Any]:

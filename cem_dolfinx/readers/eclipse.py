@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.files.deck import OPERATORS, Record, records
-from cem_dolfinx.files.guards import Shape, check_size, choose
-from cem_dolfinx.files.numerals import NUMBER, parse_numbers
 from cem_dolfinx.parallel import Floats
+from cem_dolfinx.readers.deck import OPERATORS, Record, records
+from cem_dolfinx.readers.guards import Shape, check_size, choose
+from cem_dolfinx.readers.numerals import NUMBER, parse_numbers
 
 type Box = tuple[int, ...]  # I1, I2, J1, J2, K1, K2, counted from 1
 

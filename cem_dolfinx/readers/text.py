@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.files.guards import reading
+from cem_dolfinx.readers.guards import reading
 
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _MARKS = {

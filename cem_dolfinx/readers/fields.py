@@ -10,15 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.files.arrays import read_matlab, read_numpy
-from cem_dolfinx.files.delimited import read_delimited
-from cem_dolfinx.files.eclipse import is_eclipse, read_eclipse
-from cem_dolfinx.files.gslib import is_gslib, read_gslib
-from cem_dolfinx.files.guards import Shape, check_size, reading
-from cem_dolfinx.files.images import read_image
-from cem_dolfinx.files.numerals import plain
-from cem_dolfinx.files.text import read_text
 from cem_dolfinx.parallel import Floats
+from cem_dolfinx.readers.arrays import read_matlab, read_numpy
+from cem_dolfinx.readers.delimited import read_delimited
+from cem_dolfinx.readers.eclipse import is_eclipse, read_eclipse
+from cem_dolfinx.readers.gslib import is_gslib, read_gslib
+from cem_dolfinx.readers.guards import Shape, check_size, reading
+from cem_dolfinx.readers.images import read_image
+from cem_dolfinx.readers.numerals import plain
+from cem_dolfinx.readers.text import read_text
 
 
 def read_field(

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from PIL import Image, ImageOps, ImageSequence, UnidentifiedImageError
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.files.guards import check_size
+from cem_dolfinx.readers.guards import check_size
 
 _COLOUR = "it is in colour; save it as a grey image, or with a palette of one entry a material"
 

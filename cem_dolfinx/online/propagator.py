@@ -23,7 +23,9 @@ def pays(size: int, steps: int) -> bool:
     return steps > max(4 * STRIDE, size / 4)
 
 
-def leap(scheme: Scheme, state: State, steps: Iterator[tuple[Level, ...]]) -> Iterator[State]:
+def blocked_steps(
+    scheme: Scheme, state: State, steps: Iterator[tuple[Level, ...]]
+) -> Iterator[State]:
     """The states after each step. All levels must have the shapes of the first state."""
     particular = state.particular
     propagator, inputs = _step_matrices(scheme, state)

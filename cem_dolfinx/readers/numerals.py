@@ -6,8 +6,8 @@ import re
 import numpy as np
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.files.text import line_number
 from cem_dolfinx.parallel import Floats
+from cem_dolfinx.readers.text import line_number
 
 _NUMBER = r"[+-]?(?:(?:[0-9]++\.?[0-9]*+|\.[0-9]+)(?:[ed][+-]?[0-9]+)?|nan|inf(?:inity)?)"
 NUMBER = re.compile(_NUMBER, re.IGNORECASE)

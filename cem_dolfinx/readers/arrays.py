@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.files.guards import check_size, choose
+from cem_dolfinx.readers.guards import check_size, choose
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "sparse", "int", "uint")
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from cem_dolfinx.files.results import writing
 from cem_dolfinx.parallel import collective
+from cem_dolfinx.results.series import writing
 
 
 class History:

@@ -1,1 +1,0 @@
-"""Reading and writing: fields, meshes, saved spaces and results."""

@@ -1,0 +1,1 @@
+"""Readers of users' fields and meshes. They need nothing of the solver."""

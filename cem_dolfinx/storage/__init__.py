@@ -1,0 +1,1 @@
+"""State that a later run takes up again: saved spaces and checkpoints."""
