@@ -63,23 +63,25 @@ def patch_by_patch(space: cem.MultiscaleSpace, samples: int = 16) -> float:
     ordering, and neither the spectral problems nor the coarse matrix are counted.
     """
     offline = space._offline
-    broken, elements = offline.broken, offline.partition
-    local = bordered(offline, offline.assembly.operator)
+    broken, elements = offline.discrete.broken, offline.partition
+    local = bordered(offline.auxiliary, offline.discrete.operator)
     nodes, modes = broken.grid.nodes.size_global, local.shape[0] - broken.size
     numbers = np.append(broken.numbers, nodes + np.arange(modes))
     merge = sp.csr_array((np.ones(len(numbers)), (numbers, np.arange(len(numbers)))))
     matrix, holders = sp.csr_array(merge @ local @ merge.T), np.bincount(numbers)
     sizes = broken.bounds[:, 3] - broken.bounds[:, 0]
-    owner = np.append(np.repeat(broken.owned, sizes), np.repeat(broken.owned, offline.counts))
+    owner = np.append(
+        np.repeat(broken.owned, sizes), np.repeat(broken.owned, offline.auxiliary.counts)
+    )
     free = np.append(~broken.fixed, np.ones(modes, bool))
-    cover = Cover.grouped(elements, offline.cover.layers, 1)
+    cover = Cover(elements, elements.groups(1), offline.cover.layers)
 
     def one(element: int) -> None:
         inside = np.isin(owner, cover.patch(element)) & free
         unknowns = np.flatnonzero(np.bincount(numbers[inside], minlength=len(holders)) == holders)
         patch = matrix[unknowns][:, unknowns].tocsc()
         factors = splu(patch, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        factors.solve(np.ones((len(unknowns), offline.counts[element] + 1)))
+        factors.solve(np.ones((len(unknowns), offline.auxiliary.counts[element] + 1)))
 
     chosen = np.random.default_rng(0).permutation(elements.count)[:samples]
     return timed(lambda: [one(element) for element in chosen])[1] * elements.count / len(chosen)

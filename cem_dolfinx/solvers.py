@@ -206,6 +206,11 @@ def plus(first: sp.csr_array, second: sp.csr_array) -> sp.csr_array:
     return first + second
 
 
+def row_of(pattern: sp.csr_array, row: int) -> Indices:
+    """The columns in which a row has entries."""
+    return pattern.indices[pattern.indptr[row] : pattern.indptr[row + 1]]
+
+
 def diagonal_block(matrix: sp.csr_array, start: int, end: int) -> sp.csr_array:
     """A block of a block-diagonal matrix."""
     first, last = matrix.indptr[[start, end]]

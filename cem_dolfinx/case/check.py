@@ -10,15 +10,16 @@ from cem_dolfinx.case.reading import Case
 from cem_dolfinx.case.summary import mesh_facts
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.memory import require_memory
-from cem_dolfinx.offline import tuning
+from cem_dolfinx.offline.auxiliary import check_settings
+from cem_dolfinx.offline.layout import plan
 from cem_dolfinx.offline.partition import partition
 from cem_dolfinx.offline.settings import Settings
-from cem_dolfinx.offline.stage import Offline
+from cem_dolfinx.problem.checks import check_problem
 from cem_dolfinx.problem.data import Data
+from cem_dolfinx.problem.discrete import DiscreteProblem, discretize
 from cem_dolfinx.problem.fields import as_field
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.progress import Progress, silent
-from cem_dolfinx.solvers import Options
 
 
 def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
@@ -26,19 +27,20 @@ def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
     problem = prepared(case, comm)
     settings = Settings.of(**without(case["multiscale"], "enrich"))
     elements = partition(problem.grid, settings.coarse, transient=bool(problem.time))
-    plan = tuning.plan(elements, settings)
-    offline = Offline(problem, elements, settings, Options(), silent)
-    _check_data(offline)
-    offline.check_settings()
+    sizes = plan(elements, settings)
+    discrete = discretize(problem, elements.labels, elements.owners)
+    check_problem(discrete, elements.bodies)
+    _check_data(discrete)
+    check_settings(discrete, settings)
     return {
         "mesh": mesh_facts(problem),
-        "elements": plan["elements"],
-        "unknowns": {"fine": problem.grid.nodes.size_global, "coarse": plan["coarse"]},
+        "elements": sizes["elements"],
+        "unknowns": {"fine": problem.grid.nodes.size_global, "coarse": sizes["coarse"]},
         "peclet": {
             "cell": problem.cell_peclet,
             "coarse": problem.largest_peclet(elements.sizes[elements.labels]),
         },
-        "memory_mb": plan["memory_mb"],
+        "memory_mb": sizes["memory_mb"],
     }
 
 
@@ -63,14 +65,10 @@ def prepared(case: Case, comm: MPI.Comm, progress: Progress = silent) -> Problem
     return problem
 
 
-def _check_data(offline: Offline) -> None:
-    problem, time = offline.problem, offline.problem.time
-    data = Data(offline.assembly, problem.load, time.end if time else 1.0)
-    if time is None:
-        data.require_steady()
-        if problem.reaction is None:
-            offline.require_unique()
-    else:
+def _check_data(discrete: DiscreteProblem) -> None:
+    time = discrete.problem.time
+    data = Data(discrete, discrete.problem.load, time)
+    if time is not None:
         data.weights(np.linspace(0, time.end, min(time.steps, 1000) + 1))
-        for term in data.loose:
-            term.sample()
+        for datum in data.loose:
+            datum.sample()

@@ -20,6 +20,7 @@ from cem_dolfinx.case.validators import (
 from cem_dolfinx.errors import InputError, naming, positive
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.problem.box import CUTS
+from cem_dolfinx.problem.norms import NORMS
 from cem_dolfinx.problem.problem import TIME_OPTIONS
 from cem_dolfinx.solvers import Options
 
@@ -158,6 +159,7 @@ TABLES = {
         {
             "coarse": _coarse,
             **dict.fromkeys(("modes", "layers", "patch_group", "weight", "spectral"), _setting),
+            "localization": _setting,
             "source_corrector": flag,
             "preset": _setting,
             "tolerance": _positive,
@@ -183,6 +185,7 @@ TABLES = {
             "every": whole(),
             "checkpoint": whole(),
             "localization": flag,
+            "norm": word(*NORMS),
         }
     ),
 }

@@ -35,14 +35,14 @@ def summarize(
     summary: dict[str, Any] = {
         "unknowns": {"fine": problem.grid.nodes.size_global, "coarse": space.size},
         "eigenvalues": space.eigenvalues,
-        "peclet": {"cell": problem.cell_peclet, "coarse": space.coarse_peclet},
+        "peclet": {"cell": space.cell_peclet, "coarse": space.coarse_peclet},
         **measure(case, solution),
         "error_estimate": solution.error_estimate,
         "iterations": solution.iterations,
     }
     if reference is not None:
         summary |= {f"reference_{key}": value for key, value in measure(case, reference).items()}
-        summary["error"] = solution.error(reference)
+        summary["error"] = solution.error(reference, norm=case["output"].get("norm"))
     if case.output["localization"]:
         with journal.timing("localization"):
             summary["localization"] = space.localization_errors()

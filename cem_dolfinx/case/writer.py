@@ -58,10 +58,10 @@ class FieldWriter:
 
     def final(self, solution: Solution, reference: Solution | None) -> None:
         """Write the medium, the reference, the arrays and the picture."""
-        problem, grid = self._space.problem, self._space.problem.grid
+        grid = self._space.problem.grid
         if self._kinds:
-            diffusion = grid.cell_function(problem.diffusion.largest.at_cells())
-            self._add("medium", {"diffusion": diffusion, "element": self._space.elements}, 0.0)
+            medium = {"diffusion": self._space.medium, "element": self._space.elements}
+            self._add("medium", medium, 0.0)
             if reference is not None:
                 error = grid.function(solution.u.x.array - reference.u.x.array)
                 self._add("reference", {"u_reference": reference.u, "error": error}, solution.time)

@@ -1,111 +1,65 @@
-"""The multiscale basis Ψ, stored as the coordinates of its functions on each element."""
+"""The fourth stage: the multiscale basis Ψ, and the correctors that share its patch solves."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
+from cem_dolfinx.offline.auxiliary import AuxiliarySpace
+from cem_dolfinx.offline.condensation import CondensedElements
+from cem_dolfinx.offline.correctors import Correction, Correctors
 from cem_dolfinx.offline.cover import Cover
-from cem_dolfinx.offline.element import Element
-from cem_dolfinx.offline.partition import bisect
+from cem_dolfinx.offline.patches import Columns, Patches
+from cem_dolfinx.offline.stable import conforming_modes
+from cem_dolfinx.offline.tiles import Piece, Tile, tiling
 from cem_dolfinx.parallel import Floats, Indices, distinct, total
-from cem_dolfinx.problem.broken import BrokenSpace
+from cem_dolfinx.problem.discrete import DiscreteProblem
+from cem_dolfinx.problem.operators import Term
+from cem_dolfinx.progress import Progress
 from cem_dolfinx.solvers import one_thread
 
-#: At least this share of a tile's dense array lies in the patches of its columns.
-DENSITY = 0.85
-#: A tile has at most this many elements.
-TILE_ELEMENTS = 32
 
-
-@dataclass
-class Tile:
-    """Neighbouring elements that lie in nearly the same patches, with one dense array for all.
-
-    Attributes:
-        elements: The elements.
-        numbers: The global numbers of their interface nodes, in order.
-        rows: For each element, the rows of its coordinates: interface nodes, then its own.
-        columns: The basis functions that may be nonzero here, in order.
-        values: Their coordinates.
-    """
-
-    elements: list[Element]
-    numbers: Indices
-    rows: list[Indices]
-    columns: Indices
-    values: Floats
-
-
+@dataclass(frozen=True, eq=False)
 class Basis:
     """The basis functions on this rank's elements. Coarse vectors are whole on every rank.
 
-    Columns run through the groups, and within a group through its elements' own functions: their
-    modes, whose number must be given for all elements.
+    Columns run through the groups, and within a group through the modes of its elements.
 
     Attributes:
+        condensed: The elements.
         size: The number of basis functions.
+        first: The column of every element's first mode.
         enriched: The group of each function that was added later, in the last columns.
-        own: For each element of this rank, the columns that its last coordinates stand for.
+        tiles: The coordinates of the functions.
+        reached: For each group, the tiles that its patch reaches.
     """
 
-    def __init__(
-        self, cover: Cover, broken: BrokenSpace, elements: Sequence[Element], modes: Indices
-    ) -> None:
-        self.cover, self.broken, self.elements = cover, broken, elements
-        members = np.concatenate(cover.groups)
-        self.first = np.empty(len(modes), int)
-        self.first[members] = np.cumsum(modes[members]) - modes[members]
-        self.size, self.enriched = int(modes.sum()), np.zeros(0, int)
-        self.own = {e.index: self.first[e.index] + np.arange(modes[e.index]) for e in elements}
-        #: The columns of each group's patch.
-        self.columns = [self.first[g[0]] + np.arange(modes[g].sum()) for g in cover.groups]
-        self._within = cover.patches.T.tocsr()
-        self.tiles = [self._tile(part) for part in self._split(list(elements))]
-        self._tiles_of = defaultdict(list)
-        for tile in self.tiles:
-            for group in self._groups(tile.elements).tolist():
-                self._tiles_of[group].append(tile)
+    condensed: CondensedElements
+    size: int
+    first: Indices
+    enriched: Indices
+    tiles: list[Tile]
+    reached: Mapping[int, list[Tile]]
 
-    def insert(self, group: int, numbers: Indices, values: Floats) -> None:
-        """Store the interface values of a group's last functions, at nodes given in order."""
-        columns = self.columns[group][len(self.columns[group]) - values.shape[1] :]
-        if not len(numbers):
-            return
-        for tile in self._tiles_of[group]:
-            rows = np.searchsorted(numbers, tile.numbers).clip(max=len(numbers) - 1)
-            found = np.flatnonzero(numbers[rows] == tile.numbers)
-            start = np.searchsorted(tile.columns, columns[0])
-            tile.values[found, start : start + len(columns)] = values[rows[found]]
+    def pieces(self) -> Iterator[tuple[Tile, Piece]]:
+        """Each element of this rank, with its tile."""
+        return ((tile, piece) for tile in self.tiles for piece in tile.pieces)
 
-    def widen(self, groups: Indices, bubbles: dict[int, Floats]) -> None:
-        """Add a function for each listed group, with its bubbles on the group's elements."""
-        for group in groups.tolist():
-            self.columns[group] = np.append(self.columns[group], self.size)
-            for index in self.own.keys() & self.cover.groups[group].tolist():
-                self.own[index] = np.append(self.own[index], self.size)
-            self.size += 1
-        self.enriched = np.append(self.enriched, groups)
-        for element in self.elements:
-            if len(element.schur) + len(self.own[element.index]) > element.extension.shape[1]:
-                element.extension = np.hstack([element.extension, bubbles[element.index]])
-        for tile in self.tiles:
-            wider, nodes = self._tile(tile.elements), len(tile.numbers)
-            wider.values[:nodes, : len(tile.columns)] = tile.values[:nodes]
-            tile.rows, tile.columns, tile.values = wider.rows, wider.columns, wider.values
+    def add(self, group: int, nodes: Indices, solutions: Columns) -> None:
+        """While the basis is built, add the solutions on a group's patch to their functions."""
+        for tile in self.reached[group]:
+            tile.add(nodes, solutions)
 
     @one_thread()
     def prolong(self, coarse: Floats) -> Floats:
         """Ψc, as a broken function."""
-        fine = np.zeros((self.broken.size, *coarse.shape[1:]))
+        fine = np.zeros((self.condensed.broken.size, *coarse.shape[1:]))
         for tile in self.tiles:
             values = tile.values @ coarse[tile.columns]
-            for element, rows in zip(tile.elements, tile.rows, strict=True):
-                coordinates = values[rows]
-                fine[element.interior] = element.extension @ coordinates
-                fine[element.interface] = coordinates[: len(element.schur)]
+            for piece in tile.pieces:
+                fine[piece.element.interior] = piece.extension @ values[piece.rows]
+                fine[piece.element.interface] = values[piece.interface]
         return fine
 
     @one_thread()
@@ -114,69 +68,106 @@ class Basis:
         coarse = np.zeros((self.size, *loads.shape[1:]))
         for tile in self.tiles:
             values = np.zeros((len(tile.values), *loads.shape[1:]))
-            for element, rows in zip(tile.elements, tile.rows, strict=True):
+            for piece in tile.pieces:
+                element = piece.element
                 if loads[element.free].any():
-                    moments = element.extension.T @ loads[element.interior]
+                    moments = piece.extension.T @ loads[element.interior]
                     moments[: len(element.schur)] += loads[element.interface]
-                    values[rows] += moments
+                    values[piece.rows] += moments
             if values.any():
                 coarse[tile.columns] += tile.values.T @ values
-        return total(self.broken.comm, coarse)
+        return total(self.condensed.broken.comm, coarse)
 
-    def blocks(self, matrix: sp.csr_array, *, condensed: bool) -> Iterator[tuple[Indices, Floats]]:
-        """This rank's terms of ΨᵀAΨ, as columns and dense blocks.
-
-        Args:
-            matrix: A, block diagonal.
-            condensed: Whether it is the matrix that the elements were condensed with.
-        """
+    def blocks(self, term: Term) -> Iterator[tuple[Indices, Floats]]:
+        """This rank's summands of ΨᵀAΨ, as columns and dense blocks."""
+        condensed = self.condensed.operator.terms == ((term, 1.0),)
+        matrix = term.matrix  # may assemble, which a rank without tiles must join in
         for tile in self.tiles:
             images = np.zeros_like(tile.values)
-            for element, rows in zip(tile.elements, tile.rows, strict=True):
-                plain = condensed and len(rows) == sum(element.mode_loads.shape)
-                images[rows] += element.reduce(None if plain else matrix) @ tile.values[rows]
+            for piece in tile.pieces:
+                reduced = piece.reduced(matrix, condensed=condensed)
+                images[piece.rows] += reduced @ tile.values[piece.rows]
             yield tile.columns, tile.values.T @ images
 
-    def _groups(self, elements: Sequence[Element]) -> Indices:
-        """The groups whose patches hold any of some elements."""
-        return distinct(self._covering(element) for element in elements)
 
-    def _covering(self, element: Element) -> Indices:
-        start, stop = self._within.indptr[element.index : element.index + 2]
-        return self._within.indices[start:stop]
+def basis_and_correctors(
+    discrete: DiscreteProblem,
+    auxiliary: AuxiliarySpace,
+    patches: Patches,
+    loads: Floats,
+    progress: Progress,
+) -> tuple[Basis, Correctors]:
+    """Solve (5) for every mode φ, and with the same factorisations `correct` some broken loads.
 
-    def _split(self, elements: list[Element]) -> list[list[Element]]:
-        """Halve a set of elements until its parts are dense, keeping alike elements together."""
-        if len(elements) <= 1:
-            return [elements] if elements else []
-        covers = [self._covering(element) for element in elements]
-        dense = sum(map(len, covers)) >= DENSITY * len(elements) * len(self._groups(elements))
-        if dense and len(elements) <= TILE_ELEMENTS:
-            return [elements]
-        points = self.cover.partition.lattice[[element.index for element in elements]]
-        if not dense:
-            kinds = np.unique([hash(cover.tobytes()) for cover in covers], return_inverse=True)[1]
-            weights = np.bincount(kinds)
-            centres = np.column_stack([np.bincount(kinds, x) / weights for x in points.T])
-            sides = bisect(centres, weights, 2)[kinds]
-        else:
-            sides = bisect(points, np.ones(len(points)), 2)
-        halves = ([e for e, s in zip(elements, sides, strict=True) if s == side] for side in (0, 1))
-        return [part for half in halves for part in self._split(half)]
+        B(ψ, v) := 𝒜(ψ, v) + s(πψ, πv) = s(φ, πv)   for all v on the patch of φ's element.
 
-    def _tile(self, elements: list[Element]) -> Tile:
-        """A tile whose interface values are still zero."""
-        interfaces = [self.broken.numbers[element.interface] for element in elements]
-        numbers = distinct(interfaces)
-        columns = np.sort(np.concatenate([self.columns[g] for g in self._groups(elements)]))
-        owns = [self.own[element.index] for element in elements]
-        starts = len(numbers) + np.cumsum([0, *map(len, owns)])
-        values = np.zeros((starts[-1], len(columns)))
-        values[
-            np.arange(len(numbers), starts[-1]), np.searchsorted(columns, np.concatenate(owns))
-        ] = 1
-        rows = [
-            np.append(np.searchsorted(numbers, interface), np.arange(start, stop))
-            for interface, start, stop in zip(interfaces, starts, starts[1:], strict=False)
-        ]
-        return Tile(elements, numbers, rows, columns, values)
+    If the cover is a stable one, ψ is its conforming mode plus such solutions: see `stable`.
+    """
+    basis = blank_basis(patches.condensed, patches.cover, auxiliary.counts)
+    sides = {
+        e.index: Columns(basis.first[e.index] + np.arange(e.mode_loads.shape[1]), e.mode_loads)
+        for e in patches.elements
+    }
+    if patches.cover.is_stable:
+        diagonal = discrete.diffusion.matrix.diagonal()
+        conforming = conforming_modes(auxiliary, patches.condensed, diagonal, basis.first)
+        for tile, piece in basis.pieces():
+            index, v = piece.element.index, conforming[piece.element.index]
+            tile.put(piece, v)
+            sides[index] += Columns(v.numbers, -piece.element.schur @ v.values)
+
+    correction = Correction(patches, loads, first=basis.size)
+
+    def receive(group: int, nodes: Indices, solutions: Columns) -> None:
+        functions, correctors = solutions.split(basis.size)
+        basis.add(group, nodes, functions)
+        correction.add(group, nodes, correctors)
+
+    both = {index: side + correction.interface_loads[index] for index, side in sides.items()}
+    patches.sweep(both, receive, progress)
+    return basis, correction.result()
+
+
+def blank_basis(
+    condensed: CondensedElements,
+    cover: Cover,
+    counts: Indices,
+    enriched: Indices | None = None,
+    bubbles: Mapping[int, Floats] | None = None,
+) -> Basis:
+    """A basis whose interface values are still zero.
+
+    Args:
+        condensed: The elements.
+        cover: The patches.
+        counts: The number of modes of every element.
+        enriched: The group of each function beyond those of the modes.
+        bubbles: The interior parts of those, on each element of this rank.
+    """
+    enriched = np.zeros(0, int) if enriched is None else enriched
+    members, first = np.concatenate(cover.groups), np.empty(len(counts), int)
+    first[members] = np.cumsum(counts[members]) - counts[members]
+    size, group_of = int(counts.sum()), cover.spread(np.arange(len(cover.groups)))
+
+    def functions(elements: Indices, groups: Indices) -> Indices:
+        """Those of some elements' modes, and those that some groups were enriched with."""
+        lengths = counts[elements]
+        modes = np.repeat(first[elements] - np.cumsum(lengths) + lengths, lengths)
+        added = size + np.flatnonzero(np.isin(enriched, groups))
+        return np.sort(np.append(modes + np.arange(len(modes)), added))
+
+    own = {
+        e.index: Columns(
+            functions(np.array([e.index]), group_of[[e.index]]),
+            bubbles[e.index] if bubbles else e.extension[:, :0],
+        )
+        for e in condensed.elements
+    }
+    tiles, reached = [], defaultdict(list)
+    for elements in tiling(cover, condensed.elements):
+        groups = distinct(cover.covering(element.index) for element in elements)
+        columns = functions(cover.sources(groups), groups)
+        tiles.append(Tile.blank(elements, condensed.broken.numbers, columns, own))
+        for group in groups.tolist():
+            reached[group].append(tiles[-1])
+    return Basis(condensed, size + len(enriched), first, enriched, tiles, reached)

@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cem_dolfinx.offline.partition import Partition, bisect
-from cem_dolfinx.parallel import Indices
+from cem_dolfinx.parallel import Indices, distinct
+from cem_dolfinx.solvers import row_of
 
 
 class Cover:
@@ -17,6 +18,7 @@ class Cover:
         groups: The elements of each group.
         layers: The number of layers of elements around a group, the paper's m.
         period: The width of a group on the lattice, whose multiples are good places for cuts.
+        is_stable: Whether a patch also solves for the modes of the elements around its group.
 
     Attributes:
         patches: A row for each group, with the elements of its patch.
@@ -24,35 +26,31 @@ class Cover:
     """
 
     def __init__(
-        self, partition: Partition, groups: Sequence[Indices], layers: int, period: int = 1
+        self,
+        partition: Partition,
+        groups: Sequence[Indices],
+        layers: int,
+        period: int = 1,
+        *,
+        is_stable: bool = False,
     ) -> None:
         self.partition, self.groups, self.layers, self.period = partition, groups, layers, period
         members, starts = np.concatenate(groups), np.cumsum([0, *map(len, groups)])
         shape = len(groups), partition.count
         patches = sp.csr_array((np.ones(len(members), bool), members, starts), shape)
+        self.is_stable = is_stable
+        self._sources = patches @ partition.neighbours if is_stable else patches
         for _ in range(layers):
             patches, before = patches @ partition.neighbours, patches.nnz
             if patches.nnz == before:
                 break
         patches.sort_indices()
-        self.patches = patches
+        self.patches, self._covering = patches, patches.T.tocsr()
         dim = partition.grid.dim
         costs = (patches @ partition.cells.astype(float)) ** (1.2 if dim == 2 else 1.8)
         centres = np.array([partition.lattice[group].mean(axis=0) for group in groups])
         self.owners = bisect(centres, costs, partition.comm.size)
         self.owned = np.flatnonzero(self.owners == partition.comm.rank)
-
-    @staticmethod
-    def grouped(partition: Partition, layers: int, width: int) -> "Cover":
-        """The cover whose groups have about ``width`` elements along each axis."""
-        if partition.boxes:
-            labels = np.unique(partition.lattice[:, ::-1] // width, axis=0, return_inverse=True)[1]
-        else:
-            parts = -(-partition.count // width**partition.grid.dim)
-            labels = bisect(partition.lattice, np.ones(partition.count), parts)
-        order = np.argsort(labels, kind="stable")
-        groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-        return Cover(partition, groups, layers, width if partition.boxes else 1)
 
     @property
     def is_global(self) -> bool:
@@ -67,7 +65,15 @@ class Cover:
 
     def patch(self, group: int) -> Indices:
         """The elements of a group's patch."""
-        return self.patches.indices[self.patches.indptr[group] : self.patches.indptr[group + 1]]
+        return row_of(self.patches, group)
+
+    def covering(self, element: int) -> Indices:
+        """The groups whose patches hold an element."""
+        return row_of(self._covering, element)
+
+    def sources(self, groups: Indices) -> Indices:
+        """The elements whose modes the patches of some groups solve for."""
+        return distinct(row_of(self._sources, group) for group in groups.tolist())
 
     def group_of(self, element: int) -> int:
         """The group of an element."""

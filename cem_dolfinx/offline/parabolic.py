@@ -7,22 +7,32 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from cem_dolfinx.offline.stage import Offline
+from cem_dolfinx.offline.auxiliary import AuxiliarySpace
+from cem_dolfinx.offline.cover import Cover
 from cem_dolfinx.parallel import Floats, Gather, Indices, collective, deliver, offset
-from cem_dolfinx.progress import tracked
-from cem_dolfinx.solvers import MUMPS, Solver, distributed_matrix, multiply, scaled, serial_matrix
+from cem_dolfinx.problem.operators import Operator
+from cem_dolfinx.progress import Progress, tracked
+from cem_dolfinx.solvers import (
+    MUMPS,
+    Options,
+    Solver,
+    distributed_matrix,
+    multiply,
+    scaled,
+    serial_matrix,
+)
 
 #: Patches with more unknowns than this go to MUMPS, whose overhead smaller ones do not repay.
 LARGE = 20_000
 ORDERED = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "natural"}
 
 
-def bordered(offline: Offline, matrix: sp.csr_array) -> sp.csr_array:
+def bordered(auxiliary: AuxiliarySpace, operator: Operator) -> sp.csr_array:
     """[[A, P], [Pᵀ, −I]] on this rank's elements: A + P Pᵀ, but sparse.
 
     The copies come first, then the modes. The modes are scaled to the size of A's entries.
     """
-    loads = [offline.modes[index].loads for index in offline.broken.owned.tolist()]
+    matrix, loads = operator.matrix, [modes.loads for modes in auxiliary.modes.values()]
     border = sp.block_diag([*map(sp.coo_array, loads)], "csr") if loads else sp.csr_array((0, 0))
     scales = np.sqrt(border.power(2).sum(axis=0))
     border = border * scales
@@ -32,18 +42,18 @@ def bordered(offline: Offline, matrix: sp.csr_array) -> sp.csr_array:
 
 
 class GlobalCorrectors:
-    """Solves (A + P Pᵀ) u = load on the whole domain, with MUMPS across the ranks."""
+    """Solves (8) and (9), B(z, v) = load(v) on the whole domain, with MUMPS across the ranks."""
 
-    def __init__(self, offline: Offline, matrix: sp.csr_array) -> None:
-        self._broken = broken = offline.broken
-        local, nodes = bordered(offline, matrix), broken.grid.nodes.size_local
+    def __init__(self, auxiliary: AuxiliarySpace, operator: Operator, options: Options) -> None:
+        self._broken = broken = auxiliary.broken
+        local, nodes = bordered(auxiliary, operator), len(broken.fixed_nodes)
         self._modes = modes = local.shape[0] - broken.size
         start = offset(broken.comm, nodes + modes)
         numbers = np.where(broken.fixed, -1, broken.read(start + np.arange(nodes)))
         numbers = np.append(numbers, start + nodes + np.arange(modes))
-        unit = np.append(offline.problem.conditions.holder[:nodes] >= 0, np.zeros(modes, bool))
+        unit = np.append(broken.fixed_nodes, np.zeros(modes, bool))
         whole = distributed_matrix(broken.comm, local, numbers, unit)
-        self._solver = Solver(whole, offline.options.scope("fine", MUMPS))
+        self._solver = Solver(whole, options.scope("fine", MUMPS))
 
     def solve(self, loads: Floats) -> Floats:
         """The solutions for broken loads, as broken functions."""
@@ -58,24 +68,35 @@ class GlobalCorrectors:
 
 
 class EvolvingCorrectors:
-    """The paper's parabolic correctors: (M/τ + B) zⁿ⁺¹ = M zⁿ/τ + loadⁿ⁺¹ on each patch.
+    """The parabolic correctors (23) and (24): (M/τ + B) zⁿ⁺¹ = M zⁿ/τ + loadⁿ⁺¹ on each patch.
 
     They start from B z⁰ = load⁰. Each call steps one patch after another through several time
     levels, so only the patches' states stay in memory, and no factorisation.
 
     Args:
-        offline: The patches and the modes.
-        matrix: The form in B: 𝒜, or a for the D-approach.
-        step: τ.
+        auxiliary: The modes.
+        cover: The patches.
+        operator: The form in B: 𝒜, or a for the D-approach.
+        storage: M/τ.
+        options: Those of the KSP come under ``patch``.
+        progress: Told of each patch.
     """
 
-    def __init__(self, offline: Offline, matrix: sp.csr_array, step: float) -> None:
-        self._offline, broken = offline, offline.broken
-        local = bordered(offline, matrix)
-        mass = offline.assembly.mass / step
+    def __init__(
+        self,
+        auxiliary: AuxiliarySpace,
+        cover: Cover,
+        operator: Operator,
+        storage: Operator,
+        options: Options,
+        progress: Progress,
+    ) -> None:
+        self._broken = broken = auxiliary.broken
+        self._cover, self._options, self._progress = cover, options, progress
+        local, mass, counts = bordered(auxiliary, operator), storage.matrix.copy(), auxiliary.counts
         mass.resize(local.shape)
-        modes = offline.counts[broken.owned]
-        first_mode = broken.grid.nodes.size_global + np.cumsum(offline.counts) - offline.counts
+        modes = counts[broken.owned]
+        first_mode = broken.grid.nodes.size_global + np.cumsum(counts) - counts
         starts = broken.size + np.cumsum(modes) - modes
 
         outgoing = {}
@@ -90,7 +111,7 @@ class EvolvingCorrectors:
                 broken.start + free,
                 *(part[rows][:, rows] for part in (local, mass)),
             )
-        needs = offline.cover.needs().items()
+        needs = cover.needs().items()
         parcels = {rank: {e: outgoing[e] for e in elements.tolist()} for rank, elements in needs}
         halo = {e: item for parcel in deliver(broken.comm, parcels) for e, item in parcel.items()}
         self._merge(halo)
@@ -101,11 +122,11 @@ class EvolvingCorrectors:
 
         With ``first``, the first level is the initial one.
         """
-        offline, broken, cover = self._offline, self._offline.broken, self._offline.cover
+        broken, cover = self._broken, self._cover
         shares = self._shares.read(loads)
         sums = np.zeros((len(self._scale), loads.shape[1]))
         with collective(broken.comm):
-            for group in tracked(cover.owned.tolist(), "evolving correctors", offline.progress):
+            for group in tracked(cover.owned.tolist(), "evolving correctors", self._progress):
                 held = np.concatenate([self._nodes[e] for e in cover.patch(group).tolist()])
                 holders = np.bincount(held, minlength=len(sums))
                 unknowns = np.flatnonzero(holders == self._multiplicity)
@@ -124,7 +145,7 @@ class EvolvingCorrectors:
         rows = PETSc.IS().createGeneral(unknowns.astype(PETSc.IntType), PETSc.COMM_SELF)
         stepping, mass = (matrix.createSubMatrix(rows, rows) for matrix in self._matrices)
         rows.destroy()
-        options = self._offline.options.scope("patch", MUMPS if len(unknowns) > LARGE else ORDERED)
+        options = self._options.scope("patch", MUMPS if len(unknowns) > LARGE else ORDERED)
         with Solver(stepping, options) as solver:
             for level, side in enumerate(sides.T):
                 if first and level == 0:
@@ -137,7 +158,7 @@ class EvolvingCorrectors:
 
     def _merge(self, halo: dict[int, tuple]) -> None:
         """Sum the halo's elements into one matrix, of which each patch's is a submatrix."""
-        broken, lattice = self._offline.broken, self._offline.partition.lattice
+        broken, lattice = self._broken, self._cover.partition.lattice
         empty = *[np.zeros(0, int)] * 3, *[sp.csr_array((0, 0))] * 2
         listed, multiplicity, copies, operators, masses = zip(empty, *halo.values(), strict=True)
         sizes = [len(numbers) for numbers in listed[1:]]

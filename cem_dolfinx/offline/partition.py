@@ -8,10 +8,12 @@ import pymetis
 import scipy.sparse as sp
 from dolfinx.mesh import MeshTags
 from mpi4py import MPI
+from scipy.sparse.csgraph import connected_components
 
 from cem_dolfinx.errors import InputError, count
 from cem_dolfinx.parallel import Floats, Indices, collective, route, scrambled, total
 from cem_dolfinx.problem.grid import Grid
+from cem_dolfinx.solvers import row_of
 
 #: The graph partitioner sees clusters of cells, about this many for each element at the least.
 CLUSTERS = 48
@@ -40,7 +42,7 @@ class Partition:
         self.tags, self.labels = _renumber(grid.comm, labels)
         self.count = len(self.tags)
         self.cells = self._sum(None).astype(int)
-        volumes = self._sum(grid.volumes)
+        volumes = self._sum(grid.domain.volumes)
         self.sizes = volumes ** (1 / grid.dim)
         if boxes:
             self.lattice = np.column_stack(np.unravel_index(self.tags, boxes, order="F"))
@@ -50,6 +52,25 @@ class Partition:
             self.lattice = _lattice(centres, np.quantile(self.sizes, 0.25))
         self.neighbours = _contacts(grid, self.labels, self.count).astype(bool)
         self.owners = bisect(self.lattice, self.cells, grid.comm.size)
+
+    @property
+    def bodies(self) -> Indices:
+        """For each element, the connected part of the mesh that it belongs to."""
+        return connected_components(self.neighbours)[1]
+
+    def around(self, element: int) -> Indices:
+        """An element and its neighbours."""
+        return row_of(self.neighbours, element)
+
+    def groups(self, width: int) -> list[Indices]:
+        """The elements, in compact groups of about ``width`` along each axis."""
+        if self.boxes:
+            labels = np.unique(self.lattice[:, ::-1] // width, axis=0, return_inverse=True)[1]
+        else:
+            parts = -(-self.count // width**self.grid.dim)
+            labels = bisect(self.lattice, np.ones(self.count), parts)
+        order = np.argsort(labels, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
     def element_at(self, point: Any) -> int:
         """The element that holds a point."""

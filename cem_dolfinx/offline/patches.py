@@ -1,7 +1,8 @@
 """The problems on oversampled patches, solved on the interfaces and spread over the ranks."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,10 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from cem_dolfinx.offline.condensation import CondensedElements
 from cem_dolfinx.offline.cover import Cover
-from cem_dolfinx.offline.element import Element
 from cem_dolfinx.offline.fronts import Block, Dissection, Front, FrontalSolver
 from cem_dolfinx.parallel import Floats, Indices, Mask, collective, deliver, distinct
-from cem_dolfinx.problem.broken import BrokenSpace
 from cem_dolfinx.progress import Progress, silent, tracked
 from cem_dolfinx.solvers import Options, Solver, serial_matrix
 
@@ -22,8 +22,35 @@ KEPT_MEMORY = 400 * 2**20
 #: The most right-hand sides that go into one solve, in bytes: a solve copies them a few times.
 SOLVE_MEMORY = 200 * 2**20
 
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """Some columns of a wide matrix whose other columns are zero. They can be added.
+
+    Attributes:
+        numbers: Their numbers, in order.
+        values: Their entries.
+    """
+
+    numbers: Indices
+    values: Floats
+
+    def __add__(self, other: "Columns") -> "Columns":
+        numbers = distinct([self.numbers, other.numbers])
+        values = np.zeros((len(self.values), len(numbers)))
+        for each in (self, other):
+            values[:, np.searchsorted(numbers, each.numbers)] += each.values
+        return Columns(numbers, values)
+
+    def split(self, number: int) -> tuple["Columns", "Columns"]:
+        """Those before a number, and the others."""
+        cut = np.searchsorted(self.numbers, number)
+        before = Columns(self.numbers[:cut], self.values[:, :cut])
+        return before, Columns(self.numbers[cut:], self.values[:, cut:])
+
+
 #: Takes a group, the global numbers of some nodes of its patch in order, and the solutions there.
-type Receiver = Callable[[int, Indices, Floats], None]
+type Receiver = Callable[[int, Indices, Columns], None]
 
 
 class Patches:
@@ -33,9 +60,8 @@ class Patches:
     unknowns are the interface nodes whose elements all lie in the patch.
 
     Args:
+        condensed: This rank's elements.
         cover: The patches.
-        broken: The space of the elements' nodes.
-        elements: This rank's elements.
         options: Those of the KSP come under ``patch``.
         keep: Whether to keep the factorisations for later loads, as far as `KEPT_MEMORY` goes.
 
@@ -44,15 +70,10 @@ class Patches:
     """
 
     def __init__(
-        self,
-        cover: Cover,
-        broken: BrokenSpace,
-        elements: Sequence[Element],
-        options: Options,
-        *,
-        keep: bool = False,
+        self, condensed: CondensedElements, cover: Cover, options: Options, *, keep: bool = False
     ) -> None:
-        self.cover, self.broken, self.elements = cover, broken, elements
+        self.condensed, self.cover = condensed, cover
+        self.broken, self.elements = broken, elements = condensed.broken, condensed.elements
         self.options = options.scope("patch", {"ksp_type": "preonly"})
         outgoing = {
             e.index: (broken.numbers[e.interface], broken.multiplicity[e.interface], e.schur)
@@ -72,50 +93,45 @@ class Patches:
         self._room = KEPT_MEMORY if keep else 0
 
     def solutions(
-        self, loads: Mapping[int, Floats], summed: int, progress: Progress = silent
-    ) -> Iterator[tuple[int, Mask, Floats]]:
-        """Solve this rank's patches, each for all of its group's loads at once.
+        self, loads: Mapping[int, Columns], progress: Progress = silent
+    ) -> Iterator[tuple[int, Mask, Columns]]:
+        """Solve this rank's patches, each for the sum of its group's loads.
 
         Only the call communicates; iterating does not.
 
         Args:
             loads: The interface loads of this rank's elements.
-            summed: The number of their last columns that add up over a group. Each of the other
-                columns is a right-hand side of its own.
             progress: Told of each patch.
 
         Returns:
             For each patch with a load: its group, its unknowns among the halo's nodes, and the
-            solutions, those of the summed loads last.
+            solutions.
         """
-        return self._solutions(self._fetch(loads, self._group_needs), summed, progress)
+        return self._solutions(self._fetch(loads, self._group_needs), progress)
 
     def sweep(
-        self,
-        loads: Mapping[int, Floats],
-        summed: int,
-        receive: Receiver,
-        progress: Progress = silent,
+        self, loads: Mapping[int, Columns], receive: Receiver, progress: Progress = silent
     ) -> None:
         """Hand the `solutions` of all patches to the ranks that own their elements."""
         comm, owners = self.broken.comm, self.cover.partition.owners
         parcels = defaultdict(list)
-        solutions = self.solutions(loads, summed, progress)
+        solutions = self.solutions(loads, progress)
         with collective(comm):
-            for group, unknown, values in solutions:
-                patch, numbers = self.cover.patch(group), self._numbers[unknown]
+            for group, unknown, solved in solutions:
+                patch, nodes = self.cover.patch(group), self._numbers[unknown]
                 ranks = np.unique(owners[patch]).tolist()
                 for rank in ranks:
                     rows: Any = slice(None)
                     if len(ranks) > 1:
                         rows = self._holders(patch[owners[patch] == rank])[unknown] > 0
+                    part = group, nodes[rows], Columns(solved.numbers, solved.values[rows])
                     if rank == comm.rank:
-                        receive(group, numbers[rows], values[rows])
+                        receive(*part)
                     else:
-                        parcels[rank].append((group, numbers[rows], values[rows]))
+                        parcels[rank].append(part)
         for parcel in deliver(comm, parcels):
-            for piece in parcel:
-                receive(*piece)
+            for part in parcel:
+                receive(*part)
 
     def _fetch(self, outgoing: Mapping[int, Any], needs: Mapping[int, Indices]) -> dict[int, Any]:
         parcels = {r: {e: outgoing[e] for e in elements.tolist()} for r, elements in needs.items()}
@@ -129,26 +145,24 @@ class Patches:
         return np.bincount(nodes, minlength=len(self._numbers))
 
     def _solutions(
-        self, loads: Mapping[int, Floats], summed: int, progress: Progress
-    ) -> Iterator[tuple[int, Mask, Floats]]:
+        self, loads: Mapping[int, Columns], progress: Progress
+    ) -> Iterator[tuple[int, Mask, Columns]]:
         dissection = Dissection(self.cover, self.blocks, self._multiplicity)
         for group in tracked(self.cover.owned.tolist(), "patches", progress):
             members = self.cover.groups[group].tolist()
-            if not any(loads[member].any() for member in members):
+            if not any(loads[member].values.any() for member in members):
                 continue
             unknown = self._holders(self.cover.patch(group)) == self._multiplicity
-            row = np.cumsum(unknown) - 1
-            starts = np.cumsum([0, *(loads[member].shape[1] - summed for member in members)])
-            sides = np.zeros((row[-1] + 1, starts[-1] + summed))
-            for member, start, stop in zip(members, starts, starts[1:], strict=False):
-                rows = row[self.blocks[member].nodes]
-                sides[rows, start:stop] = loads[member][:, : stop - start]
-                sides[rows, starts[-1] :] += loads[member][:, stop - start :]
+            row, columns = np.cumsum(unknown) - 1, distinct(loads[m].numbers for m in members)
+            sides = np.zeros((row[-1] + 1, len(columns)))
+            for member in members:
+                places = np.searchsorted(columns, loads[member].numbers)
+                sides[np.ix_(row[self.blocks[member].nodes], places)] += loads[member].values
             with self._solver(group, unknown, dissection) as solver:
                 for chunk in np.array_split(sides, 1 + sides.nbytes // SOLVE_MEMORY, axis=1):
                     chunk[:] = solver.solve(chunk)
             del solver
-            yield group, unknown, sides
+            yield group, unknown, Columns(columns, sides)
 
     def _solver(self, group: int, unknown: Mask, dissection: Dissection) -> Solver:
         """A KSP for a patch. Its matrix is assembled only if the options need one."""
@@ -175,44 +189,3 @@ class Patches:
         columns = np.concatenate([np.tile(b.nodes, len(b.nodes)) for b in blocks])
         values = np.concatenate([b.schur.ravel() for b in blocks])
         return sp.csr_array((values, (rows, columns)), (len(unknown),) * 2)[unknown][:, unknown]
-
-
-class Correction:
-    """The sum over all patches of the solutions for their groups' shares of some broken loads.
-
-    Attributes:
-        loads: The interface loads of this rank's elements, for `Patches.sweep`.
-        bubbles: For each element, the part of the solutions that vanishes on its interface.
-    """
-
-    def __init__(self, patches: Patches, loads: Floats) -> None:
-        self._broken, self._elements = patches.broken, patches.elements
-        self.count = loads.shape[1]
-        self.bubbles, self.loads = {}, {}
-        for element in self._elements:
-            self.bubbles[element.index], self.loads[element.index] = element.condense(loads)
-        self._numbers = distinct(self._broken.numbers[e.interface] for e in self._elements)
-        self._values = np.zeros((len(self._numbers), self.count))
-
-    def receive(self, group: int, numbers: Indices, values: Floats) -> None:
-        """Add a patch's solutions, which are the last columns of ``values``."""
-        self._values[np.searchsorted(self._numbers, numbers)] += values[
-            :, values.shape[1] - self.count :
-        ]
-
-    def result(self) -> Floats:
-        """The sums, as broken functions."""
-        result = np.zeros((self._broken.size, self.count))
-        for element in self._elements:
-            rows = np.searchsorted(self._numbers, self._broken.numbers[element.interface])
-            result[element.interface] = values = self._values[rows]
-            result[element.interior] = element.extension[:, : len(rows)] @ values
-            result[element.interior] += self.bubbles[element.index]
-        return result
-
-
-def correct(patches: Patches, loads: Floats, progress: Progress = silent) -> Floats:
-    """The correctors of broken loads: Σ over the patches of B⁻¹ (the share of their group)."""
-    correction = Correction(patches, loads)
-    patches.sweep(correction.loads, correction.count, correction.receive, progress)
-    return correction.result()

@@ -6,6 +6,7 @@ from typing import Any
 from cem_dolfinx.errors import InputError, choice, count, positive
 from cem_dolfinx.problem.forms import WEIGHTS
 
+LOCALIZATIONS = ("stable", "truncated")
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {
         "patch_group": "auto",
@@ -15,6 +16,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     },
     "paper": {
         "patch_group": 1,
+        "localization": "truncated",
         "weight": "kappa_beta",
         "spectral": "full",
         "source_corrector": False,
@@ -30,11 +32,17 @@ class Settings:
     modes: int | None
     layers: int | None
     patch_group: int | None
+    localization: str
     weight: str
     spectral: str
     source_corrector: bool
     preset: str
     tolerance: float | None
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether the localisation is the stable one."""
+        return self.localization == "stable"
 
     @staticmethod
     def of(preset: str | None = None, **given: Any) -> "Settings":
@@ -46,11 +54,14 @@ class Settings:
                 f"multiscale.source_corrector: must be true or false, not {corrector!r}"
             )
         coarse, tolerance = keys.get("coarse", "auto"), keys.get("tolerance")
+        layers = _count_or_auto("layers", keys)
+        localization = keys.get("localization", "truncated" if layers else "stable")
         return Settings(
             coarse=None if _is_auto(coarse) else coarse,
             modes=_count_or_auto("modes", keys),
-            layers=_count_or_auto("layers", keys),
+            layers=layers,
             patch_group=_count_or_auto("patch_group", keys),
+            localization=choice("multiscale.localization", localization, LOCALIZATIONS),
             weight=choice("multiscale.weight", keys["weight"], WEIGHTS),
             spectral=choice("multiscale.spectral", keys["spectral"], ("symmetric", "full")),
             source_corrector=corrector,

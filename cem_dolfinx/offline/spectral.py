@@ -1,4 +1,4 @@
-"""The spectral problem a(φ, v) = λ s(φ, v) of a coarse element, solved by SLEPc."""
+"""The spectral problem (1), a(φ, v) = λ s(φ, v), of one coarse element, solved by SLEPc."""
 
 from dataclasses import dataclass
 

@@ -1,6 +1,7 @@
-"""The coarse assembler: the reduced matrices ΨᵀAΨ and their solvers."""
+"""The last stage, the coarse system: the reduced matrices ΨᵀAΨ and their solvers."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,18 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from cem_dolfinx.offline.condensation import condense
+from cem_dolfinx.offline.correctors import Correctors, correct, corrector_loads
+from cem_dolfinx.offline.parabolic import EvolvingCorrectors, GlobalCorrectors
+from cem_dolfinx.offline.patches import Patches
 from cem_dolfinx.offline.scatter import Places, add_block
 from cem_dolfinx.offline.stage import Offline
-from cem_dolfinx.online.system import Factorized, Operator, System
+from cem_dolfinx.online.system import Factorized, System
 from cem_dolfinx.parallel import Floats, Indices, total
+from cem_dolfinx.problem.lifting import HarmonicExtension
+from cem_dolfinx.problem.operators import Operator, Term
+from cem_dolfinx.problem.shapes import Shapes
+from cem_dolfinx.progress import Progress
 from cem_dolfinx.solvers import MUMPS, Options, Solver, distributed_matrix, spread_rows
 
 #: The terms of a sparse coarse matrix are summed in dense arrays of about this many columns.
@@ -19,80 +28,130 @@ PANEL = 3000
 
 
 class CoarseSystem(System):
-    """Ψ is the multiscale basis.
+    """The matrices Ψᵀ𝒜Ψ of (7) and ΨᵀMΨ of (25), where Ψ is the multiscale basis.
 
     A dense matrix is whole on every rank. Of a sparse one each rank holds its elements' terms.
 
     Attributes:
-        known: The latest loads whose correctors were computed, and those correctors.
-        slack: How far the next loads may differ from those, and still count as the same.
+        latest: The correctors that were computed last, which the next solve may need again.
     """
 
     is_reduced = True
 
-    def __init__(self, offline: Offline) -> None:
-        super().__init__(offline.assembly, offline.options, offline.progress)
-        self.offline, self.source_corrector = offline, offline.settings.source_corrector
-        self.known: tuple[Floats, Floats] = (np.empty((self.broken.size, 0)),) * 2
-        self.slack = 0.0
+    def __init__(
+        self,
+        offline: Offline,
+        latest: Correctors,
+        extension: HarmonicExtension | None,
+        options: Options,
+        progress: Progress,
+    ) -> None:
+        super().__init__(offline.discrete, options, extension)
+        self.offline, self.latest, self.progress = offline, latest, progress
+        self._basis, self._settings, self._auxiliary = (
+            offline.basis,
+            offline.settings,
+            offline.auxiliary,
+        )
+        self.is_dense = offline.layout.is_dense
+        self.error_norm = "variation" if self._settings.is_stable else "paper"
+        self._matrices: dict[Term, Any] = {}
+        self._patches = {offline.discrete.operator: offline.patches}
 
     @property
     def size(self) -> int:
-        return self.offline.basis.size
-
-    @property
-    def is_dense(self) -> bool:  # type: ignore[override]
-        return self.offline.is_dense
-
-    def require_unique(self) -> None:
-        self.offline.require_unique()
+        return self._basis.size
 
     def prolong(self, coefficients: Floats) -> Floats:
-        return self.offline.basis.prolong(coefficients)
+        return self._basis.prolong(coefficients)
 
     def restrict(self, loads: Floats) -> Floats:
-        return self.offline.basis.restrict(loads)
+        return self._basis.restrict(loads)
 
-    def matrix(self, name: str) -> Any:
-        """The reduced matrix of that name, which is assembled once."""
-        if name not in self._matrices:
-            fine = getattr(self.assembly, name)
-            terms = self.offline.basis.blocks(fine, condensed=name == "operator")
+    def matrix(self, term: Term) -> Any:
+        """ΨᵀAΨ for the matrix A of a term, which is assembled once."""
+        if term not in self._matrices:
+            blocks = self._basis.blocks(term)
             if self.is_dense:
-                self._matrices[name] = total(self.comm, _dense_sum(terms, np.arange(self.size)))
+                self._matrices[term] = total(self.comm, _dense_sum(blocks, np.arange(self.size)))
             else:
-                self._matrices[name] = _sparse_sum(terms, self.size)
-        return self._matrices[name]
+                self._matrices[term] = _sparse_sum(blocks, self.size)
+        return self._matrices[term]
 
-    def product(self, name: str, coefficients: Floats) -> Floats:
-        product = self.matrix(name) @ coefficients
+    def product(self, term: Term, coefficients: Floats) -> Floats:
+        product = self.matrix(term) @ coefficients
         return product if self.is_dense else total(self.comm, product)
 
-    def correct(self, loads: Floats, convective: bool) -> Floats:
-        if not convective:
-            return self.offline.correct(loads, convective=False)
-        if not self._is_known(loads):
-            self.known = loads, self.offline.correct(loads, convective=True)
-        self.known, self.slack = (loads, self.known[1]), 0.0
-        return self.known[1]
+    def corrected(self, shapes: Shapes, operator: Operator) -> Shapes:
+        operator = self.corrector_form(operator)
+        correctors = self.correct(self.corrector_loads(shapes, operator), operator)
+        return replace(shapes, lifting=shapes.lifting + correctors)
 
-    def _is_known(self, loads: Floats) -> bool:
-        known, largest = self.known[0], self.assembly.largest
-        if known.shape != loads.shape:
+    def corrected_source(self, shapes: Shapes, load: Floats) -> Shapes:
+        if not self._settings.source_corrector:
+            return shapes
+        corrector = self.correct(load[:, None], self.discrete.operator)
+        return replace(shapes, lifting=shapes.lifting + corrector)
+
+    def corrector_form(self, implicit: Operator) -> Operator:
+        """The form in the correctors' B: that which a scheme treats implicitly, as in the paper.
+
+        A stable lifting has a steep edge, which only the basis's own form takes out again.
+        """
+        return self.discrete.operator if self._settings.is_stable else implicit
+
+    def corrector_loads(self, shapes: Shapes, operator: Operator) -> Floats:
+        """The loads of the correctors of some shapes."""
+        return corrector_loads(shapes, operator, self._auxiliary, self._settings)
+
+    def correct(self, loads: Floats, operator: Operator) -> Floats:
+        """The correctors of broken loads, with 𝒜 or another form in B."""
+        if operator != self.discrete.operator:
+            return correct(self._patches_of(operator), loads, self.progress).values
+        if self._is_latest(loads):
+            self.latest = Correctors(loads, self.latest.values)
+        else:
+            self.latest = correct(self.offline.patches, loads, self.progress)
+        return self.latest.values
+
+    def evolving_correctors(self, operator: Operator, storage: Operator) -> EvolvingCorrectors:
+        """The parabolic correctors, for steps whose M/τ is ``storage``."""
+        cover = self.offline.cover
+        return EvolvingCorrectors(
+            self._auxiliary, cover, operator, storage, self.options, self.progress
+        )
+
+    def global_correctors(self, operator: Operator) -> GlobalCorrectors:
+        """The correctors without localisation."""
+        return GlobalCorrectors(self._auxiliary, operator, self.options)
+
+    def _patches_of(self, operator: Operator) -> Patches:
+        if operator not in self._patches:
+            layout, condensed = (
+                self.offline.layout,
+                condense(operator, self._auxiliary, self.progress),
+            )
+            self._patches[operator] = Patches(
+                condensed, layout.cover, self.options, keep=layout.keeps_factors
+            )
+        return self._patches[operator]
+
+    def _is_latest(self, loads: Floats) -> bool:
+        latest, largest = self.latest, self.broken.largest
+        if latest.loads.shape != loads.shape:
             return False
-        scale = self.assembly.diffusion.diagonal() ** -0.5
+        scale = self.discrete.diffusion.matrix.diagonal() ** -0.5
         return all(
-            largest(scale * (old - new)) <= self.slack * largest(scale * new)
-            for old, new in zip(known.T, loads.T, strict=True)
+            largest(scale * (old - new)) <= latest.slack * largest(scale * new)
+            for old, new in zip(latest.loads.T, loads.T, strict=True)
         )
 
     def _factorize(self, operator: Operator) -> Factorized:
-        first, *others = (self.matrix(name) * factor for name, factor in operator.items())
-        matrix = sum(others, first)
+        matrix = operator.sum(self.matrix)
         if not self.is_dense:
             return _SparseSolver(self.comm, matrix, self.options.scope("coarse", MUMPS))
         dense = PETSc.Mat().createDense(
-            matrix.shape, array=np.asfortranarray(matrix), comm=MPI.COMM_SELF
+            matrix.shape, array=np.array(matrix, order="F"), comm=MPI.COMM_SELF
         )
         if (
             "pc_factor_mat_solver_type" in (options := self.options.scope("coarse"))

@@ -1,15 +1,18 @@
 """The data and their correctors at a sequence of times, as few shapes as they allow."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from cem_dolfinx.offline.parabolic import EvolvingCorrectors
+from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.online.state import Particular
 from cem_dolfinx.online.system import System
 from cem_dolfinx.parallel import Floats, total
-from cem_dolfinx.problem.data import Data, Shapes, Term
+from cem_dolfinx.problem.data import Data, Datum
+from cem_dolfinx.problem.operators import Operator
+from cem_dolfinx.problem.shapes import Shapes
 
 #: The number of steps whose data are looked at together, and share a pass over the patches.
 WINDOW = 12
@@ -21,17 +24,15 @@ type Level = tuple[Particular, Floats]
 
 
 class ShapeFinder:
-    """Finds the shapes of a term whose form does not show them, by Gram-Schmidt on its samples."""
+    """Finds the shapes of a field whose form does not show them, by Gram-Schmidt on its samples."""
 
-    def __init__(self, term: Term) -> None:
-        self.term = term
+    def __init__(self, datum: Datum) -> None:
+        self.datum = datum
         self.vectors: list[Floats] = []
 
     def weights(self, time: float) -> Floats:
         """The weights of the shapes at a time. What they cannot express becomes a new shape."""
-        comm = self.term.assembly.comm
-        self.term.assembly.grid.set_time(time)
-        rest = self.term.sample()
+        comm, rest = self.datum.comm, self.datum.sample(time)
         size, weights = np.sqrt(total(comm, rest @ rest)), np.zeros(len(self.vectors))
         for _ in range(2 if self.vectors else 0):
             parts = total(comm, [vector @ rest for vector in self.vectors])
@@ -44,35 +45,29 @@ class ShapeFinder:
 
 
 def windows(
-    system: System, data: Data, times: Floats, stages: int, convective: bool | None
+    data: Data, times: Floats, stages: int, corrected: Callable[[Shapes], Shapes] | None = None
 ) -> Iterator[tuple[Shapes, Floats]]:
     """Shapes and their weights for one window of times after another.
 
     Args:
-        system: The space.
         data: The data.
         times: A first time, then those of the stages of each step.
         stages: The number of stages of a step.
-        convective: Whether the static correctors use 𝒜 or a. None leaves them out.
+        corrected: Adds the static correctors to shapes, if they are wanted.
     """
-
-    def prepared(shapes: Shapes) -> Shapes:
-        return shapes if convective is None else system.corrected(shapes, convective=convective)
-
-    shapes = known = prepared(system.shaper.of(data))
-    finders = [ShapeFinder(term) for term in data.loose]
+    prepared = corrected or (lambda shapes: shapes)
+    shapes = known = prepared(data.shapes)
+    finders = [ShapeFinder(datum) for datum in data.loose]
     owners: list[int] = []  # the finder of each shape that was found
-    length = stages * (WINDOW if finders or convective is None else 1000)
+    length = stages * (WINDOW if finders or corrected is None else 1000)
     for window in np.split(times, np.arange(1 + length, len(times), length)):
         if len(owners) > MOST_SHAPES:
-            shapes, finders, owners = known, [ShapeFinder(term) for term in data.loose], []
+            shapes, finders, owners = known, [ShapeFinder(datum) for datum in data.loose], []
         found = [[finder.weights(time) for time in window] for finder in finders]
         new = [(i, v) for i, f in enumerate(finders) for v in f.vectors[owners.count(i) :]]
         if new:
-            samples = [{finders[i].term.slot: vector} for i, vector in new]
-            shapes = Shapes.stack(
-                [shapes, prepared(system.shaper(samples, harmonic=data.harmonic))]
-            )
+            samples = [{finders[i].datum.slot: vector} for i, vector in new]
+            shapes = Shapes.stack([shapes, prepared(data.shapes_of(samples))])
             owners += [i for i, _ in new]
         weights = np.pad(data.weights(window), [(0, len(owners)), (0, 0)])
         for i, columns in enumerate(found):
@@ -83,42 +78,45 @@ def windows(
 
 
 def static(
-    system: System, data: Data, times: Floats, stages: int, convective: bool
+    system: System, data: Data, times: Floats, stages: int, operator: Operator
 ) -> Iterator[Level]:
     """The data at each time, with the steady correctors of that data."""
     particular = None
-    for shapes, weights in windows(system, data, times, stages, convective):
+    for shapes, weights in windows(
+        data, times, stages, partial(system.corrected, operator=operator)
+    ):
         if particular is None or particular.shapes is not shapes:
             particular = Particular(system, shapes)
         yield from ((particular, column) for column in weights.T)
 
 
 def parabolic_loads(
-    system: System, data: Data, times: Floats, stages: int, convective: bool
+    system: CoarseSystem, data: Data, times: Floats, stages: int, operator: Operator
 ) -> Iterator[tuple[Shapes, Floats, Floats]]:
     """`windows`, each with the loads of the evolving correctors at the ends of its steps."""
     step, before = times[stages] - times[0], None
-    for shapes, weights in windows(system, data, times, stages, None):
+    for shapes, weights in windows(data, times, stages):
         ends = shapes.combine(weights[:, (0 if before is None else stages - 1) :: stages])
         rates = (
             np.diff(ends.lifting, prepend=ends.lifting[:, :1] if before is None else before) / step
         )
-        loads = system.corrector_loads(ends, convective=convective) - system.assembly.mass @ rates
+        loads = system.corrector_loads(ends, operator) - system.discrete.mass @ rates
         before = ends.lifting[:, -1:]
         yield shapes, weights, loads
 
 
 def evolving(
-    system: System,
+    system: CoarseSystem,
     data: Data,
     times: Floats,
     stages: int,
-    convective: bool,
-    correctors: EvolvingCorrectors,
+    operator: Operator,
 ) -> Iterator[Level]:
     """The data at each time, with the paper's parabolic correctors, linear within a step."""
-    history, done = None, 0
-    for shapes, weights, loads in parabolic_loads(system, data, times, stages, convective):
+    history, done, operator = None, 0, system.corrector_form(operator)
+    storage = system.discrete.mass / (times[stages] - times[0])
+    correctors = system.evolving_correctors(operator, storage)
+    for shapes, weights, loads in parabolic_loads(system, data, times, stages, operator):
         new = correctors.advance(loads, first=history is None)
         history = new if history is None else np.hstack([history[:, -1:], new])
         empty = shapes.combine(np.zeros((shapes.count, history.shape[1])))

@@ -11,7 +11,8 @@ from mpi4py import MPI
 
 from cem_dolfinx.online.system import System
 from cem_dolfinx.parallel import Floats, total
-from cem_dolfinx.problem.data import Shapes
+from cem_dolfinx.problem.discrete import DiscreteProblem
+from cem_dolfinx.problem.shapes import Shapes
 
 
 @dataclass(eq=False)
@@ -77,20 +78,22 @@ def probes(system: System, points: Any) -> Functional:
     return system.functionals.get(key, build)
 
 
-def flux(system: System, name: str | int) -> Functional:
+def flux(system: System, name: str | int, *, stored: bool = False) -> Functional:
     """The outward flux ∫ν·(βu − A∇u) through a named boundary, and the storage next to it.
 
     On a Dirichlet part the diffusive flux is the residual of the equation at its nodes, which
     conserves mass. A node that two parts share gives each the part's own ∫ν·A∇u, and divides what
     is left of its residual by area. The first row is the flux of a steady solution without
-    reaction. The second, applied to ∂u/∂t − reaction, is what must be added otherwise.
+    reaction. With ``stored`` the second, applied to ∂u/∂t − reaction, is what must be added.
     """
-    return system.functionals.get(("flux", str(name)), lambda: _flux(system, name))
+    key = "flux", str(name), stored
+    return system.functionals.get(key, lambda: _flux(system.discrete, key))
 
 
-def _flux(system: System, name: str | int) -> Functional:
-    assembly, broken, conditions = system.assembly, system.broken, system.problem.conditions
-    forms, grid = assembly.forms, assembly.grid
+def _flux(discrete: DiscreteProblem, key: tuple[str, str, bool]) -> Functional:
+    (_, name, stored), comm = key, discrete.comm
+    broken, conditions = discrete.broken, discrete.problem.conditions
+    forms, grid = discrete.forms, discrete.grid
     facets = grid.domain.facets(name)
     fixed = np.intersect1d(facets, conditions.dirichlet)
 
@@ -102,26 +105,25 @@ def _flux(system: System, name: str | int) -> Functional:
 
     row, test = integral(*forms.exchange(facets)), np.zeros(broken.size)
     inner = np.intersect1d(grid.domain.inner_facets(name), conditions.inner)
-    if total(system.comm, len(inner)):  # what these nodes take up leaves the domain too
+    if total(comm, len(inner)):  # what these nodes take up leaves the domain too
         test[broken.read(grid.on_facets(inner))] = 1
-    if total(system.comm, len(fixed) + len(inner)):
+    if total(comm, len(fixed) + len(inner)):
         whole = area(conditions.dirichlet)
         np.divide(
             area(fixed),
             whole,
             out=test,
-            where=broken.fixed & (whole > 1e-12 * assembly.largest(whole)),
+            where=broken.fixed & (whole > 1e-12 * broken.largest(whole)),
         )
-        row += integral(forms.throughflow(fixed)) - test @ assembly.operator
+        row += integral(forms.throughflow(fixed)) - test @ discrete.operator.matrix
         row += test @ broken.matrix(forms.conormal(conditions.dirichlet))
         row -= integral(forms.conormal(fixed))
-    stored = system.problem.time is not None or system.problem.reaction is not None
-    storage = -test @ assembly.mass if stored else 0 * test
+    storage = -test @ discrete.mass.matrix if stored else 0 * test
     inside = [np.isin(piece, facets).sum() for _, piece in conditions.pieces]
     return Functional(
-        system.comm,
-        ("flux", str(name)),
+        comm,
+        key,
         sp.csr_array(np.array([row, storage])),
         loads=sp.csr_array(np.array([test, 0 * test])),
-        influx_totals=np.outer([-1.0, 0.0], total(system.comm, np.array(inside, int)) > 0),
+        influx_totals=np.outer([-1.0, 0.0], total(comm, np.array(inside, int)) > 0),
     )

@@ -6,14 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cem_dolfinx.cache import LRUCache
 from cem_dolfinx.errors import AccuracyWarning, SolveError
 from cem_dolfinx.online.krylov import Krylov, Remainder
 from cem_dolfinx.online.state import Particular, State
-from cem_dolfinx.online.system import LRUCache, Operator, System
+from cem_dolfinx.online.system import System
 from cem_dolfinx.parallel import Floats
+from cem_dolfinx.problem.norms import Range
+from cem_dolfinx.problem.operators import Operator
 
-#: A term of a right-hand side: a factor, the name of a matrix, and the state that it acts on.
-type Term = tuple[float, str, State]
 #: A solution, the estimate of its error if it was iterated to a tolerance, and the iterations.
 type Outcome = tuple[State, float | None, int]
 
@@ -26,26 +27,26 @@ class Equation:
     """operator·u = f + q + Σ terms + load, for u = Zθ + Ψc.
 
     Attributes:
-        operator: The matrices on the left.
+        operator: That on the left.
         particular: Z, with f and q.
         weights: θ.
-        terms: What earlier states contribute.
+        terms: What earlier states contribute, each under an operator.
         load: A further broken load.
     """
 
     operator: Operator
     particular: Particular
     weights: Floats
-    terms: Sequence[Term] = ()
+    terms: Sequence[tuple[Operator, State]] = ()
     load: Floats | None = None
 
     def solve(self) -> State:
         """The Galerkin solution."""
         particular, system = self.particular, self.particular.system
-        data = particular.load() - sum(f * particular.moments(n) for n, f in self.operator.items())
+        data = particular.load() - self.operator.sum(particular.moments)
         side = data @ self.weights
-        for factor, name, state in self.terms:
-            side += factor * state.moments(name)
+        for operator, state in self.terms:
+            side += operator.sum(state.moments)
         if self.load is not None:
             side += system.restrict(self.load)
         return State(particular, self.weights, system.solver(self.operator).solve(side))
@@ -58,12 +59,11 @@ class Equation:
 
     def residual(self, u: Floats) -> Floats:
         """What a broken function leaves of the fine equation, as a broken load."""
-        shapes, assembly = self.particular.shapes, self.particular.system.assembly
+        shapes = self.particular.shapes
         residual = shapes.source @ self.weights + shapes.influx @ self.weights
-        for name, factor in self.operator.items():
-            residual -= factor * assembly.apply(name, u)
-        for factor, name, state in self.terms:
-            residual += factor * assembly.apply(name, state.fine)
+        residual -= self.operator.apply(u)
+        for operator, state in self.terms:
+            residual += operator.apply(state.fine)
         return residual if self.load is None else residual + self.load
 
 
@@ -75,18 +75,22 @@ class Accuracy:
         self._solvers = LRUCache(1)
         self._latest: tuple[Floats, Remainder] | None = None
 
-    def estimate(self, operator: Operator, residual: Floats, u: Floats) -> Remainder:
-        """The error of a broken function u that leaves this residual."""
-        if self._latest is None or self._system.assembly.largest(residual - self._latest[0]):
-            self._latest = residual, self._krylov(operator).estimate(residual, u)
+    def estimate(
+        self, operator: Operator, residual: Floats, u: Floats, past: Range | None = None
+    ) -> Remainder:
+        """The error of a broken function u that leaves this residual. See `Norms.scale`."""
+        if self._latest is None or self._system.broken.largest(residual - self._latest[0]):
+            self._latest = residual, self._krylov(operator).estimate(residual, u, past)
         return self._latest[1]
 
-    def solve(self, equation: Equation, tolerance: float) -> tuple[State, float, int]:
+    def solve(
+        self, equation: Equation, tolerance: float, past: Range | None = None
+    ) -> tuple[State, float, int]:
         """Solve, and iterate to a tolerance. The result is an `Outcome`."""
-        state, assembly = equation.solve(), self._system.assembly
+        state, norms = equation.solve(), self._system.norms
         krylov, iterations, before = self._krylov(equation.operator), 0, np.inf
         while True:
-            scale, floor = assembly.energy_scale(state.fine), assembly.rounding(state.fine)
+            scale, floor = norms.scale(state.fine, past), norms.rounding(state.fine)
             # Rounding in the matrix limits what one run gains. A fresh residual goes further.
             gain = np.clip((floor / scale) ** 2 / np.finfo(float).eps, 1e-7, 1e-2)
             goal = max(tolerance * scale / SAFETY, floor)
@@ -95,7 +99,7 @@ class Accuracy:
             left = max(found.left, gain * found.norm)
             if stuck := found.norm > before / 1.5:
                 left = found.norm
-            scale = assembly.energy_scale(state.fine)
+            scale = norms.scale(state.fine, past)
             if stuck or left <= max(tolerance * scale / SAFETY, floor):
                 break
             before = found.norm
@@ -111,10 +115,10 @@ class Accuracy:
             )
         return state, error, iterations
 
-    def forget(self) -> None:
-        """Drop the preconditioner and the latest estimate."""
+    def release(self) -> None:
+        """Free the preconditioner and the latest estimate."""
         self._solvers.shrink()
         self._latest = None
 
     def _krylov(self, operator: Operator) -> Krylov:
-        return self._solvers.get(tuple(operator.items()), lambda: Krylov(self._system, operator))
+        return self._solvers.get(operator, lambda: Krylov(self._system, operator))

@@ -9,8 +9,10 @@ from petsc4py import PETSc
 
 from cem_dolfinx.errors import SolveError
 from cem_dolfinx.online.preconditioner import TwoLevel
-from cem_dolfinx.online.system import Operator, System
+from cem_dolfinx.online.system import System
 from cem_dolfinx.parallel import Floats
+from cem_dolfinx.problem.norms import Range
+from cem_dolfinx.problem.operators import Operator
 from cem_dolfinx.solvers import Solver
 
 KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_max_it": 300}
@@ -48,8 +50,8 @@ class Krylov:
     """
 
     def __init__(self, system: System, operator: Operator) -> None:
-        self._system, assembly = system, system.assembly
-        matrix = assembly.coupled(system.blocks(operator))
+        self._system, self._broken, self._norms = system, system.broken, system.norms
+        matrix = system.broken.coupled(operator.matrix)
         diagonal = matrix.getDiagonal()
         diagonal.sqrtabs()
         diagonal.reciprocal()
@@ -60,18 +62,17 @@ class Krylov:
         context = TwoLevel(weakref.proxy(system), operator, scale=self._scale)
         self._solver = Solver(matrix, system.options.scope("krylov", KRYLOV), context)
 
-    def estimate(self, residual: Floats, u: Floats) -> Remainder:
+    def estimate(self, residual: Floats, u: Floats, past: Range | None) -> Remainder:
         """Iterate until the norm of the error of u is known roughly, and so is that of u + e.
 
         A space that is far off is a poor coarse level too, and the iteration can rest on a plateau.
         """
-        assembly = self._system.assembly
-        scale = assembly.energy_scale(u)
+        scale = self._norms.scale(u, past)
 
         def enough(e: Remainder) -> bool:
             if e.norm <= LARGE_ERROR * scale:
                 return e.left <= SLACK[0] * e.norm
-            return e.left <= SLACK[1] * min(e.norm, assembly.energy_scale(u + e.error))
+            return e.left <= SLACK[1] * min(e.norm, self._norms.scale(u + e.error, past))
 
         return self._iterate(residual, lambda e: enough(e) or e.iterations >= ESTIMATE_STEPS)
 
@@ -84,10 +85,10 @@ class Krylov:
         self._solver.destroy()
 
     def _iterate(self, residual: Floats, enough: Callable[[Remainder], bool]) -> Remainder:
-        assembly, broken, ksp = self._system.assembly, self._system.broken, self._solver.ksp
+        norms, broken, ksp = self._norms, self._broken, self._solver.ksp
         load = self._scale * broken.gather.add(residual * ~broken.fixed)
         latest = Remainder(np.zeros(broken.size), 0.0, 0.0, 0)
-        if not (size := assembly.largest(load)):
+        if not (size := broken.largest(load)):
             return latest
         updates: list[float] = []
         residuals: list[float] = []
@@ -103,10 +104,10 @@ class Krylov:
             if iteration == 0:
                 return 0
             error = broken.read(size * self._scale * ksp.buildSolution(work).array_r)
-            updates.append(assembly.energy(error - latest.error, quick=True))
+            updates.append(norms.energy(error - latest.error, quick=True))
             exhausted = norm <= 1e-14 * residuals[0]
             left = 0.0 if exhausted else _tail(updates, residuals)
-            latest = Remainder(error, assembly.energy(error, quick=True), left, iteration)
+            latest = Remainder(error, norms.energy(error, quick=True), left, iteration)
             return PETSc.KSP.ConvergedReason.CONVERGED_RTOL if enough(latest) else 0
 
         ksp.setConvergenceTest(converged)

@@ -1,7 +1,6 @@
 """Newton's method for a steady problem with a reaction."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -9,35 +8,32 @@ from petsc4py import PETSc
 from cem_dolfinx.errors import SolveError
 from cem_dolfinx.online.galerkin import Equation, Outcome
 from cem_dolfinx.online.reaction import slope
-from cem_dolfinx.online.state import Particular
-from cem_dolfinx.online.system import Operator
-from cem_dolfinx.parallel import total
-from cem_dolfinx.problem.assembly import Assembly
+from cem_dolfinx.online.state import Particular, State
+from cem_dolfinx.parallel import Floats
+from cem_dolfinx.problem.discrete import DiscreteProblem
 from cem_dolfinx.solvers import reason
 
 
-def shifted(assembly: Assembly) -> Operator:
-    """𝒜 + σM, where σ is the reaction's mean rate of decay at u = 0, or else that of diffusion.
+def shift(discrete: DiscreteProblem, u: Floats) -> float:
+    """σ: the reaction's mean rate of decay at a broken function, or else that of diffusion.
 
-    Unlike 𝒜, it is regular whatever the boundary conditions.
+    Unlike 𝒜, 𝒜 + σM is regular whatever the boundary conditions. σ has two digits, so that like
+    solves share a factorisation.
     """
-    comm, domain = assembly.comm, assembly.grid.domain
-    rates = np.nan_to_num(-slope(assembly, np.zeros(assembly.broken.size), 0.0), posinf=0, neginf=0)
-    decay = (
-        total(comm, np.sum(rates / assembly.broken.multiplicity)) / assembly.grid.nodes.size_global
-    )
-    diffusive = assembly.problem.diffusion.lowest / np.sum((domain.upper - domain.lower) ** 2)
-    return {"operator": 1.0, "mass": float(max(decay, diffusive))}
+    domain = discrete.grid.domain
+    decay = discrete.broken.mean(np.nan_to_num(-slope(discrete, u, 0.0), posinf=0, neginf=0))
+    diffusive = discrete.problem.diffusion.lowest / np.sum((domain.upper - domain.lower) ** 2)
+    return float(f"{max(decay, diffusive):.2g}")
 
 
 class Newton:
     """Solves u = S(f + reaction(u) + σu) with PETSc's SNES, where S solves with 𝒜 + σM.
 
     The Jacobian I − S(reaction′(u) + σ) is close to the identity, so GMRES needs no preconditioner.
-    It leaves out the source corrector, which spares the patches in all inner iterations.
+    It leaves out the source corrector, which spares the patches in all inner iterations. The
+    unknown is u less its level.
 
     Args:
-        operator: What `shifted` gives.
         solve: Solves a linear equation, to a tolerance if it is given one.
         particular: The data.
         tolerance: The relative energy error to reach, if any.
@@ -45,22 +41,29 @@ class Newton:
 
     def __init__(
         self,
-        operator: Operator,
         solve: Callable[[Equation, float | None], Outcome],
         particular: Particular,
         tolerance: float | None,
     ) -> None:
-        self._operator, self._solve, self._tolerance = operator, solve, tolerance
+        self._solve, self._tolerance = solve, tolerance
         self._particular, self._system = particular, particular.system
+        discrete = particular.system.discrete
+        self._mass, self._level = (
+            discrete.mass,
+            np.full(discrete.broken.size, particular.shapes.level[0]),
+        )
+        self._shift = shift(discrete, self._level)
+        self._operator = discrete.operator + self._shift * discrete.mass
 
     def solve(self) -> Outcome:
-        """Iterate, from the solution without the reaction."""
+        """Iterate, from the solution with the reaction −σ (u − level)."""
         system, nodes = self._system, self._system.problem.grid.nodes
         size = nodes.size_local, nodes.size_global
         jacobian = PETSc.Mat().createPython((size, size), self, comm=system.comm)
         u, residual = jacobian.createVecs()
-        start = Equation(self._operator, self._particular, np.ones(1)).solve()
-        u.array_w[:] = system.broken.join(start.fine)
+        load = self._mass @ (self._shift * self._level)
+        start = Equation(self._operator, self._particular, np.ones(1), load=load).solve()
+        u.array_w[:] = self._unknown(start)
         accuracy = 1e-10 if self._tolerance is None else self._tolerance / 10
         defaults = {
             "snes_rtol": accuracy,
@@ -90,31 +93,34 @@ class Newton:
     def mult(self, jacobian: PETSc.Mat, direction: PETSc.Vec, result: PETSc.Vec) -> None:
         """Apply the Jacobian."""
         system, broken = self._system, self._system.broken
-        load = system.assembly.mass @ (self._slope * broken.read(direction.array_r))
+        load = self._mass @ (self._slope * broken.read(direction.array_r))
         response = system.prolong(system.solver(self._operator).solve(system.restrict(load)))
         result.array_w[:] = direction.array_r - broken.join(response)
 
     def _image(self, nodal: PETSc.Vec) -> Outcome:
         system, particular = self._system, self._particular
-        u, mass = system.broken.read(nodal.array_r), system.assembly.mass
+        u = self._function(nodal)
         rate = system.problem.react(u, system.broken.points, 0.0)
-        if system.assembly.largest(rate) == np.inf:
+        if system.broken.largest(rate) == np.inf:
             raise SolveError(
                 "Newton's method reached values of u at which equation.reaction is not finite. "
                 "Add a [time] table with a good initial value, and step towards the steady state."
             )
-        if system.source_corrector:
-            lifting = particular.shapes.lifting + system.correct((mass @ rate)[:, None], True)
-            particular = Particular(system, replace(particular.shapes, lifting=lifting))
-        load = mass @ (rate + self._operator["mass"] * u)
+        shapes = system.corrected_source(particular.shapes, self._mass @ rate)
+        if shapes is not particular.shapes:
+            particular = Particular(system, shapes)
+        load = self._mass @ (rate + self._shift * u)
         equation = Equation(self._operator, particular, np.ones(1), load=load)
         return self._solve(equation, self._tolerance and self._tolerance / 100)
 
     def _residual(self, snes: PETSc.SNES, u: PETSc.Vec, residual: PETSc.Vec) -> None:
-        residual.array_w[:] = u.array_r - self._system.broken.join(self._image(u)[0].fine)
+        residual.array_w[:] = u.array_r - self._unknown(self._image(u)[0])
 
     def _linearize(self, snes: PETSc.SNES, u: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        system = self._system
-        self._slope = (
-            slope(system.assembly, system.broken.read(u.array_r), 0.0) + self._operator["mass"]
-        )
+        self._slope = slope(self._system.discrete, self._function(u), 0.0) + self._shift
+
+    def _function(self, unknown: PETSc.Vec) -> Floats:
+        return self._system.broken.read(unknown.array_r) + self._level
+
+    def _unknown(self, state: State) -> Floats:
+        return self._system.broken.join(state.fine - self._level)

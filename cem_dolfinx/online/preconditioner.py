@@ -4,8 +4,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.online.system import Operator, System
+from cem_dolfinx.online.system import System
 from cem_dolfinx.parallel import Floats, collective
+from cem_dolfinx.problem.operators import Operator
 from cem_dolfinx.solvers import Options
 
 #: The local solves. Their pivots scale with the units, so none counts as zero for its size.

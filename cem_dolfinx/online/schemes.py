@@ -5,31 +5,40 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from cem_dolfinx.online.forcing import Level
-from cem_dolfinx.online.galerkin import Equation, Term
+from cem_dolfinx.online.galerkin import Equation
 from cem_dolfinx.online.state import State
 from cem_dolfinx.parallel import Floats
+from cem_dolfinx.problem.discrete import DiscreteProblem
+from cem_dolfinx.problem.operators import Operator
 from cem_dolfinx.problem.problem import Time
 
 GAMMA = 1 - np.sqrt(0.5)
 
 
 class Scheme:
-    """Backward Euler, or Alexander's two-stage L-stable SDIRK. Every stage has the same matrix.
+    """Backward Euler (47), or Alexander's two-stage L-stable SDIRK. Every stage has one matrix.
 
-    With explicit convection they become IMEX Euler, the paper's D-approach, and the scheme (2,2,2)
-    of Ascher, Ruuth and Spiteri.
+    A stage solves
+
+        (M / span + 𝒜) u = f + q + M (earlier states) / span.
+
+    With Euler that is the CD-approach (48). With explicit convection, a takes the place of 𝒜, which
+    gives the D-approach (49), and the scheme (2,2,2) of Ascher, Ruuth and Spiteri.
 
     Attributes:
         fractions: Where in a step its stages end.
         span: The length of the backward Euler step that each stage amounts to.
-        operator: The matrix of a stage.
+        implicit: 𝒜 or a.
+        operator: That of every stage.
     """
 
-    def __init__(self, time: Time) -> None:
+    def __init__(self, discrete: DiscreteProblem, time: Time) -> None:
         self.fractions = np.array([1.0] if time.scheme == "euler" else [GAMMA, 1.0])
         self.span = float(self.fractions[0] * time.step)
-        self.convective = time.convection == "implicit"
-        self.operator = {"mass": 1 / self.span, "operator" if self.convective else "symmetric": 1.0}
+        self._explicit = discrete.convection if time.convection == "explicit" else None
+        self._storage = discrete.mass / self.span
+        self.implicit = discrete.symmetric if self._explicit else discrete.operator
+        self.operator = self._storage + self.implicit
 
     def advance(
         self,
@@ -54,8 +63,10 @@ class Scheme:
             equation = Equation(self.operator, *levels[1], terms, loads[1])
         return solve(equation), equation
 
-    def _terms(self, states: list[State], stored: list[float], carried: list[float]) -> list[Term]:
-        terms = [(w / self.span, "mass", state) for w, state in zip(stored, states, strict=True)]
-        if not self.convective:
-            terms += [(-w, "convection", state) for w, state in zip(carried, states, strict=True)]
-        return terms
+    def _terms(
+        self, states: list[State], stored: list[float], carried: list[float]
+    ) -> list[tuple[Operator, State]]:
+        operators = [weight * self._storage for weight in stored]
+        if self._explicit:
+            operators = [o - w * self._explicit for o, w in zip(operators, carried, strict=True)]
+        return list(zip(operators, states, strict=True))

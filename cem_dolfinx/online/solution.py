@@ -1,6 +1,7 @@
 """What a solve gives back: the fine field on request, probes, fluxes and errors."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -8,12 +9,33 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from cem_dolfinx.errors import InputError
+from cem_dolfinx.errors import InputError, choice
 from cem_dolfinx.online import functionals
+from cem_dolfinx.online.excursion import Excursion
 from cem_dolfinx.online.krylov import Remainder
 from cem_dolfinx.online.state import State
 from cem_dolfinx.parallel import Floats, total
+from cem_dolfinx.problem.norms import NORMS, Range
 from cem_dolfinx.solvers import one_thread
+
+
+@dataclass(frozen=True)
+class Instant:
+    """Where in a time-dependent run a solution stands.
+
+    Attributes:
+        time: The time.
+        step: The number of steps taken to it.
+        previous: The state one step earlier, if the run had one.
+        span: The length of that step.
+        excursion: The values that the run has taken.
+    """
+
+    time: float
+    step: int
+    previous: State | None
+    span: float
+    excursion: Excursion
 
 
 class Solution:
@@ -31,15 +53,13 @@ class Solution:
         self,
         state: State,
         *,
-        time: float = 0.0,
-        step: int = 0,
-        previous: State | None = None,
-        remainder: Callable[["Solution"], Remainder] | None = None,
+        instant: Instant | None = None,
+        remainder: Callable[[], Remainder] | None = None,
         achieved: float | None = None,
         iterations: int = 0,
     ) -> None:
-        self.time, self.step, self.iterations = time, step, iterations
-        self._state, self._previous = state, previous
+        self.time, self.step = (instant.time, instant.step) if instant else (0.0, 0)
+        self.iterations, self._state, self._instant = iterations, state, instant
         self._system, self._problem = state.system, state.system.problem
         self._find_remainder, self._achieved = remainder, achieved
 
@@ -54,55 +74,70 @@ class Solution:
 
     def flux(self, name: str | int) -> float:
         """The outward total flux ∫ν·(βu − A∇u) through a named boundary."""
-        functional = functionals.flux(self._system, name)
+        instant, reacts = self._instant, self._problem.reaction is not None
+        functional = functionals.flux(self._system, name, stored=bool(instant or reacts))
         flux, stored = self._state.measure(functional)
-        if self._previous is not None:
-            flux += (stored - self._previous.measure(functional)[1]) * self.step / self.time
-        if self._problem.reaction is not None:
+        if instant and instant.previous:
+            flux += (stored - instant.previous.measure(functional)[1]) / instant.span
+        if reacts:
             rate = self._problem.react(self._state.fine, self._system.broken.points, self.time)
             flux -= total(self._system.comm, functional.matrix @ rate)[1]
         return float(flux)
 
-    def error(self, reference: "Solution | fem.Function") -> dict[str, float]:
-        """The relative errors against a fine solution: ``energy``, in the 𝒜-norm, and ``l2``."""
-        assembly = self._system.assembly
+    def error(
+        self, reference: "Solution | fem.Function", *, norm: str | None = None
+    ) -> dict[str, float]:
+        """The relative errors against a fine solution: ``energy``, in the 𝒜-norm, and ``l2``.
+
+        Args:
+            reference: The fine solution.
+            norm: What the energy error is relative to: ``"variation"``, in which the level of u has
+                no part, or ``"paper"``, the 𝒜-norm of u. The second is the default for a truncated
+                basis. They differ only where there is a Robin or an outflow term.
+        """
+        norms = self._system.norms
+        norm = choice("norm", norm or self._system.error_norm, NORMS)
         function = reference.u if isinstance(reference, Solution) else reference
         if function.function_space.mesh is not self._problem.grid.mesh:
             raise InputError("reference: must be a function on the problem's own mesh")
         if function.function_space != self._problem.function_space:
             function, given = fem.Function(self._problem.function_space), function
             function.interpolate(given)
-        exact = assembly.broken.read(function.x.array)
+        exact = self._system.broken.read(function.x.array)
         error = self._state.fine - exact
         return {
-            "energy": assembly.energy(error) / assembly.energy_scale(exact),
-            "l2": assembly.l2(error) / (assembly.l2(exact) or 1.0),
+            "energy": norms.energy(error) / norms.scale(exact, self._past, norm),
+            "l2": norms.l2(error) / (norms.l2(exact) or 1.0),
         }
 
     @cached_property
     def error_estimate(self) -> float:
-        """The estimated relative energy error against the fine solution with the same steps."""
-        if self._achieved is not None:
-            return self._achieved
-        remainder = self._remainder
-        return remainder.norm / self._system.assembly.energy_scale(
-            self._state.fine + remainder.error
-        )
+        """The estimated energy error against the fine solution with the same steps.
+
+        It is relative to the variation of u, so that the level of u has no part in it.
+        """
+        return self._remainder.norm / self._scale if self._achieved is None else self._achieved
 
     @cached_property
     def indicators(self) -> fem.Function:
         """On each cell, the part of `error_estimate` that lies in its coarse element."""
-        assembly = self._system.assembly
-        scale = assembly.energy_scale(self._state.fine + self._remainder.error)
-        norms = np.sqrt(assembly.subdomain_energies(self._remainder.error)) / scale
-        return self._problem.grid.cell_function(norms[assembly.labels], "indicators")
+        parts = np.sqrt(self._system.norms.subdomain_energies(self._remainder.error)) / self._scale
+        return self._problem.grid.cell_function(parts[self._system.broken.labels], "indicators")
+
+    @property
+    def _past(self) -> Range | None:
+        return self._instant.excursion.range if self._instant else None
+
+    @property
+    def _scale(self) -> float:
+        return self._system.norms.scale(self._state.fine + self._remainder.error, self._past)
 
     @cached_property
     def _remainder(self) -> Remainder:
         if self._find_remainder is None:
             return Remainder(np.zeros(self._system.broken.size), 0.0, 0.0, 0)
         with one_thread():
-            return self._find_remainder(self)
+            return self._find_remainder()
 
 
 class Solutions:

@@ -8,7 +8,7 @@ from cem_dolfinx.errors import AccuracyWarning, SolveError
 from cem_dolfinx.online.reaction import slope
 from cem_dolfinx.online.state import State
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.assembly import Assembly
+from cem_dolfinx.problem.discrete import DiscreteProblem
 from cem_dolfinx.problem.problem import Time
 
 #: Beyond this product of the step and the reaction's slope, splitting loses its accuracy.
@@ -22,19 +22,19 @@ BLOWN_UP = 1e4
 class StabilityMonitor:
     """Looks at each step of one run."""
 
-    def __init__(self, assembly: Assembly, time: Time) -> None:
-        self._assembly, self._time = assembly, time
+    def __init__(self, discrete: DiscreteProblem, time: Time) -> None:
+        self._discrete, self._time = discrete, time
         self._explicit = time.convection == "explicit"
-        self._reacts = assembly.problem.reaction is not None
+        self._reacts = discrete.problem.reaction is not None
         self._budget, self._stiff = 0.0, False
 
     def convection(self) -> None:
         """Explicit convection is stable while τ ≤ 2κ/|β|², or the flow crosses less than a cell."""
         if not self._explicit:
             return
-        problem = self._assembly.problem
+        problem = self._discrete.problem
         courant = self._time.step * problem.velocity.speed / problem.velocity.lengths
-        excess = self._assembly.largest(np.minimum(courant, courant * problem.peclet()))
+        excess = self._discrete.broken.largest(np.minimum(courant, courant * problem.peclet()))
         if excess > UNSTABLE:
             warnings.warn(
                 f"The step is {excess:.3g} times what keeps explicit convection stable. "
@@ -46,7 +46,7 @@ class StabilityMonitor:
     def stiffness(self, u: Floats, step: int) -> None:
         """Warn, once, if the reaction is too fast for the step."""
         tau = self._time.step
-        stiffness = tau * self._assembly.largest(slope(self._assembly, u, step * tau))
+        stiffness = tau * self._discrete.broken.largest(slope(self._discrete, u, step * tau))
         if STIFF < stiffness < np.inf and not self._stiff:
             self._stiff = True
             warnings.warn(
@@ -61,16 +61,18 @@ class StabilityMonitor:
         """Stop at NaN, and where explicit convection makes the solution outgrow all its data."""
         self.finite(state.coefficients, step)
         if self._explicit and not self._reacts:
-            largest, particular = self._assembly.largest, state.particular
-            data = (particular.load() - particular.moments("symmetric")) @ state.weights
-            size = largest(state.moments("mass"))
+            largest, particular = self._discrete.broken.largest, state.particular
+            data = (
+                particular.load() - self._discrete.symmetric.sum(particular.moments)
+            ) @ state.weights
+            size = largest(self._discrete.mass.sum(state.moments))
             self._budget += self._time.step * largest(data) + (0 if self._budget else size)
             if size > BLOWN_UP * self._budget:
                 raise self._failure(step, "blew up")
 
     def finite(self, values: Floats, step: int) -> Floats:
         """Return values, unless they are NaN or about to overflow."""
-        if self._assembly.largest(values) > 1e150:
+        if self._discrete.broken.largest(values) > 1e150:
             raise self._failure(step, "blew up or turned NaN")
         return values
 

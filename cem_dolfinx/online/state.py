@@ -3,14 +3,14 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from cem_dolfinx.online.functionals import Functional
 from cem_dolfinx.online.system import System
 from cem_dolfinx.parallel import Floats, total
-from cem_dolfinx.problem.data import Shapes
+from cem_dolfinx.problem.operators import Term
+from cem_dolfinx.problem.shapes import Shapes
 
 
 class Particular:
@@ -25,17 +25,15 @@ class Particular:
         shapes = self.shapes
         return self._once("load", lambda: self.system.restrict(shapes.source + shapes.influx))
 
-    def moments(self, name: str) -> Floats:
-        """ΨᵀAZ, for the matrix A of that name."""
-        system, z = self.system, self.shapes.lifting
-        return self._once(name, lambda: system.restrict(getattr(system.assembly, name) @ z))
+    def moments(self, term: Term) -> Floats:
+        """ΨᵀAZ, for the matrix A of a term."""
+        return self._once(term, lambda: self.system.restrict(self.shapes.lifted(term)))
 
     def values(self, functional: Functional) -> Floats:
         """A functional of each shape: of its Z, and of its data where it has a part for them."""
         return self._once(functional.key, lambda: functional.of_shapes(self.shapes))
 
     def _once(self, key: Hashable, compute: Callable[[], Floats]) -> Floats:
-        key = key, self.system.size  # enrichment makes the space grow
         if key not in self._derived:
             if len(self._derived) > 100:
                 self._derived.clear()
@@ -73,27 +71,26 @@ class State:
     @cached_property
     def fine(self) -> Floats:
         """u, as a broken function."""
-        u = self.particular.shapes.lifting @ self.weights + self.system.prolong(self._padded)
+        u = self.particular.shapes.lifting @ self.weights + self.system.prolong(self.coefficients)
         return u if self.extra is None else u + self.extra
 
-    def moments(self, name: str) -> Floats:
-        """ΨᵀAu, for the matrix A of that name."""
+    def moments(self, term: Term) -> Floats:
+        """ΨᵀAu, for the matrix A of a term."""
         system = self.system
-        if name not in self._moments:
-            moments = (
-                system.product(name, self._padded) + self.particular.moments(name) @ self.weights
-            )
+        if term not in self._moments:
+            moments = system.product(term, self.coefficients)
+            moments += self.particular.moments(term) @ self.weights
             if self.extra is not None:
-                moments += system.restrict(getattr(system.assembly, name) @ self.extra)
-            self._moments[name] = moments
-        return self._moments[name]
+                moments += system.restrict(term.matrix @ self.extra)
+            self._moments[term] = moments
+        return self._moments[term]
 
     def measure(self, functional: Functional) -> Floats:
         """A functional of u, without the fine field if that has not been built."""
         values = self.particular.values(functional) @ self.weights
         system = self.system
         if system.is_reduced and "fine" not in vars(self):
-            values += functional.reduced(system) @ self._padded
+            values += functional.reduced(system) @ self.coefficients
             rest = self.extra
         else:
             rest = self.fine - self.particular.shapes.lifting @ self.weights
@@ -110,11 +107,5 @@ class State:
         return State(self.particular, change(self.weights), change(self.coefficients), extra)
 
     @cached_property
-    def _moments(self) -> dict[str, Any]:
+    def _moments(self) -> dict[Term, Floats]:
         return {}
-
-    @property
-    def _padded(self) -> Floats:
-        """c, with zeros for the functions that have joined the space since."""
-        c, missing = self.coefficients, self.system.size - len(self.coefficients)
-        return np.concatenate([c, np.zeros((missing, *c.shape[1:]))]) if missing else c

@@ -1,23 +1,24 @@
 """Steady solves, for one load or many."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from cem_dolfinx.errors import InputError, SolveError
 from cem_dolfinx.online.galerkin import Accuracy, Equation, Outcome
 from cem_dolfinx.online.krylov import Remainder
-from cem_dolfinx.online.newton import Newton, shifted
-from cem_dolfinx.online.solution import Solution, Solutions
+from cem_dolfinx.online.newton import Newton, shift
+from cem_dolfinx.online.solution import Solution
 from cem_dolfinx.online.state import Particular, State
-from cem_dolfinx.online.system import STEADY, System
-from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.data import Data, Shapes
+from cem_dolfinx.online.system import System
+from cem_dolfinx.parallel import Floats, scrambled
 from cem_dolfinx.problem.problem import Load
+from cem_dolfinx.problem.shapes import Shapes
 
 
 class Steady:
-    """Solves the steady problem on a space.
+    """Solves the steady problem (6) on a space.
 
     Args:
         system: The space.
@@ -25,53 +26,64 @@ class Steady:
     """
 
     def __init__(self, system: System, accuracy: Accuracy | None) -> None:
-        self._system, self._accuracy = system, accuracy
-        self.operator = STEADY if system.problem.reaction is None else shifted(system.assembly)
+        self._system, self._accuracy, self._discrete = system, accuracy, system.discrete
+        self._reacts = system.problem.reaction is not None
 
-    def shapes(self, load: Load) -> Shapes:
-        """A load as one shape."""
-        data = Data(self._system.assembly, load)
-        data.require_steady()
-        return self._system.shaper.of(data)
+    def solve(self, load: Load, tolerance: float | None = None) -> Outcome:
+        """Solve (7): find c with Ψᵀ(f + q − 𝒜(z + Ψc)) = 0, where z is the corrected lifting."""
+        particular = self._particular([load])
+        if self._reacts:
+            return Newton(self._solve, particular, tolerance).solve()
+        return self._solve(Equation(self._discrete.operator, particular, np.ones(1)), tolerance)
 
-    def solve(self, load: Load, tolerance: float | None) -> Solution:
-        """The solution for a load."""
-        system = self._system
-        particular = Particular(system, system.corrected(self.shapes(load)))
-        if system.problem.reaction is not None:
-            return self.solution(*Newton(self.operator, self._solve, particular, tolerance).solve())
-        return self.solution(*self._solve(Equation(STEADY, particular, np.ones(1)), tolerance))
-
-    def solve_many(self, loads: Sequence[Load], tolerance: float | None) -> Solutions:
+    def solve_many(self, loads: Sequence[Load], tolerance: float | None) -> State:
         """The solutions for several loads, from one pass over the patches."""
-        system = self._system
-        if system.problem.reaction is not None or system.problem.time is not None or not loads:
+        if self._reacts or self._system.problem.time is not None or not loads:
             raise InputError("solve_many: needs some loads, and a steady problem without reaction")
-        particular = Particular(system, system.corrected(Shapes.stack(map(self.shapes, loads))))
-        state = Equation(STEADY, particular, np.eye(len(loads))).solve()
+        operator, particular = self._discrete.operator, self._particular(loads)
+        state = Equation(operator, particular, np.eye(len(loads))).solve()
         if tolerance is not None and self._accuracy is not None:
-            equations = (Equation(STEADY, particular, weights) for weights in state.weights)
+            equations = (Equation(operator, particular, weights) for weights in state.weights)
             refined = [self._accuracy.solve(equation, tolerance)[0].fine for equation in equations]
             state = state.plus(np.column_stack(refined) - state.fine)
-        return Solutions(state, self.solution)
+        return state
 
     def solution(
         self, state: State, achieved: float | None = None, iterations: int = 0
     ) -> Solution:
         """A state as a solution that can estimate its error."""
-        if self._system.assembly.largest(state.coefficients) == np.inf:
+        if self._system.broken.largest(state.coefficients) == np.inf:
             raise SolveError("The solution is not finite: the system is singular. Use fewer modes.")
-        remainder = self._remainder if self._accuracy else None
+        remainder = partial(self.remainder, state) if self._accuracy else None
         return Solution(state, remainder=remainder, achieved=achieved, iterations=iterations)
+
+    def mixture(self, states: State) -> Solution:
+        """A combination in which each of several solutions has about the same part."""
+        levels = np.abs(states.particular.shapes.level @ states.weights)
+        sizes = np.maximum(np.abs(states.coefficients).max(axis=0), 1e-6 * levels)
+        weights = (0.5 + scrambled(np.arange(len(sizes)))) / np.where(sizes > 0, sizes, 1)
+        return self.solution(states.transformed(lambda columns: columns @ weights))
 
     def residual(self, state: State) -> Floats:
         """What a state leaves of the fine equation, as a broken load."""
-        system, load = self._system, None
-        if system.problem.reaction is not None:
-            load = system.assembly.mass @ system.problem.react(
-                state.fine, system.broken.points, 0.0
-            )
-        return Equation(STEADY, state.particular, state.weights, load=load).residual(state.fine)
+        discrete, load = self._discrete, None
+        if self._reacts:
+            load = discrete.mass @ discrete.problem.react(state.fine, discrete.broken.points, 0.0)
+        equation = Equation(discrete.operator, state.particular, state.weights, load=load)
+        return equation.residual(state.fine)
+
+    def remainder(self, state: State) -> Remainder:
+        """The estimated error of a state."""
+        assert self._accuracy is not None
+        discrete, operator = self._discrete, self._discrete.operator
+        if self._reacts:
+            operator += shift(discrete, state.fine) * discrete.mass
+        return self._accuracy.estimate(operator, self.residual(state), state.fine)
+
+    def _particular(self, loads: Sequence[Load]) -> Particular:
+        system = self._system
+        shapes = Shapes.stack(system.data(load).shapes for load in loads)
+        return Particular(system, system.corrected(shapes, self._discrete.operator))
 
     def _solve(self, equation: Equation, tolerance: float | None) -> Outcome:
         if self._accuracy is None:
@@ -79,9 +91,3 @@ class Steady:
         if tolerance is None:
             return equation.solve(), None, 0
         return self._accuracy.solve(equation, tolerance)
-
-    def _remainder(self, solution: Solution) -> Remainder:
-        assert self._accuracy is not None
-        return self._accuracy.estimate(
-            self.operator, self.residual(solution._state), solution._state.fine
-        )

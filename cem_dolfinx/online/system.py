@@ -1,22 +1,18 @@
 """A Galerkin system for u = z + Ψc: what steady solves and time steps need of a space."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import replace
-from typing import Any, Protocol
+from typing import Protocol
 
-import scipy.sparse as sp
-
+from cem_dolfinx.cache import LRUCache
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.assembly import Assembly
-from cem_dolfinx.problem.data import Shaper, Shapes
-from cem_dolfinx.progress import Progress
+from cem_dolfinx.problem.data import Data
+from cem_dolfinx.problem.discrete import DiscreteProblem
+from cem_dolfinx.problem.lifting import HarmonicExtension
+from cem_dolfinx.problem.norms import Norms
+from cem_dolfinx.problem.operators import Operator, Term
+from cem_dolfinx.problem.problem import Load, Time
+from cem_dolfinx.problem.shapes import Shapes
 from cem_dolfinx.solvers import Options
-
-#: A sum of the `Assembly`'s matrices, by name, each with its factor.
-type Operator = Mapping[str, float]
-
-STEADY: Operator = {"operator": 1.0}
 
 
 class Factorized(Protocol):
@@ -29,57 +25,42 @@ class Factorized(Protocol):
         """Free the factorisation."""
 
 
-class LRUCache:
-    """The few most recently used results of some computation. Those that drop out are destroyed."""
-
-    def __init__(self, size: int) -> None:
-        self._size = size
-        self._items: dict[Hashable, Any] = {}
-
-    def get[T](self, key: Hashable, compute: Callable[[], T]) -> T:
-        """The result for a key."""
-        if key not in self._items:
-            self.shrink(self._size - 1)
-        self._items[key] = self._items.pop(key) if key in self._items else compute()
-        return self._items[key]
-
-    def shrink(self, size: int = 0) -> None:
-        """Drop all but the most recent."""
-        while len(self._items) > size:
-            oldest = self._items.pop(next(iter(self._items)))
-            if hasattr(oldest, "destroy"):
-                oldest.destroy()
-
-
 class System(ABC):
     """The test and trial functions Ψ, and the correctors that go into z.
 
     The multiscale space and the fine one differ only in this class, so that the reference solution
-    takes exactly the same steps.
+    takes exactly the same steps. Ψ never changes, so what is derived from it can be kept.
+
+    Args:
+        discrete: The problem.
+        options: Those of the solvers.
+        extension: That of the Dirichlet values, if the lifting is to be smooth.
 
     Attributes:
         is_reduced: Whether coefficients c are few, and whole on every rank.
         is_dense: Whether, besides, the matrices are dense.
+        error_norm: What the errors of its solutions are relative to by default.
     """
 
-    is_reduced = is_dense = source_corrector = False
+    is_reduced = is_dense = False
+    error_norm = "variation"
 
-    def __init__(self, assembly: Assembly, options: Options, progress: Progress) -> None:
-        self.assembly, self.options, self.progress = assembly, options, progress
-        self.problem, self.broken, self.comm = assembly.problem, assembly.broken, assembly.comm
-        self.shaper = Shaper(assembly, options)
+    def __init__(
+        self,
+        discrete: DiscreteProblem,
+        options: Options,
+        extension: HarmonicExtension | None = None,
+    ) -> None:
+        self.discrete, self.options, self.extension = discrete, options, extension
+        self.problem, self.broken, self.comm = discrete.problem, discrete.broken, discrete.comm
+        self.norms = Norms(discrete)
         self.functionals = LRUCache(64)
-        self._matrices: dict[str, Any] = {}
         self._solvers = LRUCache(3)
 
     @property
     @abstractmethod
     def size(self) -> int:
         """The number of coefficients that this rank holds."""
-
-    @abstractmethod
-    def require_unique(self) -> None:
-        """Raise unless the steady problem has one solution."""
 
     @abstractmethod
     def prolong(self, coefficients: Floats) -> Floats:
@@ -90,38 +71,24 @@ class System(ABC):
         """Ψᵀ of broken loads."""
 
     @abstractmethod
-    def product(self, name: str, coefficients: Floats) -> Floats:
-        """ΨᵀAΨc, for the matrix A of that name."""
+    def product(self, term: Term, coefficients: Floats) -> Floats:
+        """ΨᵀAΨc, for the matrix A of a term."""
 
     @abstractmethod
     def _factorize(self, operator: Operator) -> Factorized: ...
 
     def solver(self, operator: Operator) -> Factorized:
-        """The factorisation of an operator on the space, which is made once."""
-        return self._solvers.get(tuple(operator.items()), lambda: self._factorize(operator))
+        """The factorisation of ΨᵀAΨ for an operator, which is made once."""
+        return self._solvers.get(operator, lambda: self._factorize(operator))
 
-    def blocks(self, operator: Operator) -> sp.csr_array:
-        """An operator as a block-diagonal fine matrix."""
-        first, *others = (getattr(self.assembly, n) * factor for n, factor in operator.items())
-        return sum(others, first)
+    def data(self, load: Load, time: Time | None = None) -> Data:
+        """A load as shapes, with the lifting that this space needs."""
+        return Data(self.discrete, load, time, self.extension)
 
-    def corrector_loads(self, shapes: Shapes, *, convective: bool) -> Floats:
-        """The elements' shares of q − 𝒜g̃, and of f if the source is corrected too."""
-        matrix = self.assembly.operator if convective else self.assembly.symmetric
-        loads = shapes.influx - matrix @ shapes.lifting
-        return loads + shapes.source if self.source_corrector else loads
+    def corrected(self, shapes: Shapes, operator: Operator) -> Shapes:
+        """The shapes with z in place of the lifting: that and the correctors, for 𝒜 or a."""
+        return shapes
 
-    def corrected(self, shapes: Shapes, *, convective: bool = True) -> Shapes:
-        """The shapes with z, the lifting plus the correctors, in place of the lifting."""
-        correctors = self.correct(self.corrector_loads(shapes, convective=convective), convective)
-        return replace(shapes, lifting=shapes.lifting + correctors)
-
-    @abstractmethod
-    def correct(self, loads: Floats, convective: bool) -> Floats:
-        """The correctors of broken loads."""
-
-    def forget(self) -> None:
-        """Drop the matrices, factorisations and functionals that were derived from Ψ."""
-        self._matrices.clear()
-        self._solvers.shrink()
-        self.functionals.shrink()
+    def corrected_source(self, shapes: Shapes, load: Floats) -> Shapes:
+        """A corrected shape, with the corrector of a further source if sources have one."""
+        return shapes

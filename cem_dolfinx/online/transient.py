@@ -2,24 +2,27 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import batched, islice
 
 import numpy as np
 
-from cem_dolfinx.offline.parabolic import EvolvingCorrectors
 from cem_dolfinx.online import forcing, propagator
 from cem_dolfinx.online.coarse import CoarseSystem
+from cem_dolfinx.online.excursion import Excursion
 from cem_dolfinx.online.forcing import Level
 from cem_dolfinx.online.galerkin import Accuracy, Equation
 from cem_dolfinx.online.krylov import Remainder
 from cem_dolfinx.online.schemes import Scheme
-from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.online.solution import Instant, Solution
 from cem_dolfinx.online.splitting import Splitting
 from cem_dolfinx.online.stability import StabilityMonitor
 from cem_dolfinx.online.state import State
 from cem_dolfinx.online.system import System
-from cem_dolfinx.problem.data import Data
-from cem_dolfinx.problem.fields import FieldLike, as_field
+from cem_dolfinx.parallel import Floats
+from cem_dolfinx.problem.fields import FieldLike
+from cem_dolfinx.problem.lifting import boundary_projection, nodal_values
+from cem_dolfinx.problem.norms import Range
 from cem_dolfinx.problem.problem import Load, Time
 
 
@@ -43,66 +46,61 @@ class Transient:
         tolerance: float | None,
     ) -> None:
         self._system, self._accuracy, self._time = system, accuracy, time
-        self._assembly, self._problem = system.assembly, system.problem
-        self._scheme, self._data = Scheme(time), Data(system.assembly, load, time.end)
+        self._discrete, self._problem = system.discrete, system.problem
+        self._scheme, self._data = Scheme(system.discrete, time), system.data(load, time)
         self._tolerance = tolerance if accuracy else None
         self._evolving = time.correctors == "evolving" and self._data.varies_in_time
-        self._monitor, self._iterations, self._achieved = (
-            StabilityMonitor(system.assembly, time),
-            0,
-            0.0,
-        )
+        self._monitor = StabilityMonitor(system.discrete, time)
+        self._iterations, self._achieved = 0, 0.0
 
     def steps(self, restart: tuple[int, FieldLike] | None = None) -> Iterator[Solution]:
-        """The solution at the start, and after each step."""
-        first, initial = restart or (0, self._time.initial)
+        """The solution (27) at the start, and after each step of (25)."""
         self._monitor.convection()
+        first, u = 0, nodal_values(self._discrete, self._time.initial, 0.0)
+        start = Range.of(self._system.comm, u)
+        if restart:
+            first, u = (
+                restart[0],
+                nodal_values(self._discrete, restart[1], restart[0] * self._time.step),
+            )
         levels = self._levels(first)
-        state = self._initial(initial, next(levels), first)
+        state = State.of(*next(levels), u)
+        state = state if first else self._projected(state, u)
+        self._excursion = Excursion(start | Range.of(self._system.comm, u), state.coefficients)
         yield self._solution(state, first, None)
         steps = batched(levels, len(self._scheme.fractions))
         for step, later in enumerate(self._states(state, steps, first), first + 1):
             self._monitor.bounded(later, step)
             # Only its few numbers outlive a step, however many solutions the caller keeps.
-            yield self._solution(replace(later), step, state)
-            state = replace(later)
+            previous, state = state, replace(later)
+            self._excursion = self._excursion.including(state)
+            yield self._solution(replace(later), step, previous)
 
     def _levels(self, first: int) -> Iterator[Level]:
         system, scheme, time = self._system, self._scheme, self._time
         stages = len(scheme.fractions)
         times = np.append(0, np.arange(time.steps)[:, None] + scheme.fractions) * time.step
         if not self._evolving or not isinstance(system, CoarseSystem):
-            return forcing.static(
-                system, self._data, times[first * stages :], stages, scheme.convective
-            )
-        matrix = self._assembly.operator if scheme.convective else self._assembly.symmetric
-        correctors = EvolvingCorrectors(system.offline, matrix, time.step)
-        levels = forcing.evolving(system, self._data, times, stages, scheme.convective, correctors)
+            times = times[first * stages :]
+            return forcing.static(system, self._data, times, stages, scheme.implicit)
+        levels = forcing.evolving(system, self._data, times, stages, scheme.implicit)
         return islice(levels, first * stages, None)  # they depend on the data alone: replay them
 
-    def _initial(self, value: FieldLike, level: Level, first: int) -> State:
-        """The L² projection of the initial value onto z + the space; at a restart, the value."""
-        grid = self._problem.grid
-        grid.set_time(first * self._time.step)
-        nodal = as_field(grid, "time.initial", value).at_nodes(np.arange(grid.nodes.size_local))
-        u = self._system.broken.read(nodal)
-        self._assembly.require_finite(u, "time.initial:")
-        state = State.of(*level, u)
-        if first:
-            return state
-        system = self._system
+    def _projected(self, state: State, u: Floats) -> State:
+        """Solve (26): the L² projection of the initial value u onto z + the space."""
+        system, mass = self._system, self._discrete.mass
+        gap = state.particular.shapes.lifting @ state.weights - u
         if self._tolerance is not None:  # the fine projection differs from u only at the boundary
-            gap = state.particular.shapes.lifting @ state.weights - u
-            return state.plus(self._assembly.boundary_projection(gap, system.options))
-        load = system.restrict(self._assembly.mass @ state.extra)
-        return State(*level, system.solver({"mass": 1.0}).solve(load))
+            return state.plus(boundary_projection(self._discrete, gap, system.options))
+        coefficients = system.solver(mass).solve(-system.restrict(mass @ gap))
+        return State(state.particular, state.weights, coefficients)
 
     def _states(
         self, state: State, steps: Iterator[tuple[Level, ...]], first: int
     ) -> Iterator[State]:
         system, scheme, time = self._system, self._scheme, self._time
         if self._problem.reaction is not None:
-            splitting = Splitting(self._assembly, scheme, self._monitor, time.step, self._solve)
+            splitting = Splitting(self._discrete, scheme, self._monitor, time.step, self._solve)
             advance = splitting.paper if time.splitting == "paper" else splitting.state
             for step, levels in enumerate(steps, first):
                 yield (state := advance(state, levels, step))
@@ -118,40 +116,39 @@ class Transient:
             return equation.solve()
         # Errors decay, but at worst those of all steps add up. A first stage's counts 2.4 times.
         count = self._time.steps * (1 if len(self._scheme.fractions) == 1 else 3.4)
-        state, achieved, iterations = self._accuracy.solve(equation, self._tolerance / count)
+        state, achieved, iterations = self._accuracy.solve(
+            equation, self._tolerance / count, self._excursion.range
+        )
         self._achieved += achieved
         self._iterations += iterations
         return state
 
     def _solution(self, state: State, step: int, previous: State | None) -> Solution:
+        time = step * self._time.end / self._time.steps
+        instant = Instant(time, step, previous, self._time.step, self._excursion)
         return Solution(
             state,
-            time=step * self._time.end / self._time.steps,
-            step=step,
-            previous=previous,
-            remainder=self._remainder if self._accuracy else None,
+            instant=instant,
+            remainder=partial(self._remainder, state, instant) if self._accuracy else None,
             achieved=None if self._tolerance is None else self._achieved,
             iterations=self._iterations,
         )
 
-    def _remainder(self, solution: Solution) -> Remainder:
+    def _remainder(self, state: State, instant: Instant) -> Remainder:
         """The spatial error, by elliptic reconstruction: 𝒜e = f + q − 𝒜u − ∂u/∂t.
 
         In the space, ∂u/∂t is what makes this residual orthogonal to it, whatever the scheme; the
         error of the time steps is not counted.
         """
         assert self._accuracy is not None
-        system, state, tau = self._system, solution._state, self._time.step
-        mass = self._assembly.mass
+        system, operator, mass = self._system, self._discrete.operator, self._discrete.mass
         rate = np.zeros(system.broken.size)
-        if solution._previous is not None:
-            rate = (solution._previous.fine - state.fine) / tau
+        if instant.previous is not None:
+            rate = (instant.previous.fine - state.fine) / instant.span
         if self._problem.reaction is not None:
-            rate += self._problem.react(state.fine, system.broken.points, solution.time)
-        steady = Equation({"operator": 1.0}, state.particular, state.weights, load=mass @ rate)
+            rate += self._problem.react(state.fine, system.broken.points, instant.time)
+        steady = Equation(operator, state.particular, state.weights, load=mass @ rate)
         residual = steady.residual(state.fine)
-        residual -= mass @ system.prolong(
-            system.solver({"mass": 1.0}).solve(system.restrict(residual))
-        )
-        operator = {"operator": 1.0, "mass": 1 / max(solution.time, tau)}
-        return self._accuracy.estimate(operator, residual, state.fine)
+        residual -= mass @ system.prolong(system.solver(mass).solve(system.restrict(residual)))
+        shifted = operator + mass / max(instant.time, instant.span)
+        return self._accuracy.estimate(shifted, residual, state.fine, instant.excursion.range)

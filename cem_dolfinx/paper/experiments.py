@@ -77,6 +77,8 @@ class Experiment:
         """The case of each row."""
         correctors = any(figure[0] in "DN" for figure in self.figures)
         more = {"multiscale.preset": preset, "output.localization": correctors}
+        if preset == "default":  # the row's number of layers alone would mean "truncated"
+            more |= {"multiscale.localization": "stable", "output.norm": "paper"}
         return [setting.case(self.case, {**self.fixed, **p}, more, comm) for p in self.parameters]
 
 

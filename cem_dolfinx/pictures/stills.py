@@ -12,7 +12,6 @@ from cem_dolfinx.parallel import Floats
 from cem_dolfinx.pictures.gathered import Gathered, gather, gather_values
 from cem_dolfinx.pictures.output import PathName, write_png
 from cem_dolfinx.pictures.panel import Outline, Panel
-from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.spaces.fine import FineSpace
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace
 
@@ -39,7 +38,7 @@ def medium(path: PathName, space: MultiscaleSpace | FineSpace, element: int | No
 
 def eigenfunctions(path: PathName, space: MultiscaleSpace, element: int) -> None:
     """Draw κ on a coarse element, and each mode φ that it keeps, with its eigenvalue."""
-    cells, kappa = _Marks(space, element).cells, _kappa(space.problem)
+    cells, kappa = _Marks(space, element).cells, gather(space.medium)
     modes = [(value, gather(phi).on(cells)) for value, phi in space.eigenfunctions(element)]
     rounding = 1e-10 * max(1, *(abs(value) for value, _ in modes))
 
@@ -168,17 +167,13 @@ def _multiscale(space: object) -> MultiscaleSpace:
     return space
 
 
-def _kappa(problem: Problem) -> Gathered:
-    return gather(problem.grid.cell_function(problem.diffusion.largest.at_cells()))
-
-
 def _kappa_panel(title: str, kappa: Gathered) -> Panel:
     contrasting = kappa.values.max(initial=0) >= 50 * kappa.values.min(initial=np.inf)
     return Panel(title, kappa, colours="YlGnBu", scale="log" if contrasting else "linear")
 
 
 def _medium(space: MultiscaleSpace | FineSpace) -> Panel:
-    kappa = _kappa(space.problem)
+    kappa = gather(space.medium)
     if not isinstance(space, MultiscaleSpace):
         return _kappa_panel(r"Medium $\kappa$", kappa)
     grid = Outline(kappa.having(gather_values(space.elements)))

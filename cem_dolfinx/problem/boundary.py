@@ -1,7 +1,8 @@
 """Boundary conditions, and the facets on which each one holds."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from copy import copy
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,7 @@ from cem_dolfinx.problem.coefficients import coefficient
 from cem_dolfinx.problem.fields import Field, FieldLike
 from cem_dolfinx.problem.formula import Formula
 from cem_dolfinx.problem.grid import Grid
+from cem_dolfinx.problem.snapshot import Snapshot
 
 TYPES = ("dirichlet", "neumann", "robin", "outflow")
 
@@ -90,6 +92,15 @@ class Conditions:
         self.holder = np.full(len(grid.points), -1)
         for index in fixed:
             self.holder[grid.on_facets(self.parts[index].facets)] = index
+
+    def frozen(self, snapshot: Snapshot, diffusion: Field) -> "Conditions":
+        """The conditions with their Robin coefficients as they are now."""
+        frozen = copy(self)
+        frozen.parts = [
+            replace(part, coefficient=part.coefficient and snapshot.of(part.coefficient, diffusion))
+            for part in self.parts
+        ]
+        return frozen
 
     @cached_property
     def pieces(self) -> list[tuple[int, Indices]]:

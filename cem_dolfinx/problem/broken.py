@@ -7,9 +7,21 @@ import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import common, cpp, fem, graph, la  # type: ignore[attr-defined]
+from mpi4py import MPI
+from petsc4py import PETSc
 
-from cem_dolfinx.parallel import Floats, Gather, Indices, deliver, distinct, offset, scrambled
+from cem_dolfinx.parallel import (
+    Floats,
+    Gather,
+    Indices,
+    deliver,
+    distinct,
+    offset,
+    scrambled,
+    total,
+)
 from cem_dolfinx.problem.grid import Grid
+from cem_dolfinx.solvers import distributed_matrix
 
 INTERIOR, INTERFACE, DIRICHLET = range(3)
 
@@ -33,15 +45,19 @@ class BrokenSpace:
         fixed: Whether each local node has a Dirichlet condition.
 
     Attributes:
-        owned: The subdomains of this rank.
+        count: The number of subdomains.
+        owned: Those of this rank.
         bounds: For each of them, where its three kinds of copies start, and where they end.
         numbers: The global node of each copy.
         multiplicity: The number of copies of that node.
+        fixed: Whether it has a Dirichlet condition.
+        fixed_nodes: Whether each owned node has one.
         gather: Reads the copies from an array over the owned nodes, and adds shares into one.
     """
 
     def __init__(self, grid: Grid, labels: Indices, owners: Indices, fixed: Any) -> None:
-        self.grid, self.comm = grid, grid.comm
+        self.grid, self.comm, self.labels, self.count = grid, grid.comm, labels, len(owners)
+        self.fixed_nodes = fixed[: grid.nodes.size_local]
         self.owned = np.flatnonzero(owners == self.comm.rank)
         stride, owned_nodes = grid.nodes.size_global, grid.nodes.size_local
 
@@ -58,7 +74,7 @@ class BrokenSpace:
         marks = np.column_stack([np.ones(len(held)), np.floor(scrambled(subdomains) * 2**40)])
         multiplicity, faces = gather.read(gather.add(marks)).T
         kinds = np.where(multiplicity > 1, INTERFACE, INTERIOR)
-        kinds[gather.read(fixed[:owned_nodes])] = DIRICHLET
+        kinds[gather.read(self.fixed_nodes)] = DIRICHLET
         keys = gather.read(grid.keys(grid.points[:owned_nodes]))
         sections = 3 * subdomains + kinds
         order = np.lexsort((keys, faces, sections))
@@ -99,6 +115,32 @@ class BrokenSpace:
         """Break a load that is given at the owned nodes into equal shares."""
         return (self.gather.read(load).T / self.multiplicity).T
 
+    def largest(self, values: Floats) -> float:
+        """The largest absolute entry on any rank; infinite if any is not finite."""
+        local = np.abs(values).max(initial=0)
+        return float(total(self.comm, local if np.isfinite(local) else np.inf, MPI.MAX))
+
+    def mean(self, function: Floats) -> float:
+        """The mean of a broken function over the nodes."""
+        summed = total(self.comm, np.sum(function / self.multiplicity))
+        return float(summed / self.grid.nodes.size_global)
+
+    def require_finite(self, values: Floats, what: str) -> None:
+        """Raise if a broken array holds NaN or infinity, and say where."""
+        if self.largest(values) == np.inf:
+            self.grid.require(np.isfinite(values), self.points, values, f"{what} must be finite")
+
+    def subdomains(self) -> list[tuple[int, slice]]:
+        """Each subdomain of this rank, with its rows in a broken array."""
+        spans = zip(self.owned.tolist(), self.bounds.tolist(), strict=True)
+        return [(index, slice(start, end)) for index, (start, *_, end) in spans]
+
+    def of_all(self, values: Any) -> Floats:
+        """Collect a number of each subdomain of this rank into an array over all subdomains."""
+        array = np.zeros(self.count)
+        array[self.owned] = values
+        return total(self.comm, array)
+
     def subdomain_sums(self, values: Floats) -> Floats:
         """The sum of a broken array over each subdomain of this rank."""
         sizes = self.bounds[:, 3] - self.bounds[:, 0]
@@ -108,6 +150,11 @@ class BrokenSpace:
         """Assemble the sum of some bilinear forms: the blocks of this rank's subdomains."""
         blocks = [self._assemble(fem.form(form)) for form in forms if form is not None]
         return sum(blocks[1:], blocks[0]) if blocks else sp.csr_array((self.size, self.size))
+
+    def coupled(self, blocks: sp.csr_array) -> PETSc.Mat:
+        """Sum a block-diagonal matrix into the fine one, with unit rows at the Dirichlet nodes."""
+        numbers = np.where(self.fixed, -1, self.numbers)
+        return distributed_matrix(self.comm, blocks, numbers, self.fixed_nodes)
 
     def vector(self, form: fem.Form) -> Floats:
         """Assemble a linear form: the shares of this rank's subdomains."""

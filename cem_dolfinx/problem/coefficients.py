@@ -8,7 +8,7 @@ import ufl
 from mpi4py import MPI
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.parallel import Floats, total
+from cem_dolfinx.parallel import Floats, Mask, total
 from cem_dolfinx.problem.fields import (
     Cellwise,
     Field,
@@ -19,43 +19,70 @@ from cem_dolfinx.problem.fields import (
     takes_time,
 )
 from cem_dolfinx.problem.grid import Grid
+from cem_dolfinx.problem.snapshot import Snapshot
+
+DIFFUSION = "equation.diffusion"
 
 
 class Diffusion:
-    """The diffusion A: a scalar, a diagonal tensor (a list) or a full one (a list of lists).
+    """The diffusion A, from a scalar field or from the rows of a tensor of them.
 
     Attributes:
         expression: A in UFL, a scalar or a matrix.
         largest: κ, the largest eigenvalue of A.
+        mean: The geometric mean of its eigenvalues.
         smallest: The smallest eigenvalue of A on each local cell.
         lowest: The least of those on any rank.
         is_cellwise: Whether A is constant on each cell.
     """
 
-    def __init__(self, grid: Grid, value: FieldLike) -> None:
-        name, dim = "equation.diffusion", grid.dim
+    def __init__(self, grid: Grid, rows: list[list[Field]]) -> None:
+        self._grid, self._rows = grid, rows
+        self.is_cellwise = all(field.is_cellwise for row in rows for field in row)
+        self._tensors: Floats | None = None
+        if len(rows) == 1:
+            self.largest = self.mean = rows[0][0]
+            self.expression, self.smallest = self.largest.expression, self.largest.at_cells()
+            self._require(self.smallest > 0, self.smallest, "must be positive")
+        else:
+            self.expression = ufl.as_matrix(
+                [[0 if field.is_zero else field.expression for field in row] for row in rows]
+            )
+            self._tensors = np.moveaxis(np.array([[f.at_cells() for f in r] for r in rows]), -1, 0)
+            eigenvalues = self._eigenvalues(self._tensors)
+            self.smallest = eigenvalues[:, 0]
+            self.largest = Cellwise(grid, DIFFUSION, eigenvalues[:, -1])
+            self.mean = Cellwise(grid, DIFFUSION, np.exp(np.log(eigenvalues).mean(axis=1)))
+        self.lowest = float(total(grid.comm, self.smallest.min(initial=np.inf), MPI.MIN))
+
+    @staticmethod
+    def of(grid: Grid, value: FieldLike) -> "Diffusion":
+        """From a field, a diagonal tensor (a list) or a full one (a list of lists)."""
+        dim = grid.dim
         if isinstance(value, np.ndarray) and value.shape == (dim, dim):
             raise InputError(
-                f"{name}: a {dim} × {dim} array could be a tensor or a picture of the medium; "
+                f"{DIFFUSION}: a {dim} × {dim} array could be a tensor or a picture of the medium; "
                 "give a list of lists for the first, or Raster(array) for the second"
             )
-        rows = _components(value, dim)
-        self._tensors: Floats | None = None
-        if rows is None:
-            self.largest = _diffusivity(grid, name, value)
-            self.expression, self.is_cellwise = self.largest.expression, self.largest.is_cellwise
-            self.smallest = self.largest.at_cells()
-            demand = "must be positive"
-        else:
-            self._tensors = self._read_tensor(grid, name, rows)
-            eigenvalues = np.linalg.eigvalsh(self._tensors)
-            self.smallest, self.largest = (
-                eigenvalues[:, 0],
-                Cellwise(grid, name, eigenvalues[:, -1]),
-            )
-            demand = "must be positive definite; its smallest eigenvalue must be positive"
-        grid.require(self.smallest > 0, grid.domain.midpoints, self.smallest, f"{name}: {demand}")
-        self.lowest = float(total(grid.comm, self.smallest.min(initial=np.inf), MPI.MIN))
+        if (rows := _components(value, dim)) is None:
+            return Diffusion(grid, [[_diffusivity(grid, value)]])
+        table = [_components(row, dim) for row in rows]
+        if all(row is None for row in table):
+            table = [[d if i == j else 0 for j in range(dim)] for i, d in enumerate(rows)]
+        if len(table) != dim or any(row is None or len(row) != dim for row in table):
+            raise InputError(f"{DIFFUSION}: a tensor needs {dim} entries, or {dim} lists of {dim}")
+        return Diffusion(grid, [[_diffusivity(grid, x) for x in row or ()] for row in table])
+
+    def frozen(self, snapshot: Snapshot) -> "Diffusion":
+        """The diffusion as it is now."""
+        rows = [[snapshot.of(field) for field in row] for row in self._rows]
+        return self if rows == self._rows else Diffusion(self._grid, rows)
+
+    @cached_property
+    def resistance(self) -> float:
+        """∫ 1 / the smallest eigenvalue. The volume over it bounds the effective diffusion."""
+        volumes = self._grid.domain.volumes
+        return float(total(self._grid.comm, np.sum(volumes / self.smallest[: len(volumes)])))
 
     def along(self, directions: Floats) -> Floats:
         """The diffusion in a unit direction on each cell."""
@@ -63,28 +90,22 @@ class Diffusion:
             return self.smallest
         return np.einsum("ci,cij,cj->c", directions, self._tensors, directions)
 
-    def _read_tensor(self, grid: Grid, name: str, rows: list[Any]) -> Floats:
-        dim = grid.dim
-        table = [_components(row, dim) for row in rows]
-        if all(row is None for row in table):
-            table = [[d if i == j else 0 for j in range(dim)] for i, d in enumerate(rows)]
-        if len(table) != dim or any(row is None or len(row) != dim for row in table):
-            raise InputError(f"{name}: a tensor needs {dim} entries, or {dim} lists of {dim}")
-        fields = [[_diffusivity(grid, name, entry) for entry in row or ()] for row in table]
-        self.expression = ufl.as_matrix(
-            [[0 if field.is_zero else field.expression for field in row] for row in fields]
-        )
-        self.is_cellwise = all(field.is_cellwise for row in fields for field in row)
-        tensors = np.moveaxis(np.array([[f.at_cells() for f in row] for row in fields]), -1, 0)
+    def _eigenvalues(self, tensors: Floats) -> Floats:
+        """Those on each cell, of a tensor that must be symmetric and positive definite."""
         skew = np.abs(tensors - tensors.mT).max(axis=(1, 2))
-        symmetric = skew <= 1e-10 * np.abs(tensors).max(axis=(1, 2))
-        message = f"{name}: must be symmetric; the difference from its transpose must be 0"
-        grid.require(symmetric, grid.domain.midpoints, skew, message)
-        return tensors
+        demand = "must be symmetric; the difference from its transpose must be 0"
+        self._require(skew <= 1e-10 * np.abs(tensors).max(axis=(1, 2)), skew, demand)
+        eigenvalues = np.linalg.eigvalsh(tensors)
+        demand = "must be positive definite; its smallest eigenvalue must be positive"
+        self._require(eigenvalues[:, 0] > 0, eigenvalues[:, 0], demand)
+        return eigenvalues
+
+    def _require(self, valid: Mask, values: Floats, demand: str) -> None:
+        self._grid.require(valid, self._grid.domain.midpoints, values, f"{DIFFUSION}: {demand}")
 
 
 class Velocity:
-    """The velocity β: a list of fields, a vector function or expression, or a callable.
+    """The velocity β, from a field for each axis.
 
     Attributes:
         expression: β in UFL, or None where there is no flow.
@@ -93,17 +114,26 @@ class Velocity:
         top_speed: The largest speed on any rank.
     """
 
-    def __init__(self, grid: Grid, value: FieldLike) -> None:
-        name, self._grid = "equation.velocity", grid
-        parts = _velocity_components(value, grid.dim)
-        if parts is None or len(parts) != grid.dim:
-            raise InputError(f"{name}: needs {grid.dim} components on a {grid.dim}-D mesh")
-        fields = [coefficient(grid, f"{name}[{i}]", part) for i, part in enumerate(parts)]
+    def __init__(self, grid: Grid, fields: list[Field]) -> None:
+        self._grid, self._fields = grid, fields
         self.cells = np.column_stack([field.at_cells() for field in fields])
         self.speed = np.linalg.norm(self.cells, axis=1)
         self.top_speed = float(total(grid.comm, self.speed.max(initial=0), MPI.MAX))
         still = all(field.is_zero for field in fields)
         self.expression = None if still else ufl.as_vector([field.expression for field in fields])
+
+    @staticmethod
+    def of(grid: Grid, value: FieldLike) -> "Velocity":
+        """From a list of fields, a vector function or expression, or a callable."""
+        name, parts = "equation.velocity", _velocity_components(value, grid.dim)
+        if parts is None or len(parts) != grid.dim:
+            raise InputError(f"{name}: needs {grid.dim} components on a {grid.dim}-D mesh")
+        return Velocity(grid, [coefficient(grid, f"{name}[{i}]", x) for i, x in enumerate(parts)])
+
+    def frozen(self, snapshot: Snapshot) -> "Velocity":
+        """The velocity as it is now."""
+        fields = [snapshot.of(field) for field in self._fields]
+        return self if fields == self._fields else Velocity(self._grid, fields)
 
     @cached_property
     def directions(self) -> Floats:
@@ -126,17 +156,17 @@ def coefficient(grid: Grid, name: str, value: FieldLike, diffusion: Field | None
     field = as_field(grid, name, value, diffusion)
     if field.varies_in_time:
         raise InputError(f"{name}: cannot depend on t, as the multiscale space is built from it")
-    values = field.at_cells()
-    grid.require(np.isfinite(values), grid.domain.midpoints, values, f"{name}: must be finite")
+    field.require_finite()
     field.update(grid.domain.cells)
     return field
 
 
-def _diffusivity(grid: Grid, name: str, value: FieldLike) -> Field:
-    field = as_field(grid, name, value)
+def _diffusivity(grid: Grid, value: FieldLike) -> Field:
+    field = as_field(grid, DIFFUSION, value)
     if isinstance(field, Sampled) and field.is_interpolated and not field.varies_in_time:
-        return Cellwise(grid, name, field.at_cells())  # an interpolant would undershoot at a jump
-    return coefficient(grid, name, field)
+        # An interpolant would undershoot at a jump.
+        return Cellwise(grid, DIFFUSION, field.at_cells())
+    return coefficient(grid, DIFFUSION, field)
 
 
 def _components(value: FieldLike, dim: int) -> list[Any] | None:

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
+import ufl
+from dolfinx import fem
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
@@ -60,6 +62,18 @@ class Domain:
         """The midpoints of the cells, ghosts included, with shape ``(cells, 3)``."""
         self.mesh.topology.create_connectivity(self.dim, self.dim)
         return dmesh.compute_midpoints(self.mesh, self.dim, self.cells)
+
+    @cached_property
+    def volumes(self) -> Floats:
+        """The volumes of the owned cells."""
+        space = fem.functionspace(self.mesh, ("DG", 0))
+        integrals = fem.assemble_vector(fem.form(ufl.TestFunction(space) * ufl.dx))
+        return integrals.array[space.dofmap.list[: self.owned_cells, 0]]
+
+    @cached_property
+    def volume(self) -> float:
+        """The volume of the whole mesh."""
+        return float(total(self.comm, self.volumes.sum()))
 
     @cached_property
     def spans(self) -> Floats:

@@ -71,6 +71,11 @@ class Field(ABC):
     def update(self, cells: Indices) -> None:  # noqa: B027
         """Bring `expression` up to the clock on some cells, if it does not follow by itself."""
 
+    def require_finite(self) -> None:
+        """Raise if a value on a cell is NaN or infinite, and say where."""
+        values, where = self.at_cells(), self.grid.domain.midpoints
+        self.grid.require(np.isfinite(values), where, values, f"{self.name}: must be finite")
+
 
 class Uniform(Field):
     """A number."""
@@ -111,6 +116,29 @@ class Cellwise(Field):
 
     def at_cells(self) -> Floats:
         return self._function.x.array[self.grid.cell_space.dofmap.list[:, 0]]
+
+
+class ByMaterial(Cellwise):
+    """A field for each material of the domain, taken at the midpoints of its cells."""
+
+    def __init__(self, grid: Grid, name: str, materials: Mapping[Any, FieldLike]) -> None:
+        values = np.zeros(grid.domain.owned_cells)
+        given = np.zeros(len(values), bool)
+        self.parts: dict[Any, Field] = {}
+        for material, value in materials.items():
+            with naming(name):
+                cells = grid.domain.material(material)
+            self.parts[material] = field = as_field(grid, f"{name}.materials.{material}", value)
+            if field.varies_in_time:
+                raise InputError(f"{field.name}: a material's value cannot depend on t")
+            cells = cells[cells < len(values)]
+            values[cells], given[cells] = field.at_cells()[cells], True
+        names = ", ".join(grid.domain.materials)
+        message = (
+            f"{name}: every material (the mesh has: {names}) needs a value, so it must be a number"
+        )
+        grid.require(given, grid.domain.midpoints, np.where(given, values, np.nan), message)
+        super().__init__(grid, name, values)
 
 
 class Symbolic(Field):
@@ -191,11 +219,11 @@ class Written(Sampled):
 
     def __init__(self, grid: Grid, name: str, formula: Formula, diffusion: Field | None) -> None:
         super().__init__(grid, name, lambda x, t: formula(x=x[0], y=x[1], z=x[2], t=t))
-        self._formula = formula
-        self._diffusion = diffusion if "diffusion" in formula.uses else None
+        self.formula = formula
+        self.diffusion = diffusion if "diffusion" in formula.uses else None
         self.varies_in_time = "t" in formula.uses
         self.is_interpolated = not formula.has_ufl
-        if self._diffusion and self.is_interpolated:
+        if self.diffusion and self.is_interpolated:
             raise InputError(f"{name}: floor, ceil and % cannot be combined with diffusion")
 
     @cached_property
@@ -203,24 +231,24 @@ class Written(Sampled):
         if self.is_interpolated:
             return super().expression
         x = [*ufl.SpatialCoordinate(self.grid.mesh), 0.0]
-        diffusion = self._diffusion.expression if self._diffusion else 0.0
-        return self._formula.ufl(x=x[0], y=x[1], z=x[2], t=self.grid.clock, diffusion=diffusion)
+        diffusion = self.diffusion.expression if self.diffusion else 0.0
+        return self.formula.ufl(x=x[0], y=x[1], z=x[2], t=self.grid.clock, diffusion=diffusion)
 
     def update(self, cells: Indices) -> None:
         if self.is_interpolated:
             super().update(cells)
 
     def at_cells(self) -> Floats:
-        diffusion = self._diffusion.at_cells() if self._diffusion else 0.0
+        diffusion = self.diffusion.at_cells() if self.diffusion else 0.0
         return self._at(self.grid.domain.midpoints.T, diffusion)
 
     def at_nodes(self, nodes: Indices) -> Floats:
-        diffusion = self._diffusion.at_nodes(nodes) if self._diffusion else 0.0
+        diffusion = self.diffusion.at_nodes(nodes) if self.diffusion else 0.0
         return self._at(self.grid.points[nodes].T, diffusion)
 
     def _at(self, x: Floats, diffusion: Floats | float = 0.0) -> Floats:
         time = float(self.grid.clock.value)
-        values = self._formula(x=x[0], y=x[1], z=x[2], t=time, diffusion=diffusion)
+        values = self.formula(x=x[0], y=x[1], z=x[2], t=time, diffusion=diffusion)
         return np.array(np.broadcast_to(values, x.shape[1:]))
 
 
@@ -251,7 +279,7 @@ def as_field(grid: Grid, name: str, value: FieldLike, diffusion: Field | None = 
         case np.ndarray():
             return as_field(grid, name, Raster(value) if value.ndim else float(value))
         case Mapping():
-            return Cellwise(grid, name, _by_material(grid, name, value))
+            return ByMaterial(grid, name, value)
         case _ if callable(value):
             return Sampled(grid, name, value)
     raise InputError(f"{name}: a scalar field cannot be made of a {type(value).__name__}")
@@ -290,22 +318,3 @@ def _stretched(grid: Grid, name: str, values: Floats) -> Floats:
             stacklevel=2,
         )
     return values[tuple(index.T[::-1])].astype(float)
-
-
-def _by_material(grid: Grid, name: str, materials: Mapping[Any, FieldLike]) -> Floats:
-    values = np.zeros(grid.domain.owned_cells)
-    given = np.zeros(len(values), bool)
-    for material, value in materials.items():
-        with naming(name):
-            cells = grid.domain.material(material)
-        field = as_field(grid, f"{name}.materials.{material}", value)
-        if field.varies_in_time:
-            raise InputError(f"{field.name}: a material's value cannot depend on t")
-        cells = cells[cells < len(values)]
-        values[cells], given[cells] = field.at_cells()[cells], True
-    names = ", ".join(grid.domain.materials)
-    message = (
-        f"{name}: every material (the mesh has: {names}) needs a value, so it must be a number"
-    )
-    grid.require(given, grid.domain.midpoints, np.where(given, values, np.nan), message)
-    return values

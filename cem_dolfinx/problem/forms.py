@@ -9,6 +9,7 @@ from dolfinx import fem
 from ufl import div, dot, grad
 
 from cem_dolfinx.parallel import Floats, Indices
+from cem_dolfinx.problem.fields import Field
 from cem_dolfinx.problem.problem import Problem
 
 WEIGHTS = ("robust", "kappa", "kappa_beta")
@@ -58,15 +59,21 @@ class Forms:
             return self.u * self._test * self.dx
         return self.u * self.v * self.dx_plain
 
-    def weight(self, kind: str, sizes: Floats) -> ufl.Form:
-        """The paper's s, for coarse elements whose size H is given on each cell."""
-        H, kappa = self.grid.cell_function(sizes), self.problem.diffusion.largest.expression
+    def weight(self, kind: str, sizes: Floats, kappa: Field) -> ufl.Form:
+        """The paper's s(u, v) = ∫ κ̃ u v, with κ̃ = 24 H⁻² times one of `WEIGHTS`.
+
+        Args:
+            kind: ``"robust"`` for κ + 0.05 |β| H, ``"kappa"`` for κ, ``"kappa_beta"`` for κ |β|².
+            sizes: H, that of its coarse element on each cell.
+            kappa: The scalar that stands for A.
+        """
+        H, factor = self.grid.cell_function(sizes), kappa.expression
         if self.beta is None or kind == "kappa":
-            dx = self.dx_plain if self.problem.diffusion.largest.is_cellwise else self.dx
-            return 24 / H**2 * kappa * self.u * self.v * dx
+            dx = self.dx_plain if kappa.is_cellwise else self.dx
+            return 24 / H**2 * factor * self.u * self.v * dx
         square = dot(self.beta, self.beta)
-        scale = kappa * square if kind == "kappa_beta" else kappa + 0.05 * ufl.sqrt(square) * H
-        return 24 / H**2 * scale * self.u * self.v * self.dx
+        factor = factor * square if kind == "kappa_beta" else factor + 0.05 * ufl.sqrt(square) * H
+        return 24 / H**2 * factor * self.u * self.v * self.dx
 
     def surface(self, facets: Indices, factor: Any = 1.0) -> ufl.Form:
         """∫ factor u v over some facets."""

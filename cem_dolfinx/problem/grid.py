@@ -45,13 +45,6 @@ class Grid:
         """The functions that are constant on each cell."""
         return fem.functionspace(self.mesh, ("DG", 0))
 
-    @cached_property
-    def volumes(self) -> Floats:
-        """The volumes of the owned cells."""
-        form = fem.form(ufl.TestFunction(self.cell_space) * ufl.dx)
-        cells = self.cell_space.dofmap.list[: self.domain.owned_cells, 0]
-        return fem.assemble_vector(form).array[cells]
-
     def set_time(self, time: float) -> None:
         """Set the clock."""
         self.clock.value = np.asarray(time, float)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -18,6 +19,7 @@ from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.problem.fields import FieldLike
 from cem_dolfinx.problem.formula import Formula
 from cem_dolfinx.problem.grid import Grid
+from cem_dolfinx.problem.snapshot import Snapshot
 
 TIME_OPTIONS = {
     "scheme": ("euler", "sdirk2"),
@@ -75,7 +77,7 @@ class Load:
         source: The paper's f.
         values: Boundary values g and q: one for each of the problem's conditions, or a mapping
             from the name that a condition is ``on`` to its value.
-        lifting: g̃ on the whole domain, in place of the harmonic extension of g.
+        lifting: g̃ on the whole domain, as in `Problem`.
     """
 
     source: FieldLike = None
@@ -97,7 +99,8 @@ class Problem:
         source: f, a field.
         reaction: A formula in ``u`` (and ``x``, ``y``, ``z``, ``t``), or a callable of ``u``.
         boundary: The conditions. Facets that none names are closed: no total flux passes.
-        lifting: g̃ on the whole domain; by default the harmonic extension of the Dirichlet values.
+        lifting: g̃ on the whole domain, for truncated correctors; by default the harmonic
+            extension of the Dirichlet values.
         stabilization: ``"none"`` or ``"supg"``.
         degree: That of the Lagrange elements, 1 or 2.
         time: The time interval. Without it the problem is steady.
@@ -105,7 +108,8 @@ class Problem:
 
     Attributes:
         load: The problem's own data.
-        cell_peclet: The largest |β| h / 2κ, with h and κ along the flow.
+        cell_peclet: The largest |β| h / 2κ, with h and κ along the flow, when the problem or its
+            latest space was made.
     """
 
     def __init__(
@@ -126,8 +130,8 @@ class Problem:
         self.grid = Grid(mesh if isinstance(mesh, Domain) else Domain(mesh), degree, clock)
         self.comm, self.time = self.grid.comm, time
         self.stabilization = choice("equation.stabilization", stabilization, ("none", "supg"))
-        self.diffusion = Diffusion(self.grid, diffusion)
-        self.velocity = Velocity(self.grid, velocity)
+        self.diffusion = Diffusion.of(self.grid, diffusion)
+        self.velocity = Velocity.of(self.grid, velocity)
         self.boundary = [boundary] if isinstance(boundary, Boundary) else list(boundary)
         self.conditions = Conditions(self.grid, self.boundary, self.diffusion.largest)
         self.load = Load(source=source, values=[b.value for b in self.boundary], lifting=lifting)
@@ -138,14 +142,18 @@ class Problem:
             elif not (reaction is None or callable(reaction)):
                 raise InputError("must be a formula or a callable of u")
 
-        self.cell_peclet = self.largest_peclet()
-        if self.cell_peclet > 1 + 1e-9 and self.stabilization == "none":
-            warnings.warn(
-                f"The cell Péclet number is {self.cell_peclet:.3g}, above 1, so even the fine "
-                'solution may oscillate. Use SUPG (stabilization = "supg") or refine the mesh.',
-                AccuracyWarning,
-                stacklevel=2,
-            )
+        self.cell_peclet = 0.0
+        self._note_peclet(self.largest_peclet())
+
+    def snapshot(self) -> "Problem":
+        """A copy whose coefficients keep the values that they have now. Each space takes one."""
+        snapshot, frozen = Snapshot(), copy(self)
+        frozen.diffusion = self.diffusion.frozen(snapshot)
+        frozen.velocity = self.velocity.frozen(snapshot)
+        frozen.conditions = self.conditions.frozen(snapshot, frozen.diffusion.largest)
+        frozen.cell_peclet = frozen.largest_peclet()
+        self._note_peclet(frozen.cell_peclet)
+        return frozen
 
     @property
     def function_space(self) -> fem.FunctionSpace:
@@ -191,3 +199,14 @@ class Problem:
                 raise InputError(f"values: needs a list of {size}, one for each condition")
             values = list(load.values)
         return values
+
+    def _note_peclet(self, peclet: float) -> None:
+        """Take the latest cell Péclet number, and warn if it is new and too large."""
+        if peclet != self.cell_peclet and peclet > 1 + 1e-9 and self.stabilization == "none":
+            warnings.warn(
+                f"The cell Péclet number is {peclet:.3g}, above 1, so even the fine "
+                'solution may oscillate. Use SUPG (stabilization = "supg") or refine the mesh.',
+                AccuracyWarning,
+                stacklevel=3,
+            )
+        self.cell_peclet = peclet

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
-import numpy as np
 from dolfinx import fem
 
 from cem_dolfinx.errors import InputError, positive
@@ -14,9 +13,8 @@ from cem_dolfinx.online.solution import Solution, Solutions
 from cem_dolfinx.online.steady import Steady
 from cem_dolfinx.online.system import System
 from cem_dolfinx.online.transient import Transient
-from cem_dolfinx.parallel import scrambled
 from cem_dolfinx.problem.fields import FieldLike
-from cem_dolfinx.problem.problem import Load, Time
+from cem_dolfinx.problem.problem import Load, Problem, Time
 from cem_dolfinx.solvers import one_thread
 
 TIME_PRESETS = {
@@ -45,15 +43,29 @@ class Space:
 
     _imposed: ClassVar[dict[str, str]] = {}
 
-    def _attach(
-        self, system: System, accuracy: Accuracy | None, preset: str, tolerance: float | None
+    def __init__(
+        self,
+        problem: Problem,
+        system: System,
+        accuracy: Accuracy | None,
+        preset: str = "default",
+        tolerance: float | None = None,
     ) -> None:
-        self.problem, self._system, self._accuracy = system.problem, system, accuracy
+        self.problem, self._system, self._accuracy = problem, system, accuracy
         self._preset, self._tolerance = preset, tolerance
         self._steady = Steady(system, accuracy)
-        self.time = self.problem.time and self._resolved(self.problem.time)
-        if self.time is None and self.problem.reaction is None:
-            system.require_unique()
+        self.time = problem.time and self._resolved(problem.time)
+
+    @property
+    def cell_peclet(self) -> float:
+        """The largest |β| h / 2κ, with the coefficients that the space was built from."""
+        return self._system.problem.cell_peclet
+
+    @property
+    def medium(self) -> fem.Function:
+        """On each cell, the largest eigenvalue κ of the diffusion that the space was built from."""
+        problem = self._system.problem
+        return problem.grid.cell_function(problem.diffusion.largest.at_cells(), "diffusion")
 
     def solve(
         self,
@@ -71,7 +83,7 @@ class Space:
             time: Another interval than the problem's.
             source: Another f.
             values: Other boundary values, as in `Load`. Those left out stay the problem's.
-            lifting: Another g̃. With other Dirichlet values the default is their harmonic extension.
+            lifting: Another g̃, as in `Problem`. Other Dirichlet values drop the problem's.
             tolerance: Iterate until the relative energy error is below it.
             estimate: Whether to estimate the error now, and warn if it is large.
         """
@@ -79,9 +91,8 @@ class Space:
             given = {"source": source, "values": values, "lifting": lifting, "tolerance": tolerance}
             return deque(self.steps(time, **given, estimate=estimate), maxlen=1)[0]
         with one_thread():
-            solution = self._steady.solve(
-                self._load(source, values, lifting), self._goal(tolerance)
-            )
+            outcome = self._steady.solve(self._load(source, values, lifting), self._goal(tolerance))
+            solution = self._steady.solution(*outcome)
             if estimate:
                 self.vet(solution)
         return solution
@@ -94,12 +105,10 @@ class Space:
         With ``estimate``, the error of a mixture of the solutions is estimated.
         """
         with one_thread():
-            solutions = self._steady.solve_many(loads, self._goal(tolerance))
+            states = self._steady.solve_many(loads, self._goal(tolerance))
             if estimate and self._accuracy:
-                sizes = np.abs(solutions._state.coefficients).max(axis=0)
-                mixture = (0.5 + scrambled(np.arange(len(loads)))) / np.where(sizes > 0, sizes, 1)
-                self.vet(solutions.combine(mixture)[0])
-        return solutions
+                self.vet(self._steady.mixture(states))
+        return Solutions(states, self._steady.solution)
 
     def steps(
         self,

@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import numpy as np
 from petsc4py import PETSc
 
 from cem_dolfinx.online.fine import FineSystem
+from cem_dolfinx.problem.checks import check_problem
+from cem_dolfinx.problem.discrete import discretize
 from cem_dolfinx.problem.problem import Problem
-from cem_dolfinx.progress import silent
 from cem_dolfinx.solvers import Options
 from cem_dolfinx.spaces.base import Space
 
@@ -34,4 +36,8 @@ class FineSpace(Space):
     ) -> None:
         PETSc.garbage_cleanup(problem.comm)
         options = Options.checked(petsc_options, petsc_options_prefix)
-        self._attach(FineSystem(problem, options, silent), None, "default", None)
+        ranks = np.arange(problem.comm.size)
+        labels = np.full(problem.grid.domain.owned_cells, problem.comm.rank)
+        discrete = discretize(problem, labels, ranks)
+        check_problem(discrete, bodies=0 * ranks)
+        super().__init__(problem, FineSystem(discrete, options), None)

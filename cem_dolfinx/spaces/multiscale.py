@@ -12,24 +12,22 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from cem_dolfinx.errors import AccuracyWarning, InputError, choice, count, positive
-from cem_dolfinx.offline import tuning
-from cem_dolfinx.offline.partition import partition
+from cem_dolfinx.offline.enrichment import enriched
 from cem_dolfinx.offline.settings import Settings
-from cem_dolfinx.offline.stage import Offline
-from cem_dolfinx.online import localization
+from cem_dolfinx.online import single_correctors
 from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.online.galerkin import Accuracy
 from cem_dolfinx.online.krylov import LARGE_ERROR
 from cem_dolfinx.online.preconditioner import TwoLevel
 from cem_dolfinx.online.schemes import Scheme
 from cem_dolfinx.online.solution import Solution
-from cem_dolfinx.online.system import STEADY
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.data import Data
+from cem_dolfinx.problem.lifting import HarmonicExtension
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.progress import Progress, silent
 from cem_dolfinx.solvers import Options, one_thread
 from cem_dolfinx.spaces.base import Space
+from cem_dolfinx.spaces.construction import build
 from cem_dolfinx.storage import space_file
 
 
@@ -47,6 +45,8 @@ class MultiscaleSpace(Space):
         modes: ``"auto"``, or the number of modes of an element, the paper's l.
         layers: ``"auto"``, or the layers of elements around one in its patch, the paper's m.
         patch_group: ``"auto"``, or the width of a group of elements that share one patch.
+        localization: ``"stable"``, whose error does not grow with the contrast, or the paper's
+            ``"truncated"``, which is the default if ``layers`` is a number.
         weight: That of s: ``"robust"``, ``"kappa"`` or ``"kappa_beta"``.
         spectral: ``"symmetric"`` for the form a in the spectral problem, ``"full"`` for 𝒜.
         source_corrector: Whether f gets a corrector, as g and q do; true by default.
@@ -66,6 +66,7 @@ class MultiscaleSpace(Space):
         modes: int | str = "auto",
         layers: int | str = "auto",
         patch_group: int | str | None = None,
+        localization: str | None = None,
         weight: str | None = None,
         spectral: str | None = None,
         source_corrector: bool | None = None,
@@ -81,6 +82,7 @@ class MultiscaleSpace(Space):
             modes=modes,
             layers=layers,
             patch_group=patch_group,
+            localization=localization,
             weight=weight,
             spectral=spectral,
             source_corrector=source_corrector,
@@ -89,10 +91,7 @@ class MultiscaleSpace(Space):
         options = Options.checked(petsc_options, petsc_options_prefix)
         PETSc.garbage_cleanup(problem.comm)
         with one_thread():
-            elements = partition(problem.grid, settings.coarse, transient=bool(problem.time))
-            tuning.plan(elements, settings)
-            self._adopt(Offline(problem, elements, settings, options, progress))
-            self._build()
+            self._adopt(problem, *build(problem, settings, options, progress))
 
     @classmethod
     def load(
@@ -114,16 +113,17 @@ class MultiscaleSpace(Space):
         PETSc.garbage_cleanup(problem.comm)
         space = cls.__new__(cls)
         with one_thread():
-            offline, known = space_file.read(Path(path), problem, settings, options, progress)
-            space._adopt(offline)
-            # Other ranks round differently, and their harmonic extension stops elsewhere.
-            space._coarse.known, space._coarse.slack = known, 1e-8
-            space._factorize()
+            offline, correctors = space_file.read(Path(path), problem, settings, options, progress)
+            extension = (
+                None if offline.settings.is_stable else HarmonicExtension(offline.discrete, options)
+            )
+            system = CoarseSystem(offline, correctors, extension, options, progress)
+            space._adopt(problem, system, Accuracy(system))
         return space
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the space to one file. An earlier file stays until the new one is whole."""
-        space_file.write(Path(path), self._offline, self._coarse.known)
+        space_file.write(Path(path), self._offline, self._coarse.latest)
 
     @property
     def size(self) -> int:
@@ -138,17 +138,17 @@ class MultiscaleSpace(Space):
     @property
     def eigenvalues(self) -> dict[str, float]:
         """The ``largest_kept`` and the ``smallest_dropped`` eigenvalue, the theory's Λ."""
-        offline = self._offline
+        auxiliary = self._offline.auxiliary
         return {
-            "largest_kept": float(offline.kept.max()),
-            "smallest_dropped": float(offline.dropped.min()),
+            "largest_kept": float(auxiliary.kept.max()),
+            "smallest_dropped": float(auxiliary.dropped.min()),
         }
 
     @property
     def coarse_peclet(self) -> float:
         """The largest |β| H / 2κ."""
         elements = self._offline.partition
-        return self.problem.largest_peclet(elements.sizes[elements.labels])
+        return self._system.problem.largest_peclet(elements.sizes[elements.labels])
 
     def enrich(self, *, rounds: int = 1, fraction: float = 0.999) -> Solution:
         """Add basis functions that the residual of the steady solution drives, and solve again.
@@ -162,16 +162,10 @@ class MultiscaleSpace(Space):
             raise InputError("multiscale.enrich: needs a steady problem without reaction")
         if positive("fraction", fraction) > 1:
             raise InputError(f"fraction: must be at most 1, not {fraction}")
-        broken, assembly = self._system.broken, self._system.assembly
         with one_thread():
             for _ in range(count("multiscale.enrich", rounds)):
-                solution = self._steady.solve(self.problem.load, None)
-                if solution.error_estimate < 1e-11:
+                if not self._enrich_once(fraction):
                     break
-                residual = broken.share(broken.gather.add(self._steady.residual(solution._state)))
-                energies = assembly.subdomain_energies(solution._remainder.error)
-                self._offline.enrich(residual, energies, fraction)
-                self._forget()
         return self.solve()
 
     def preconditioner(self, pc: PETSc.PC, *, symmetric: bool = False) -> None:
@@ -186,7 +180,9 @@ class MultiscaleSpace(Space):
             symmetric: Whether it must be symmetric, for CG. That costs a second coarse solve.
         """
         pc.setType("python")
-        pc.setPythonContext(TwoLevel(self._system, STEADY, symmetric=symmetric))
+        pc.setPythonContext(
+            TwoLevel(self._system, self._offline.discrete.operator, symmetric=symmetric)
+        )
 
     def corrector(self, kind: str, *, localized: bool = True) -> fem.Function:
         """The paper's D or N, or the corrector of the source, at the final time.
@@ -195,15 +191,15 @@ class MultiscaleSpace(Space):
             kind: ``"dirichlet"``, ``"neumann"`` (for all conditions with a q) or ``"source"``.
             localized: Whether it is the sum over the patches, or the global corrector.
         """
-        kind = choice("kind", kind, localization.SIGNS)
+        kind = choice("kind", kind, single_correctors.SIGNS)
         with one_thread():
-            values = localization.corrector(self._coarse, kind, self.time, localized=localized)
+            values = single_correctors.corrector(self._coarse, kind, self.time, localized=localized)
         return self._function(values, f"{kind}_corrector")
 
     def localization_errors(self) -> dict[str, float]:
         """The paper's ``D_a``, ``D_L``, ``N_a``, ``N_L``, of the correctors that are not zero."""
         with one_thread():
-            return localization.localization_errors(self._coarse, self.time)
+            return single_correctors.localization_errors(self._coarse, self.time)
 
     @property
     def elements(self) -> fem.Function:
@@ -217,80 +213,70 @@ class MultiscaleSpace(Space):
     def patch(self, element: int) -> fem.Function:
         """On each cell, its layer in an element's patch: 0 in the element's group, -1 outside."""
         offline = self._offline
-        layers = offline.cover.layer_of(offline.cover.group_of(offline.checked(element)))
+        layers = offline.cover.layer_of(offline.cover.group_of(offline.auxiliary.checked(element)))
         return self.problem.grid.cell_function(layers[offline.partition.labels], "layer")
 
     def eigenfunctions(self, element: int) -> list[tuple[float, fem.Function]]:
         """The kept eigenvalues of an element, each with its mode φ, which is zero elsewhere."""
-        values, vectors = self._offline.eigenpairs(element)
+        values, vectors = self._offline.auxiliary.eigenpairs(element)
         grid, nodal = self.problem.grid, self._system.broken.gather.add(vectors)
         return [(value, grid.function(u, "phi")) for value, u in zip(values, nodal.T, strict=True)]
 
     def basis_function(self, element: int, mode: int = 0) -> fem.Function:
         """The basis function ψ of a mode of an element."""
         unit = np.zeros(self.size)
-        unit[self._offline.basis.first[self._offline.checked(element, mode)] + mode] = 1
+        unit[self._offline.basis.first[self._offline.auxiliary.checked(element, mode)] + mode] = 1
         return self._function(self._system.prolong(unit), "psi")
 
     def _function(self, values: Floats, name: str) -> fem.Function:
         return self.problem.grid.function(self._system.broken.join(values), name)
 
-    def _adopt(self, offline: Offline) -> None:
-        self._offline, self._coarse = offline, CoarseSystem(offline)
-        settings = offline.settings
-        self._attach(self._coarse, Accuracy(self._coarse), settings.preset, settings.tolerance)
+    def _adopt(self, problem: Problem, system: CoarseSystem, accuracy: Accuracy) -> None:
+        """Take a coarse system, and factorise it for the problem's own solve."""
+        self._coarse, self._offline = system, (offline := system.offline)
+        super().__init__(
+            problem, system, accuracy, offline.settings.preset, offline.settings.tolerance
+        )
+        if self.time is not None:
+            system.solver(Scheme(offline.discrete, self.time).operator)
+        elif problem.reaction is None:
+            system.solver(offline.discrete.operator)
 
-    def _build(self) -> None:
-        """Run the offline stage. Automatic layers grow until the estimate meets the target."""
-        offline, system, settings = self._offline, self._coarse, self._offline.settings
-        if self.time is None:
-            shapes = self._steady.shapes(self.problem.load)
-        else:
-            shapes = system.shaper.of(Data(system.assembly, self.problem.load, self.time.end))
-        loads = system.corrector_loads(shapes, convective=True)
-        del shapes
-        offline.find_modes()
-        # Without a source corrector, or in time, part of the error does not depend on the layers.
-        given = settings.layers or settings.tolerance
-        verified = settings.source_corrector and self.time is None and not given
-        layers = settings.layers or offline.choose_layers(verified=verified)
-        error, added = np.inf, 1
-        while True:
-            offline.lay_patches(layers, settings.patch_group)
-            system.known = loads, offline.solve(loads)
-            self._factorize()
-            if not verified or offline.cover.is_global:
-                return
-            before, error = error, self._steady.solve(self.problem.load, None).error_estimate
-            if error <= tuning.TARGET / 2 or (before < 0.1 and error > 0.9 * before):
-                return
-            if error < before < np.inf:  # downstream, the decay can be slower than the probes'
-                offline.decay = min((error / before) ** (1 / added), 0.5)
-            layers += (added := tuning.layers_to_gain(error, offline.decay))
-            self._forget()
-
-    def _factorize(self) -> None:
-        self._system.solver((self._steady if self.time is None else Scheme(self.time)).operator)
-
-    def _forget(self) -> None:
+    def _enrich_once(self, fraction: float) -> bool:
+        """Go on with a larger space, unless there is no error left. Old solutions keep theirs."""
         assert self._accuracy is not None
-        self._accuracy.forget()
-        self._system.forget()
+        steady, old, broken = self._steady, self._coarse, self._coarse.broken
+        state = steady.solve(self.problem.load)[0]
+        if steady.solution(state).error_estimate < 1e-11:
+            return False
+        residual = broken.share(broken.gather.add(steady.residual(state)))
+        energies = old.norms.subdomain_energies(steady.remainder(state).error)
+        self._accuracy.release()
+        offline = enriched(self._offline, residual, energies, fraction, old.progress)
+        system = CoarseSystem(offline, old.latest, old.extension, old.options, old.progress)
+        self._adopt(self.problem, system, Accuracy(system))
+        return True
 
     def vet(self, solution: Solution) -> None:
-        if (error := solution.error_estimate) <= LARGE_ERROR:
-            return
-        offline = self._offline
-        remedies = [] if offline.cover.is_global else [f"more layers than {offline.cover.layers}"]
-        if (dropped := offline.dropped.min()) < 0.2:
+        if (error := solution.error_estimate) > LARGE_ERROR:
+            warnings.warn(
+                f"The estimated relative energy error is {error:.2g}. "
+                f"Use {', or '.join(self._remedies())}; or set a tolerance.",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+
+    def _remedies(self) -> list[str]:
+        """What would make the space more accurate, the likeliest first."""
+        settings, cover = self._offline.settings, self._offline.cover
+        remedies = []
+        if not cover.is_global:
+            remedies += ['localization = "stable"'] * (not settings.is_stable)
+            remedies.append(f"more layers than {cover.layers}")
+        if (dropped := self.eigenvalues["smallest_dropped"]) < 0.2:
             remedies.append(f"more modes (an eigenvalue as small as {dropped:.2g} was dropped)")
-        if not offline.settings.source_corrector:
+        if not settings.source_corrector:
             remedies.append("source_corrector = true")
         if self.time is not None or not remedies:
             remedies.append("more coarse elements")
-        warnings.warn(
-            f"The estimated relative energy error is {error:.2g}. "
-            f"Use {', or '.join(remedies)}; or set a tolerance.",
-            AccuracyWarning,
-            stacklevel=3,
-        )
+        return remedies

@@ -9,111 +9,122 @@ import h5py
 import numpy as np
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.offline.cover import Cover
+from cem_dolfinx.offline.auxiliary import AuxiliarySpace
+from cem_dolfinx.offline.basis import blank_basis
+from cem_dolfinx.offline.condensation import condense
+from cem_dolfinx.offline.correctors import Correctors
+from cem_dolfinx.offline.layout import lay_out
 from cem_dolfinx.offline.partition import Partition, partition
+from cem_dolfinx.offline.patches import Columns, Patches
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.offline.spectral import Modes
 from cem_dolfinx.offline.stage import Offline
 from cem_dolfinx.parallel import Floats, Indices, scrambled, total
+from cem_dolfinx.problem.checks import check_problem
+from cem_dolfinx.problem.discrete import DiscreteProblem, discretize
 from cem_dolfinx.problem.grid import Grid
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.progress import Progress
 from cem_dolfinx.solvers import Options
 from cem_dolfinx.storage import store
 
-KIND, VERSION = "cem-dolfinx space", 1
+KIND, VERSION = "cem-dolfinx space", 2
+#: Other ranks round the loads differently, and their harmonic extension stops elsewhere.
+SLACK = 1e-8
 
 
-def write(path: Path, offline: Offline, known: tuple[Floats, Floats]) -> None:
+def write(path: Path, offline: Offline, correctors: Correctors) -> None:
     """Save a space, and the latest loads with their correctors."""
-    broken, basis, elements = offline.broken, offline.basis, offline.partition
-    header = {"settings": offline.resolved(), "mesh": _mesh_facts(offline.problem)}
-    marks = _fingerprint(offline)
+    discrete, basis, elements = offline.discrete, offline.basis, offline.partition
+    comm, broken = discrete.comm, discrete.broken
+    header = {"settings": offline.resolved(), "mesh": _mesh_facts(discrete.problem)}
+    marks, spans = _fingerprint(discrete), dict(broken.subdomains())
 
     def fill(file: h5py.File) -> None:
-        if offline.comm.rank == 0:
+        if comm.rank == 0:
             file.attrs["header"] = json.dumps(header)
             store.put(file, "fingerprint", **marks)
             groups = offline.cover.spread(np.arange(len(offline.cover.groups)))
             store.put(file, "layout", groups=groups, tags=elements.tags, enriched=basis.enriched)
-        keys = _cell_keys(offline.problem.grid)
-        store.put(file, f"cells/{offline.comm.rank}", keys=keys, element=elements.labels)
-        for tile in basis.tiles:
-            for element, rows in zip(tile.elements, tile.rows, strict=True):
-                modes, interface = offline.modes[element.index], len(element.schur)
-                start, *_, end = broken.bounds[np.searchsorted(broken.owned, element.index)]
-                columns = np.flatnonzero(tile.values[rows[:interface]].any(axis=0))
-                store.put(
-                    file,
-                    f"elements/{element.index}",
-                    keys=broken.keys[start:end],
-                    eigenvalues=np.append(modes.values, modes.dropped),
-                    modes=modes.vectors,
-                    mode_loads=modes.loads,
-                    columns=tile.columns[columns],
-                    interface=tile.values[np.ix_(rows[:interface], columns)],
-                    bubbles=element.extension[:, interface + len(modes.values) :],
-                    loads=known[0][start:end],
-                    correctors=known[1][start:end],
-                )
+        store.put(
+            file, f"cells/{comm.rank}", keys=_cell_keys(discrete.grid), element=elements.labels
+        )
+        for tile, piece in basis.pieces():
+            index, interface = piece.element.index, tile.values[piece.interface]
+            modes, nonzero = offline.auxiliary.modes[index], interface.any(axis=0)
+            store.put(
+                file,
+                f"elements/{index}",
+                keys=broken.keys[spans[index]],
+                eigenvalues=np.append(modes.values, modes.dropped),
+                modes=modes.vectors,
+                mode_loads=modes.loads,
+                columns=tile.columns[nonzero],
+                interface=interface[:, nonzero],
+                bubbles=piece.bubbles,
+                loads=correctors.loads[spans[index]],
+                correctors=correctors.values[spans[index]],
+            )
 
-    store.write(offline.comm, path, KIND, VERSION, fill)
+    store.write(comm, path, KIND, VERSION, fill)
 
 
 def read(
     path: Path, problem: Problem, given: Mapping[str, Any], options: Options, progress: Progress
-) -> tuple[Offline, tuple[Floats, Floats]]:
-    """Load a space for a problem that it fits, and the loads and correctors saved with it."""
+) -> tuple[Offline, Correctors]:
+    """Load a space for a problem that it fits, and the correctors saved with it."""
     comm, grid = problem.comm, problem.grid
     facts, keys = _mesh_facts(problem), _cell_keys(grid)
     with store.reading(comm, path, KIND, VERSION) as file:
         header = json.loads(file.attrs["header"])
         labels, found = store.look_up(file["cells"], keys, "element")
         _compare_meshes(path, header["mesh"], facts, found)
-        layout = {name: array[:] for name, array in file["layout"].items()}
+        stored = {name: array[:] for name, array in file["layout"].items()}
         marks = {name: array[:] for name, array in file["fingerprint"].items()}
 
-    saved = header["settings"]
+    saved = {"localization": "truncated"} | header["settings"]  # version 1 knew no other
     boxes = saved["coarse"] if isinstance(saved["coarse"], list) else None
-    elements = Partition(grid, layout["tags"][labels], boxes)
-    offline = Offline(problem, elements, _settings(path, saved, given, elements), options, progress)
-    for name, mark in _fingerprint(offline).items():
+    elements = Partition(grid, stored["tags"][labels], boxes)
+    settings = _settings(path, saved, given, elements)
+    discrete = discretize(problem, elements.labels, elements.owners)
+    for name, mark in _fingerprint(discrete).items():
         scale = np.abs(marks[name][:, 1]) + 1e-6 * np.abs(marks["diffusion"][:, 1])
         if not (np.abs(mark - marks[name]).max(axis=1) <= 1e-11 * scale).all():
             raise _mismatch(path, f"another {name}")
+    check_problem(discrete, elements.bodies)
 
-    broken = offline.broken
+    records, correctors = _read_elements(path, discrete)
+    modes = {
+        index: Modes(r["eigenvalues"][:-1], r["eigenvalues"][-1], r["modes"], r["mode_loads"])
+        for index, r in records.items()
+    }
+    auxiliary = AuxiliarySpace.of(discrete.broken, elements, modes)
+    condensed = condense(discrete.operator, auxiliary, progress)
+    groups = [np.flatnonzero(stored["groups"] == g) for g in range(stored["groups"].max() + 1)]
+    layout = lay_out(auxiliary, settings, saved["layers"], groups)
+    patches = Patches(condensed, layout.cover, options, keep=layout.keeps_factors)
+    bubbles = {index: record["bubbles"] for index, record in records.items()}
+    basis = blank_basis(condensed, layout.cover, auxiliary.counts, stored["enriched"], bubbles)
     with store.reading(comm, path, KIND, VERSION) as file:
-        records = {}
-        for index, (start, *_, end) in zip(broken.owned.tolist(), broken.bounds, strict=True):
+        for tile, piece in basis.pieces():
+            record = file[f"elements/{piece.element.index}"]
+            tile.put(piece, Columns(record["columns"][:], record["interface"][:]))
+    return Offline(settings, elements, discrete, auxiliary, layout, patches, basis), correctors
+
+
+def _read_elements(path: Path, discrete: DiscreteProblem) -> tuple[dict[int, Any], Correctors]:
+    """The small arrays of this rank's elements, and the correctors."""
+    broken, records = discrete.broken, {}
+    with store.reading(discrete.comm, path, KIND, VERSION) as file:
+        loads, values = np.empty((2, broken.size, file["elements/0/loads"].shape[1]))
+        for index, rows in broken.subdomains():
             record = file[f"elements/{index}"]
-            if not np.array_equal(record["keys"][:], broken.keys[start:end]):
+            if not np.array_equal(record["keys"][:], broken.keys[rows]):
                 raise _mismatch(path, "another mesh: its nodes differ")
-            records[index] = {
-                name: array[:] for name, array in record.items() if name != "interface"
-            }
-        count = file["elements/0/loads"].shape[1]
-    offline.set_modes(
-        {
-            index: Modes(r["eigenvalues"][:-1], r["eigenvalues"][-1], r["modes"], r["mode_loads"])
-            for index, r in records.items()
-        }
-    )
-    groups = [np.flatnonzero(layout["groups"] == g) for g in range(layout["groups"].max() + 1)]
-    cover = Cover(elements, groups, saved["layers"], saved["patch_group"] if boxes else 1)
-    offline.lay_patches(saved["layers"], saved["patch_group"], cover)
-    offline.basis.widen(layout["enriched"], {index: r["bubbles"] for index, r in records.items()})
-    with store.reading(comm, path, KIND, VERSION) as file:
-        for tile in offline.basis.tiles:
-            for element, rows in zip(tile.elements, tile.rows, strict=True):
-                columns = np.searchsorted(tile.columns, records[element.index]["columns"])
-                values = file[f"elements/{element.index}/interface"][:]
-                tile.values[np.ix_(rows[: len(values)], columns)] = values
-    loads, correctors = (
-        np.vstack([np.empty((0, count)), *(r[name] for r in records.values())])
-        for name in ("loads", "correctors")
-    )
-    return offline, (loads, correctors)
+            names = "eigenvalues", "modes", "mode_loads", "bubbles"
+            records[index] = {name: record[name][:] for name in names}
+            loads[rows], values[rows] = record["loads"][:], record["correctors"][:]
+    return records, Correctors(loads, values, SLACK)
 
 
 def _mismatch(path: Path, what: str) -> InputError:
@@ -145,30 +156,30 @@ def _compare_meshes(path: Path, saved: dict[str, Any], facts: dict[str, Any], fo
         raise _mismatch(path, "another mesh: its cells lie elsewhere")
 
 
-def _fingerprint(offline: Offline) -> dict[str, Floats]:
+def _fingerprint(discrete: DiscreteProblem) -> dict[str, Floats]:
     """For each element and term, vᵀAw and |v|ᵀ|A||w| with fixed pseudo-random v and w.
 
     Unlike a hash, these can be compared across machines and numbers of ranks, which round
     differently.
     """
-    assembly, broken = offline.assembly, offline.broken
+    broken = discrete.broken
     v, w = (scrambled(broken.keys, seed) - 0.5 for seed in (1, 2))
     terms = {
         "set of Dirichlet boundaries": (w * broken.fixed, abs(w) * broken.fixed),
         **{
             name: (matrix @ w, abs(matrix) @ abs(w))
             for name, matrix in {
-                "diffusion": assembly.diffusion,
-                "velocity": assembly.convection,
-                "Robin coefficient or outflow boundary": assembly.exchange,
+                "diffusion": discrete.diffusion.matrix,
+                "velocity": discrete.convection.matrix,
+                "Robin coefficient or outflow boundary": discrete.exchange.matrix,
             }.items()
         },
     }
-    marks = np.zeros((len(terms), offline.partition.count, 2))
+    marks = np.zeros((len(terms), broken.count, 2))
     for mark, (signed, absolute) in zip(marks, terms.values(), strict=True):
         mark[broken.owned, 0] = broken.subdomain_sums(v * signed)
         mark[broken.owned, 1] = broken.subdomain_sums(abs(v) * absolute)
-    return dict(zip(terms, total(offline.comm, marks), strict=True))
+    return dict(zip(terms, total(broken.comm, marks), strict=True))
 
 
 def _settings(
@@ -180,6 +191,8 @@ def _settings(
         raise InputError(f"load: unknown settings: {', '.join(sorted(unknown))}")
     asked = Settings.of(**given)
     stated = names if given.get("preset") else {k for k, v in given.items() if v is not None}
+    if asked.is_stable and not given.get("localization"):  # as automatic as the layers are
+        stated = stated - {"localization"}
     for name in sorted(stated - {"coarse", "tolerance", "preset"}):
         if (value := getattr(asked, name)) is not None and value != saved[name]:
             raise _mismatch(path, f"multiscale.{name} = {saved[name]}, not {value}")

@@ -70,6 +70,8 @@ class Runner:
         """Solve a case, unless that has been done. A `SolveError` becomes the run's failure."""
         marks = fingerprint(case, self.comm)
         plain = _digest(marks, case["petsc"], [case["time"].get(key) for key in REFERENCE_KEYS])
+        if norm := case["output"].get("norm"):
+            plain = _digest(plain, norm)
         localized = _digest(plain, "localization")
         key = localized if case.output["localization"] or localized in self.runs else plain
         if key not in self.runs:
@@ -88,7 +90,9 @@ class Runner:
             with journal.timing("offline"):
                 space = cases.build_space(case, problem, progress=self.progress)
             solution = cases.solve(space, journal)
-            errors = solution.error(self._reference(case, marks, space, journal))
+            errors = solution.error(
+                self._reference(case, marks, space, journal), norm=case["output"].get("norm")
+            )
             summary = cases.summarize(case, space, solution, journal=journal)
         return _run_of(summary, {k: e if math.isfinite(e) else None for k, e in errors.items()})
 

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import cem_dolfinx as cem
 from cem_dolfinx.offline.partition import partition
-from cem_dolfinx.problem.assembly import Assembly
+from cem_dolfinx.problem.discrete import discretize
 
 
 def kappa(x):
@@ -20,9 +20,10 @@ def test_an_elements_matrices_are_those_of_its_submesh(comm):
     boundary = [cem.Boundary("all", "dirichlet", 0.0)]
     problem = cem.Problem(mesh, diffusion=kappa, velocity=[1.0, 2.0], boundary=boundary)
     elements = partition(problem.grid, [3, 2])
-    assembly = Assembly(problem, elements.labels, elements.owners)
-    broken = assembly.broken
-    weight = broken.matrix(assembly.forms.weight("kappa", elements.sizes[elements.labels]))
+    discrete = discretize(problem, elements.labels, elements.owners)
+    broken = discrete.broken
+    sizes = elements.sizes[elements.labels]
+    weight = broken.matrix(discrete.forms.weight("kappa", sizes, problem.diffusion.largest))
 
     whole = cem.box_mesh(MPI.COMM_SELF, (12, 12))
     for index, (start, *_, end) in zip(broken.owned, broken.bounds, strict=True):
@@ -38,7 +39,7 @@ def test_an_elements_matrices_are_those_of_its_submesh(comm):
         a = k * ufl.dot(ufl.grad(u), ufl.grad(v)) + (u.dx(0) + 2 * u.dx(1)) * v
         theirs = np.lexsort(space.tabulate_dof_coordinates().round(9).T)
         ours = start + np.argsort(broken.keys[start:end])
-        for matrix, form in ((assembly.operator, a), (weight, 24 * 6 * k * u * v)):
+        for matrix, form in ((discrete.operator.matrix, a), (weight, 24 * 6 * k * u * v)):
             expected = fem.assemble_matrix(fem.form(form * ufl.dx)).to_dense()
             np.testing.assert_allclose(
                 matrix[ours][:, ours].toarray(), expected[np.ix_(theirs, theirs)], atol=1e-10

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from scipy.sparse.linalg import spsolve
 
 import cem_dolfinx as cem
-from cem_dolfinx.offline import tuning
+from cem_dolfinx.offline import layout
 from cem_dolfinx.online import coarse
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimated relative energy error")
@@ -32,11 +32,13 @@ def space(problem):
 def test_a_basis_function_solves_the_uncondensed_patch_problem(comm, group):
     settings = {"coarse": (4, 4), "layers": 1, "patch_group": group}
     whole = fixed(channels(MPI.COMM_SELF), **settings)._offline
-    broken = whole.broken
+    broken = whole.discrete.broken
     merge = sp.csr_array((np.ones(broken.size), (broken.numbers, np.arange(broken.size))))
-    loads = merge @ scipy.linalg.block_diag(*(modes.loads for modes in whole.modes.values()))
-    matrix = merge @ whole.assembly.operator @ merge.T + sp.csr_array(loads @ loads.T)
-    x, y, _ = whole.problem.grid.points.T
+    loads = merge @ scipy.linalg.block_diag(
+        *(modes.loads for modes in whole.auxiliary.modes.values())
+    )
+    matrix = merge @ whole.discrete.operator.matrix @ merge.T + sp.csr_array(loads @ loads.T)
+    x, y, _ = broken.grid.points.T
     edge = 0.5 if group == 1 else 1.1
     inside = np.flatnonzero((x < edge - 1e-9) & (y < min(edge, 1) - 1e-9))
     expected = np.zeros(len(x))
@@ -44,8 +46,8 @@ def test_a_basis_function_solves_the_uncondensed_patch_problem(comm, group):
 
     psi = fixed(channels(comm), **settings).basis_function(0, 1)
     points = psi.function_space.tabulate_dof_coordinates()
-    order = np.argsort(keys := whole.problem.grid.keys(whole.problem.grid.points))
-    places = order[np.searchsorted(keys[order], whole.problem.grid.keys(points))]
+    order = np.argsort(keys := broken.grid.keys(broken.grid.points))
+    places = order[np.searchsorted(keys[order], broken.grid.keys(points))]
     np.testing.assert_allclose(psi.x.array, expected[places], atol=1e-8 * abs(expected).max())
 
 
@@ -123,10 +125,10 @@ def test_a_solver_that_fails_raises_on_all_ranks(problem, name, options):
 
 
 def test_a_sparse_coarse_matrix_gives_the_same_solution(problem, space, monkeypatch):
-    monkeypatch.setattr(tuning, "DENSE_SIZES", (0, 0))
+    monkeypatch.setattr(layout, "DENSE_SIZES", (0, 0))
     monkeypatch.setattr(coarse, "PANEL", 60)
     sparse = fixed(problem)
-    assert sp.issparse(sparse._coarse.matrix("operator"))
+    assert sp.issparse(sparse._offline.discrete.operator.sum(sparse._coarse.matrix))
     np.testing.assert_allclose(sparse.solve().probe(POINTS), space.solve().probe(POINTS), 1e-9)
 
 

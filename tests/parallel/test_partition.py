@@ -24,7 +24,8 @@ def test_boxes_need_not_divide_the_mesh(comm):
 
 
 def test_a_patch_grows_through_shared_vertices(comm):
-    cover = Cover.grouped(partition(square(comm), [6, 6]), layers=2, width=1)
+    elements = partition(square(comm), [6, 6])
+    cover = Cover(elements, elements.groups(1), layers=2)
     assert len(cover.patch(0)) == 3 * 3
     assert len(cover.patch(2 + 6 * 3)) == 5 * 5
     assert np.bincount(cover.layer_of(0) + 1).tolist() == [27, 1, 3, 5]

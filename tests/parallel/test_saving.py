@@ -96,13 +96,13 @@ def test_a_bad_file_is_refused(comm, shared_path, fault):
             with h5py.File(path, "r+") as file:
                 place = file["elements/3/interface"].id.get_chunk_info(0).byte_offset
                 file.attrs.update(
-                    {"newer": {"version": 2}, "other": {"format": "x"}}.get(fault, {})
+                    {"newer": {"version": 3}, "other": {"format": "x"}}.get(fault, {})
                 )
         if fault == "flipped":
             content[place + 9] ^= 1
             path.write_bytes(content)
     comm.barrier()
-    cause = {"newer": "format version 2", "other": "not a", "absent": "no such"}.get(
+    cause = {"newer": "format version 3", "other": "not a", "absent": "no such"}.get(
         fault, "damaged"
     )
     with pytest.raises(cem.InputError, match=f"space.h5: .*{cause}"):

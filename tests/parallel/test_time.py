@@ -6,8 +6,7 @@ from models import POINTS, G, channels, fixed, mixed, slope
 from mpi4py import MPI
 
 import cem_dolfinx as cem
-from cem_dolfinx.offline.stage import Offline
-from cem_dolfinx.online import propagator
+from cem_dolfinx.online import coarse, propagator
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimated relative energy error")
 
@@ -89,13 +88,13 @@ def test_ogata_banks(comm):
 @pytest.fixture
 def solves(monkeypatch):
     """The number of correctors that each pass over the patches computes."""
-    counts, correct = [], Offline.correct
+    counts, correct = [], coarse.correct
 
-    def counting(self, loads, **options):
+    def counting(patches, loads, progress):
         counts.append(loads.shape[1])
-        return correct(self, loads, **options)
+        return correct(patches, loads, progress)
 
-    monkeypatch.setattr(Offline, "correct", counting)
+    monkeypatch.setattr(coarse, "correct", counting)
     return counts
 
 

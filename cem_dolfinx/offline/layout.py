@@ -1,4 +1,4 @@
-"""The automatic choices of layers and patch groups, and the memory that a space will take."""
+"""The layout of the patches: a model of their work and memory, and the groups that it chooses."""
 
 from dataclasses import dataclass
 from itertools import product
@@ -6,62 +6,47 @@ from itertools import product
 import numpy as np
 
 from cem_dolfinx.memory import require_memory
+from cem_dolfinx.offline.auxiliary import AuxiliarySpace
 from cem_dolfinx.offline.cover import Cover
 from cem_dolfinx.offline.partition import Partition
-from cem_dolfinx.offline.patches import KEPT_MEMORY, Patches
+from cem_dolfinx.offline.patches import KEPT_MEMORY
 from cem_dolfinx.offline.settings import Settings
-from cem_dolfinx.parallel import Floats, collective, total
+from cem_dolfinx.parallel import Floats, Indices
 
-#: The energy error that the automatic choices aim to stay under.
-TARGET = 1e-3
-#: The factor by which a basis with enough modes usually falls from one layer to the next.
-USUAL_DECAY = 0.05
 #: A coarse matrix is dense up to the first size, and up to the second if it is half full.
 DENSE_SIZES = 2500, 12_000
 
 TOO_LARGE = "multiscale: the space does not fit in memory; use fewer modes, layers or elements"
 
 
-def decay_probes(partition: Partition, concerns: Floats) -> Cover:
-    """Patches around the few elements where slow decay would do the most harm."""
-    flat = partition.grid.dim == 2
-    worst = np.argsort(-np.float32(concerns), kind="stable")[: 8 if flat else 2]
-    return Cover(partition, list(worst[:, None]), layers=3 if flat else 2)
+@dataclass(frozen=True)
+class Layout:
+    """How a space is laid out.
 
-
-def measure_decay(probes: Patches, levels: dict[int, Floats]) -> tuple[float, float]:
-    """How the basis function of a constant decays from the probes' elements.
-
-    Args:
-        probes: The patches of `decay_probes`.
-        levels: For each element of this rank, the unit coefficients c of the constant.
-
-    Returns:
-        The norm of the function in the first layer, and its factor from layer to layer.
+    Attributes:
+        cover: The groups and their patches.
+        group: The width of a group.
+        is_dense: Whether the coarse matrices are dense.
+        keeps_factors: Whether the factorised patches stay in memory for later loads.
     """
-    cover = probes.cover
-    loads = {e.index: e.mode_loads @ levels[e.index][:, None] for e in probes.elements}
-    energies = np.zeros(cover.layers + 1)
-    solutions = probes.solutions(loads, summed=1)
-    with collective(cover.partition.comm):
-        for group, unknown, values in solutions:
-            u, layer = np.zeros(len(unknown)), cover.layer_of(group)
-            u[unknown] = values[:, 0]
-            for element in cover.patch(group).tolist():
-                block = probes.blocks[element]
-                energies[layer[element]] += abs(u[block.nodes] @ block.schur @ u[block.nodes])
-    norms = np.sqrt(total(cover.partition.comm, energies[1:]) / len(cover.groups))
-    norms = norms[norms > 0]
-    if len(norms) < 2:
-        return 1.0, USUAL_DECAY
-    return float(norms[0]), float(
-        np.clip((norms[-1] / norms[0]) ** (1 / (len(norms) - 1)), 0.02, 0.7)
-    )
+
+    cover: Cover
+    group: int
+    is_dense: bool
+    keeps_factors: bool
 
 
-def layers_to_gain(error: float, decay: float) -> int:
-    """The number of layers that takes an error to a third of the target."""
-    return max(1, int(np.ceil(np.log(TARGET / 3 / max(error, 1e-300)) / np.log(decay))))
+def lay_out(
+    auxiliary: AuxiliarySpace, settings: Settings, layers: int, groups: list[Indices] | None = None
+) -> Layout:
+    """The layout with so many layers, refused if too large. A saved space gives its ``groups``."""
+    partition, ranks = auxiliary.partition, auxiliary.partition.comm.size
+    model = Model.of(partition, float(auxiliary.counts.mean()), layers, settings.is_stable)
+    width = settings.patch_group or model.best_group()
+    require_memory(partition.comm, model.memory(width, ranks), TOO_LARGE)
+    groups, period = groups or partition.groups(width), width if partition.boxes else 1
+    cover = Cover(partition, groups, layers, period, is_stable=settings.is_stable)
+    return Layout(cover, width, model.is_dense(width), model.factors(width) / ranks <= KEPT_MEMORY)
 
 
 @dataclass(frozen=True)
@@ -73,21 +58,22 @@ class Model:
         nodes: The number of fine nodes.
         modes: The mean number of modes of an element.
         layers: The layers of a patch.
+        is_stable: Whether a patch also solves for the modes of the elements around its group.
     """
 
     boxes: tuple[int, ...]
     nodes: int
     modes: float
     layers: int
+    is_stable: bool
 
     @staticmethod
-    def of(partition: Partition, modes: float, layers: int) -> "Model":
+    def of(partition: Partition, modes: float, layers: int, is_stable: bool) -> "Model":
         """The model of a partition."""
         extent = np.ptp(partition.lattice, axis=0) + 1
         boxes = np.rint(extent * (partition.count / extent.prod()) ** (1 / len(extent))).clip(min=1)
-        return Model(
-            tuple(boxes.astype(int).tolist()), partition.grid.nodes.size_global, modes, layers
-        )
+        nodes = partition.grid.nodes.size_global
+        return Model(tuple(boxes.astype(int).tolist()), nodes, modes, layers, is_stable)
 
     @property
     def elements(self) -> float:
@@ -113,10 +99,10 @@ class Model:
 
     def seconds(self, width: int) -> float:
         """The rough time of the patches and the coarse matrix, at 30 Gflop/s."""
-        counts, members, sizes, separators = self._patches(width)
+        counts, sources, sizes, separators = self._patches(width)
         top = (40 if len(self.boxes) == 2 else 14) * separators**3
         entries = self._factor_entries(sizes)
-        patches = (top + 2 * entries * members * self.modes) / 3e10 + 8e-9 * entries + 3e-5 * sizes
+        patches = (top + 2 * entries * sources * self.modes) / 3e10 + 8e-9 * entries + 3e-5 * sizes
         columns, b = self._columns(width), self.interface
         products = self.elements * columns * (2 * b**2 + 1.5 * b * columns) / 3e10
         return float(counts @ patches + products)
@@ -140,12 +126,12 @@ class Model:
 
     def memory(self, width: int, ranks: int) -> float:
         """The rough peak memory of a rank, in bytes."""
-        _, members, sizes, separators = self._patches(width)
+        _, sources, sizes, separators = self._patches(width)
         b, size = self.interface, self.elements * self.modes
         fine = self.nodes * (1100 if len(self.boxes) == 2 else 3000)
         elements = 8 * (self.nodes * b + self.elements * b * (b + 0.7 * self._columns(width)))
         factors = 8 * self._factor_entries(sizes)
-        patch = np.max(factors + 32 * separators**2 + 4 * sizes * b * members * self.modes)
+        patch = np.max(factors + 32 * separators**2 + 4 * sizes * b * sources * self.modes)
         coarse = 24 * size**2 if self.is_dense(width) else 60 * size**2 * self.fill(width) / ranks
         kept = self.factors(width) / ranks
         kept = kept if kept <= KEPT_MEMORY else 0
@@ -158,30 +144,32 @@ class Model:
 
     def _columns(self, width: int) -> float:
         """The mean number of basis functions that are not zero on an element."""
-        counts, members, sizes, _ = self._patches(width)
-        return float(counts @ (members * sizes) * self.modes / self.elements)
+        counts, sources, sizes, _ = self._patches(width)
+        return float(counts @ (sources * sizes) * self.modes / self.elements)
 
     def _patches(self, width: int) -> tuple[Floats, Floats, Floats, Floats]:
-        """For each shape of patch: its number, its group's elements, its own, its widest cut."""
+        """For each shape of patch: its number, its sources, its own elements, its widest cut."""
         axes = []
         for n in self.boxes:
             start = np.arange(0, n, width)
             stop = np.minimum(start + width, n)
-            grown = np.minimum(stop + self.layers, n) - np.maximum(start - self.layers, 0)
-            kinds, counts = np.unique(
-                np.column_stack([stop - start, grown]), axis=0, return_counts=True
+            sources, grown = (
+                np.minimum(stop + reach, n) - np.maximum(start - reach, 0)
+                for reach in (int(self.is_stable), self.layers)
             )
+            kinds, counts = np.unique(np.column_stack([sources, grown]), axis=0, return_counts=True)
             axes.append(np.column_stack([counts, kinds]))
         shapes = np.array(list(product(*axes)), dtype=float)
-        counts, members, sizes = shapes.prod(axis=1).T
+        counts, sources, sizes = shapes.prod(axis=1).T
         faces = sizes / shapes[:, :, 2].max(axis=1)
-        return counts, members, sizes, faces * self.interface / (2 * len(self.boxes))
+        return counts, sources, sizes, faces * self.interface / (2 * len(self.boxes))
 
 
 def plan(partition: Partition, settings: Settings) -> dict[str, int]:
     """The sizes and the memory of a space, refused if too large. ``"auto"`` counts as is usual."""
     dim, comm = partition.grid.dim, partition.comm
-    model = Model.of(partition, settings.modes or dim + 2, settings.layers or 6 - dim)
+    layers = settings.layers or (2 if settings.is_stable else 6 - dim)
+    model = Model.of(partition, settings.modes or dim + 2, layers, settings.is_stable)
     memory = model.memory(settings.patch_group or model.best_group(), comm.size)
     require_memory(comm, memory, TOO_LARGE)
     return {

@@ -1,0 +1,162 @@
+"""The second stage: the auxiliary space, spanned by the lowest modes of every coarse element."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.offline.eigensolver import EigenSolver
+from cem_dolfinx.offline.partition import Partition
+from cem_dolfinx.offline.settings import Settings
+from cem_dolfinx.offline.spectral import Modes, lowest_modes
+from cem_dolfinx.parallel import Floats, Indices, collective, total
+from cem_dolfinx.problem.broken import BrokenSpace
+from cem_dolfinx.problem.discrete import DiscreteProblem
+from cem_dolfinx.progress import Progress, tracked
+from cem_dolfinx.solvers import Options, diagonal_block, plus
+
+
+@dataclass(frozen=True, eq=False)
+class AuxiliarySpace:
+    """The paper's V^aux, with its s-orthogonal projection π = Φ Pᵀ on each element.
+
+    Attributes:
+        broken: The space of the elements' nodes.
+        partition: The elements.
+        modes: Those of each element of this rank.
+        counts: The number of modes of every element.
+        kept: The largest eigenvalue that every element keeps.
+        dropped: The smallest that it drops.
+    """
+
+    broken: BrokenSpace
+    partition: Partition
+    modes: Mapping[int, Modes]
+    counts: Indices
+    kept: Floats
+    dropped: Floats
+
+    @staticmethod
+    def of(
+        broken: BrokenSpace, partition: Partition, modes: Mapping[int, Modes]
+    ) -> "AuxiliarySpace":
+        """The span of the modes that each rank has for its elements."""
+        counts = broken.of_all([len(m.values) for m in modes.values()]).astype(int)
+        _require_room(broken, int(counts.sum()))
+        kept = broken.of_all([m.values[-1] for m in modes.values()])
+        dropped = broken.of_all([m.dropped for m in modes.values()])
+        return AuxiliarySpace(broken, partition, modes, counts, kept, dropped)
+
+    def penalty(self, functions: Floats) -> Floats:
+        """The loads s(πu, π·) = P Pᵀu of broken functions."""
+        loads = np.zeros_like(functions)
+        for index, rows in self.broken.subdomains():
+            if functions[rows].any():
+                loads[rows] = self.modes[index].loads @ (
+                    self.modes[index].loads.T @ functions[rows]
+                )
+        return loads
+
+    def checked(self, element: int, mode: int = 0) -> int:
+        """Return the number of an element that a user gave, if it exists and has such a mode."""
+        if not 0 <= element < len(self.counts):
+            raise InputError(f"element: must be from 0 to {len(self.counts) - 1}, not {element}")
+        if not 0 <= mode < self.counts[element]:
+            raise InputError(f"mode: must be from 0 to {self.counts[element] - 1}, not {mode}")
+        return element
+
+    def eigenpairs(self, element: int) -> tuple[list[float], Floats]:
+        """An element's kept eigenvalues, and its modes as broken arrays."""
+        count = self.counts[self.checked(element)]
+        values, vectors = np.zeros(count), np.zeros((self.broken.size, count))
+        if element in self.modes:
+            values = self.modes[element].values
+            vectors[dict(self.broken.subdomains())[element]] = self.modes[element].vectors
+        return total(self.broken.comm, values).tolist(), vectors
+
+
+def auxiliary_space(
+    discrete: DiscreteProblem,
+    partition: Partition,
+    settings: Settings,
+    options: Options,
+    progress: Progress,
+) -> AuxiliarySpace:
+    """Solve the spectral problem (1) on every element K, and keep its lowest modes.
+
+        a_K(φ, v) = λ s_K(φ, v)   for all v on K, with no condition on its boundary.
+
+    With ``spectral = "full"`` the form is 𝒜_K, as in the paper.
+    """
+    check_settings(discrete, settings)
+    broken, symmetric = discrete.broken, settings.spectral == "symmetric"
+    # In the order of position, elements of one shape have one pattern.
+    elements = np.repeat(broken.owned, broken.bounds[:, 3] - broken.bounds[:, 0])
+    order = np.lexsort((broken.keys, elements))
+    (a, s), back = _permuted(_pencil(discrete, partition, settings), order), np.argsort(order)
+
+    solver, modes = EigenSolver(symmetric, options), {}
+    work = list(zip(broken.owned.tolist(), broken.bounds.tolist(), strict=True))
+    with collective(broken.comm), solver.options.applied(), ExitStack() as stack:
+        stack.callback(solver.destroy)
+        for index, (start, middle, _, end) in tracked(work, "spectral problems", progress):
+            blocks = diagonal_block(a, start, end), diagonal_block(s, start, end)
+            found = lowest_modes(solver, *blocks, settings.modes, middle - start)
+            rows = back[start:end] - start
+            modes[index] = replace(found, vectors=found.vectors[rows], loads=found.loads[rows])
+    return AuxiliarySpace.of(broken, partition, modes)
+
+
+def check_settings(discrete: DiscreteProblem, settings: Settings) -> None:
+    """Raise if the weight or the number of modes cannot work on these elements."""
+    broken = discrete.broken
+    if settings.weight == "kappa_beta" and not discrete.problem.velocity.top_speed:
+        raise InputError('multiscale.weight: "kappa_beta" needs a velocity; use "robust"')
+    nodes = int(broken.of_all(broken.bounds[:, 3] - broken.bounds[:, 0]).min())
+    if (modes := settings.modes or 1) > nodes:
+        raise InputError(
+            f"multiscale.modes: {modes} is more than the {nodes} nodes of a coarse element. "
+            "Use fewer modes or fewer elements."
+        )
+    _require_room(broken, modes * broken.count)
+
+
+def _pencil(
+    discrete: DiscreteProblem, partition: Partition, settings: Settings
+) -> list[sp.csr_array]:
+    """The matrices on the left and on the right of the spectral problem.
+
+    With the largest eigenvalue of an anisotropic A in the weight, every weak direction brings many
+    small eigenvalues. The stable basis does without them, and takes the geometric mean.
+    """
+    broken, forms, diffusion = discrete.broken, discrete.forms, discrete.problem.diffusion
+    kappa = diffusion.mean if settings.is_stable else diffusion.largest
+    s = broken.matrix(forms.weight(settings.weight, partition.sizes[partition.labels], kappa))
+    if settings.spectral == "full":
+        return [discrete.operator.matrix, s]
+    return [plus(discrete.symmetric.matrix, broken.matrix(forms.streamline())), s]
+
+
+def _require_room(broken: BrokenSpace, functions: int) -> None:
+    free = int(total(broken.comm, np.sum(~broken.fixed_nodes)))
+    if functions > free:
+        raise InputError(
+            f"multiscale.modes: {functions} basis functions are more than the {free} "
+            "free fine nodes. Use fewer modes or fewer elements."
+        )
+
+
+def _permuted(matrices: list[sp.csr_array], order: Indices) -> list[sp.csr_array]:
+    """Reorder rows and columns. The matrices get the pattern of the last, which has every entry."""
+    full = matrices[-1]
+    places = sp.csr_array((np.arange(full.nnz), full.indices, full.indptr), full.shape)[order]
+    places.indices = np.argsort(order).astype(places.indices.dtype)[places.indices]
+    places.has_sorted_indices = False
+    places.sort_indices()
+    values = (m.data if m.nnz == full.nnz else m[full.tocoo().coords] for m in matrices)
+    return [
+        sp.csr_array((v[places.data], places.indices, places.indptr), full.shape) for v in values
+    ]

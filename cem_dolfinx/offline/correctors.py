@@ -1,0 +1,90 @@
+"""The correctors: what the data does on the scale of the elements, which the basis cannot."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cem_dolfinx.offline.auxiliary import AuxiliarySpace
+from cem_dolfinx.offline.patches import Columns, Patches
+from cem_dolfinx.offline.settings import Settings
+from cem_dolfinx.parallel import Floats, Indices, distinct
+from cem_dolfinx.problem.operators import Operator
+from cem_dolfinx.problem.shapes import Shapes
+from cem_dolfinx.progress import Progress, silent
+
+
+@dataclass(frozen=True, eq=False)
+class Correctors:
+    """Some broken loads, and their correctors as broken functions.
+
+    Attributes:
+        slack: How far other loads may differ from these, and still count as the same.
+    """
+
+    loads: Floats
+    values: Floats
+    slack: float = 0.0
+
+
+def corrector_loads(
+    shapes: Shapes, operator: Operator, auxiliary: AuxiliarySpace, settings: Settings
+) -> Floats:
+    """Each element's share of (q, v)_Γ − 𝒜(g̃, v), the right sides of (8) and (9), and of (f, v).
+
+    The lifting of the stable basis is to the Dirichlet values what a conforming mode is to a basis
+    function. So its load is −B(g̃, v), with the term s(πg̃, πv), once the level is taken out.
+    """
+    loads = shapes.influx - shapes.lifted(operator)
+    if settings.is_stable:
+        loads -= auxiliary.penalty(shapes.lifting - shapes.level)
+    return loads + shapes.source if settings.source_corrector else loads
+
+
+def correct(patches: Patches, loads: Floats, progress: Progress = silent) -> Correctors:
+    """Solve B(z_K, v) = K's share of a load on the patch of each element K, and sum the z_K.
+
+    These are (8) and (9) on patches, which is the first step of the paper's section 3.1.
+    """
+    correction = Correction(patches, loads)
+    patches.sweep(correction.interface_loads, correction.add, progress)
+    return correction.result()
+
+
+class Correction:
+    """The sum of the patches' solutions for some broken loads, as they come in.
+
+    Args:
+        patches: The patches.
+        loads: The loads.
+        first: The number of the first one's column in a sweep.
+
+    Attributes:
+        interface_loads: Those of this rank's elements, for `Patches.sweep`.
+        bubbles: For each element, the part of the solutions that vanishes on its interface.
+    """
+
+    def __init__(self, patches: Patches, loads: Floats, first: int = 0) -> None:
+        self._broken, self._elements = patches.broken, patches.elements
+        self._loads, self._first = loads, first
+        self.bubbles, self.interface_loads = {}, {}
+        for element in self._elements:
+            self.bubbles[element.index], rest = element.condense(loads)
+            nonzero = np.flatnonzero(rest.any(axis=0))
+            self.interface_loads[element.index] = Columns(first + nonzero, rest[:, nonzero])
+        self._nodes = distinct(self._broken.numbers[e.interface] for e in self._elements)
+        self._values = np.zeros((len(self._nodes), loads.shape[1]))
+
+    def add(self, group: int, nodes: Indices, solutions: Columns) -> None:
+        """Add a patch's solutions."""
+        places = np.ix_(np.searchsorted(self._nodes, nodes), solutions.numbers - self._first)
+        self._values[places] += solutions.values
+
+    def result(self) -> Correctors:
+        """The sums."""
+        result = np.zeros(self._loads.shape)
+        for element in self._elements:
+            rows = np.searchsorted(self._nodes, self._broken.numbers[element.interface])
+            result[element.interface] = values = self._values[rows]
+            result[element.interior] = element.extension[:, : len(rows)] @ values
+            result[element.interior] += self.bubbles[element.index]
+        return Correctors(self._loads, result)

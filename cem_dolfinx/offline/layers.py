@@ -1,0 +1,95 @@
+"""The automatic choice of layers."""
+
+import numpy as np
+
+from cem_dolfinx.offline.auxiliary import AuxiliarySpace
+from cem_dolfinx.offline.condensation import CondensedElements
+from cem_dolfinx.offline.cover import Cover
+from cem_dolfinx.offline.patches import Columns, Patches
+from cem_dolfinx.offline.settings import Settings
+from cem_dolfinx.parallel import Floats, collective, total
+from cem_dolfinx.problem.discrete import DiscreteProblem
+from cem_dolfinx.solvers import Options
+
+#: The energy error that the automatic choices aim to stay under.
+TARGET = 1e-3
+#: The factor by which a basis with enough modes usually falls from one layer to the next.
+USUAL_DECAY = 0.05
+#: The error of the stable basis is about this, times its decay to the power of the layers.
+STABLE_ERROR = 0.1
+
+
+def first_layers(
+    discrete: DiscreteProblem,
+    auxiliary: AuxiliarySpace,
+    condensed: CondensedElements,
+    settings: Settings,
+    options: Options,
+    *,
+    verified: bool,
+) -> tuple[int, float]:
+    """The layers to start with, and the decay from one to the next.
+
+    The error of the stable basis depends on neither the contrast nor H, so if it will be
+    ``verified``, the usual decay is the best guess. Cutting off the paper's basis costs about its
+    tail times ‖u‖ₛ, which is √contrast / H times ‖u‖ₐ. The tails largely cancel, so a choice that
+    will be verified counts on a tenth of that.
+    """
+    if settings.is_stable and verified:
+        return layers_to_gain(STABLE_ERROR, USUAL_DECAY), USUAL_DECAY
+    constants = {index: modes.loads.sum(axis=0) for index, modes in auxiliary.modes.items()}
+    weights = discrete.broken.of_all([constant @ constant for constant in constants.values()])
+    cover = _probes(auxiliary, weights)
+    tail, decay = _measured_decay(Patches(condensed, cover, options), constants)
+    if settings.is_stable:
+        error = STABLE_ERROR
+    else:
+        domain, resistance = discrete.grid.domain, discrete.problem.diffusion.resistance
+        energy = domain.volume**2 / resistance / np.max(domain.upper - domain.lower) ** 2
+        error = tail * np.sqrt(weights.sum() / energy) * (0.1 if verified else 1.0)
+    return min(layers_to_gain(error, decay), auxiliary.partition.count), decay
+
+
+def layers_to_gain(error: float, decay: float) -> int:
+    """The number of layers that takes an error to a third of the target."""
+    return max(1, int(np.ceil(np.log(TARGET / 3 / max(error, 1e-300)) / np.log(decay))))
+
+
+def _probes(auxiliary: AuxiliarySpace, weights: Floats) -> Cover:
+    """Patches around the few elements where slow decay would do the most harm."""
+    concerns = weights / np.abs(auxiliary.dropped).clip(1e-6, 1e6)
+    flat = auxiliary.partition.grid.dim == 2
+    worst = np.argsort(-np.float32(concerns), kind="stable")[: 8 if flat else 2]
+    return Cover(auxiliary.partition, list(worst[:, None]), layers=3 if flat else 2)
+
+
+def _measured_decay(probes: Patches, constants: dict[int, Floats]) -> tuple[float, float]:
+    """How the paper's basis function of a constant decays from the probes' elements.
+
+    Args:
+        probes: The patches of `_probes`.
+        constants: For each element of this rank, the coefficients of π1.
+
+    Returns:
+        The norm of the function in the first layer, and its factor from layer to layer.
+    """
+    cover, comm = probes.cover, probes.broken.comm
+    units = {index: c[:, None] / (np.linalg.norm(c) or 1) for index, c in constants.items()}
+    loads = {
+        e.index: Columns(np.zeros(1, int), e.mode_loads @ units[e.index]) for e in probes.elements
+    }
+    energies = np.zeros(cover.layers + 1)
+    solutions = probes.solutions(loads)
+    with collective(comm):
+        for group, unknown, solution in solutions:
+            u, layer = np.zeros(len(unknown)), cover.layer_of(group)
+            u[unknown] = solution.values[:, 0]
+            for element in cover.patch(group).tolist():
+                block = probes.blocks[element]
+                energies[layer[element]] += abs(u[block.nodes] @ block.schur @ u[block.nodes])
+    norms = np.sqrt(total(comm, energies[1:]) / len(cover.groups))
+    norms = norms[norms > 0]
+    if len(norms) < 2:
+        return 1.0, USUAL_DECAY
+    decay = (norms[-1] / norms[0]) ** (1 / (len(norms) - 1))
+    return float(norms[0]), float(np.clip(decay, 0.02, 0.7))

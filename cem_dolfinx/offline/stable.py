@@ -1,0 +1,81 @@
+"""Stable localisation: each basis function is a conforming mode plus element correctors.
+
+Cut off at the rims of their patches, the paper's functions no longer add up to something flat, and
+that costs √contrast / H times their decay. Here ψ_j = v_j + Σ_K x_Kj, where v_j is the mode φ_j
+made conforming, and x_Kj solves on the patch of the element K
+
+    B(x, v) = s_K(φ_j, πv) − B_K(v_j, v).
+
+Only the x_Kj are cut off. The v_j combine to something flat wherever u is flat, so what is cut off
+is as small as the gradient of u. On patches that cover the domain, ψ_j is that of (4).
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from cem_dolfinx.offline.auxiliary import AuxiliarySpace
+from cem_dolfinx.offline.condensation import CondensedElements
+from cem_dolfinx.offline.patches import Columns
+from cem_dolfinx.offline.spectral import Modes
+from cem_dolfinx.parallel import Floats, Indices, deliver, distinct
+
+
+def conforming_modes(
+    auxiliary: AuxiliarySpace, condensed: CondensedElements, diagonal: Floats, first: Indices
+) -> dict[int, Columns]:
+    """The v_j on the interface of each element of this rank: its own, and its neighbours'.
+
+    At a node that elements share, v_j is φ_j times its element's share of the diagonal of the
+    diffusion matrix. So a channel is not pulled down by the weak side of an interface.
+
+    Args:
+        auxiliary: The modes.
+        condensed: The elements.
+        diagonal: That of the broken diffusion matrix.
+        first: The column of every element's first mode.
+    """
+    broken, partition = auxiliary.broken, auxiliary.partition
+    shares = diagonal / broken.gather.read(broken.gather.add(diagonal))
+    parcels: dict[int, list[tuple[Indices, Columns]]] = {}
+    for element in condensed.elements:
+        modes = _completed(auxiliary.modes[element.index])
+        inner, outer = len(element.extension), len(element.schur)
+        trace = shares[element.interface, None] * modes[inner : inner + outer]
+        own = Columns(first[element.index] + np.arange(modes.shape[1]), trace)
+        for rank in np.unique(partition.owners[partition.around(element.index)]).tolist():
+            parcels.setdefault(rank, []).append((broken.numbers[element.interface], own))
+    traces = [trace for parcel in deliver(broken.comm, parcels) for trace in parcel]
+    if not traces:
+        return {}
+
+    nodes, matrix = _assembled(traces, int(auxiliary.counts.sum()))
+    conforming = {}
+    for element in condensed.elements:
+        rows = matrix[np.searchsorted(nodes, broken.numbers[element.interface])].tocoo()
+        columns, places = np.unique(rows.col, return_inverse=True)
+        values = np.zeros((rows.shape[0], len(columns)))
+        values[rows.row, places] = rows.data
+        conforming[element.index] = Columns(columns, values)
+    return conforming
+
+
+def _completed(modes: Modes) -> Floats:
+    """The modes, changed as little as makes their combination for π1 equal to 1.
+
+    With a Robin term the constant is not among the modes. Any v_j give the same global basis, and
+    with these a constant is solved exactly, so that the level of u does not matter.
+    """
+    constant = modes.loads.sum(axis=0)  # Pᵀ1
+    missing = 1 - modes.vectors @ constant
+    return modes.vectors + np.outer(missing, constant / (constant @ constant))
+
+
+def _assembled(traces: list[tuple[Indices, Columns]], size: int) -> tuple[Indices, sp.csr_array]:
+    """The nodes of some traces, and a matrix with a row for each and a column for each mode."""
+    nodes = distinct(numbers for numbers, _ in traces)
+    rows = np.concatenate([np.repeat(numbers, len(own.numbers)) for numbers, own in traces])
+    columns = np.concatenate([np.tile(own.numbers, len(numbers)) for numbers, own in traces])
+    values = np.concatenate([own.values.ravel() for _, own in traces])
+    return nodes, sp.csr_array(
+        (values, (np.searchsorted(nodes, rows), columns)), (len(nodes), size)
+    )

@@ -1,0 +1,137 @@
+"""How the basis is stored: dense arrays of its coordinates on sets of neighbouring elements."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cem_dolfinx.offline.condensation import Element
+from cem_dolfinx.offline.cover import Cover
+from cem_dolfinx.offline.partition import bisect
+from cem_dolfinx.offline.patches import Columns
+from cem_dolfinx.offline.scatter import Places, add_block
+from cem_dolfinx.parallel import Floats, Indices, distinct
+
+#: At least this share of a tile's dense array lies in the patches of its columns.
+DENSITY = 0.85
+#: A tile has at most this many elements.
+TILE_ELEMENTS = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """An element in a tile.
+
+    Attributes:
+        element: The element.
+        rows: Those of its coordinates in the tile: interface nodes, modes, and then bubbles.
+        bubbles: The interior parts of the functions that enrichment gave its group.
+    """
+
+    element: Element
+    rows: Indices
+    bubbles: Floats
+
+    @property
+    def interface(self) -> Indices:
+        """The rows of its interface nodes."""
+        return self.rows[: len(self.element.schur)]
+
+    @property
+    def extension(self) -> Floats:
+        """From its coordinates to the values in its interior."""
+        if not self.bubbles.shape[1]:
+            return self.element.extension
+        return np.hstack([self.element.extension, self.bubbles])
+
+    def reduced(self, matrix: sp.csr_array, *, condensed: bool) -> Floats:
+        """A block-diagonal matrix in its coordinates; ``condensed`` if it is the element's own."""
+        element = self.element
+        if condensed and not self.bubbles.shape[1]:
+            return element.reduced()
+        extension, outer = self.extension, len(element.schur)
+        functions = np.vstack([extension, np.eye(outer, extension.shape[1])])
+        images = matrix[element.free, element.free] @ functions
+        reduced = extension.T @ images[: len(extension)]
+        reduced[:outer] += images[len(extension) :]
+        return reduced
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    """Neighbouring elements that lie in nearly the same patches, with one dense array for all.
+
+    Attributes:
+        pieces: The elements.
+        nodes: The global numbers of their interface nodes, in order. They have the first rows.
+        columns: The basis functions that may be nonzero here, in order.
+        values: Their coordinates.
+    """
+
+    pieces: list[Piece]
+    nodes: Indices
+    columns: Indices
+    values: Floats
+
+    @staticmethod
+    def blank(
+        elements: Sequence[Element], numbers: Indices, columns: Indices, own: Mapping[int, Columns]
+    ) -> "Tile":
+        """A tile whose interface values are still zero.
+
+        Args:
+            elements: Its elements.
+            numbers: The global node of each row of a broken array.
+            columns: Its basis functions.
+            own: For each element, the functions that its last coordinates stand for, and the
+                bubbles of those that are not modes.
+        """
+        interfaces = [numbers[element.interface] for element in elements]
+        nodes, owns = distinct(interfaces), [own[element.index] for element in elements]
+        starts = len(nodes) + np.cumsum([0, *(len(each.numbers) for each in owns)])
+        values = np.zeros((starts[-1], len(columns)))
+        units = np.searchsorted(columns, np.concatenate([each.numbers for each in owns]))
+        values[np.arange(len(nodes), starts[-1]), units] = 1
+        pieces = [
+            Piece(element, np.append(np.searchsorted(nodes, at), range(start, stop)), each.values)
+            for element, at, each, start, stop in zip(
+                elements, interfaces, owns, starts, starts[1:], strict=False
+            )
+        ]
+        return Tile(pieces, nodes, columns, values)
+
+    def add(self, nodes: Indices, functions: Columns) -> None:
+        """Add to the values of some functions at some nodes, which may lie in other tiles too."""
+        if len(nodes) and len(self.nodes):
+            rows = np.searchsorted(nodes, self.nodes).clip(max=len(nodes) - 1)
+            found = nodes[rows] == self.nodes
+            columns = Places(np.searchsorted(self.columns, functions.numbers))
+            block = functions.values[rows[found]]
+            add_block(self.values, Places(np.flatnonzero(found)), columns, block)
+
+    def put(self, piece: Piece, functions: Columns) -> None:
+        """Set the values of some functions on the interface of one element."""
+        columns = np.searchsorted(self.columns, functions.numbers)
+        self.values[np.ix_(piece.interface, columns)] = functions.values
+
+
+def tiling(cover: Cover, elements: list[Element]) -> list[list[Element]]:
+    """Halve a set of elements until its parts are dense, keeping alike elements together."""
+    if len(elements) <= 1:
+        return [elements] if elements else []
+    covers = [cover.covering(element.index) for element in elements]
+    dense = sum(map(len, covers)) >= DENSITY * len(elements) * len(distinct(covers))
+    if dense and len(elements) <= TILE_ELEMENTS:
+        return [elements]
+    points = cover.partition.lattice[[element.index for element in elements]]
+    if not dense:
+        known: dict[bytes, int] = {}
+        kinds = np.array([known.setdefault(groups.tobytes(), len(known)) for groups in covers])
+        weights = np.bincount(kinds)
+        centres = np.column_stack([np.bincount(kinds, x) / weights for x in points.T])
+        sides = bisect(centres, weights, 2)[kinds]
+    else:
+        sides = bisect(points, np.ones(len(points)), 2)
+    halves = ([e for e, s in zip(elements, sides, strict=True) if s == side] for side in (0, 1))
+    return [part for half in halves for part in tiling(cover, half)]

@@ -1,0 +1,97 @@
+"""How Dirichlet values go on into the domain: harmonically, or as a constant, the level of u."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import brentq
+
+from cem_dolfinx.parallel import Floats, total
+from cem_dolfinx.problem.discrete import DiscreteProblem
+from cem_dolfinx.problem.fields import FieldLike, as_field
+from cem_dolfinx.problem.norms import Range
+from cem_dolfinx.problem.shapes import Shapes
+from cem_dolfinx.solvers import Options, Solver
+
+
+class HarmonicExtension:
+    """Solves Δg̃ = 0 with g̃ = g at the Dirichlet nodes. It remembers its last result."""
+
+    def __init__(self, discrete: DiscreteProblem, options: Options) -> None:
+        self._broken, self._forms, self._options = discrete.broken, discrete.forms, options
+        self._last = (np.zeros(len(self._broken.fixed_nodes)),) * 2
+
+    def __call__(self, values: Floats) -> Floats:
+        """The extension of values at the owned nodes, which are zero but at the Dirichlet ones."""
+        broken, fixed = self._broken, self._broken.fixed_nodes
+        if not (span := Range.of(broken.comm, values[fixed])).width:
+            return np.full(len(values), span.low)
+        if broken.largest(values - self._last[0]):
+            laplacian, solver = self._laplace
+            load = -broken.gather.add(laplacian @ broken.read(values))
+            self._last = values, np.where(fixed, values, solver.solve(np.where(fixed, 0, load)))
+        return self._last[1]
+
+    @cached_property
+    def _laplace(self) -> tuple[sp.csr_array, Solver]:
+        laplacian = self._broken.matrix(self._forms.laplacian())
+        defaults = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-12}
+        options = self._options.scope("lifting", defaults)
+        return laplacian, Solver(self._broken.coupled(laplacian), options)
+
+
+def boundary_projection(discrete: DiscreteProblem, u: Floats, options: Options) -> Floats:
+    """The function of least L² norm that equals a broken one at the Dirichlet nodes."""
+    broken, u = discrete.broken, u * discrete.broken.fixed
+    load = -broken.gather.add(discrete.mass @ u * ~broken.fixed)
+    defaults = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-13}
+    with Solver(broken.coupled(discrete.mass.matrix), options.scope("lifting", defaults)) as solver:
+        return u + broken.read(solver.solve(load))
+
+
+def nodal_values(discrete: DiscreteProblem, initial: FieldLike, time: float) -> Floats:
+    """An initial value at some time, as a broken function."""
+    grid, broken = discrete.grid, discrete.broken
+    grid.set_time(time)
+    field = as_field(grid, "time.initial", initial)
+    u = broken.read(field.at_nodes(np.arange(grid.nodes.size_local)))
+    broken.require_finite(u, "time.initial:")
+    return u
+
+
+def steady_level(discrete: DiscreteProblem, shape: Shapes) -> float:
+    """A constant near the steady u of one shape. From degrees to kelvins, it moves as u does.
+
+    It is the middle of the Dirichlet values. Without any, it is the constant at which all that
+    enters the domain leaves it or reacts.
+    """
+    broken, problem = discrete.broken, discrete.problem
+    if (span := Range.of(broken.comm, shape.lifting[broken.fixed])).width >= 0:
+        return span.low + span.width / 2
+    losses = discrete.operator.image(np.ones(1))
+    sums = [np.sum(shape.source + shape.influx), losses.sum(), np.abs(losses).sum()]
+    gain, loss, size = total(broken.comm, sums).tolist()
+    level = gain / loss if loss > 1e-6 * size else 0.0
+    if problem.reaction is None:
+        return level
+    volumes = discrete.gram.image(np.ones(1))[:, 0]
+
+    def balance(u: float) -> float:
+        rate = problem.react(np.full(broken.size, u), broken.points, 0.0)
+        return gain - loss * u + float(total(broken.comm, volumes @ rate))
+
+    return _stable_root(balance, level)
+
+
+def _stable_root(balance: Callable[[float], float], start: float) -> float:
+    """The first zero on the way that u′ = balance(u) takes from a start; that start if none."""
+    near, sign = start, np.sign(balance(start))
+    for distance in np.logspace(-12, 12, 49) if abs(sign) == 1 else ():
+        far = start + sign * distance
+        if not np.isfinite(value := balance(far)):
+            break
+        if sign * value <= 0:
+            return brentq(balance, near, far, xtol=1e-12 * distance, disp=False)
+        near = far
+    return start

@@ -1,0 +1,118 @@
+"""The norms of broken functions, and the sizes that errors are relative to."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+
+from cem_dolfinx.parallel import Floats, total
+from cem_dolfinx.problem.discrete import DiscreteProblem
+
+#: What an energy error may be relative to: the variation of u, or the paper's norm of u.
+NORMS = ("variation", "paper")
+#: A run at rest has no gradient, so its errors count against this share of its past variation.
+REST = 0.1
+#: A function is constant if its values differ by less than this share of their size.
+FLAT = 1e-10
+
+
+@dataclass(frozen=True)
+class Range:
+    """The least and the largest of some values. The default holds none, and ``|`` joins two."""
+
+    low: float = np.inf
+    high: float = -np.inf
+
+    @staticmethod
+    def of(comm: MPI.Comm, values: Floats) -> "Range":
+        """The range of values on all ranks."""
+        local = [-values.min(initial=np.inf), values.max(initial=-np.inf)]
+        below, high = total(comm, local, MPI.MAX).tolist()
+        return Range(-below, high)
+
+    def __or__(self, other: "Range") -> "Range":
+        return Range(min(self.low, other.low), max(self.high, other.high))
+
+    @property
+    def width(self) -> float:
+        """The difference of its ends."""
+        return self.high - self.low
+
+    @property
+    def size(self) -> float:
+        """The largest absolute value."""
+        return max(-self.low, self.high)
+
+
+class Norms:
+    """The norms that a discrete problem defines."""
+
+    def __init__(self, discrete: DiscreteProblem) -> None:
+        self._discrete, self._comm = discrete, discrete.comm
+
+    def energy(self, u: Floats, *, quick: bool = False) -> float:
+        """The paper's ‖u‖_𝒜, whose square is ∫ A∇u·∇u + ∫_Γ (b − ½β·ν) u².
+
+        Where strong outflow through a closed or Neumann facet makes that negative, the boundary
+        term counts with its absolute value. ``quick`` will do for a u that is small, as errors are.
+        """
+        diffusion = self._discrete.diffusion
+        flows = diffusion @ u if quick else diffusion.apply(u)
+        inside, outside = total(self._comm, [u @ flows, u @ (self._boundary @ u)])
+        return float(np.sqrt(abs(inside + outside if inside > -outside else inside - outside)))
+
+    def variation(self, u: Floats) -> float:
+        """The root of ∫ A∇u·∇u + ½ ∫_Γ |β·ν| (u − ū)², with the constant ū that makes it least.
+
+        This is the energy without what swamps it: the level of u, and a large Robin coefficient.
+        """
+        flows = np.abs(self._discrete.throughflow.image(np.ones(1))[:, 0]) / 2
+        passing, carried = total(self._comm, [flows.sum(), flows @ u])
+        u = u - carried / passing if passing else u
+        square = u @ self._discrete.diffusion.apply(u) + flows @ u**2
+        return float(np.sqrt(abs(total(self._comm, square))))
+
+    def l2(self, u: Floats) -> float:
+        """The L² norm."""
+        return float(np.sqrt(total(self._comm, u @ (self._discrete.gram @ u))))
+
+    def subdomain_energies(self, u: Floats) -> Floats:
+        """∫ A∇u·∇u over every subdomain."""
+        broken = self._discrete.broken
+        return broken.of_all(broken.subdomain_sums(u * (self._discrete.diffusion @ u))).clip(min=0)
+
+    def rounding(self, u: Floats) -> float:
+        """The energy norm of rounding a function to double precision."""
+        squares = total(self._comm, self._discrete.diffusion.matrix.diagonal() @ u**2)
+        return float(np.finfo(float).eps * np.sqrt(squares))
+
+    def scale(self, u: Floats, past: Range | None = None, norm: str = "variation") -> float:
+        """What the energy error of u is relative to.
+
+        That is its `variation`, or the paper's `energy`. A u that does not vary is compared with a
+        ramp across the domain, as high as what the run has lost of its range or, if it was always
+        constant, as that constant.
+
+        Args:
+            u: The function.
+            past: The values that a time-dependent run has taken before.
+            norm: One of `NORMS`.
+        """
+        now = Range.of(self._comm, u)
+        run = now | (past or now)
+        height = run.size if run.width <= FLAT * run.size else run.width - now.width
+        size = self.energy(u) if norm == "paper" else self.variation(u)
+        return max(size, REST * height * self._ramp, np.finfo(float).tiny)
+
+    @cached_property
+    def _ramp(self) -> float:
+        """The least energy norm of a rise by 1 along the diagonal of the domain."""
+        domain = self._discrete.grid.domain
+        resistance = self._discrete.problem.diffusion.resistance
+        return domain.volume / np.sqrt(resistance) / np.linalg.norm(domain.upper - domain.lower)
+
+    @cached_property
+    def _boundary(self) -> sp.csr_array:
+        return (self._discrete.exchange - self._discrete.throughflow / 2).matrix

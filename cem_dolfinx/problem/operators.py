@@ -1,0 +1,109 @@
+"""Bilinear forms as block-diagonal matrices, and the operators that are sums of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cem_dolfinx.parallel import Floats
+
+#: Products from differences take so many rows at a time, which keeps their arrays in the cache.
+ROWS = 2**13
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One bilinear form on a broken space. Its matrix is assembled when first used.
+
+    Attributes:
+        assemble: Makes the matrix.
+        row_sums: Its exact product with the constant 1, for a form that holds diffusion.
+    """
+
+    assemble: Callable[[], sp.csr_array]
+    row_sums: Floats | None = None
+
+    @cached_property
+    def matrix(self) -> sp.csr_array:
+        """The block-diagonal matrix."""
+        return self.assemble()
+
+    def image(self, constants: Floats) -> Floats:
+        """The product with some constant functions, a column for each."""
+        sums = self.matrix.sum(axis=1) if self.row_sums is None else self.row_sums
+        return np.multiply.outer(sums, constants)
+
+    def apply(self, u: Floats) -> Floats:
+        """(Au)ᵢ = Σⱼ Aᵢⱼ (uⱼ − uᵢ) + (A1)ᵢ uᵢ.
+
+        The rows of a diffusion matrix do not cancel exactly, and at high contrast that rounding
+        alone would look like a source. Differences of u leave it out.
+        """
+        matrix = self.matrix
+        if self.row_sums is None:
+            return matrix @ u
+        product = self.row_sums * u
+        for start in range(0, len(u), ROWS):
+            rows, pointers = slice(start, start + ROWS), matrix.indptr[start : start + ROWS + 1]
+            entries = slice(pointers[0], pointers[-1])
+            differences = u[matrix.indices[entries]] - np.repeat(u[rows], np.diff(pointers))
+            flows = matrix.data[entries] * differences
+            product[rows] += np.add.reduceat(flows, pointers[:-1] - pointers[0])
+        return product
+
+
+@dataclass(frozen=True)
+class Operator:
+    """A linear combination of terms, such as ``discrete.operator + discrete.mass / tau``.
+
+    Operators with the same terms and factors are equal, so they can be keys of a cache.
+    """
+
+    terms: tuple[tuple[Term, float], ...]
+
+    @staticmethod
+    def of(assemble: Callable[[], sp.csr_array], row_sums: Floats | None = None) -> "Operator":
+        """The operator of a single `Term`."""
+        return Operator(((Term(assemble, row_sums), 1.0),))
+
+    def __add__(self, other: "Operator") -> "Operator":
+        factors = dict(self.terms)
+        for term, factor in other.terms:
+            factors[term] = factors.get(term, 0.0) + factor
+        return Operator(tuple(factors.items()))
+
+    def __mul__(self, number: float) -> "Operator":
+        return Operator(tuple((term, factor * float(number)) for term, factor in self.terms))
+
+    __rmul__ = __mul__
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        return self + other * -1
+
+    def __truediv__(self, number: float) -> "Operator":
+        return self * (1 / number)
+
+    def __matmul__(self, u: Floats) -> Floats:
+        """The product with a broken function, or with a column for each of several."""
+        return self.sum(lambda term: term.matrix @ u)
+
+    def apply(self, u: Floats) -> Floats:
+        """The product with one broken function, slower but accurate enough for residuals."""
+        return self.sum(lambda term: term.apply(u))
+
+    def image(self, constants: Floats) -> Floats:
+        """The product with some constant functions, without the rounding of diffusion."""
+        return self.sum(lambda term: term.image(constants))
+
+    @property
+    def matrix(self) -> sp.csr_array:
+        """The block-diagonal matrix."""
+        return self.sum(lambda term: term.matrix)
+
+    def sum(self, linear: Callable[[Term], Any]) -> Any:
+        """Σ factor · linear(term). It may be a term's own array, so do not write to it."""
+        first, *others = (linear(t) if f == 1 else linear(t) * f for t, f in self.terms)
+        return sum(others, first)

@@ -1,0 +1,73 @@
+"""The offline stage from end to end: each stage is made from those before it."""
+
+import numpy as np
+
+from cem_dolfinx.offline.auxiliary import auxiliary_space
+from cem_dolfinx.offline.basis import basis_and_correctors
+from cem_dolfinx.offline.condensation import condense
+from cem_dolfinx.offline.correctors import corrector_loads
+from cem_dolfinx.offline.layers import TARGET, first_layers, layers_to_gain
+from cem_dolfinx.offline.layout import lay_out, plan
+from cem_dolfinx.offline.partition import partition
+from cem_dolfinx.offline.patches import Patches
+from cem_dolfinx.offline.settings import Settings
+from cem_dolfinx.offline.stage import Offline
+from cem_dolfinx.online.coarse import CoarseSystem
+from cem_dolfinx.online.galerkin import Accuracy
+from cem_dolfinx.online.steady import Steady
+from cem_dolfinx.problem.checks import check_problem
+from cem_dolfinx.problem.data import Data
+from cem_dolfinx.problem.discrete import discretize
+from cem_dolfinx.problem.lifting import HarmonicExtension
+from cem_dolfinx.problem.problem import Problem
+from cem_dolfinx.progress import Progress
+from cem_dolfinx.solvers import Options
+
+
+def build(
+    problem: Problem, settings: Settings, options: Options, progress: Progress
+) -> tuple[CoarseSystem, Accuracy]:
+    """Run the offline stage. Automatic layers grow until the estimate meets the target."""
+    elements = partition(problem.grid, settings.coarse, transient=bool(problem.time))
+    plan(elements, settings)
+    discrete = discretize(problem, elements.labels, elements.owners)
+    check_problem(discrete, elements.bodies)
+    extension = None if settings.is_stable else HarmonicExtension(discrete, options)
+    shapes = Data(discrete, problem.load, problem.time, extension).shapes
+    auxiliary = auxiliary_space(discrete, elements, settings, options, progress)
+    loads = corrector_loads(shapes, discrete.operator, auxiliary, settings)
+    del shapes
+    condensed = condense(discrete.operator, auxiliary, progress)
+
+    def system_with(layers: int) -> tuple[CoarseSystem, Accuracy]:
+        layout = lay_out(auxiliary, settings, layers)
+        patches = Patches(condensed, layout.cover, options, keep=layout.keeps_factors)
+        basis, correctors = basis_and_correctors(discrete, auxiliary, patches, loads, progress)
+        offline = Offline(settings, elements, discrete, auxiliary, layout, patches, basis)
+        system = CoarseSystem(offline, correctors, extension, options, progress)
+        return system, Accuracy(system)
+
+    if settings.layers:
+        return system_with(settings.layers)
+    # Without a source corrector, or in time, part of the error does not depend on the layers.
+    verified = settings.source_corrector and problem.time is None and not settings.tolerance
+    layers, decay = first_layers(
+        discrete, auxiliary, condensed, settings, options, verified=verified
+    )
+    error, added = np.inf, 1
+    while True:
+        system, accuracy = system_with(layers)
+        if not verified or system.offline.cover.is_global:
+            return system, accuracy
+        before, error = error, _estimate(Steady(system, accuracy), problem)
+        if error <= TARGET / 2 or (before < 0.1 and error > 0.9 * before):
+            return system, accuracy
+        if error < before < np.inf:  # downstream, the decay can be slower than the probes'
+            decay = min((error / before) ** (1 / added), 0.5)
+        layers += (added := layers_to_gain(error, decay))
+        accuracy.release()
+        del system, accuracy
+
+
+def _estimate(steady: Steady, problem: Problem) -> float:
+    return steady.solution(*steady.solve(problem.load)).error_estimate
