@@ -22,7 +22,14 @@ def test_every_row_is_a_case_as_the_paper_states_it(comm):
     found = dict(paper.cases)
     assert len(found) == len(paper.cases) == 2 * 109
     case = found["time-invariant-4, approach = D, layers = 4, H = 1/20, default"]
-    assert case["multiscale"] == {"coarse": [20, 20], "modes": 3, "layers": 4, "preset": "default"}
+    assert case["multiscale"] == {
+        "coarse": [20, 20],
+        "modes": 3,
+        "layers": 4,
+        "preset": "default",
+        "localization": "stable",
+    }
+    assert case["output"]["norm"] == "paper"
     assert case["equation"]["diffusion"] == {"medium": "channels", "contrast": 1e4}
     assert case["equation"]["velocity"] == velocity(4)
     time = {"steps": 10, "convection": "explicit", "reference_steps": 1000}

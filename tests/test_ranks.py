@@ -9,7 +9,7 @@ import pytest
 PARALLEL = Path(__file__).parent / "parallel"
 
 #: Three ranks crawl on two cores, so they run only where an uneven split can matter.
-UNEVEN = ["assembly", "basis", "case_box", "golden", "meshes", "partition", "saving"]
+UNEVEN = ["assembly", "basis", "case_box", "golden", "meshes", "partition", "saving", "stable"]
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.memory import require_memory
 from cem_dolfinx.offline.auxiliary import check_settings
 from cem_dolfinx.offline.layout import plan
-from cem_dolfinx.offline.partition import partition
+from cem_dolfinx.offline.partition import coarse_elements
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.problem.checks import check_problem
 from cem_dolfinx.problem.data import Data
@@ -26,7 +26,7 @@ def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
     """Assemble a case without solving it, raise what a run would refuse, and return its sizes."""
     problem = prepared(case, comm)
     settings = Settings.of(**without(case["multiscale"], "enrich"))
-    elements = partition(problem.grid, settings.coarse, transient=bool(problem.time))
+    elements = coarse_elements(problem, settings)
     sizes = plan(elements, settings)
     discrete = discretize(problem, elements.labels, elements.owners)
     check_problem(discrete, elements.bodies)

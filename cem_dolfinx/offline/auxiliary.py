@@ -14,9 +14,14 @@ from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.offline.spectral import Modes, lowest_modes
 from cem_dolfinx.parallel import Floats, Indices, collective, total
 from cem_dolfinx.problem.broken import BrokenSpace
+from cem_dolfinx.problem.coefficients import Diffusion
 from cem_dolfinx.problem.discrete import DiscreteProblem
+from cem_dolfinx.problem.fields import Cellwise, Field
 from cem_dolfinx.progress import Progress, tracked
 from cem_dolfinx.solvers import Options, diagonal_block, plus
+
+#: The least share of its stiffest axis that the weight of an anisotropic element has.
+STIFFEST = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,17 +132,27 @@ def check_settings(discrete: DiscreteProblem, settings: Settings) -> None:
 def _pencil(
     discrete: DiscreteProblem, partition: Partition, settings: Settings
 ) -> list[sp.csr_array]:
-    """The matrices on the left and on the right of the spectral problem.
-
-    With the largest eigenvalue of an anisotropic A in the weight, every weak direction brings many
-    small eigenvalues. The stable basis does without them, and takes the geometric mean.
-    """
+    """The matrices on the left and on the right of the spectral problem."""
     broken, forms, diffusion = discrete.broken, discrete.forms, discrete.problem.diffusion
-    kappa = diffusion.mean if settings.is_stable else diffusion.largest
+    kappa = _balanced_kappa(diffusion, partition) if settings.is_stable else diffusion.largest
     s = broken.matrix(forms.weight(settings.weight, partition.sizes[partition.labels], kappa))
     if settings.spectral == "full":
         return [discrete.operator.matrix, s]
     return [plus(discrete.symmetric.matrix, broken.matrix(forms.streamline())), s]
+
+
+def _balanced_kappa(diffusion: Diffusion, partition: Partition) -> Field:
+    """The κ for which κ/H² is the geometric mean of the stiffnesses A_dd/H_d² along the axes.
+
+    A larger weight needs more modes along the soft axes, and a smaller one decays more slowly along
+    the stiff ones. So it stays above a share of the stiffest.
+    """
+    mean = diffusion.mean.at_cells()[: len(partition.labels)]
+    proportions = partition.proportions[partition.labels]
+    floor = STIFFEST * (diffusion.diagonal[: len(mean)] / proportions**2).max(axis=1)
+    if not total(partition.comm, np.sum(floor > mean)):
+        return diffusion.mean
+    return Cellwise(partition.grid, "multiscale.weight", np.maximum(mean, floor))
 
 
 def _require_room(broken: BrokenSpace, functions: int) -> None:

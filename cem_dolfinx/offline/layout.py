@@ -93,8 +93,8 @@ class Model:
         There are two groups or more along some axis, for the ranks to share, unless those patches
         are so large and so alike that one for the whole domain saves much time.
         """
-        whole = max(self.boxes)
-        best = min(range(1, min(2 * self.layers, -(-whole // 2)) + 1), key=self.seconds)
+        whole, reach = max(self.boxes), self.layers + self.is_stable
+        best = min(range(1, min(2 * reach, -(-whole // 2)) + 1), key=self.seconds)
         return whole if self.seconds(best) > max(20, 1.5 * self.seconds(whole)) else best
 
     def seconds(self, width: int) -> float:
@@ -109,7 +109,7 @@ class Model:
 
     def fill(self, width: int) -> float:
         """The share of the coarse matrix that is not zero."""
-        reach = width * ((2 * self.layers - 1) // width + 1.5)
+        reach = width * ((2 * self.layers - 1) // width + 1.5) + 2 * self.is_stable
         return float(np.prod([1 - max(0, 1 - reach / n) ** 2 for n in self.boxes]))
 
     def is_dense(self, width: int) -> bool:
@@ -144,8 +144,15 @@ class Model:
 
     def _columns(self, width: int) -> float:
         """The mean number of basis functions that are not zero on an element."""
-        counts, sources, sizes, _ = self._patches(width)
-        return float(counts @ (sources * sizes) * self.modes / self.elements)
+        columns = self.modes
+        for n in self.boxes:
+            # Along this axis, the first and the last group whose patch holds each element.
+            first, last = (
+                np.clip(np.arange(n) + side * self.layers, 0, n - 1) // width for side in (-1, 1)
+            )
+            start, stop = first * width - self.is_stable, (last + 1) * width + self.is_stable
+            columns *= float(np.mean(stop.clip(max=n) - start.clip(min=0)))
+        return columns
 
     def _patches(self, width: int) -> tuple[Floats, Floats, Floats, Floats]:
         """For each shape of patch: its number, its sources, its own elements, its widest cut."""
@@ -155,7 +162,7 @@ class Model:
             stop = np.minimum(start + width, n)
             sources, grown = (
                 np.minimum(stop + reach, n) - np.maximum(start - reach, 0)
-                for reach in (int(self.is_stable), self.layers)
+                for reach in (self.is_stable, self.layers)
             )
             kinds, counts = np.unique(np.column_stack([sources, grown]), axis=0, return_counts=True)
             axes.append(np.column_stack([counts, kinds]))

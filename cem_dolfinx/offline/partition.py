@@ -11,8 +11,10 @@ from mpi4py import MPI
 from scipy.sparse.csgraph import connected_components
 
 from cem_dolfinx.errors import InputError, count
+from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.parallel import Floats, Indices, collective, route, scrambled, total
 from cem_dolfinx.problem.grid import Grid
+from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.solvers import row_of
 
 #: The graph partitioner sees clusters of cells, about this many for each element at the least.
@@ -58,6 +60,17 @@ class Partition:
         """For each element, the connected part of the mesh that it belongs to."""
         return connected_components(self.neighbours)[1]
 
+    @property
+    def proportions(self) -> Floats:
+        """The extent of each element along each axis, over their geometric mean."""
+        domain, variances = self.grid.domain, []
+        volumes = self._sum(domain.volumes)
+        for x, span in zip(domain.midpoints[: len(self.labels)].T, domain.spans.T, strict=False):
+            offsets = x - (self._sum(domain.volumes * x) / volumes)[self.labels]
+            variances.append(self._sum(domain.volumes * (offsets**2 + span**2 / 12)))
+        extents = np.sqrt(variances).T
+        return extents / extents.prod(axis=1, keepdims=True) ** (1 / self.grid.dim)
+
     def around(self, element: int) -> Indices:
         """An element and its neighbours."""
         return row_of(self.neighbours, element)
@@ -81,11 +94,18 @@ class Partition:
         return total(self.comm, np.bincount(self.labels, values, self.count).astype(float))
 
 
-def partition(grid: Grid, coarse: Any, *, transient: bool = False) -> Partition:
-    """The elements that a value of ``multiscale.coarse`` asks for. None chooses them."""
-    key, cells = "multiscale.coarse", grid.mesh.topology.index_map(grid.dim).size_global
+def coarse_elements(problem: Problem, settings: Settings) -> Partition:
+    """The elements that some settings ask for, or else those that suit the problem."""
+    grid, coarse = problem.grid, settings.coarse
     if coarse is None:
-        coarse = default_coarse(grid, transient)
+        reach = problem.diffusion.reach if settings.is_stable else 1.0
+        coarse = default_coarse(grid, bool(problem.time), reach)
+    return partition(grid, coarse)
+
+
+def partition(grid: Grid, coarse: Any) -> Partition:
+    """The elements that a value of ``multiscale.coarse`` other than ``"auto"`` asks for."""
+    key, cells = "multiscale.coarse", grid.mesh.topology.index_map(grid.dim).size_global
     if isinstance(coarse, list | tuple):
         if len(coarse) != grid.dim:
             raise InputError(f"{key}: needs {grid.dim} numbers on a {grid.dim}-D mesh")
@@ -100,9 +120,10 @@ def partition(grid: Grid, coarse: Any, *, transient: bool = False) -> Partition:
     return Partition(grid, _tag_labels(grid, coarse))
 
 
-def default_coarse(grid: Grid, transient: bool) -> list[int] | int:
+def default_coarse(grid: Grid, transient: bool, reach: Floats | float = 1.0) -> list[int] | int:
     """Boxes that are close to cubes, or as many graph parts where the mesh fills boxes unevenly.
 
+    Lengths count in units of the ``reach`` of diffusion, so an anisotropic medium gets long boxes.
     No corrector accounts for ∂u/∂t, so the error of a time-dependent run falls with H, and it gets
     as many elements as still give a dense coarse system.
     """
@@ -112,10 +133,9 @@ def default_coarse(grid: Grid, transient: bool) -> list[int] | int:
     spans = grid.domain.spans
     cells = int(total(grid.comm, len(spans)))
     most = np.maximum(1, np.round(extent * cells / total(grid.comm, spans.sum(axis=0)), 6) // 2)
+    sides = extent / reach / np.max(extent / reach)
     # Widen the boxes until they are few enough, with at least two cells across each.
-    grids = (
-        np.clip(np.rint(extent / extent.max() * n), 1, most) for n in range(int(most.sum()), 0, -1)
-    )
+    grids = (np.clip(np.rint(sides * n), 1, most) for n in range(int(most.sum()), 0, -1))
     boxes = next(boxes for boxes in grids if boxes.prod() <= 1.05 * wanted).astype(int).tolist()
     filling = total(grid.comm, np.bincount(_box_labels(grid, boxes), minlength=np.prod(boxes)))
     even = filling.max() <= 3 * cells / len(filling) and filling.min() >= filling.max() / 4

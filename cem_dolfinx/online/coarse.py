@@ -87,6 +87,19 @@ class CoarseSystem(System):
         correctors = self.correct(self.corrector_loads(shapes, operator), operator)
         return replace(shapes, lifting=shapes.lifting + correctors)
 
+    def smoothed(self, shapes: Shapes) -> Floats:
+        """The paper's z. It exceeds the stable one by Ψ Pᵀg̃, where g̃ is harmonic."""
+        if not self._settings.is_stable:
+            return shapes.lifting
+        broken, extension = self.broken, HarmonicExtension(self.discrete, self.options)
+        values = broken.join((shapes.lifting - shapes.level) * broken.fixed[:, None])
+        harmonic = broken.read(np.column_stack([extension(column) for column in values.T]))
+        coefficients = np.zeros((self.size, shapes.count))
+        for index, rows in broken.subdomains():
+            moments = self._auxiliary.modes[index].loads.T @ harmonic[rows]
+            coefficients[self._basis.first[index] + np.arange(len(moments))] = moments
+        return shapes.lifting + self.prolong(total(self.comm, coefficients))
+
     def corrected_source(self, shapes: Shapes, load: Floats) -> Shapes:
         if not self._settings.source_corrector:
             return shapes

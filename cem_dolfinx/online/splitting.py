@@ -50,7 +50,7 @@ class Splitting:
         self.monitor.stiffness(state.fine, step)
         times = (step + np.append(0, self.scheme.fractions)) * self.tau
         data = zip([(state.particular, state.weights), *levels], times, strict=True)
-        first, *etas = (self._rate(z.shapes.lifting @ weights, t, step) for (z, weights), t in data)
+        first, *etas = (self._rate(z.smoothed() @ weights, t, step) for (z, weights), t in data)
         half = state.plus(self._change(state, first, times[0], step))
         loads = [self.discrete.mass @ eta for eta in etas]
         middle = self.scheme.advance(half, levels, self.solve, loads)[0]

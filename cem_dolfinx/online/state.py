@@ -29,6 +29,10 @@ class Particular:
         """ΨᵀAZ, for the matrix A of a term."""
         return self._once(term, lambda: self.system.restrict(self.shapes.lifted(term)))
 
+    def smoothed(self) -> Floats:
+        """Z as in the paper, which is smooth up to the boundary."""
+        return self._once("smoothed", lambda: self.system.smoothed(self.shapes))
+
     def values(self, functional: Functional) -> Floats:
         """A functional of each shape: of its Z, and of its data where it has a part for them."""
         return self._once(functional.key, lambda: functional.of_shapes(self.shapes))

@@ -89,6 +89,10 @@ class System(ABC):
         """The shapes with z in place of the lifting: that and the correctors, for 𝒜 or a."""
         return shapes
 
+    def smoothed(self, shapes: Shapes) -> Floats:
+        """The paper's z of corrected shapes, which is smooth up to the boundary."""
+        return shapes.lifting
+
     def corrected_source(self, shapes: Shapes, load: Floats) -> Shapes:
         """A corrected shape, with the corrector of a further source if sources have one."""
         return shapes

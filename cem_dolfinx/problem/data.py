@@ -165,10 +165,7 @@ class Data:
                 else:
                     influx[:, column] += vector[: broken.size]
                     totals[parts == slot, column] = vector[broken.size :]
-            if broken.largest(nodal):
-                lifting[:, column] = broken.read(
-                    self._extension(nodal) if self._extension else nodal
-                )
+            lifting[:, column] = broken.read(self._extension(nodal) if self._extension else nodal)
         return Shapes(lifting, source, influx, total(broken.comm, totals), np.zeros(len(samples)))
 
     def weights(self, times: Floats) -> Floats:

@@ -25,6 +25,8 @@ class HarmonicExtension:
     def __call__(self, values: Floats) -> Floats:
         """The extension of values at the owned nodes, which are zero but at the Dirichlet ones."""
         broken, fixed = self._broken, self._broken.fixed_nodes
+        if not broken.largest(values):
+            return values
         if not (span := Range.of(broken.comm, values[fixed])).width:
             return np.full(len(values), span.low)
         if broken.largest(values - self._last[0]):

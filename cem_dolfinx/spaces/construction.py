@@ -8,7 +8,7 @@ from cem_dolfinx.offline.condensation import condense
 from cem_dolfinx.offline.correctors import corrector_loads
 from cem_dolfinx.offline.layers import TARGET, first_layers, layers_to_gain
 from cem_dolfinx.offline.layout import lay_out, plan
-from cem_dolfinx.offline.partition import partition
+from cem_dolfinx.offline.partition import coarse_elements
 from cem_dolfinx.offline.patches import Patches
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.offline.stage import Offline
@@ -28,7 +28,7 @@ def build(
     problem: Problem, settings: Settings, options: Options, progress: Progress
 ) -> tuple[CoarseSystem, Accuracy]:
     """Run the offline stage. Automatic layers grow until the estimate meets the target."""
-    elements = partition(problem.grid, settings.coarse, transient=bool(problem.time))
+    elements = coarse_elements(problem, settings)
     plan(elements, settings)
     discrete = discretize(problem, elements.labels, elements.owners)
     check_problem(discrete, elements.bodies)

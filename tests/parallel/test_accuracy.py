@@ -1,14 +1,13 @@
 """Automatic choices, the error estimate, the tolerance, the preconditioner and enrichment."""
 
 import warnings
-from importlib.resources import files
 
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
-from models import G, channels, fixed
+from models import G, channels, cylinder, fixed, localized
 from mpi4py import MPI
 
 import cem_dolfinx as cem
@@ -16,42 +15,35 @@ import cem_dolfinx as cem
 WALLS = [cem.Boundary("all", "dirichlet", G)]
 
 
-def unstructured(comm):
-    domain = cem.read_mesh(str(files("cem_dolfinx") / "examples" / "cylinder.msh"), comm)
-    ends = [cem.Boundary("inlet", "dirichlet", 1.0), cem.Boundary("outlet", "dirichlet", 0.0)]
-    return cem.Problem(domain, diffusion=cem.channel_medium((16, 16)), boundary=ends)
-
-
 def block(comm):
-    mesh, medium = cem.box_mesh(comm, (32, 8, 8), size=(4, 1, 1)), cem.channel_medium((32, 16, 16))
+    mesh, medium = cem.box_mesh(comm, (64, 8, 8), size=(8, 1, 1)), cem.channel_medium((64, 16, 16))
     return cem.Problem(mesh, diffusion=medium[4:12, 4:12], source=1.0, boundary=WALLS)
 
 
 CASES = {
-    "contrast 1e2": (lambda comm: channels(comm, contrast=1e2), (8, 8)),
-    "contrast 1e8": (lambda comm: channels(comm, contrast=1e8), (8, 8)),
-    "no flow": (lambda comm: channels(comm, contrast=1e6, velocity=None), (8, 8)),
+    "contrast 1e2": (lambda comm: channels(comm, 96, contrast=1e2), (8, 8)),
+    "contrast 1e8": (lambda comm: channels(comm, 96, contrast=1e8), (8, 8)),
+    "no flow": (lambda comm: channels(comm, 96, contrast=1e6, velocity=None), (8, 8)),
     "speed 200": (
-        lambda comm: channels(comm, velocity=[160, 120], boundary=WALLS, stabilization="supg"),
+        lambda comm: channels(comm, 96, velocity=[160, 120], boundary=WALLS, stabilization="supg"),
         (8, 8),
     ),
-    "unstructured": (unstructured, 40),
-    "3-D": (block, (8, 2, 2)),
+    "unstructured": (cylinder, 40),
+    "3-D": (block, (16, 2, 2)),
 }
 
 
 @pytest.fixture(scope="module", params=CASES)
 def case(request):
     build, coarse = CASES[request.param]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*coarser than the field")
-        problem = build(MPI.COMM_WORLD)
+    problem = build(MPI.COMM_WORLD)
     return problem, coarse, cem.FineSpace(problem).solve()
 
 
 def test_automatic_choices_and_a_tolerance_meet_their_targets(case):
     problem, _, reference = case
-    space = cem.MultiscaleSpace(problem)
+    space = localized(cem.MultiscaleSpace(problem))
+    assert space.settings["localization"] == "stable"
     assert space.solve().error(reference)["energy"] <= 1e-3
     assert not any(
         value in (None, "auto") for k, value in space.settings.items() if k != "tolerance"
@@ -70,7 +62,8 @@ def test_poor_settings_are_estimated_and_warned_of(case, modes, layers):
         solution = space.solve()
     error = solution.error(reference)["energy"]
     assert 1 / 3 < solution.error_estimate / error < 3
-    assert error < 0.03 or any("more layers" in str(warning.message) for warning in caught)
+    remedies = 'Use localization = "stable", or more layers'
+    assert error < 0.03 or any(remedies in str(warning.message) for warning in caught)
 
 
 def test_channels_get_more_modes_than_plain_elements(comm):

@@ -5,7 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import locate_entities
-from models import POINTS, channels, fixed, nodal_error, slope
+from models import POINTS, channels, example_1, fixed, localized, nodal_error, slope, stable
 
 import cem_dolfinx as cem
 
@@ -45,33 +45,37 @@ def l2_error(solution, exact):
 
 
 @pytest.mark.parametrize("kind", ["dirichlet", "neumann", "robin", "outflow"])
-def test_each_boundary_type_converges(comm, kind):
+@pytest.mark.parametrize(("localization", "layers"), [("stable", 2), ("truncated", 3)])
+def test_each_boundary_type_converges(comm, kind, localization, layers):
     errors = []
-    for cells in (12, 24):
+    for cells in (18, 36):
         problem, exact = manufactured(cem.box_mesh(comm, (cells, cells)), kind)
-        errors.append(l2_error(fixed(problem, coarse=(6, 6), modes=1, layers=4).solve(), exact))
+        space = fixed(problem, coarse=(9, 9), layers=layers, localization=localization)
+        errors.append(l2_error(localized(space).solve(), exact))
     assert slope([2, 1], errors) == pytest.approx(2, abs=0.1)
 
 
 @pytest.mark.parametrize(
     ("cell_type", "degree", "sizes"),
     [
-        ("triangle", 1, (10, 20)),
-        ("triangle", 2, (6, 12)),
-        ("quadrilateral", 1, (10, 20)),
-        ("quadrilateral", 2, (6, 12)),
-        ("tetrahedron", 1, (6, 12)),
-        ("tetrahedron", 2, (3, 6)),
-        ("hexahedron", 1, (6, 12)),
-        ("hexahedron", 2, (3, 6)),
+        ("triangle", 1, (6, 12)),
+        ("triangle", 2, (4, 8)),
+        ("quadrilateral", 1, (6, 12)),
+        ("quadrilateral", 2, (4, 8)),
+        ("tetrahedron", 1, (4, 8)),
+        ("tetrahedron", 2, (2, 4)),
+        ("hexahedron", 1, (4, 8)),
+        ("hexahedron", 2, (2, 4)),
     ],
 )
 def test_each_cell_type_converges_with_a_full_tensor(comm, cell_type, degree, sizes):
     dim, errors = 3 if cell_type.endswith("hedron") else 2, []
     for cells in sizes:
-        mesh = cem.box_mesh(comm, (cells,) * dim, cell_type=cell_type)
+        # A bar, so that few cells make room for patches that end inside it.
+        shape, size = (4 * cells, cells, cells)[:dim], (2, 0.5, 0.5)[:dim]
+        mesh = cem.box_mesh(comm, shape, size=size, cell_type=cell_type)
         problem, exact = manufactured(mesh, "robin", degree, tensor=True)
-        space = cem.MultiscaleSpace(problem, coarse=(3,) * dim, modes=2, layers=2)
+        space = stable(problem, coarse=(8, 2, 1)[:dim], layers=degree + 1, patch_group=1)
         errors.append(l2_error(space.solve(estimate=False), exact))
     assert slope([2, 1], errors) == pytest.approx(degree + 1, abs=0.2)
 
@@ -180,15 +184,7 @@ def test_a_reaction_fixes_the_level_of_a_closed_domain(comm):
 
 
 def test_the_papers_first_example(comm, data):
-    g = "x**2 + exp(x*y)"
-    problem = cem.Problem(
-        cem.box_mesh(comm, (200, 200)),
-        diffusion=cem.read_field(data / "medium_a.npy", levels=[1, 1e4]),
-        velocity=["cos(18*pi*y)*sin(18*pi*x)", "-cos(18*pi*x)*sin(18*pi*y)"],
-        source="min(abs(x - 0.5), abs(y - 0.5)) < 1/8 and max(abs(x - 0.5), abs(y - 0.5)) < 3/8",
-        boundary=[cem.Boundary("all", "dirichlet", g)],
-        lifting=g,
-    )
+    problem = example_1(comm, np.load(data / "medium_a.npy"), 1e4)
     space = cem.MultiscaleSpace(problem, coarse=(20, 20), modes=3, layers=4)
     error = space.solve(estimate=False).error(cem.FineSpace(problem).solve())
     assert error["energy"] <= 2e-4

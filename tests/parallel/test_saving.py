@@ -28,10 +28,16 @@ def small(comm, **changes):
 
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
+    return built_and_saved(tmp_path_factory, "truncated")
+
+
+def built_and_saved(tmp_path_factory, localization):
     """A space that one rank built, enriched and saved, and its solutions for two loads."""
     comm, found = MPI.COMM_WORLD, None
     if comm.rank == 0:
-        space = fixed(channels(MPI.COMM_SELF), coarse=30, modes="auto", layers=2)
+        space = fixed(
+            channels(MPI.COMM_SELF), coarse=30, modes="auto", layers=2, localization=localization
+        )
         space.enrich(rounds=2, fraction=0.9)
         other, own = (space.solve(source=f, estimate=False).probe(POINTS) for f in (3.0, None))
         space.save(path := tmp_path_factory.mktemp("saved") / "space.h5")
@@ -39,9 +45,13 @@ def saved(tmp_path_factory):
     return comm.bcast(found)
 
 
-def test_a_space_moves_between_numbers_of_ranks(comm, saved, shared_path, monkeypatch):
-    path, own, other = saved
-    space = cem.MultiscaleSpace.load(path, channels(comm), layers=2, coarse=30, modes="auto")
+@pytest.mark.parametrize("kind", ["truncated", "stable"])
+def test_a_space_moves_between_numbers_of_ranks(
+    comm, kind, tmp_path_factory, shared_path, monkeypatch
+):
+    path, own, other = built_and_saved(tmp_path_factory, kind)
+    settings = {"layers": 2, "coarse": 30, "modes": "auto", "localization": kind}
+    space = cem.MultiscaleSpace.load(path, channels(comm), **settings)
     with monkeypatch.context() as patch:
         patch.setattr(Patches, "sweep", None)  # its own correctors came with it
         np.testing.assert_allclose(space.solve(estimate=False).probe(POINTS), own, rtol=1e-8)
@@ -60,6 +70,22 @@ def test_files_of_format_1_still_open(comm):
     assert (step, notes) == (2, {"case": "small"})
     final = space.steps(cem.Time(0.1, 4), restart=(step, u), estimate=False)
     assert list(final)[-1].probe([[0.5, 0.5]])[0] == pytest.approx(0.414812892462, rel=1e-9)
+
+
+def test_a_file_of_format_1_serves_a_case_with_automatic_layers(comm):
+    space = cem.MultiscaleSpace.load(FIXTURES / "space-v1.h5", small(comm), preset="default")
+    assert space.settings["localization"] == "truncated"
+    with pytest.raises(cem.InputError, match="localization = truncated, not stable"):
+        cem.MultiscaleSpace.load(FIXTURES / "space-v1.h5", small(comm), localization="stable")
+
+
+def test_files_of_format_2_still_open(comm):
+    space = cem.MultiscaleSpace.load(FIXTURES / "space-v2.h5", small(comm))
+    assert (space.settings["localization"], space.settings["enriched"]) == ("stable", 4)
+    values = [space.solve(source=f, estimate=False).probe([[0.5, 0.5]])[0] for f in (None, 3.0)]
+    assert values == pytest.approx([0.447364372727, 0.55586821969], rel=1e-9)
+    with pytest.raises(cem.InputError, match="localization = stable, not truncated"):
+        cem.MultiscaleSpace.load(FIXTURES / "space-v2.h5", small(comm), layers=1, preset="default")
 
 
 def one_cell_off():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from models import POINTS, G, channels, fixed, mixed, slope
+from models import POINTS, G, channels, fixed, mixed, slope, stable
 from mpi4py import MPI
 
 import cem_dolfinx as cem
@@ -18,7 +18,7 @@ RATE = "(-2*(1 + x*y)*sin(2*t) + x)"
 def manufactured(comm, reaction):
     slope_x = "(y*cos(2*t) + t)"
     return cem.Problem(
-        cem.box_mesh(comm, (12, 12)),
+        cem.box_mesh(comm, (24, 24)),
         diffusion=0.1,
         velocity=[0.5, 0],
         source=f"{RATE} + 0.5*{slope_x}",
@@ -36,7 +36,7 @@ def manufactured(comm, reaction):
 @pytest.fixture(scope="module", params=[False, True], ids=["linear", "reaction"])
 def exact_space(request):
     problem = manufactured(MPI.COMM_WORLD, request.param)
-    return fixed(problem, coarse=(4, 4), modes=6)
+    return stable(problem, modes=6)
 
 
 @pytest.fixture(scope="module")
