@@ -10,8 +10,8 @@ with u = 0 at the inlet, u = 1 on the cylinder, closed walls and free outflow. T
 which is constant on the cylinder and on each wall. So β is free of divergence and crosses neither.
 
 The cell Péclet number is far above 1, so the fine forms need SUPG. A graph partitioner makes the
-coarse elements. Basis functions decay slowly downstream, so the patches have six layers. The
-multiscale solution is then within 1 % of the fine one in L².
+coarse elements. Basis functions decay slowly downstream, so the space adds layers until the
+multiscale solution is within 10⁻³ of the fine one in energy.
 """
 
 from importlib.resources import files
@@ -39,7 +39,7 @@ problem = cem.Problem(
     ],
     stabilization="supg",
 )
-space = cem.MultiscaleSpace(problem, coarse=150, modes=4, layers=6, patch_group=1)
+space = cem.MultiscaleSpace(problem, coarse=150)
 solution = space.solve()
 reference = cem.FineSpace(problem).solve()
 

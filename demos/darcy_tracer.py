@@ -10,7 +10,7 @@ problem is a UFL expression in the solution of the first.
 
 A finite element velocity is tangential to a closed side only in the weak sense. So the tracer has
 the condition ``outflow`` on the top and bottom too: no flux by diffusion, and no piling up where β
-points slightly outwards. At the final time the tracer is within 1 % of the fine solution in L².
+points slightly outwards. At the final time the tracer is within 10⁻³ of the fine solution.
 """
 
 from mpi4py import MPI
@@ -43,7 +43,7 @@ transport = cem.Problem(
     stabilization="supg",
     time=cem.Time(end=0.6, steps=60),
 )
-space = cem.MultiscaleSpace(transport, coarse=(16, 16), modes=6, layers=4)
+space = cem.MultiscaleSpace(transport, coarse=(16, 16))
 breakthrough = {}
 with pictures.Animation("results/darcy_tracer/tracer.gif") as animation:
     for tracer in space.steps():

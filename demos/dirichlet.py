@@ -5,8 +5,8 @@
 κ is 10⁴ in the channels and 1 around them, β is a field of small eddies, and f is 1 on a cross.
 
 Each of the 12 × 12 coarse elements keeps 3 modes φ of a local spectral problem. Each mode gives a
-basis function ψ on a patch of 4 layers of elements. The boundary data enter through an extension g̃
-and its corrector D g̃, which is computed on the same patches. With 432 unknowns in place of 14,641,
+basis function ψ, from solves on patches of a few layers of elements. The boundary data enter
+through a corrector, which is computed on the same patches. With 432 unknowns in place of 14,641,
 the error against the fine solution is below 10⁻³ in the energy norm.
 """
 
@@ -33,7 +33,7 @@ problem = cem.Problem(
     source=cross,
     boundary=[cem.Boundary("all", "dirichlet", "x**2 + exp(x*y)")],
 )
-space = cem.MultiscaleSpace(problem, coarse=(12, 12), modes=3, layers=4, patch_group=1)
+space = cem.MultiscaleSpace(problem, coarse=(12, 12), modes=3, patch_group=1)
 solution = space.solve()
 
 reference = cem.FineSpace(problem).solve()

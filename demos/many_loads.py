@@ -30,7 +30,7 @@ problem = cem.Problem(
     diffusion=cem.channel_medium((120, 120), contrast=1e4),
     boundary=[cem.Boundary("all", "dirichlet", 0)],
 )
-cem.MultiscaleSpace(problem, coarse=(12, 12), modes=3, layers=4).save("results/many_loads/space.h5")
+cem.MultiscaleSpace(problem, coarse=(12, 12)).save("results/many_loads/space.h5")
 space = cem.MultiscaleSpace.load("results/many_loads/space.h5", problem)
 
 

@@ -4,8 +4,8 @@
 
 with u = x² + exp(xy) on the boundary and at t = 0. β is a field of small eddies plus ¼(½ − x, y).
 
-A step is half a step of the reaction at each node, a step of the linear problem in the multiscale
-space, and the other half of the reaction. The term f(uⁿ), for f(u) = u − u³, is moved from the
+A step is half a step of the reaction at each node, a step of the linear problem by the multiscale
+solver, and the other half of the reaction. The term f(uⁿ), for f(u) = u − u³, is moved from the
 reaction to the linear problem, so that u is not pulled away from its boundary values. With 20
 steps, the error against a fine solution with 100 is below 10⁻² in energy and 10⁻³ in L².
 """
@@ -30,7 +30,7 @@ problem = cem.Problem(
     boundary=[cem.Boundary("all", "dirichlet", g)],
     time=cem.Time(end=0.1, steps=20, initial=g),
 )
-space = cem.MultiscaleSpace(problem, coarse=(20, 20), modes=3, layers=4)
+space = cem.MultiscaleSpace(problem)
 for solution in space.steps():
     if solution.step % 4 == 0:
         [centre] = solution.probe([(0.5, 0.5)])

@@ -34,7 +34,7 @@ for contrast in (1e2, 1e4, 1e6):
         source=1,
         boundary=[cem.Boundary("all", "dirichlet", 0)],
     )
-    space = cem.MultiscaleSpace(problem, coarse=(12, 12), modes=3, layers=3)
+    space = cem.MultiscaleSpace(problem, coarse=(12, 12), layers=1, localization="stable")
 
     V, kappa = problem.function_space, problem.diffusion.expression
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

@@ -4,8 +4,8 @@
 
 with u = (x² + exp(xy)) exp(−t) on the boundary and at t = 0. β is a field of small eddies.
 
-The solver sees that the data is one shape in space times a weight in time, so its corrector costs
-one solve on each patch, whatever the number of steps. One space serves all the runs below. Against
+The solver sees that the data is one shape in space times a weight in time, so a few responses to
+that shape serve all steps, whatever their number. One space serves all the runs below. Against
 a fine solution with 80 steps, halving the step halves the L² error of backward Euler. The default
 scheme, sdirk2, is of second order: with 10 steps it is more accurate than Euler with 20.
 """
@@ -26,7 +26,7 @@ problem = cem.Problem(
     boundary=[cem.Boundary("all", "dirichlet", g)],
     time=cem.Time(end=1, steps=80, initial=g),
 )
-space = cem.MultiscaleSpace(problem, coarse=(20, 20), modes=3, layers=4)
+space = cem.MultiscaleSpace(problem)
 reference = cem.FineSpace(problem).solve()
 
 errors = {}

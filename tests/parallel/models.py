@@ -47,7 +47,7 @@ def stable(problem, **changes):
 
 
 def localized(space):
-    """A space none of whose patches covers the domain. Any other may just give the fine solution."""
+    """A space none of whose patches covers the domain, which would give the fine solution."""
     patches = space._offline.cover.patches
     assert patches.sum(axis=1).max() < patches.shape[1]
     return space
