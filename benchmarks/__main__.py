@@ -9,7 +9,12 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from cem_dolfinx.study import charts
+
 type Rows = Iterator[tuple[Any, ...]]
+
+STABLE = {"localization": "stable"}
+PICTURES = Path("results/benchmarks")
 
 
 @cache
@@ -26,7 +31,7 @@ def job(name: str, /, ranks: int = 1, attempt: int = 0, **arguments: Any) -> Any
 
 def share(ours: float, theirs: float, unit: str = "s") -> tuple[str, str]:
     """Two figures, and their ratio."""
-    ratio = f"{ours / theirs:.2f}" if ours > theirs / 5 else f"1/{theirs / ours:.0f}"
+    ratio = f"{ours / theirs:.2f}" if ours > theirs / 10 else f"1/{theirs / ours:.0f}"
     return f"{ours:.3g} {unit} / {theirs:.3g} {unit}", ratio
 
 
@@ -38,10 +43,10 @@ class Tables:
         self._main = self._square(800, 25)
 
     def speed(self) -> Rows:
-        """The main case: 800 × 800 cells, 25 × 25 elements, 3 modes, 4 layers."""
+        """The main case: 800 × 800 cells, 25 × 25 elements, 2 stable layers."""
         cells = self._main["cells"]
         fine, gamg = job("fine", cells=cells), job("gamg", cells=cells)
-        ours = job("offline", **self._main, extras="estimate error usual queries harmonic")
+        ours = job("offline", **self._main, extras="estimate error usual queries")
         # A shared machine's speed drifts, so these take turns and each counts at its best.
         turns = [
             [
@@ -59,7 +64,6 @@ class Tables:
         yield "offline / one LU a patch", *share(ours["seconds"], ours["usual"])
         yield "offline, 2 ranks / 1 rank", *share(two, one)
         yield "error estimate / offline", *share(ours["estimating"], ours["seconds"])
-        yield "harmonic lifting / offline", *share(ours["harmonic"], ours["seconds"])
         yield "peak memory / fine MUMPS", *share(ours["gb"], fine["gb"], "GB")
         yield "the same with the error estimate", *share(ours["gb_estimating"], fine["gb"], "GB")
         name = "one of 1,000 sources at 10 probes / back-substitution"
@@ -71,14 +75,58 @@ class Tables:
         )
 
     def steps(self) -> Rows:
-        """2,000 time steps of the main case, each with 10 probes and a flux."""
-        fine = job("fine", cells=self._main["cells"])
-        ours = job("stepping", **self._main, steps=2000)
-        yield "boundary data, scheme", "a step / a fine Euler step", "ratio"
-        for name in list(ours)[1:]:
-            yield name.replace(" ", ", "), *share(1e3 * ours[name], 1e3 * fine["step"], "ms")
-        even = (ours["offline"] - fine["seconds"]) / (fine["step"] - ours["separable euler"])
-        yield "break-even", f"offline {ours['offline']:.3g} s", f"{even:.0f} steps"
+        """2,000 sdirk2 steps of the main case with 10 probes and a flux, against fine MUMPS steps."""
+        size, steps = {key: self._main[key] for key in ("cells", "coarse")}, 2000
+        fine = job("fine", cells=size["cells"])
+        baseline = fine["seconds"] + 2 * steps * fine["step"]
+        spaces = {"multiscale": size, "fine": {"cells": size["cells"], "tolerance": 1e-3}}
+        yield "space", "boundary values", "seconds / fine steps", "ratio", "error", "estimate", "GB"
+        for kind, settings in spaces.items():
+            for schedules in (["1"], ["exp(-t)", "0.25 < t <= 0.5"]):
+                ours = job("stepping", steps=steps, kind=kind, schedules=schedules, **settings)
+                for index, schedule in enumerate(schedules):
+                    name = "then " * index + f"g · ({schedule})"
+                    errors = (f"{ours[key][index]:.1e}" for key in ("errors", "estimates"))
+                    yield (
+                        kind,
+                        name,
+                        *share(ours["seconds"][index], baseline),
+                        *errors,
+                        f"{ours['gb']:.1f}",
+                    )
+
+    def runs(self) -> Rows:
+        """The error of a run on 100² cells, estimate / error, and the seconds with all set-up."""
+        yield "case", "automatic", "`tolerance = 1e-5`", "`layers = 3`", "fine steps"
+        linear = "heating from one side", "a spill", "a well", "a plume", "a passing pulse"
+        for name in (*linear, "a moving source", "a reaction front"):
+            ours = job("run_accuracy", name=name, cells=100 // self._shrink)
+            cells = (
+                "{:.0e}, {:.2f}, {:.2g} s".format(*ours[key]) for key in ("auto", "tight", "layers")
+            )
+            yield name, *cells, f"{ours['fine']:.2g} s"
+
+    def localization(self) -> Rows:
+        """Energy errors with 1 to 4 layers: 200² cells, 20² elements, groups of 2."""
+        cells, powers = 200 // self._shrink, (2, 4, 6, 8)
+        errors = {
+            f"contrast 1e{e}": job("localization", cells=cells, contrast=10.0**e) for e in powers
+        }
+        yield "case", "truncated", "stable"
+        for name, ours in errors.items():
+            yield name, *(", ".join(f"{error:.1e}" for error in row) for row in ours.values())
+
+        def chart(kind: str) -> charts.Chart:
+            curves = {
+                name: [(m, str(m), error) for m, error in enumerate(ours[kind], 1)]
+                for name, ours in errors.items()
+            }
+            return charts.Chart(kind, "layers", "energy error", curves, logarithmic=False)
+
+        PICTURES.mkdir(parents=True, exist_ok=True)
+        (PICTURES / "localization.png").write_bytes(
+            charts.png([[chart("truncated"), chart("stable")]])
+        )
 
     def scale(self) -> Rows:
         """Ten times the cells, in elements of the same size."""
@@ -106,7 +154,7 @@ class Tables:
             "memory",
             "ratio",
         )
-        for settings in ({"modes": 4, "layers": 2}, {"modes": 4, "layers": 3}):
+        for settings in ({"modes": 4, "layers": 1} | STABLE,):
             ours = job(
                 "offline", cells=cells, dim=3, coarse=[cells // 8] * 3, extras="error", **settings
             )
@@ -118,10 +166,11 @@ class Tables:
 
     def paper(self) -> Rows:
         """The paper's largest row on 2 ranks: H = 1/40, 9 layers, evolving correctors."""
-        row = self._square(200, 40) | {"layers": 9}
-        yield "settings", "seconds"
+        row = self._square(200, 40) | {"layers": 9, "modes": 3, "localization": "truncated"}
+        yield "settings", "seconds", "estimated run error"
         for name, preset in (("defaults", "default"), ('`preset = "paper"`', "paper")):
-            yield name, f"{job('largest_row', ranks=2, **row, preset=preset)['seconds']:.3g}"
+            ours = job("largest_row", ranks=2, **row, preset=preset)
+            yield name, f"{ours['seconds']:.3g}", f"{ours['error']:.1e}"
 
     def block(self) -> Rows:
         """The layers of SPE10 that --block names, on 2 ranks, with every choice automatic."""
@@ -168,16 +217,16 @@ class Tables:
 
     def tolerance(self) -> Rows:
         """Iterations, seconds and true energy error for a tolerance of 1e-5."""
-        yield "case", "automatic", "3 layers, group 1", "GMRES with GAMG", "MUMPS (s)"
+        yield "case", "automatic", "GMRES with GAMG", "MUMPS (s)"
         for name, ours in self._trusted():
-            runs = (ours[key] for key in ("auto", "three", "gamg"))
+            runs = (ours[key] for key in ("auto", "gamg"))
             cells = (
                 f"{n}, {s:.2g} s, " + ("failed" if e is None else f"{e:.0e}") for n, s, e in runs
             )
             yield name, *cells, f"{ours['mumps']:.2g}"
 
     def supg(self) -> Rows:
-        """Energy errors with SUPG: 128² cells, 16² elements, 4 modes, 3 layers, group 2."""
+        """Energy errors with SUPG: 128² cells, 16² elements, 4 modes, 2 stable layers, group 2."""
         kinds = "robust, symmetric", "robust, full", "kappa, symmetric"
         yield "flow", "cell Péclet", *kinds, "automatic (modes, layers)"
         for name in ("inner layer", "boundary layer", "vortex", "channels"):
@@ -189,7 +238,7 @@ class Tables:
 
     def _square(self, cells: int, elements: int) -> dict[str, Any]:
         coarse = [elements // self._shrink] * 2
-        return {"cells": cells // self._shrink, "coarse": coarse, "modes": 3, "layers": 4}
+        return {"cells": cells // self._shrink, "coarse": coarse, "layers": 2} | STABLE
 
     def _trusted(self) -> Iterator[tuple[str, Any]]:
         square = {"cells": 200 // self._shrink}

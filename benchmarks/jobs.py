@@ -6,6 +6,8 @@
 import json
 import sys
 import warnings
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -24,7 +26,7 @@ PROBES = np.random.default_rng(0).random((10, 2))
 def compile_forms(dim: int, **changes: Any) -> None:
     """Run a small problem, so that no measurement includes the form compiler."""
     problem = problems.channels(16, dim, **changes)
-    cem.MultiscaleSpace(problem, coarse=[2] * dim, modes=2, layers=1).solve().flux("top")
+    cem.MultiscaleSpace(problem, coarse=[2] * dim, modes=2).solve().flux("top")
     if problem.time is None:
         baselines.repeat_costs(problem, baselines.solve(problem)[0])
 
@@ -65,8 +67,6 @@ def offline(cells: int, dim: int = 2, extras: str = "", **settings: Any) -> Figu
         figures["usual"] = baselines.patch_by_patch(space)
     if "queries" in extras:
         figures |= _queries(space)
-    if "harmonic" in extras:
-        figures["harmonic"] = timed(lambda: space._steady.shapes(cem.Load(values=[G])))[1]
     return figures
 
 
@@ -79,24 +79,58 @@ def _queries(space: cem.MultiscaleSpace, shapes: int = 50, sources: int = 1000) 
     return {"shapes": preparing, "query": answering / sources, "sources": sources}
 
 
-def stepping(cells: int, steps: int, **settings: Any) -> Figures:
-    """The seconds of a step with its probes and a flux, set-up of the run included."""
-    compile_forms(2, time=cem.Time(1, 2, G))
-    problem = problems.channels(cells, time=cem.Time(1, steps, G))
-    space, seconds = timed(lambda: cem.MultiscaleSpace(problem, **settings))
-    figures = {"offline": seconds}
-    for scheme in ("euler", "sdirk2"):
-        for name, g in (("constant", G), ("separable", f"({G})*exp(-t)")):
-            time = cem.Time(1, steps, G, scheme=scheme)
-            given = {"values": [g], "lifting": g, "estimate": False}
+def stepping(cells: int, steps: int, kind: str, schedules: list[str], **settings: Any) -> Figures:
+    """Runs with probes and a flux in one space: their seconds, the first with the offline stage.
 
-            def run(time: cem.Time = time, given: Figures = given) -> list[Any]:
-                return [(s.probe(PROBES), s.flux("top")) for s in space.steps(time, **given)]
+    The errors are those of a hundred steps, against responses from MUMPS with a tolerance of 1e-6.
+    """
+    compile_forms(2, time=cem.Time(1, 2, G), g=f"({G})*exp(-t)")
+    loads = [f"({G})*({schedule})" for schedule in schedules]
+    problem = problems.channels(cells, g=loads[0], time=cem.Time(1, steps, G))
+    build = {"multiscale": cem.MultiscaleSpace, "fine": cem.FineSpace}[kind]
+    space, offline = timed(lambda: build(problem, **settings))
 
-            # The offline stage computes the correctors of a problem's own data. These are the same.
-            space.solve(cem.Time(1, 1, G), **given)
-            figures[f"{name} {scheme}"] = timed(run)[1] / steps
+    def run(g: str) -> list[cem.Solution]:
+        solutions = list(space.steps(values=[g]))
+        for solution in solutions:
+            solution.probe(PROBES), solution.flux("top")
+        return solutions
+
+    runs, seconds = zip(*(timed(partial(run, g)) for g in loads), strict=True)
+    figures = {"seconds": [offline + seconds[0], *seconds[1:]], "gb": peak_gb(), "errors": []}
+    starts = np.array([0, 0.25, 0.5])[:, None] * steps  # where the schedules switch
+    chosen = np.unique((starts + np.geomspace(1, steps / 2, 36)).astype(int)).tolist()
+    fine = cem.FineSpace(problem, tolerance=1e-6)
+    for g, ours in zip(loads, runs, strict=True):
+        references = (s for s in fine.steps(values=[g]) if s.step in chosen)
+        figures["errors"].append(max(cem.run_error((ours[n] for n in chosen), references).values()))
+    return figures | {"estimates": [ours[-1].run_error_estimate for ours in runs]}
+
+
+def run_accuracy(name: str, cells: int) -> Figures:
+    """The error, its estimate and the seconds of a run: automatic, to 1e-5, and with 3 layers."""
+    problem = problems.transient(name, cells)
+    next(islice(cem.FineSpace(problem).steps(), 1, None))  # compiles the forms
+    reference, seconds = timed(lambda: list(cem.FineSpace(problem).steps()))
+    figures: Figures = {"fine": seconds}
+    for key, settings in (("auto", {}), ("tight", {"tolerance": 1e-5}), ("layers", {"layers": 3})):
+        run, seconds = timed(lambda s=settings: list(cem.MultiscaleSpace(problem, **s).steps()))
+        error = max(cem.run_error(run, reference).values())
+        figures[key] = error, run[-1].run_error_estimate / error, seconds
     return figures
+
+
+def localization(cells: int, contrast: float) -> Figures:
+    """The energy error with 1 to 4 layers, for both localisations."""
+    problem = problems.channels(cells, contrast=contrast)
+    reference = cem.FineSpace(problem).solve()
+
+    def error(kind: str, layers: int) -> float:
+        settings = {"layers": layers, "patch_group": 2, "localization": kind}
+        space = cem.MultiscaleSpace(problem, coarse=[cells // 10] * 2, **settings)
+        return space.solve(estimate=False).error(reference)["energy"]
+
+    return {kind: [error(kind, m) for m in (1, 2, 3, 4)] for kind in ("truncated", "stable")}
 
 
 def largest_row(cells: int, **settings: Any) -> Figures:
@@ -104,11 +138,12 @@ def largest_row(cells: int, **settings: Any) -> Figures:
     g, time = f"({G})*exp(-t)", cem.Time(1, 10, G, scheme="euler", correctors="evolving")
     compile_forms(2, g=g, source=None, time=time)
 
-    def run() -> None:
-        problem = problems.channels(cells, g=g, source=None, time=time)
-        cem.MultiscaleSpace(problem, **settings).solve()
+    def run() -> cem.Solution:
+        problem = problems.channels(cells, g=g, lifting=g, source=None, time=time)
+        return cem.MultiscaleSpace(problem, **settings).solve(estimate=False)
 
-    return {"seconds": timed(run)[1]}
+    solution, seconds = timed(run)
+    return {"seconds": seconds, "error": solution.run_error_estimate}
 
 
 def block(path: str) -> Figures:
@@ -131,7 +166,7 @@ def trust(builder: str, given: Figures, coarse: Any) -> Figures:
             problem, coarse=coarse, modes=modes, layers=layers, patch_group=1
         )
         solution = poor.solve()
-        errors.append(solution.error(reference)["energy"])
+        errors.append(solution.error(reference, norm="variation")["energy"])
         ratios.append(solution.error_estimate / errors[-1])
 
     space = cem.MultiscaleSpace(problem)
@@ -139,16 +174,8 @@ def trust(builder: str, given: Figures, coarse: Any) -> Figures:
     error = solution.error(reference)["energy"]
     figures = {"settings": space.settings, "size": space.size, "error": error, "poor": errors}
     figures["ratios"] = [solution.error_estimate / error, *ratios]
-    for name, settings in (
-        ("auto", {}),
-        ("three", {"coarse": coarse, "layers": 3, "patch_group": 1}),
-    ):
-        solution, seconds = timed(
-            lambda settings=settings: cem.MultiscaleSpace(
-                problem, tolerance=1e-5, **settings
-            ).solve()
-        )
-        figures[name] = solution.iterations, seconds, solution.error(reference)["energy"]
+    solution, seconds = timed(lambda: cem.MultiscaleSpace(problem, tolerance=1e-5).solve())
+    figures["auto"] = solution.iterations, seconds, solution.error(reference)["energy"]
     baselines.solve(problem)
     linear, seconds = baselines.solve(problem, baselines.GAMG)
     converged = linear.solver.getConvergedReason() > 0
@@ -162,7 +189,8 @@ def supg(name: str, cells: int, diffusion: float) -> Figures:
     problem = problems.convective(name, cells, diffusion)
     reference, figures = cem.FineSpace(problem).solve(), {}
     for weight, spectral in (("robust", "symmetric"), ("robust", "full"), ("kappa", "symmetric")):
-        chosen = {"modes": 4, "layers": 3, "patch_group": 2, "weight": weight, "spectral": spectral}
+        chosen = {"modes": 4, "layers": 2, "patch_group": 2, "localization": "stable"}
+        chosen |= {"weight": weight, "spectral": spectral}
         space = cem.MultiscaleSpace(problem, coarse=[cells // 8] * 2, **chosen)
         figures[f"{weight}, {spectral}"] = space.solve(estimate=False).error(reference)["energy"]
     space = cem.MultiscaleSpace(problem, coarse=[cells // 8] * 2)

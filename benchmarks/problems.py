@@ -23,7 +23,6 @@ def channels(
         "diffusion": cem.channel_medium([cells] * dim, contrast=contrast, roughness=0.3),
         "velocity": EDDIES + [0] * (dim - 2),
         "source": CROSS,
-        "lifting": g,
         "boundary": [cem.Boundary("all", "dirichlet", g)],
     }
     return cem.Problem(cem.box_mesh(COMM, [cells] * dim), **given | changes)
@@ -65,4 +64,32 @@ def convective(name: str, cells: int, diffusion: float) -> cem.Problem:
         },
     }[name]
     common = {"diffusion": diffusion, "velocity": [0.8, 0.6], "stabilization": "supg"}
+    return cem.Problem(cem.box_mesh(COMM, (cells, cells)), **common | given)
+
+
+def transient(name: str, cells: int) -> cem.Problem:
+    """Runs in which Galerkin steps are poor. The last two have no few shapes to respond to."""
+    cold, heated = cem.Boundary("all", "dirichlet", 0), cem.Boundary("left", "dirichlet", 1)
+    flow = {"diffusion": 1e-3, "velocity": [0.8, 0.6], "stabilization": "supg"}
+    leaving = cem.Boundary(["right", "top"], "outflow")
+    well = f"0.5 < x < 0.5 + 1/{cells} and 0.5 < y < 0.5 + 1/{cells}"
+    pulse = cem.Boundary("left", "dirichlet", "(t <= 0.1)*sin(pi*y)")
+    given: dict[str, Any] = {
+        "heating from one side": {"boundary": [heated], "time": cem.Time(0.05, 200)},
+        "a spill": {"time": cem.Time(0.05, 200, "exp(-200*((x - 0.4)^2 + (y - 0.5)^2))")},
+        "a well": {"source": well, "time": cem.Time(0.05, 200)},
+        "a plume": flow | {"source": well, "boundary": [cold, leaving], "time": cem.Time(1, 200)},
+        "a passing pulse": flow | {"boundary": [cold, pulse, leaving], "time": cem.Time(2, 200)},
+        "a moving source": {
+            "source": "exp(-500*((x - 0.2 - 6*t)^2 + (y - 0.5)^2))",
+            "time": cem.Time(0.1, 50),
+        },
+        "a reaction front": {
+            "diffusion": 1e-2,
+            "reaction": "25*u*(1 - u)",
+            "boundary": [heated],
+            "time": cem.Time(0.7, 50, "1/(1 + exp(50*(x - 0.1)))"),
+        },
+    }[name]
+    common = {"diffusion": cem.channel_medium((cells, cells)), "boundary": [cold]}
     return cem.Problem(cem.box_mesh(COMM, (cells, cells)), **common | given)

@@ -3,12 +3,13 @@
 from cem_dolfinx import _stack  # noqa: F401
 from cem_dolfinx.errors import AccuracyWarning, InputError, SolveError
 from cem_dolfinx.media import channel_medium
-from cem_dolfinx.online.solution import Solution, Solutions
+from cem_dolfinx.online.solution import Solution, Solutions, run_error
 from cem_dolfinx.problem.boundary import Boundary
 from cem_dolfinx.problem.box import box_mesh
 from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.problem.fields import Raster, Separable
-from cem_dolfinx.problem.problem import Load, Problem, Time
+from cem_dolfinx.problem.problem import Load, Problem
+from cem_dolfinx.problem.time import Time
 from cem_dolfinx.readers.fields import read_field
 from cem_dolfinx.readers.meshes import read_mesh
 from cem_dolfinx.spaces.fine import FineSpace
@@ -33,4 +34,5 @@ __all__ = [
     "channel_medium",
     "read_field",
     "read_mesh",
+    "run_error",
 ]

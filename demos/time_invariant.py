@@ -7,7 +7,7 @@ with u = x² + exp(xy) on the boundary and at t = 0. β is a field of small eddi
 Both approaches take ten backward Euler steps in the same space. The CD-approach treats convection
 implicitly and keeps it in the correctors. The D-approach takes it from the previous step and leaves
 it out of the correctors. Against the fine solution with the same steps, the CD-approach is within
-10⁻³ in the energy norm, and is the more accurate of the two.
+10⁻³ in the energy norm at the final time, and is the more accurate of the two.
 """
 
 from dataclasses import replace
@@ -37,7 +37,7 @@ reference = cem.FineSpace(problem).solve()
 
 errors = {}
 for approach, convection in (("CD", "implicit"), ("D", "explicit")):
-    *_, solution = space.steps(replace(time, convection=convection))
+    *_, solution = space.steps(replace(time, convection=convection), estimate=False)
     error = errors[approach] = solution.error(reference)
     if mesh.comm.rank == 0:
         print(f"{approach:>2}: error {error['energy']:.1e} in energy, {error['l2']:.1e} in L2")

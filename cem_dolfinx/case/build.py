@@ -12,7 +12,8 @@ from cem_dolfinx.errors import naming
 from cem_dolfinx.problem.boundary import Boundary
 from cem_dolfinx.problem.box import box_mesh
 from cem_dolfinx.problem.domain import Domain
-from cem_dolfinx.problem.problem import Problem, Time
+from cem_dolfinx.problem.problem import Problem
+from cem_dolfinx.problem.time import Time
 from cem_dolfinx.progress import Progress, silent
 from cem_dolfinx.readers.meshes import read_mesh
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace

@@ -70,5 +70,6 @@ def _check_data(discrete: DiscreteProblem) -> None:
     data = Data(discrete, discrete.problem.load, time)
     if time is not None:
         data.weights(np.linspace(0, time.end, min(time.steps, 1000) + 1))
+        data.warn_of_pulses(time)
         for datum in data.loose:
             datum.sample()

@@ -13,6 +13,7 @@ from cem_dolfinx.case import schema
 from cem_dolfinx.case.overrides import overridden
 from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.parallel import collective
+from cem_dolfinx.problem.time import Time
 from cem_dolfinx.readers.guards import reading
 from cem_dolfinx.readers.text import read_text
 
@@ -75,11 +76,16 @@ class Case:
         return list(dict.fromkeys(name for entry in self["boundary"] for name in entry["on"]))
 
     @property
+    def interval(self) -> Time:
+        """The steps of a case with ``[time]``."""
+        return schema.interval(self["time"])
+
+    @property
     def output(self) -> dict[str, Any]:
         """The table ``[output]``, with its defaults."""
         defaults = {"probes": [], "formats": ["vtx", "npz", "png"], "localization": False}
         if self["time"]:
-            defaults |= {"every": -(-self["time"]["steps"] // SNAPSHOTS), "checkpoint": None}
+            defaults |= {"every": -(-self.interval.steps // SNAPSHOTS), "checkpoint": None}
         return defaults | self["output"]
 
 

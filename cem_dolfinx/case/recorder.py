@@ -1,6 +1,6 @@
 """What a time-dependent run keeps of its steps: histories, snapshots and checkpoints."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from mpi4py import MPI
@@ -8,9 +8,10 @@ from mpi4py import MPI
 from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.case.restart import Checkpoint, Past
-from cem_dolfinx.case.summary import measure
+from cem_dolfinx.case.summary import history_rows, measure
 from cem_dolfinx.case.writer import FieldWriter
 from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.pictures.history import write_history
 from cem_dolfinx.results.history import History
 from cem_dolfinx.results.interruption import salvaging, uninterrupted
 
@@ -40,7 +41,7 @@ class Recorder:
     ) -> None:
         self._case, self._comm, self._output = case, comm, case.output
         self._folder, self._writer, self._journal = folder, writer, journal
-        self._checkpoint, self._past = checkpoint, past
+        self._checkpoint, self._past, self._last = checkpoint, past, case.interval.steps
         points = [" ".join(f"{x:.12g}" for x in point) for point in self._output["probes"]]
         columns = {"probes": [f"u({point})" for point in points], "fluxes": case.boundary_names}
         self._histories = {
@@ -67,13 +68,23 @@ class Recorder:
             raise
         return solution
 
+    def finish(self, reference: Mapping[str, list[list[float]]] | None) -> None:
+        """Put the rows of a reference beside the histories, and draw them."""
+        for name, history in self._histories.items():
+            if reference:
+                history.add_reference(reference[name])
+        self._flush()
+        if self._histories and "png" in self._output["formats"]:
+            titles = {"probes": "u at the probes", "fluxes": "outward flux"}
+            curves = {titles[name]: history.curves() for name, history in self._histories.items()}
+            write_history(self._comm, self._folder / "history.png", curves)
+
     def _record(self, solution: Solution) -> None:
         """Take a step's probes and fluxes, and its snapshot and checkpoint if they are due."""
-        found = measure(self._case, solution)
-        values = {"probes": found["probes"], "fluxes": found["flux"].values()}
+        rows = history_rows(measure(self._case, solution), solution.time)
         for name, history in self._histories.items():
-            history.rows.append([solution.time, *values[name]])
-        step, last = solution.step, self._case["time"]["steps"]
+            history.rows.append(rows[name])
+        step, last = solution.step, self._last
         if step % self._output["every"] == 0 or step == last:
             self._writer.snapshot(solution)
             self._flush()
@@ -89,10 +100,9 @@ class Recorder:
 
     def _so_far(self, solution: Solution) -> Past:
         """What has been found from time 0 up to a solution, restarts included."""
-        iterated = "tolerance" in self._case["multiscale"]
         return Past(
             {name: history.rows for name, history in self._histories.items()},
             self._journal.warnings,
             self._past.iterations + solution.iterations,
-            self._past.error + solution.error_estimate if iterated else 0.0,
+            max(self._past.error, solution.run_error_estimate),
         )

@@ -21,7 +21,7 @@ class Past:
         rows: Those of each history.
         warnings: The warnings.
         iterations: Those that a tolerance has taken.
-        error: What they have left of the error.
+        error: The estimate of its error so far.
     """
 
     rows: dict[str, list[list[float]]] = field(default_factory=dict)

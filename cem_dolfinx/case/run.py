@@ -8,12 +8,13 @@ from mpi4py import MPI
 
 from cem_dolfinx.case.build import build_space
 from cem_dolfinx.case.check import prepared
+from cem_dolfinx.case.comparison import compare
 from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.case.recorder import Recorder
 from cem_dolfinx.case.restart import Checkpoint, Past
 from cem_dolfinx.case.solving import solutions, solve, solve_reference
-from cem_dolfinx.case.summary import summarize
+from cem_dolfinx.case.summary import finite, summarize
 from cem_dolfinx.case.writer import FieldWriter
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import collective
@@ -62,25 +63,29 @@ def run_case(
             folder.clear_draft()
         first = start[0] if start else 0
         writer = FieldWriter(folder.draft, case.output["formats"], space, journal, first)
+        figures: dict[str, Any] = {}
         with salvaging(comm, writer.close):
             if space.time is None:
                 solution = solve(space, journal)
                 with journal.timing("output"):
                     writer.snapshot(solution)
+                    writer.close()
+                fine = solve_reference(case, space, journal) if reference else None
             else:
                 recorder = Recorder(case, comm, folder.draft, writer, journal, checkpoint, past)
                 solution = recorder.follow(solutions(space, journal, start), first)
-            with journal.timing("output"):
-                writer.close()
-            fine = solve_reference(case, space, journal) if reference else None
+                with journal.timing("output"):
+                    writer.close()
+                comparison = compare(case, space, journal) if reference else None
+                with journal.timing("output"):
+                    recorder.finish(comparison.rows if comparison else None)
+                fine = comparison.final if comparison else None
+                figures = {"run_error": comparison.run_error} if comparison else {}
+                figures["run_error_estimate"] = max(past.error, solution.run_error_estimate)
+                figures["iterations"] = past.iterations + solution.iterations
             with journal.timing("output"):
                 writer.final(solution, fine)
-
-        summary = summarize(case, space, solution, fine, journal)
-        summary["iterations"] += past.iterations
-        if past.error:
-            summary["error_estimate"] += past.error
-        return folder.publish(summary)
+        return folder.publish(summarize(case, space, solution, fine, journal) | finite(figures))
 
 
 def _require_place(comm: MPI.Comm, file: Path) -> None:

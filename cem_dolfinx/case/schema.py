@@ -21,7 +21,7 @@ from cem_dolfinx.errors import InputError, naming, positive
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.problem.box import CUTS
 from cem_dolfinx.problem.norms import NORMS
-from cem_dolfinx.problem.problem import TIME_OPTIONS
+from cem_dolfinx.problem.time import TIME_OPTIONS, Time
 from cem_dolfinx.solvers import Options
 
 FORMATS = ("vtx", "xdmf", "npz", "png", "gif")
@@ -170,13 +170,13 @@ TABLES = {
         {
             "end": _positive,
             "steps": whole(),
+            "growth": _positive,
+            "times": listed(number, "numbers"),
             "initial": _field(),
             **{key: word(*options) for key, options in TIME_OPTIONS.items()},
             "reference_steps": whole(),
             "reference_scheme": word(*TIME_OPTIONS["scheme"]),
-        },
-        "end",
-        "steps",
+        }
     ),
     "output": Table(
         {
@@ -201,6 +201,8 @@ def checked(document: Any) -> dict[str, Any]:
         message = f"{error.key}: unknown key here; it belongs in {homes}" if homes else str(error)
         raise InputError(message) from None
     _check_mesh(tables["mesh"])
+    if "time" in tables:
+        _check_time(tables["time"])
     multiscale = dict(tables.get("multiscale", {}))
     if multiscale.pop("enrich", 0) and ("time" in tables or "reaction" in tables["equation"]):
         raise InputError("multiscale.enrich: needs a steady problem without reaction")
@@ -208,6 +210,18 @@ def checked(document: Any) -> dict[str, Any]:
     with naming("petsc"):
         Options.checked(tables.get("petsc"), "")
     return tables
+
+
+def interval(time: Mapping[str, Any]) -> Time:
+    """The steps of a table ``[time]``."""
+    return Time(**{key: time[key] for key in ("end", "steps", "growth", "times") if key in time})
+
+
+def _check_time(time: dict[str, Any]) -> None:
+    for key in () if "times" in time else ("end", "steps"):
+        if key not in time:
+            raise InputError(f"time.{key}: is missing; give end and steps, or times")
+    interval(time)
 
 
 def _check_mesh(mesh: dict[str, Any]) -> None:

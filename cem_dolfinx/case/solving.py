@@ -10,7 +10,7 @@ from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.errors import SolveError
 from cem_dolfinx.online.solution import Solution
-from cem_dolfinx.problem.problem import Time
+from cem_dolfinx.problem.time import Time
 from cem_dolfinx.solvers import one_thread
 from cem_dolfinx.spaces.fine import FineSpace
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace
@@ -34,6 +34,7 @@ def solutions(
             yield solution
     with journal.timing("estimate"), one_thread():
         space.vet(solution)
+        _ = solution.error_estimate
 
 
 def solve(space: MultiscaleSpace, journal: Journal | None = None) -> Solution:
@@ -43,26 +44,30 @@ def solve(space: MultiscaleSpace, journal: Journal | None = None) -> Solution:
 
 def reference_time(case: Case, space: MultiscaleSpace) -> Time | None:
     """The interval of the fine solve: the space's, unless the case gives other steps or scheme."""
-    return space.time and replace(
-        space.time,
-        steps=case["time"].get("reference_steps", space.time.steps),
-        scheme=case["time"].get("reference_scheme", space.time.scheme),
-    )
+    if (time := space.time) is None:
+        return None
+    time = time.with_steps(case["time"].get("reference_steps", time.steps))
+    return replace(time, scheme=case["time"].get("reference_scheme", time.scheme))
+
+
+def reference_solutions(case: Case, space: MultiscaleSpace, journal: Journal) -> Iterator[Solution]:
+    """The fine solution of a space's problem: the steady one, or those of `reference_time`."""
+    try:
+        journal.progress("reference", 0, 1)
+        fine = FineSpace(space.problem, petsc_options=case["petsc"])
+        if (time := reference_time(case, space)) is None:
+            yield fine.solve()
+            journal.progress("reference", 1, 1)
+        else:
+            for solution in fine.steps(time):
+                journal.progress("reference", solution.step, time.steps)
+                yield solution
+    except SolveError as error:
+        raise SolveError(f"In the reference solve: {error}") from None
 
 
 def solve_reference(case: Case, space: MultiscaleSpace, journal: Journal | None = None) -> Solution:
-    """The fine solution of a space's problem, at the end of `reference_time`."""
+    """The last of the `reference_solutions`."""
     journal = journal or Journal()
-    try:
-        with journal.timing("reference"):
-            journal.progress("reference", 0, 1)
-            fine = FineSpace(space.problem, petsc_options=case["petsc"])
-            if (time := reference_time(case, space)) is None:
-                solution = fine.solve()
-                journal.progress("reference", 1, 1)
-                return solution
-            for solution in fine.steps(time):
-                journal.progress("reference", solution.step, time.steps)
-            return solution
-    except SolveError as error:
-        raise SolveError(f"In the reference solve: {error}") from None
+    with journal.timing("reference"):
+        return deque(reference_solutions(case, space, journal), maxlen=1)[0]

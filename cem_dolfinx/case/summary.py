@@ -17,7 +17,8 @@ from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.online.solution import Solution
 from cem_dolfinx.parallel import total
-from cem_dolfinx.problem.problem import TIME_OPTIONS, Problem
+from cem_dolfinx.problem.problem import Problem
+from cem_dolfinx.problem.time import TIME_OPTIONS
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace
 
 STAGES = ("setup", "offline", "online", "estimate", "output")
@@ -40,6 +41,8 @@ def summarize(
         "error_estimate": solution.error_estimate,
         "iterations": solution.iterations,
     }
+    if space.time is not None:
+        summary["run_error_estimate"] = solution.run_error_estimate
     if reference is not None:
         summary |= {f"reference_{key}": value for key, value in measure(case, reference).items()}
         summary["error"] = solution.error(reference, norm=case["output"].get("norm"))
@@ -55,7 +58,7 @@ def summarize(
         "settings": _settings(case, space, reference),
         "versions": versions() | {"ranks": comm.size},
     }
-    return _finite(summary)
+    return finite(summary)
 
 
 def measure(case: Case, solution: Solution) -> dict[str, Any]:
@@ -65,6 +68,11 @@ def measure(case: Case, solution: Solution) -> dict[str, Any]:
         "probes": solution.probe(points).tolist() if points else [],
         "flux": {name: solution.flux(name) for name in case.boundary_names},
     }
+
+
+def history_rows(measured: dict[str, Any], time: float) -> dict[str, list[float]]:
+    """What `measure` found, as a row of each history."""
+    return {"probes": [time, *measured["probes"]], "fluxes": [time, *measured["flux"].values()]}
 
 
 def mesh_facts(problem: Problem) -> dict[str, Any]:
@@ -97,7 +105,11 @@ def versions() -> dict[str, Any]:
 def _settings(case: Case, space: MultiscaleSpace, reference: Solution | None) -> dict[str, Any]:
     settings = space.settings | {"enrich": case["multiscale"].get("enrich", 0)}
     if space.time is not None:
-        settings |= {key: getattr(space.time, key) for key in ("end", "steps", *TIME_OPTIONS)}
+        settings |= {
+            key: getattr(space.time, key) for key in ("end", "steps", "growth", *TIME_OPTIONS)
+        }
+        if space.time.times:
+            settings["times"] = list(space.time.times)
         if reference is not None:
             settings["reference_steps"] = reference.step
             settings["reference_scheme"] = case["time"].get("reference_scheme", space.time.scheme)
@@ -118,11 +130,12 @@ def _peak_memory() -> int:
     return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def _finite(value: Any) -> Any:
+def finite(value: Any) -> Any:
+    """A value for JSON, with None for each number that is not finite."""
     if isinstance(value, dict):
-        return {key: _finite(entry) for key, entry in value.items()}
+        return {key: finite(entry) for key, entry in value.items()}
     if isinstance(value, list):
-        return [_finite(entry) for entry in value]
+        return [finite(entry) for entry in value]
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
     return value

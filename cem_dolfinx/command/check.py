@@ -26,7 +26,7 @@ def execute(arguments: Namespace, terminal: Terminal) -> None:
         ("unknowns", f"{unknowns['fine']:,} fine, {about}{unknowns['coarse']:,} coarse"),
     ]
     if case["time"]:
-        facts.append(("time", "{steps:,} steps to t = {end:g}".format(**case["time"])))
+        facts.append(("time", f"{case.interval.steps:,} steps to t = {case.interval.end:g}"))
     if sizes["peclet"]["cell"]:
         facts.append(("Péclet number", figures(sizes["peclet"], ".3g")))
     where = "one rank" if ranks == 1 else f"each of {ranks} ranks"

@@ -55,17 +55,21 @@ def _facts(case: Case, summary: dict[str, Any]) -> list[tuple[str, str]]:
     if isinstance(modes, dict):
         modes = " to ".join(map(str, sorted({modes["min"], modes["max"]})))
     parts = {"element": f"{settings['elements']:,}", "mode": modes, "layer": settings["layers"]}
+    counts = [f"{n} {word}{'s' * (str(n) != '1')}" for word, n in parts.items()]
     facts = [
         ("unknowns", f"{unknowns['fine']:,} fine, {unknowns['coarse']:,} coarse"),
-        ("space", ", ".join(f"{n} {word}{'s' * (str(n) != '1')}" for word, n in parts.items())),
+        ("space", ", ".join([*counts, settings["localization"]])),
     ]
     if case["time"]:
         facts.append(("time", "{steps:,} steps of {scheme} to t = {end:g}".format(**settings)))
     if summary["peclet"]["cell"]:
         facts.append(("Péclet number", figures(summary["peclet"], ".3g")))
     facts.append(("estimated error", figures({"energy": summary["error_estimate"]}, ".2e")))
-    facts += [(k, figures(summary[k], ".2e")) for k in ("error", "localization") if summary.get(k)]
-    if settings["tolerance"]:
+    if case["time"]:
+        facts.append(("estimated run error", f"{summary['run_error_estimate']:.2e}"))
+    measured = [key for key in ("error", "run_error", "localization") if summary.get(key)]
+    facts += [(key.replace("_", " "), figures(summary[key], ".2e")) for key in measured]
+    if settings["tolerance"] or summary["iterations"]:
         facts.append(("iterations", str(summary["iterations"])))
 
     def compared(key: str, item: Any) -> str:

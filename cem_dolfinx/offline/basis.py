@@ -58,8 +58,9 @@ class Basis:
         for tile in self.tiles:
             values = tile.values @ coarse[tile.columns]
             for piece in tile.pieces:
-                fine[piece.element.interior] = piece.extension @ values[piece.rows]
-                fine[piece.element.interface] = values[piece.interface]
+                element, coordinates = piece.element, values[piece.rows]
+                fine[element.interior] = piece.extension @ coordinates
+                fine[element.interface] = coordinates[: len(element.schur)]
         return fine
 
     @one_thread()
@@ -70,7 +71,7 @@ class Basis:
             values = np.zeros((len(tile.values), *loads.shape[1:]))
             for piece in tile.pieces:
                 element = piece.element
-                if loads[element.free].any():
+                if loads.ndim == 1 or loads[element.free].any():  # probes are zero on most
                     moments = piece.extension.T @ loads[element.interior]
                     moments[: len(element.schur)] += loads[element.interface]
                     values[piece.rows] += moments

@@ -99,7 +99,7 @@ def coarse_elements(problem: Problem, settings: Settings) -> Partition:
     grid, coarse = problem.grid, settings.coarse
     if coarse is None:
         reach = problem.diffusion.reach if settings.is_stable else 1.0
-        coarse = default_coarse(grid, bool(problem.time), reach)
+        coarse = default_coarse(grid, bool(problem.time) and not settings.has_target, reach)
     return partition(grid, coarse)
 
 
@@ -120,15 +120,15 @@ def partition(grid: Grid, coarse: Any) -> Partition:
     return Partition(grid, _tag_labels(grid, coarse))
 
 
-def default_coarse(grid: Grid, transient: bool, reach: Floats | float = 1.0) -> list[int] | int:
+def default_coarse(grid: Grid, stepped: bool, reach: Floats | float = 1.0) -> list[int] | int:
     """Boxes that are close to cubes, or as many graph parts where the mesh fills boxes unevenly.
 
     Lengths count in units of the ``reach`` of diffusion, so an anisotropic medium gets long boxes.
-    No corrector accounts for ∂u/∂t, so the error of a time-dependent run falls with H, and it gets
-    as many elements as still give a dense coarse system.
+    No corrector accounts for ∂u/∂t, so the error of Galerkin steps in time falls with H, and they
+    get as many elements as still give a dense coarse system.
     """
     nodes, extent = grid.nodes.size_global, grid.domain.upper - grid.domain.lower
-    usual = min(1.3 * np.sqrt(nodes), nodes / 600 if transient else np.inf)
+    usual = min(1.3 * np.sqrt(nodes), nodes / 600 if stepped else np.inf)
     wanted = max(1, nodes / np.clip(usual, 6**grid.dim, 1024 if grid.dim == 2 else 600))
     spans = grid.domain.spans
     cells = int(total(grid.comm, len(spans)))

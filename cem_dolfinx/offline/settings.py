@@ -44,6 +44,11 @@ class Settings:
         """Whether the localisation is the stable one."""
         return self.localization == "stable"
 
+    @property
+    def has_target(self) -> bool:
+        """Whether a time-dependent run is held to an accuracy, rather than to the paper's steps."""
+        return bool(self.tolerance) or (self.layers is None and self.preset != "paper")
+
     @staticmethod
     def of(preset: str | None = None, **given: Any) -> "Settings":
         """The settings of a preset, overridden by the given keys that are not None."""

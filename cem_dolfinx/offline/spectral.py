@@ -14,7 +14,9 @@ from cem_dolfinx.solvers import scaled
 
 #: ``modes = "auto"`` keeps the eigenvalues below this. A uniform square has 0, 0.41, 0.41, 0.82.
 THRESHOLD = 0.6
-#: It keeps no more than this many, bar those that complete a cluster.
+#: A basis that drops an eigenvalue below this barely decays.
+SMALL_EIGENVALUE = 0.2
+#: "auto" keeps no more than this many, bar those that complete a cluster.
 MOST_MODES = 32
 #: Eigenvalues that differ by less than this share are one cluster, which it never cuts.
 CLUSTER = 0.02

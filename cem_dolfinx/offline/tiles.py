@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -33,7 +34,7 @@ class Piece:
     rows: Indices
     bubbles: Floats
 
-    @property
+    @cached_property
     def interface(self) -> Indices:
         """The rows of its interface nodes."""
         return self.rows[: len(self.element.schur)]

@@ -14,6 +14,7 @@ from cem_dolfinx.offline.correctors import Correctors, correct, corrector_loads
 from cem_dolfinx.offline.parabolic import EvolvingCorrectors, GlobalCorrectors
 from cem_dolfinx.offline.patches import Patches
 from cem_dolfinx.offline.scatter import Places, add_block
+from cem_dolfinx.offline.spectral import SMALL_EIGENVALUE
 from cem_dolfinx.offline.stage import Offline
 from cem_dolfinx.online.system import Factorized, System
 from cem_dolfinx.parallel import Floats, Indices, total
@@ -61,6 +62,17 @@ class CoarseSystem(System):
     @property
     def size(self) -> int:
         return self._basis.size
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether it is known to be a good coarse level: stable, with all the modes it needs."""
+        return self._settings.is_stable and bool(self._auxiliary.dropped.min() >= SMALL_EIGENVALUE)
+
+    @property
+    def local_rate(self) -> float:
+        """About the least rate at which diffusion damps what is zero around an element."""
+        size = self.offline.partition.sizes.max()
+        return float(2 * np.pi**2 * self.problem.diffusion.lowest / size**2)
 
     def prolong(self, coefficients: Floats) -> Floats:
         return self._basis.prolong(coefficients)

@@ -45,7 +45,11 @@ class ShapeFinder:
 
 
 def windows(
-    data: Data, times: Floats, stages: int, corrected: Callable[[Shapes], Shapes] | None = None
+    data: Data,
+    times: Floats,
+    stages: int,
+    corrected: Callable[[Shapes], Shapes] = lambda shapes: shapes,
+    steps: int = 1000,
 ) -> Iterator[tuple[Shapes, Floats]]:
     """Shapes and their weights for one window of times after another.
 
@@ -54,12 +58,12 @@ def windows(
         times: A first time, then those of the stages of each step.
         stages: The number of stages of a step.
         corrected: Adds the static correctors to shapes, if they are wanted.
+        steps: Those of a window, unless there are shapes to be found.
     """
-    prepared = corrected or (lambda shapes: shapes)
-    shapes = known = prepared(data.shapes)
+    shapes = known = corrected(data.shapes())
     finders = [ShapeFinder(datum) for datum in data.loose]
     owners: list[int] = []  # the finder of each shape that was found
-    length = stages * (WINDOW if finders or corrected is None else 1000)
+    length = stages * (WINDOW if finders else steps)
     for window in np.split(times, np.arange(1 + length, len(times), length)):
         if len(owners) > MOST_SHAPES:
             shapes, finders, owners = known, [ShapeFinder(datum) for datum in data.loose], []
@@ -67,7 +71,7 @@ def windows(
         new = [(i, v) for i, f in enumerate(finders) for v in f.vectors[owners.count(i) :]]
         if new:
             samples = [{finders[i].datum.slot: vector} for i, vector in new]
-            shapes = Shapes.stack([shapes, prepared(data.shapes_of(samples))])
+            shapes = Shapes.stack([shapes, corrected(data.shapes_of(samples))])
             owners += [i for i, _ in new]
         weights = np.pad(data.weights(window), [(0, len(owners)), (0, 0)])
         for i, columns in enumerate(found):
@@ -95,7 +99,7 @@ def parabolic_loads(
 ) -> Iterator[tuple[Shapes, Floats, Floats]]:
     """`windows`, each with the loads of the evolving correctors at the ends of its steps."""
     step, before = times[stages] - times[0], None
-    for shapes, weights in windows(data, times, stages):
+    for shapes, weights in windows(data, times, stages, steps=WINDOW):
         ends = shapes.combine(weights[:, (0 if before is None else stages - 1) :: stages])
         rates = (
             np.diff(ends.lifting, prepend=ends.lifting[:, :1] if before is None else before) / step

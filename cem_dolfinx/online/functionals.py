@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import ufl
 from mpi4py import MPI
 
-from cem_dolfinx.online.system import System
+from cem_dolfinx.online.system import Span
 from cem_dolfinx.parallel import Floats, total
 from cem_dolfinx.problem.discrete import DiscreteProblem
 from cem_dolfinx.problem.shapes import Shapes
@@ -33,7 +33,7 @@ class Functional:
     influx_totals: Floats | None = None
     _reduced: Floats | None = field(default=None, init=False)
 
-    def reduced(self, system: System) -> Floats:
+    def reduced(self, system: Span) -> Floats:
         """Their values for each basis function."""
         if self._reduced is None:
             chunks = range(0, self.matrix.shape[0], 8)
@@ -60,7 +60,7 @@ def _applied(rows: sp.csr_array, columns: Floats) -> Floats:
     return sp.csr_array(picked, (rows.shape[0], rows.nnz)) @ columns[rows.indices]
 
 
-def probes(system: System, points: Any) -> Functional:
+def probes(system: Span, points: Any) -> Functional:
     """The values at some points."""
     key = "probes", repr(points.tolist() if isinstance(points, np.ndarray) else points)
 
@@ -78,7 +78,7 @@ def probes(system: System, points: Any) -> Functional:
     return system.functionals.get(key, build)
 
 
-def flux(system: System, name: str | int, *, stored: bool = False) -> Functional:
+def flux(system: Span, name: str | int, *, stored: bool = False) -> Functional:
     """The outward flux ∫ν·(βu − A∇u) through a named boundary, and the storage next to it.
 
     On a Dirichlet part the diffusive flux is the residual of the equation at its nodes, which

@@ -1,16 +1,15 @@
 """One linear solve on the space, steady or a stage of a time step, and its accuracy."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from cem_dolfinx.cache import LRUCache
 from cem_dolfinx.errors import AccuracyWarning, SolveError
-from cem_dolfinx.online.krylov import Krylov, Remainder
+from cem_dolfinx.online.coarse import CoarseSystem
+from cem_dolfinx.online.krylov import ESTIMATE_STEPS, Krylov, Remainder
 from cem_dolfinx.online.state import Particular, State
-from cem_dolfinx.online.system import System
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.norms import Range
 from cem_dolfinx.problem.operators import Operator
@@ -70,9 +69,9 @@ class Equation:
 class Accuracy:
     """Estimates the error against the fine solution, and iterates it down to a tolerance."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: CoarseSystem) -> None:
         self._system = system
-        self._solvers = LRUCache(1)
+        self._solver: Krylov | None = None
         self._latest: tuple[Floats, Remainder] | None = None
 
     def estimate(
@@ -83,42 +82,85 @@ class Accuracy:
             self._latest = residual, self._krylov(operator).estimate(residual, u, past)
         return self._latest[1]
 
-    def solve(
-        self, equation: Equation, tolerance: float, past: Range | None = None
-    ) -> tuple[State, float, int]:
-        """Solve, and iterate to a tolerance. The result is an `Outcome`."""
-        state, norms = equation.solve(), self._system.norms
+    def solve(self, equation: Equation, tolerance: float) -> tuple[State, float, int]:
+        """Solve in the space, and iterate to a tolerance. The result is an `Outcome`."""
+        state = equation.solve()
+        u, error, iterations = self.iterate(
+            equation, state.fine, tolerance, self._system.norms.scale
+        )
+        if error > tolerance:
+            warn_of_rounding(error, tolerance)
+        return state.plus(u - state.fine), error, iterations
+
+    def iterate(
+        self,
+        equation: Equation,
+        u: Floats,
+        tolerance: float,
+        scale: Callable[[Floats], float],
+        margin: float = 1.0,
+        *,
+        hasty: bool = False,
+    ) -> tuple[Floats, float, int]:
+        """Improve a broken function until its error is below a tolerance, or rounding stops that.
+
+        Args:
+            equation: The equation.
+            u: The start.
+            tolerance: The relative energy error to reach.
+            scale: What the error of a function is relative to.
+            margin: How far above rounding to stop.
+            hasty: As in `Krylov.reduce`, if the space is good enough for that.
+
+        Returns:
+            The function, the estimate of its relative error, and the iterations.
+        """
         krylov, iterations, before = self._krylov(equation.operator), 0, np.inf
+        size = scale(u)
         while True:
-            scale, floor = norms.scale(state.fine, past), norms.rounding(state.fine)
+            floor = self._system.norms.rounding(u)
             # Rounding in the matrix limits what one run gains. A fresh residual goes further.
-            gain = np.clip((floor / scale) ** 2 / np.finfo(float).eps, 1e-7, 1e-2)
-            goal = max(tolerance * scale / SAFETY, floor)
-            found = krylov.reduce(equation.residual(state.fine), goal, gain)
-            state, iterations = state.plus(found.error), iterations + found.iterations
-            left = max(found.left, gain * found.norm)
-            if stuck := found.norm > before / 1.5:
-                left = found.norm
-            scale = norms.scale(state.fine, past)
-            if stuck or left <= max(tolerance * scale / SAFETY, floor):
+            gain = np.clip((min(floor, size) / size) ** 2 / np.finfo(float).eps, 1e-7, 1e-2)
+            goal = max(tolerance * size / SAFETY, margin * floor)
+            found = krylov.reduce(
+                equation.residual(u), goal, gain, hasty=hasty and self._system.is_robust
+            )
+            u, iterations = u + found.error, iterations + found.iterations
+            stuck = found.norm > before / 1.5
+            left, size = found.norm if stuck else max(found.left, gain * found.norm), scale(u)
+            if stuck or left <= max(tolerance * size / SAFETY, margin * floor):
                 break
             before = found.norm
-        error = max(left, floor) / scale
-        if not np.isfinite(error):
+        if not np.isfinite(left):
             raise SolveError("The iteration to multiscale.tolerance broke down.")
-        if error > tolerance:
-            warnings.warn(
-                f"Rounding keeps the energy error at about {error:.1e}, above the tolerance "
-                f"{tolerance:.1e}. At this contrast and mesh size, ask for no less than that.",
-                AccuracyWarning,
-                stacklevel=2,
-            )
-        return state, error, iterations
+        return u, min(max(left, floor), 1e100 * size) / size, iterations
+
+    def respond(
+        self, operator: Operator, load: Floats, gain: float, *, lenient: bool
+    ) -> tuple[Floats, int]:
+        """Solve for a load to a relative error or, if ``lenient``, as far as it soon gets."""
+        most = ESTIMATE_STEPS if lenient else np.inf
+        found = self._krylov(operator).reduce(load, 0.0, gain, most, hasty=self._system.is_robust)
+        return found.error, found.iterations
 
     def release(self) -> None:
         """Free the preconditioner and the latest estimate."""
-        self._solvers.shrink()
-        self._latest = None
+        if self._solver is not None:
+            self._solver.destroy()
+        self._solver = self._latest = None
 
     def _krylov(self, operator: Operator) -> Krylov:
-        return self._solvers.get(operator, lambda: Krylov(self._system, operator))
+        if self._solver is None or not self._solver.shift_to(operator):
+            self.release()
+            self._solver = Krylov(self._system, operator)
+        return self._solver
+
+
+def warn_of_rounding(error: float, tolerance: float) -> None:
+    """Warn that an iteration has stopped above its tolerance."""
+    warnings.warn(
+        f"Rounding keeps the energy error at about {error:.1e}, above the tolerance "
+        f"{tolerance:.1e}. At this contrast and mesh size, ask for no less than that.",
+        AccuracyWarning,
+        stacklevel=2,
+    )

@@ -8,8 +8,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from cem_dolfinx.errors import SolveError
+from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.online.preconditioner import TwoLevel
-from cem_dolfinx.online.system import System
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.norms import Range
 from cem_dolfinx.problem.operators import Operator
@@ -22,6 +22,8 @@ LARGE_ERROR = 1e-2
 SLACK = 0.7, 0.003
 #: It takes no more steps than this.
 ESTIMATE_STEPS = 60
+#: A scaling or a local factorisation still serves an operator that differs by this factor.
+STALE = 3.1
 
 
 @dataclass(frozen=True)
@@ -49,18 +51,40 @@ class Krylov:
     much is left.
     """
 
-    def __init__(self, system: System, operator: Operator) -> None:
+    def __init__(self, system: CoarseSystem, operator: Operator) -> None:
         self._system, self._broken, self._norms = system, system.broken, system.norms
-        matrix = system.broken.coupled(operator.matrix)
-        diagonal = matrix.getDiagonal()
-        diagonal.sqrtabs()
-        diagonal.reciprocal()
-        matrix.diagonalScale(diagonal, diagonal)
-        self._scale = diagonal.array_r.copy()
-        diagonal.destroy()
+        self.operator, self._factored_shift = operator, operator.factor(system.discrete.mass)
+        self._scale = np.abs(self._diagonal(operator)) ** -0.5
+        self._mass: PETSc.Mat | None = None
         # PETSc loses the objects that are dropped while it collects a KSP, so the KSP owns none.
-        context = TwoLevel(weakref.proxy(system), operator, scale=self._scale)
-        self._solver = Solver(matrix, system.options.scope("krylov", KRYLOV), context)
+        self._context = TwoLevel(weakref.proxy(system), operator, scale=self._scale)
+        options = system.options.scope("krylov", KRYLOV)
+        self._solver = Solver(self._scaled(operator), options, self._context)
+
+    def shift_to(self, operator: Operator) -> bool:
+        """Go on with an operator that has another multiple of M, unless a new start is better.
+
+        The local factorisations stay while the change is small beside their own lowest eigenvalue.
+        """
+        if operator == self.operator:
+            return True
+        mass = self._system.discrete.mass
+        old, new = self.operator.factor(mass), operator.factor(mass)
+        if operator - new * mass != self.operator - old * mass:
+            return False
+        diagonal = Range.of(self._broken.comm, self._diagonal(operator) * self._scale**2)
+        if not 1 / STALE < diagonal.low <= diagonal.high < STALE:
+            return False
+        self._mass = self._mass or self._scaled(mass)
+        self._solver.matrix.axpy(new - old, self._mass, PETSc.Mat.Structure.UNKNOWN)
+        self.operator = self._context.operator = operator
+        lowest = self._system.local_rate
+        stale = not 1 / STALE < (lowest + new) / (lowest + self._factored_shift) < STALE
+        self._context.is_frozen = not stale
+        with self._solver.options.applied():
+            self._solver.ksp.pc.setUp()
+        self._factored_shift = new if stale else self._factored_shift
+        return True
 
     def estimate(self, residual: Floats, u: Floats, past: Range | None) -> Remainder:
         """Iterate until the norm of the error of u is known roughly, and so is that of u + e.
@@ -76,15 +100,53 @@ class Krylov:
 
         return self._iterate(residual, lambda e: enough(e) or e.iterations >= ESTIMATE_STEPS)
 
-    def reduce(self, residual: Floats, goal: float, gain: float) -> Remainder:
-        """Iterate until what is left is below a goal, or below a share of what was found."""
-        return self._iterate(residual, lambda e: e.left <= max(goal, gain * e.norm))
+    def reduce(
+        self,
+        residual: Floats,
+        goal: float,
+        gain: float,
+        most: float = np.inf,
+        *,
+        hasty: bool = False,
+    ) -> Remainder:
+        """Iterate until what is left is below a goal, or below a share of what was found.
+
+        Args:
+            residual: The broken load.
+            goal: An energy norm.
+            gain: The share.
+            most: It stops after so many steps in any case.
+            hasty: Whether to judge what is left from the last two updates alone. That will do
+                where the preconditioner is known to be good.
+        """
+
+        def enough(e: Remainder) -> bool:
+            return e.left <= max(goal, gain * e.norm) or e.iterations >= most
+
+        return self._iterate(residual, enough, hasty)
 
     def destroy(self) -> None:
-        """Free the matrix and the preconditioner."""
+        """Free the matrices and the preconditioner."""
         self._solver.destroy()
+        if self._mass is not None:
+            self._mass.destroy()
 
-    def _iterate(self, residual: Floats, enough: Callable[[Remainder], bool]) -> Remainder:
+    def _diagonal(self, operator: Operator) -> Floats:
+        diagonal = self._broken.gather.add(operator.sum(lambda term: term.matrix.diagonal()))
+        return np.where(self._broken.fixed_nodes, 1.0, diagonal)
+
+    def _scaled(self, operator: Operator) -> PETSc.Mat:
+        unit = operator != self._system.discrete.mass  # adding M must leave the Dirichlet rows
+        matrix = self._broken.coupled(operator.matrix, unit_rows=unit)
+        scale = matrix.createVecRight()
+        scale.array_w[:] = self._scale
+        matrix.diagonalScale(scale, scale)
+        scale.destroy()
+        return matrix
+
+    def _iterate(
+        self, residual: Floats, enough: Callable[[Remainder], bool], hasty: bool = False
+    ) -> Remainder:
         norms, broken, ksp = self._norms, self._broken, self._solver.ksp
         load = self._scale * broken.gather.add(residual * ~broken.fixed)
         latest = Remainder(np.zeros(broken.size), 0.0, 0.0, 0)
@@ -106,7 +168,9 @@ class Krylov:
             error = broken.read(size * self._scale * ksp.buildSolution(work).array_r)
             updates.append(norms.energy(error - latest.error, quick=True))
             exhausted = norm <= 1e-14 * residuals[0]
-            left = 0.0 if exhausted else _tail(updates, residuals)
+            left = (
+                0.0 if exhausted else _hasty_tail(updates) if hasty else _tail(updates, residuals)
+            )
             latest = Remainder(error, norms.energy(error, quick=True), left, iteration)
             return PETSc.KSP.ConvergedReason.CONVERGED_RTOL if enough(latest) else 0
 
@@ -132,3 +196,9 @@ def _tail(updates: list[float], residuals: list[float]) -> float:
     rate = min(max(rates) ** (1 / span), 0.99)
     last = max(update * rate**age for age, update in enumerate(updates[: -span - 1 : -1]))
     return last * rate / (1 - rate)
+
+
+def _hasty_tail(updates: list[float]) -> float:
+    """The sum of the updates to come, if they keep falling as the last one has."""
+    rate = np.clip(updates[-1] / max(updates[-2], 1e-300), 0.3, 0.9) if len(updates) > 1 else 0.5
+    return float(updates[-1] * rate / (1 - rate))

@@ -12,11 +12,12 @@ from cem_dolfinx.solvers import Options
 #: The local solves. Their pivots scale with the units, so none counts as zero for its size.
 SCHWARZ = {
     "pc_asm_type": "basic",
-    "pc_asm_overlap": 1,
     "sub_ksp_type": "preonly",
     "sub_pc_type": "lu",
     "sub_pc_factor_zeropivot": 0.0,
 }
+#: The elements overlap by this share of their side, in layers of nodes.
+OVERLAP = 1 / 8
 
 
 class TwoLevel:
@@ -27,6 +28,9 @@ class TwoLevel:
         operator: The operator whose fine matrix the PC is given.
         scale: If the PC is given D A D in place of A, the diagonal of D at the owned nodes.
         symmetric: Whether to solve on the coarse level first as well, as CG needs.
+
+    Attributes:
+        is_frozen: Whether the local factorisations stay when the matrix changes.
     """
 
     def __init__(
@@ -37,15 +41,20 @@ class TwoLevel:
         scale: Floats | float = 1.0,
         symmetric: bool = False,
     ) -> None:
-        self._system, self._operator = system, operator
+        self._system, self.operator = system, operator
         self._scale, self._symmetric = scale, symmetric
         self._local: PETSc.PC | None = None
+        self.is_frozen = False
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Factorise the elements with their overlap."""
         broken, nodes = self._system.broken, self._system.problem.grid.nodes
+        if self._local is not None and self._matrix == pc.getOperators()[1]:
+            self._local.setReusePreconditioner(self.is_frozen)
+            self._local.setUp()
+            return
         self.destroy(pc)
-        self._matrix = pc.getOperators()[1]
+        self._matrix: PETSc.Mat = pc.getOperators()[1]
         with collective(broken.comm):
             if self._matrix.sizes[0] != (nodes.size_local, nodes.size_global):
                 raise InputError(
@@ -58,7 +67,10 @@ class TwoLevel:
         sets = sets or [broken.numbers[:0]]
         indices = [PETSc.IS().createGeneral(s.astype(PETSc.IntType), PETSc.COMM_SELF) for s in sets]
         given = self._system.options.scope("krylov").scope("schwarz").given
-        with Options(prefix, given, SCHWARZ).applied():
+        side = (nodes.size_global / broken.count) ** (1 / broken.grid.dim)
+        with Options(
+            prefix, given, SCHWARZ | {"pc_asm_overlap": max(1, round(OVERLAP * side))}
+        ).applied():
             local.setType("asm")
             local.setASMLocalSubdomains(len(indices), indices)
             local.setFromOptions()
@@ -93,5 +105,5 @@ class TwoLevel:
     def _add_coarse(self, residual: PETSc.Vec, result: PETSc.Vec) -> None:
         system, broken = self._system, self._system.broken
         load = system.restrict(broken.share(residual.array_r / self._scale))
-        correction = system.prolong(system.solver(self._operator).solve(load))
+        correction = system.prolong(system.solver(self.operator).solve(load))
         result.array[:] += broken.join(correction) / self._scale

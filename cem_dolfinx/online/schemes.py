@@ -10,13 +10,17 @@ from cem_dolfinx.online.state import State
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.discrete import DiscreteProblem
 from cem_dolfinx.problem.operators import Operator
-from cem_dolfinx.problem.problem import Time
+from cem_dolfinx.problem.time import Time
 
 GAMMA = 1 - np.sqrt(0.5)
+#: Where in a step the stages of each scheme end.
+STAGES: dict[str | None, Floats] = {"euler": np.array([1.0]), "sdirk2": np.array([GAMMA, 1.0])}
+#: The second stage starts from uⁿ + STORED (the first stage − uⁿ).
+STORED = (1 - GAMMA) / GAMMA
 
 
 class Scheme:
-    """Backward Euler (47), or Alexander's two-stage L-stable SDIRK. Every stage has one matrix.
+    """Backward Euler (47), or Alexander's two-stage L-stable SDIRK. All its stages share a matrix.
 
     A stage solves
 
@@ -27,14 +31,15 @@ class Scheme:
 
     Attributes:
         fractions: Where in a step its stages end.
+        length: That of the step.
         span: The length of the backward Euler step that each stage amounts to.
         implicit: 𝒜 or a.
         operator: That of every stage.
     """
 
-    def __init__(self, discrete: DiscreteProblem, time: Time) -> None:
-        self.fractions = np.array([1.0] if time.scheme == "euler" else [GAMMA, 1.0])
-        self.span = float(self.fractions[0] * time.step)
+    def __init__(self, discrete: DiscreteProblem, time: Time, step: int = 0) -> None:
+        self.fractions, self.length = STAGES[time.scheme], time.lengths[step]
+        self.span = float(self.fractions[0] * self.length)
         self._explicit = discrete.convection if time.convection == "explicit" else None
         self._storage = discrete.mass / self.span
         self.implicit = discrete.symmetric if self._explicit else discrete.operator
@@ -57,9 +62,9 @@ class Scheme:
         """
         equation = Equation(self.operator, *levels[0], self._terms([state], [1], [1]), loads[0])
         if len(levels) == 2:
-            stored, carried = (1 - GAMMA) / GAMMA, 1 / (2 * GAMMA**2)
+            carried = 1 / (2 * GAMMA**2)
             states = [state, solve(equation)]
-            terms = self._terms(states, [1 - stored, stored], [1 - carried, carried])
+            terms = self._terms(states, [1 - STORED, STORED], [1 - carried, carried])
             equation = Equation(self.operator, *levels[1], terms, loads[1])
         return solve(equation), equation
 

@@ -9,7 +9,8 @@ from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.online.schemes import Scheme
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.data import Data
-from cem_dolfinx.problem.problem import Load, Problem, Time
+from cem_dolfinx.problem.problem import Load, Problem
+from cem_dolfinx.problem.time import INSIDE, Time
 
 #: The paper's u = w − D + N + g̃ counts the Dirichlet corrector negatively.
 SIGNS = {"dirichlet": -1.0, "neumann": 1.0, "source": 1.0}
@@ -20,15 +21,22 @@ def corrector(system: CoarseSystem, kind: str, time: Time | None, *, localized: 
     discrete = system.discrete
     data = Data(discrete, _part(system.problem, kind), time, system.extension, level=0.0)
     operator = system.corrector_form(Scheme(discrete, time).implicit if time else discrete.operator)
-    if time is None or time.correctors == "static" or not data.varies_in_time:
-        shapes, weights = next(forcing.windows(data, np.array([time.end if time else 0.0]), 1))
+    if (
+        time is None
+        or time.correctors == "static"
+        or not data.varies_in_time
+        or not time.is_uniform
+    ):
+        shapes, weights = next(
+            forcing.windows(data, np.array([time.end * (1 - INSIDE) if time else 0.0]), 1)
+        )
         loads = system.corrector_loads(shapes.combine(weights), operator)
         if localized:
             return SIGNS[kind] * system.correct(loads, operator)[:, 0]
         with system.global_correctors(operator) as solver:
             return SIGNS[kind] * solver.solve(loads)[:, 0]
 
-    times = np.linspace(0, time.end, time.steps + 1)
+    times = time.stage_times(np.ones(1))
     windows = (loads for *_, loads in forcing.parabolic_loads(system, data, times, 1, operator))
     storage = discrete.mass / time.step
     if localized:

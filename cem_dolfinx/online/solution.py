@@ -1,9 +1,9 @@
 """What a solve gives back: the fine field on request, probes, fluxes and errors."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from dolfinx import fem
@@ -11,12 +11,23 @@ from numpy.typing import ArrayLike
 
 from cem_dolfinx.errors import InputError, choice
 from cem_dolfinx.online import functionals
-from cem_dolfinx.online.excursion import Excursion
 from cem_dolfinx.online.krylov import Remainder
+from cem_dolfinx.online.run_error import RunError, StepNorms
 from cem_dolfinx.online.state import State
 from cem_dolfinx.parallel import Floats, total
 from cem_dolfinx.problem.norms import NORMS, Range
+from cem_dolfinx.problem.time import SHORTEST, Time
 from cem_dolfinx.solvers import one_thread
+
+
+class Estimate(Protocol):
+    """What measures the error of a run, against a sharper one."""
+
+    def field(self, step: int) -> Floats:
+        """The sharper solution after a step, as a broken function."""
+
+    def run_error(self, step: int, state: State) -> RunError:
+        """The error of the run, at least up to a step at which it has this state."""
 
 
 @dataclass(frozen=True)
@@ -24,18 +35,28 @@ class Instant:
     """Where in a time-dependent run a solution stands.
 
     Attributes:
-        time: The time.
+        interval: The run's.
         step: The number of steps taken to it.
         previous: The state one step earlier, if the run had one.
-        span: The length of that step.
-        excursion: The values that the run has taken.
+        past: Finds the values that the run has taken.
+        estimate: That of the run's error, unless it has none.
     """
 
-    time: float
+    interval: Time
     step: int
     previous: State | None
-    span: float
-    excursion: Excursion
+    past: Callable[[], Range]
+    estimate: Estimate | None
+
+    @property
+    def time(self) -> float:
+        """The time."""
+        return float(self.interval.instants[self.step])
+
+    @property
+    def span(self) -> float:
+        """The length of the step to it, or else of the first."""
+        return float(self.interval.lengths[max(self.step - 1, 0)])
 
 
 class Solution:
@@ -46,6 +67,8 @@ class Solution:
     Attributes:
         time: The time; 0 for a steady solution.
         step: The number of steps taken to it.
+        interval: The `Time` of its run, with every option resolved; None for a steady solution.
+        tolerance: The error that its run was held to, if any.
         iterations: The Krylov iterations that a tolerance took, over all steps.
     """
 
@@ -56,12 +79,14 @@ class Solution:
         instant: Instant | None = None,
         remainder: Callable[[], Remainder] | None = None,
         achieved: float | None = None,
+        tolerance: float | None = None,
         iterations: int = 0,
     ) -> None:
         self.time, self.step = (instant.time, instant.step) if instant else (0.0, 0)
         self.iterations, self._state, self._instant = iterations, state, instant
         self._system, self._problem = state.system, state.system.problem
         self._find_remainder, self._achieved = remainder, achieved
+        self.interval, self.tolerance = instant.interval if instant else None, tolerance
 
     @cached_property
     def u(self) -> fem.Function:
@@ -97,13 +122,7 @@ class Solution:
         """
         norms = self._system.norms
         norm = choice("norm", norm or self._system.error_norm, NORMS)
-        function = reference.u if isinstance(reference, Solution) else reference
-        if function.function_space.mesh is not self._problem.grid.mesh:
-            raise InputError("reference: must be a function on the problem's own mesh")
-        if function.function_space != self._problem.function_space:
-            function, given = fem.Function(self._problem.function_space), function
-            function.interpolate(given)
-        exact = self._system.broken.read(function.x.array)
+        exact = self._broken(reference)
         error = self._state.fine - exact
         return {
             "energy": norms.energy(error) / norms.scale(exact, self._past, norm),
@@ -118,15 +137,48 @@ class Solution:
         """
         return self._remainder.norm / self._scale if self._achieved is None else self._achieved
 
+    @property
+    def run_error_estimate(self) -> float:
+        """The estimate of the larger entry of `run_error`, over the run at least up to here."""
+        if self._instant is None:
+            return self.error_estimate
+        return self._run_error.largest if self._run_error else 0.0
+
+    @property
+    def worst_time(self) -> float:
+        """The time at which `run_error_estimate` is taken."""
+        return self._run_error.worst_time if self._run_error else self.time
+
     @cached_property
     def indicators(self) -> fem.Function:
         """On each cell, the part of `error_estimate` that lies in its coarse element."""
         parts = np.sqrt(self._system.norms.subdomain_energies(self._remainder.error)) / self._scale
         return self._problem.grid.cell_function(parts[self._system.broken.labels], "indicators")
 
+    @cached_property
+    def _run_error(self) -> RunError | None:
+        instant = self._instant
+        if instant is None or instant.estimate is None or instant.previous is None:
+            return None
+        with one_thread():
+            return instant.estimate.run_error(self.step, self._state)
+
+    def _broken(self, reference: "Solution | fem.Function") -> Floats:
+        """A reference as a broken function."""
+        if isinstance(reference, Solution) and reference._problem.grid is self._problem.grid:
+            # A function for each of thousands of steps would use up MPI's communicators.
+            return self._system.broken.read(reference._system.broken.join(reference._state.fine))
+        function = reference.u if isinstance(reference, Solution) else reference
+        if function.function_space.mesh is not self._problem.grid.mesh:
+            raise InputError("reference: must be a function on the problem's own mesh")
+        if function.function_space != self._problem.function_space:
+            function, given = fem.Function(self._problem.function_space), function
+            function.interpolate(given)
+        return self._system.broken.read(function.x.array)
+
     @property
     def _past(self) -> Range | None:
-        return self._instant.excursion.range if self._instant else None
+        return self._instant.past() if self._instant else None
 
     @property
     def _scale(self) -> float:
@@ -169,3 +221,25 @@ class Solutions:
     def flux(self, name: str | int) -> Floats:
         """Each solution's outward total flux through a named boundary."""
         return self._state.measure(functionals.flux(self._state.system, name))[0]
+
+
+def run_error(solutions: Iterable[Solution], references: Iterable[Solution]) -> dict[str, float]:
+    """The ``energy`` and ``l2`` errors of a run against another, such as two spaces' ``steps()``.
+
+    Each is the largest error of any step over the largest norm of any step, after time 0. In
+    energy that norm is the variation of u. Where the steps differ, those that end together count.
+    """
+    steps, theirs, initial_mean = [], iter(references), None
+    reference = next(theirs, None)
+    for solution in solutions:
+        while reference is not None and reference.time < solution.time * (1 - SHORTEST):
+            reference = next(theirs, None)
+        if reference is not None and reference.time <= solution.time * (1 + SHORTEST):
+            norms, exact = solution._system.norms, solution._broken(reference)
+            initial_mean = norms.mean(exact) if initial_mean is None else initial_mean
+            if solution.time > 0:
+                steps.append(StepNorms.of(norms, solution.time, solution._state.fine, exact))
+    if initial_mean is None or not steps:
+        raise InputError("run_error: the two runs have no time after 0 in common")
+    error = RunError.of(steps, initial_mean, norms)
+    return {"energy": error.energy, "l2": error.l2}

@@ -13,6 +13,7 @@ from cem_dolfinx.online.stability import StabilityMonitor
 from cem_dolfinx.online.state import State
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.discrete import DiscreteProblem
+from cem_dolfinx.problem.time import INSIDE, Time
 
 
 @dataclass(frozen=True)
@@ -22,45 +23,57 @@ class Splitting:
     This is the splitting of the paper's section 4.4 for the problem (50).
 
     Attributes:
-        tau: The length of a step.
+        step: The number of steps before this one.
         solve: What solves a stage of the linear step.
     """
 
     discrete: DiscreteProblem
+    time: Time
+    step: int
     scheme: Scheme
     monitor: StabilityMonitor
-    tau: float
     solve: Callable[[Equation], State]
 
-    def state(self, state: State, levels: Sequence[Level], step: int) -> State:
+    def advance(self, state: State, levels: Sequence[Level]) -> State:
+        """The state one step later."""
+        self.monitor.stiffness(state.fine, self.step)
+        split = self._with_lifting if self.time.splitting == "paper" else self._with_state
+        return split(state, levels)
+
+    def _with_state(self, state: State, levels: Sequence[Level]) -> State:
         """A step with η = f(uⁿ), for which the first half step changes nothing.
 
         What the second one adds goes through the last stage's matrix. That keeps second order,
         and keeps the solution in the space and on its boundary conditions.
         """
-        self.monitor.stiffness(state.fine, step)
-        eta = self._rate(state.fine, step * self.tau, step)
+        eta = self._rate(state.fine, self._times[0])
         load = self.discrete.mass @ eta
         middle, equation = self.scheme.advance(state, levels, self.solve, (load, load))
-        gain = self.discrete.mass @ self._change(middle, eta, (step + 1) * self.tau, step)
+        gain = self.discrete.mass @ self._change(middle, eta, self._times[-1])
         return self.solve(replace(equation, load=load + gain / self.scheme.span))
 
-    def paper(self, state: State, levels: Sequence[Level], step: int) -> State:
+    def _with_lifting(self, state: State, levels: Sequence[Level]) -> State:
         """A step with η = f(z), where z is the corrected lifting."""
-        self.monitor.stiffness(state.fine, step)
-        times = (step + np.append(0, self.scheme.fractions)) * self.tau
+        times = self._times
         data = zip([(state.particular, state.weights), *levels], times, strict=True)
-        first, *etas = (self._rate(z.smoothed() @ weights, t, step) for (z, weights), t in data)
-        half = state.plus(self._change(state, first, times[0], step))
+        first, *etas = (self._rate(z.smoothed() @ weights, t) for (z, weights), t in data)
+        half = state.plus(self._change(state, first, times[0]))
         loads = [self.discrete.mass @ eta for eta in etas]
         middle = self.scheme.advance(half, levels, self.solve, loads)[0]
-        return middle.plus(self._change(middle, etas[-1], times[-1], step))
+        return middle.plus(self._change(middle, etas[-1], times[-1]))
 
-    def _rate(self, u: Floats, time: float, step: int) -> Floats:
+    @property
+    def _times(self) -> Floats:
+        """The start of the step and the end of each stage, just inside the step."""
+        start, end = self.time.instants[self.step : self.step + 2]
+        times = start + self.scheme.length * np.append(0, self.scheme.fractions)
+        return times.clip(start + INSIDE * end, end - INSIDE * end)
+
+    def _rate(self, u: Floats, time: float) -> Floats:
         rate = self.discrete.problem.react(u, self.discrete.broken.points, time)
-        return self.monitor.finite(rate, step + 1)
+        return self.monitor.finite(rate, self.step + 1)
 
-    def _change(self, state: State, eta: Floats, time: float, step: int) -> Floats:
+    def _change(self, state: State, eta: Floats, time: float) -> Floats:
         """What half a step of the reaction adds to a state."""
-        end = half_step(self.discrete, state.fine, eta, time, self.tau / 2)
-        return self.monitor.finite(end, step + 1) - state.fine
+        end = half_step(self.discrete, state.fine, eta, time, self.scheme.length / 2)
+        return self.monitor.finite(end, self.step + 1) - state.fine

@@ -9,7 +9,7 @@ from cem_dolfinx.online.reaction import slope
 from cem_dolfinx.online.state import State
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.discrete import DiscreteProblem
-from cem_dolfinx.problem.problem import Time
+from cem_dolfinx.problem.time import Time
 
 #: Beyond this product of the step and the reaction's slope, splitting loses its accuracy.
 STIFF = 3.0
@@ -33,7 +33,7 @@ class StabilityMonitor:
         if not self._explicit:
             return
         problem = self._discrete.problem
-        courant = self._time.step * problem.velocity.speed / problem.velocity.lengths
+        courant = self._time.lengths.max() * problem.velocity.speed / problem.velocity.lengths
         excess = self._discrete.broken.largest(np.minimum(courant, courant * problem.peclet()))
         if excess > UNSTABLE:
             warnings.warn(
@@ -45,12 +45,12 @@ class StabilityMonitor:
 
     def stiffness(self, u: Floats, step: int) -> None:
         """Warn, once, if the reaction is too fast for the step."""
-        tau = self._time.step
-        stiffness = tau * self._discrete.broken.largest(slope(self._discrete, u, step * tau))
+        tau, time = self._time.lengths[step], self._time.instants[step]
+        stiffness = tau * self._discrete.broken.largest(slope(self._discrete, u, time))
         if STIFF < stiffness < np.inf and not self._stiff:
             self._stiff = True
             warnings.warn(
-                f"The reaction is stiff at t = {step * tau:.6g}: the step times its slope is "
+                f"The reaction is stiff at t = {time:.6g}: the step times its slope is "
                 f"{stiffness:.3g}, and splitting is inaccurate above {STIFF:g}. Raise "
                 f"time.steps to at least {np.ceil(self._time.steps * stiffness / 2):.0f}.",
                 AccuracyWarning,
@@ -66,7 +66,9 @@ class StabilityMonitor:
                 particular.load() - self._discrete.symmetric.sum(particular.moments)
             ) @ state.weights
             size = largest(self._discrete.mass.sum(state.moments))
-            self._budget += self._time.step * largest(data) + (0 if self._budget else size)
+            self._budget += self._time.lengths[step - 1] * largest(data) + (
+                0 if self._budget else size
+            )
             if size > BLOWN_UP * self._budget:
                 raise self._failure(step, "blew up")
 
@@ -82,5 +84,5 @@ class StabilityMonitor:
             remedy += ' or set time.convection = "implicit"'
         if self._reacts:
             remedy += ", and check that equation.reaction is defined and bounded for such u"
-        time = step * self._time.step
+        time = self._time.instants[step]
         return SolveError(f"The solution {what} at t = {time:.6g} (step {step}). {remedy}.")

@@ -7,16 +7,16 @@ from functools import cached_property
 import numpy as np
 
 from cem_dolfinx.online.functionals import Functional
-from cem_dolfinx.online.system import System
+from cem_dolfinx.online.system import Span, System
 from cem_dolfinx.parallel import Floats, total
 from cem_dolfinx.problem.operators import Term
 from cem_dolfinx.problem.shapes import Shapes
 
 
-class Particular:
+class Particular[S: Span]:
     """Shapes of data whose lifting Z includes the correctors, and what the space sees of them."""
 
-    def __init__(self, system: System, shapes: Shapes) -> None:
+    def __init__(self, system: S, shapes: Shapes) -> None:
         self.system, self.shapes = system, shapes
         self._derived: dict[Hashable, Floats] = {}
 
@@ -29,7 +29,7 @@ class Particular:
         """ΨᵀAZ, for the matrix A of a term."""
         return self._once(term, lambda: self.system.restrict(self.shapes.lifted(term)))
 
-    def smoothed(self) -> Floats:
+    def smoothed(self: "Particular[System]") -> Floats:
         """Z as in the paper, which is smooth up to the boundary."""
         return self._once("smoothed", lambda: self.system.smoothed(self.shapes))
 
@@ -46,7 +46,7 @@ class Particular:
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class State[S: Span]:
     """u = Zθ + Ψc + extra. With matrices θ and c, it is a field for each of their columns.
 
     Attributes:
@@ -56,7 +56,7 @@ class State:
         extra: A broken function outside the space, or None.
     """
 
-    particular: Particular
+    particular: Particular[S]
     weights: Floats
     coefficients: Floats
     extra: Floats | None = None
@@ -65,10 +65,15 @@ class State:
     def of(particular: Particular, weights: Floats, u: Floats) -> "State":
         """The state that is exactly a broken function."""
         extra = u - particular.shapes.lifting @ weights
-        return State(particular, weights, np.zeros(particular.system.size), extra)
+        system = particular.system
+        if system.is_reduced:
+            return State(particular, weights, np.zeros(system.size), extra)
+        fixed = system.broken.fixed
+        at_boundary = extra * fixed if system.broken.largest(extra[fixed]) else None
+        return State(particular, weights, system.broken.join(extra * ~fixed), at_boundary)
 
     @property
-    def system(self) -> System:
+    def system(self) -> S:
         """The space."""
         return self.particular.system
 
@@ -78,7 +83,7 @@ class State:
         u = self.particular.shapes.lifting @ self.weights + self.system.prolong(self.coefficients)
         return u if self.extra is None else u + self.extra
 
-    def moments(self, term: Term) -> Floats:
+    def moments(self: "State[System]", term: Term) -> Floats:
         """ΨᵀAu, for the matrix A of a term."""
         system = self.system
         if term not in self._moments:

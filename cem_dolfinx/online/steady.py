@@ -13,6 +13,7 @@ from cem_dolfinx.online.solution import Solution
 from cem_dolfinx.online.state import Particular, State
 from cem_dolfinx.online.system import System
 from cem_dolfinx.parallel import Floats, scrambled
+from cem_dolfinx.problem.data import Data
 from cem_dolfinx.problem.problem import Load
 from cem_dolfinx.problem.shapes import Shapes
 
@@ -82,7 +83,9 @@ class Steady:
 
     def _particular(self, loads: Sequence[Load]) -> Particular:
         system = self._system
-        shapes = Shapes.stack(system.data(load).shapes for load in loads)
+        shapes = Shapes.stack(
+            Data(self._discrete, load, None, system.extension).shapes() for load in loads
+        )
         return Particular(system, system.corrected(shapes, self._discrete.operator))
 
     def _solve(self, equation: Equation, tolerance: float | None) -> Outcome:

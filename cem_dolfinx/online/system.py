@@ -5,12 +5,10 @@ from typing import Protocol
 
 from cem_dolfinx.cache import LRUCache
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.data import Data
 from cem_dolfinx.problem.discrete import DiscreteProblem
 from cem_dolfinx.problem.lifting import HarmonicExtension
 from cem_dolfinx.problem.norms import Norms
 from cem_dolfinx.problem.operators import Operator, Term
-from cem_dolfinx.problem.problem import Load, Time
 from cem_dolfinx.problem.shapes import Shapes
 from cem_dolfinx.solvers import Options
 
@@ -25,37 +23,21 @@ class Factorized(Protocol):
         """Free the factorisation."""
 
 
-class System(ABC):
-    """The test and trial functions Ψ, and the correctors that go into z.
-
-    The multiscale space and the fine one differ only in this class, so that the reference solution
-    takes exactly the same steps. Ψ never changes, so what is derived from it can be kept.
-
-    Args:
-        discrete: The problem.
-        options: Those of the solvers.
-        extension: That of the Dirichlet values, if the lifting is to be smooth.
+class Span(ABC):
+    """Some functions Ψ that are zero at the Dirichlet nodes. They never change.
 
     Attributes:
         is_reduced: Whether coefficients c are few, and whole on every rank.
-        is_dense: Whether, besides, the matrices are dense.
         error_norm: What the errors of its solutions are relative to by default.
     """
 
-    is_reduced = is_dense = False
+    is_reduced = False
     error_norm = "variation"
 
-    def __init__(
-        self,
-        discrete: DiscreteProblem,
-        options: Options,
-        extension: HarmonicExtension | None = None,
-    ) -> None:
-        self.discrete, self.options, self.extension = discrete, options, extension
+    def __init__(self, discrete: DiscreteProblem) -> None:
+        self.discrete, self.norms = discrete, Norms(discrete)
         self.problem, self.broken, self.comm = discrete.problem, discrete.broken, discrete.comm
-        self.norms = Norms(discrete)
         self.functionals = LRUCache(64)
-        self._solvers = LRUCache(3)
 
     @property
     @abstractmethod
@@ -70,6 +52,34 @@ class System(ABC):
     def restrict(self, loads: Floats) -> Floats:
         """Ψᵀ of broken loads."""
 
+
+class System(Span):
+    """The test and trial functions Ψ with their matrices, and the correctors that go into z.
+
+    The multiscale space and the fine one differ only in this class, so that the reference solution
+    takes exactly the same steps.
+
+    Args:
+        discrete: The problem.
+        options: Those of the solvers.
+        extension: That of the Dirichlet values, if the lifting is to be smooth.
+
+    Attributes:
+        is_dense: Whether the matrices are small and dense.
+    """
+
+    is_dense = False
+
+    def __init__(
+        self,
+        discrete: DiscreteProblem,
+        options: Options,
+        extension: HarmonicExtension | None = None,
+    ) -> None:
+        super().__init__(discrete)
+        self.options, self.extension = options, extension
+        self._solvers = LRUCache(3)
+
     @abstractmethod
     def product(self, term: Term, coefficients: Floats) -> Floats:
         """ΨᵀAΨc, for the matrix A of a term."""
@@ -80,10 +90,6 @@ class System(ABC):
     def solver(self, operator: Operator) -> Factorized:
         """The factorisation of ΨᵀAΨ for an operator, which is made once."""
         return self._solvers.get(operator, lambda: self._factorize(operator))
-
-    def data(self, load: Load, time: Time | None = None) -> Data:
-        """A load as shapes, with the lifting that this space needs."""
-        return Data(self.discrete, load, time, self.extension)
 
     def corrected(self, shapes: Shapes, operator: Operator) -> Shapes:
         """The shapes with z in place of the lifting: that and the correctors, for 𝒜 or a."""

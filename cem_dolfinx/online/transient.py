@@ -1,154 +1,221 @@
-"""Time stepping of the reduced system, from the initial value to the estimate of the error."""
+"""Time-dependent runs: which way one takes, and its solutions with the estimates of their errors.
 
-from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
-from itertools import batched, islice
+Without a tolerance, a run takes Galerkin steps in the space. With one, it takes them in the space
+of its responses or, where those cannot serve, corrects every stage.
+"""
 
-import numpy as np
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import chain
+from typing import Any
 
-from cem_dolfinx.online import forcing, propagator
-from cem_dolfinx.online.coarse import CoarseSystem
-from cem_dolfinx.online.excursion import Excursion
-from cem_dolfinx.online.forcing import Level
-from cem_dolfinx.online.galerkin import Accuracy, Equation
+from cem_dolfinx.offline.layers import TARGET
+from cem_dolfinx.online.excitation import Excitation
+from cem_dolfinx.online.fine import FineSystem
+from cem_dolfinx.online.galerkin import Accuracy, Equation, warn_of_rounding
 from cem_dolfinx.online.krylov import Remainder
-from cem_dolfinx.online.schemes import Scheme
-from cem_dolfinx.online.solution import Instant, Solution
-from cem_dolfinx.online.splitting import Splitting
-from cem_dolfinx.online.stability import StabilityMonitor
+from cem_dolfinx.online.responses import ResponseRun, Responses
+from cem_dolfinx.online.samples import Samples
+from cem_dolfinx.online.shadow import Shadow, ShadowEstimate
+from cem_dolfinx.online.solution import Estimate, Instant, Solution
+from cem_dolfinx.online.stages import SHARPER, CorrectedStages
 from cem_dolfinx.online.state import State
+from cem_dolfinx.online.stepping import Stepping
 from cem_dolfinx.online.system import System
 from cem_dolfinx.parallel import Floats
+from cem_dolfinx.problem.data import Data
 from cem_dolfinx.problem.fields import FieldLike
-from cem_dolfinx.problem.lifting import boundary_projection, nodal_values
+from cem_dolfinx.problem.lifting import nodal_values
 from cem_dolfinx.problem.norms import Range
-from cem_dolfinx.problem.problem import Load, Time
+from cem_dolfinx.problem.operators import Operator
+from cem_dolfinx.problem.problem import Load
+from cem_dolfinx.problem.time import Time
+from cem_dolfinx.progress import Progress, silent
+
+#: The options of the fine solution, against which errors are measured.
+FINE_OPTIONS: dict[str, Any] = {
+    "convection": "implicit",
+    "correctors": "static",
+    "splitting": "state",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """What a run is asked for.
+
+    Attributes:
+        time: The interval, with all its options set.
+        data: The data.
+        tolerance: The relative error that it may have, if any.
+        initial: u at time 0, a broken function.
+        first: The step from which it starts.
+        start: u at that step.
+    """
+
+    time: Time
+    data: Data
+    tolerance: float | None
+    initial: Floats
+    first: int
+    start: Floats
 
 
 class Transient:
-    """One run through a time interval.
+    """Solves the time-dependent problem (20) on a space, and keeps the latest responses.
 
     Args:
         system: The space.
         accuracy: Its error control; None for the fine space, which has no error.
-        load: The data.
-        time: The interval, with all its options set.
-        tolerance: The relative energy error that all steps together may leave, if any.
+        progress: Told of each response.
     """
 
     def __init__(
-        self,
-        system: System,
-        accuracy: Accuracy | None,
-        load: Load,
-        time: Time,
-        tolerance: float | None,
+        self, system: System, accuracy: Accuracy | None, progress: Progress = silent
     ) -> None:
-        self._system, self._accuracy, self._time = system, accuracy, time
-        self._discrete, self._problem = system.discrete, system.problem
-        self._scheme, self._data = Scheme(system.discrete, time), system.data(load, time)
-        self._tolerance = tolerance if accuracy else None
-        self._evolving = time.correctors == "evolving" and self._data.varies_in_time
-        self._monitor = StabilityMonitor(system.discrete, time)
-        self._iterations, self._achieved = 0, 0.0
+        self._system, self._accuracy, self._progress = system, accuracy, progress
+        self._discrete, self._norms = system.discrete, system.norms
+        self._responses: Responses | None = None
 
-    def steps(self, restart: tuple[int, FieldLike] | None = None) -> Iterator[Solution]:
-        """The solution (27) at the start, and after each step of (25)."""
-        self._monitor.convection()
-        first, u = 0, nodal_values(self._discrete, self._time.initial, 0.0)
-        start = Range.of(self._system.comm, u)
+    def steps(
+        self, load: Load, time: Time, tolerance: float | None, restart: tuple[int, FieldLike] | None
+    ) -> Iterator[Solution]:
+        """The solution at the start, and after each step. Bad data is refused at once."""
+        discrete = self._discrete
+        first, start = 0, (initial := nodal_values(discrete, time.initial, 0.0))
+        data = Data(discrete, load, time, self._system.extension, discrete.broken.mean(initial))
+        data.warn_of_pulses(time)
         if restart:
-            first, u = (
-                restart[0],
-                nodal_values(self._discrete, restart[1], restart[0] * self._time.step),
-            )
-        levels = self._levels(first)
-        state = State.of(*next(levels), u)
-        state = state if first else self._projected(state, u)
-        self._excursion = Excursion(start | Range.of(self._system.comm, u), state.coefficients)
-        yield self._solution(state, first, None)
-        steps = batched(levels, len(self._scheme.fractions))
-        for step, later in enumerate(self._states(state, steps, first), first + 1):
-            self._monitor.bounded(later, step)
-            # Only its few numbers outlive a step, however many solutions the caller keeps.
-            previous, state = state, replace(later)
-            self._excursion = self._excursion.including(state)
-            yield self._solution(replace(later), step, previous)
+            first, start = restart[0], nodal_values(discrete, restart[1], time.instants[restart[0]])
+        run = Run(time, data, tolerance, initial, first, start)
+        return self._stepped(run) if tolerance is None else self._to_tolerance(run, tolerance)
 
-    def _levels(self, first: int) -> Iterator[Level]:
-        system, scheme, time = self._system, self._scheme, self._time
-        stages = len(scheme.fractions)
-        times = np.append(0, np.arange(time.steps)[:, None] + scheme.fractions) * time.step
-        if not self._evolving or not isinstance(system, CoarseSystem):
-            times = times[first * stages :]
-            return forcing.static(system, self._data, times, stages, scheme.implicit)
-        levels = forcing.evolving(system, self._data, times, stages, scheme.implicit)
-        return islice(levels, first * stages, None)  # they depend on the data alone: replay them
-
-    def _projected(self, state: State, u: Floats) -> State:
-        """Solve (26): the L² projection of the initial value u onto z + the space."""
-        system, mass = self._system, self._discrete.mass
-        gap = state.particular.shapes.lifting @ state.weights - u
-        if self._tolerance is not None:  # the fine projection differs from u only at the boundary
-            return state.plus(boundary_projection(self._discrete, gap, system.options))
-        coefficients = system.solver(mass).solve(-system.restrict(mass @ gap))
-        return State(state.particular, state.weights, coefficients)
-
-    def _states(
-        self, state: State, steps: Iterator[tuple[Level, ...]], first: int
-    ) -> Iterator[State]:
-        system, scheme, time = self._system, self._scheme, self._time
-        if self._problem.reaction is not None:
-            splitting = Splitting(self._discrete, scheme, self._monitor, time.step, self._solve)
-            advance = splitting.paper if time.splitting == "paper" else splitting.state
-            for step, levels in enumerate(steps, first):
-                yield (state := advance(state, levels, step))
+    def _to_tolerance(self, run: Run, tolerance: float) -> Iterator[Solution]:
+        """A run in the space of its responses, or else with corrected stages."""
+        if run.time.convection == "explicit" or run.first == run.time.steps:
+            yield from self._stepped(run)
             return
-        plain = system.is_dense and not (self._evolving or self._data.loose or self._tolerance)
-        for levels in steps:
-            yield (state := scheme.advance(state, levels, self._solve)[0])
-            if plain and propagator.pays(system.size, time.steps - first):
-                yield from propagator.blocked_steps(scheme, state, steps)
+        # A restart from a step of the whole run goes on with that, so that it ends alike.
+        found = self._respond(replace(run, first=0, start=run.initial), tolerance)
+        if found and run.first and not found.passes(run.first, run.start, tolerance):
+            found = self._respond(run, tolerance)
+        if found is None:
+            yield from self._stepped(run)
+            return
+        if self._accuracy is None and found.error.largest > tolerance:  # nothing else vets it
+            warn_of_rounding(found.error.largest, tolerance)
+        later = (found.state(step) for step in range(run.first + 1, run.time.steps + 1))
+        states = chain([found.start(run.first, run.start)], later)
+        iterations = found.iterations if found.first == run.first else 0
+        yield from self._solutions(run, states, self._samples(run), found, lambda: iterations)
 
-    def _solve(self, equation: Equation) -> State:
-        if self._accuracy is None or self._tolerance is None:
-            return equation.solve()
-        # Errors decay, but at worst those of all steps add up. A first stage's counts 2.4 times.
-        count = self._time.steps * (1 if len(self._scheme.fractions) == 1 else 3.4)
-        state, achieved, iterations = self._accuracy.solve(
-            equation, self._tolerance / count, self._excursion.range
+    def _stepped(self, run: Run) -> Iterator[Solution]:
+        """A run of single steps: Galerkin ones or, with a tolerance, corrected ones."""
+        system, data, stages = self._system, run.data, None
+        if self._accuracy is None:
+            states = Stepping(system, data, run.time).states(run.first, run.start)
+            return self._solutions(run, states, self._samples(run, ranges_only=True), None)
+        if run.tolerance is not None:
+            stages = CorrectedStages(self._discrete, self._accuracy, run.time, run.tolerance)
+            if run.time.splitting != "paper" or system.problem.reaction is None:
+                system, data = self._fine, data.levelled  # no stage needs the correctors
+        states = Stepping(system, data, run.time, stages).states(run.first, run.start)
+        samples, mean = self._samples(run), self._norms.mean(run.initial)
+        respond = (lambda _: None) if stages else partial(self._respond, run)
+        shadow = Shadow(run.first, respond, partial(self._shadow_states, run))
+        estimate = ShadowEstimate(self._norms, run.time, samples, shadow, mean)
+        return self._solutions(
+            run, states, samples, estimate, lambda: stages.iterations if stages else 0
         )
-        self._achieved += achieved
-        self._iterations += iterations
-        return state
 
-    def _solution(self, state: State, step: int, previous: State | None) -> Solution:
-        time = step * self._time.end / self._time.steps
-        instant = Instant(time, step, previous, self._time.step, self._excursion)
-        return Solution(
-            state,
-            instant=instant,
-            remainder=partial(self._remainder, state, instant) if self._accuracy else None,
-            achieved=None if self._tolerance is None else self._achieved,
-            iterations=self._iterations,
+    def _respond(self, run: Run, tolerance: float) -> ResponseRun | None:
+        """The run in the space of its responses, if it is linear and its shapes are few."""
+        discrete = self._discrete
+        if discrete.problem.reaction is not None:
+            return None
+        excitation = Excitation.of(run.data.levelled, run.time, run.first, run.start)
+        if excitation is None:
+            return None
+        known = self._responses and self._responses.serving(excitation, tolerance)
+        if self._responses is None or not known:
+            self._responses = None  # free them before the next ones grow
+            self._responses = Responses(discrete, excitation, tolerance, self._progress)
+        solve = partial(self._solve, lenient=run.tolerance is None)
+        if (found := self._responses.run(known or excitation, tolerance, solve)) is None:
+            self._responses = None
+        return found
+
+    def _solve(
+        self, operator: Operator, load: Floats, gain: float, *, lenient: bool
+    ) -> tuple[Floats, int]:
+        if self._accuracy is not None:
+            return self._accuracy.respond(operator, load, gain, lenient=lenient)
+        system = self._system
+        return system.prolong(system.solver(operator).solve(system.restrict(load))), 0
+
+    def _shadow_states(self, run: Run) -> Iterator[State]:
+        assert self._accuracy is not None
+        time, tolerance = replace(run.time, **FINE_OPTIONS), run.tolerance or SHARPER * TARGET
+        stages = CorrectedStages(self._discrete, self._accuracy, time, tolerance, as_shadow=True)
+        return Stepping(self._fine, run.data.levelled, time, stages).states(run.first, run.start)
+
+    @cached_property
+    def _fine(self) -> FineSystem:
+        return FineSystem(self._discrete, self._system.options)
+
+    def _samples(self, run: Run, *, ranges_only: bool = False) -> Samples:
+        start = Range.of(self._discrete.comm, run.initial) | Range.of(
+            self._discrete.comm, run.start
         )
+        return Samples(run.first, run.time.steps, start, ranges_only=ranges_only)
 
-    def _remainder(self, state: State, instant: Instant) -> Remainder:
-        """The spatial error, by elliptic reconstruction: 𝒜e = f + q − 𝒜u − ∂u/∂t.
+    def _solutions(
+        self,
+        run: Run,
+        states: Iterator[State],
+        samples: Samples,
+        estimate: Estimate | None,
+        iterations: Callable[[], int] = int,
+    ) -> Iterator[Solution]:
+        time, previous = run.time, None
+        for step, state in enumerate(states, run.first):
+            if previous is not None:
+                samples.record(step, state, previous)
+            instant = Instant(time, step, previous, samples.past(step), estimate)
+            own, remainder = replace(state), None  # the field that a caller builds goes with it
+            if estimate is not None:
+                find = self._reconstructed if run.tolerance is None else self._measured
+                remainder = partial(find, own, instant)
+            yield Solution(
+                own,
+                instant=instant,
+                remainder=remainder,
+                tolerance=run.tolerance,
+                iterations=iterations(),
+            )
+            previous = state
 
-        In the space, ∂u/∂t is what makes this residual orthogonal to it, whatever the scheme; the
-        error of the time steps is not counted.
+    def _measured(self, state: State, instant: Instant) -> Remainder:
+        """The error against the sharper run. That at the start is zero."""
+        assert instant.estimate is not None
+        error = (
+            instant.estimate.field(instant.step) if instant.previous else state.fine
+        ) - state.fine
+        return Remainder(error, self._norms.energy(error), 0.0, 0)
+
+    def _reconstructed(self, state: State, instant: Instant) -> Remainder:
+        """The error of a Galerkin step, by elliptic reconstruction: 𝒜e = f + q − 𝒜u − ∂u/∂t.
+
+        In the space, ∂u/∂t is what makes this residual orthogonal to it, whatever the scheme.
         """
         assert self._accuracy is not None
         system, operator, mass = self._system, self._discrete.operator, self._discrete.mass
-        rate = np.zeros(system.broken.size)
-        if instant.previous is not None:
-            rate = (instant.previous.fine - state.fine) / instant.span
-        if self._problem.reaction is not None:
-            rate += self._problem.react(state.fine, system.broken.points, instant.time)
+        rate = ((instant.previous or state).fine - state.fine) / instant.span
+        if system.problem.reaction is not None:
+            rate += system.problem.react(state.fine, system.broken.points, instant.time)
         steady = Equation(operator, state.particular, state.weights, load=mass @ rate)
         residual = steady.residual(state.fine)
         residual -= mass @ system.prolong(system.solver(mass).solve(system.restrict(residual)))
         shifted = operator + mass / max(instant.time, instant.span)
-        return self._accuracy.estimate(shifted, residual, state.fine, instant.excursion.range)
+        return self._accuracy.estimate(shifted, residual, state.fine, instant.past())

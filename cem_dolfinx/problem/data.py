@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -10,14 +11,19 @@ import ufl
 from dolfinx import fem
 
 from cem_dolfinx.errors import AccuracyWarning, InputError, naming
-from cem_dolfinx.parallel import Floats, Indices, collective, total
+from cem_dolfinx.parallel import Floats, Indices, collective, scrambled, total
+from cem_dolfinx.problem import pulses
 from cem_dolfinx.problem.discrete import DiscreteProblem
-from cem_dolfinx.problem.fields import Field, FieldLike, Separable, as_field
+from cem_dolfinx.problem.fields import Field, FieldLike, Separable, Written, as_field
 from cem_dolfinx.problem.formula import Formula
 from cem_dolfinx.problem.lifting import HarmonicExtension, nodal_values, steady_level
 from cem_dolfinx.problem.norms import Range
-from cem_dolfinx.problem.problem import Load, Time
+from cem_dolfinx.problem.problem import Load
 from cem_dolfinx.problem.shapes import Shapes
+from cem_dolfinx.problem.time import Time
+
+#: Data that cannot be split is searched for pulses among about so many of its values.
+TRACED = 4e6
 
 #: Where a field enters: ``"source"``, ``"lifting"``, or the index of a boundary condition.
 type Slot = str | int
@@ -55,6 +61,15 @@ class Datum:
         load = sum(loads, np.zeros(broken.size))
         broken.require_finite(load, f"{name}:")
         return np.append(load, [piece.sum() for piece in loads]) if self._part else load
+
+    def trace(self, times: Floats) -> Floats:
+        """Its values on some of this rank's cells (rows), at each time."""
+        grid, cells = self._grid, self._cells[self._cells < self._grid.domain.owned_cells]
+        lots = scrambled(grid.keys(grid.domain.midpoints[cells]))
+        chosen = lots * total(self.comm, len(cells)) < TRACED / len(times)
+        series = self.field.over_time(cells[chosen], times)
+        with collective(self.comm):
+            return np.array([values.ravel() for values in series]).T
 
     @cached_property
     def nodes(self) -> Indices:
@@ -106,32 +121,44 @@ class Data:
         level: float | None = None,
     ) -> None:
         self._discrete, self._time, self._level = discrete, time, level
-        self._is_smooth = extension is not None
-        self._extension = extension if load.lifting is None else None
         self._terms = _terms(discrete, load, time.end if time else 1.0)
-        self.loose: list[Datum] = []
-        samples: dict[Weight, Sample] = {"1": {}}
-        for datum, weight in self._terms:
-            if datum.field.is_zero or (datum.slot == "lifting" and not self._is_smooth):
-                continue
-            if datum.field.varies_in_time:
-                self.loose.append(datum)
-            else:
-                sample = samples.setdefault(weight, {})
-                sample[datum.slot] = sample.get(datum.slot, 0) + datum.sample()
-        if self._is_smooth and len(samples) > 1 and not samples["1"]:
-            del samples["1"]  # otherwise it carries the level
-        self._samples, self._weights = list(samples.values()), list(samples)
-        varying = [d for d, weight in self._terms if d.field.varies_in_time or weight != "1"]
-        self.varies_in_time = any(not datum.field.is_zero for datum in varying)
-        if self.varies_in_time and time is None:
-            raise InputError(
-                f"{_key(varying[0].slot)}: depends on t, but the problem has no [time]"
-            )
+        present = [(datum, weight) for datum, weight in self._terms if not datum.field.is_zero]
+        varying = [d for d, weight in present if d.field.varies_in_time or weight != "1"]
+        self.varies_in_time = bool(varying)
+        if varying and time is None:
+            key = _key(varying[0].slot)
+            raise InputError(f"{key}: depends on t, but the problem has no [time]")
+        self._sampled = [(d, w, None if d.field.varies_in_time else d.sample()) for d, w in present]
+        self._extension = extension if load.lifting is None else None
+        self._arrange(smooth=extension is not None)
         if load.lifting is not None:
             self._check_lifting()
 
-    @cached_property
+    @property
+    def levelled(self) -> "Data":
+        """The same data, with the level of u for its lifting."""
+        data = copy(self)
+        data._extension = None
+        data._arrange(smooth=False)
+        return data
+
+    def _arrange(self, *, smooth: bool) -> None:
+        """Sum the samples that have the same weight."""
+        self._is_smooth = smooth
+        self.loose: list[Datum] = []
+        samples: dict[Weight, Sample] = {"1": {}}
+        for datum, weight, vector in self._sampled:
+            if datum.slot == "lifting" and not smooth:
+                continue
+            if vector is None:
+                self.loose.append(datum)
+            else:
+                sample = samples.setdefault(weight, {})
+                sample[datum.slot] = sample.get(datum.slot, 0) + vector
+        if smooth and len(samples) > 1 and not samples["1"]:
+            del samples["1"]  # otherwise it carries the level
+        self._samples, self._weights = list(samples.values()), list(samples)
+
     def shapes(self) -> Shapes:
         """The shapes that the form of the data shows."""
         discrete, shapes = self._discrete, self.shapes_of(self._samples)
@@ -178,6 +205,25 @@ class Data:
                     time = times[~np.isfinite(rows[-1])][0]
                     raise InputError(f"{_key(next(iter(sample)))}: is not finite at t = {time:.6g}")
         return np.array(rows)
+
+    def warn_of_pulses(self, time: Time) -> None:
+        """Warn of data that comes and goes within a step."""
+        comm, ends = self._discrete.comm, pulses.end_times(time)
+        for datum, weight, vector in self._sampled:
+            if datum.slot == "lifting" or (vector is not None and weight == "1"):
+                continue
+            if vector is None:
+                formula = datum.field.formula if isinstance(datum.field, Written) else None
+                times = pulses.inner_times(time, 400, formula.numbers if formula else [])
+                values = datum.trace(np.append(times, ends))
+            else:
+                text = isinstance(weight, str)
+                numbers = Formula(weight, "t").numbers if text else []
+                times = pulses.inner_times(time, 100_000 if text else 4000, numbers)
+                with collective(comm):
+                    values = _evaluated(weight, np.append(times, ends))[None]
+            if (when := pulses.first_pulse(comm, time, times, values)) < np.inf:
+                pulses.warn_of_pulse(_key(datum.slot), time, when)
 
     def _check_lifting(self) -> None:
         """Warn if the given lifting does not have the Dirichlet values at time 0."""

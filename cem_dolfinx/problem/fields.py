@@ -3,9 +3,10 @@
 import inspect
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import repeat
 from numbers import Real
 from typing import Any
 
@@ -14,7 +15,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from mpi4py import MPI
-from ufl.algorithms.analysis import extract_constants
+from ufl.algorithms.analysis import extract_constants, extract_type
 from ufl.domain import extract_domains
 
 from cem_dolfinx.errors import AccuracyWarning, InputError, naming
@@ -70,6 +71,10 @@ class Field(ABC):
 
     def update(self, cells: Indices) -> None:  # noqa: B027
         """Bring `expression` up to the clock on some cells, if it does not follow by itself."""
+
+    def over_time(self, cells: Indices, times: Floats) -> Iterator[Floats]:
+        """The values at the midpoints of some cells at each time, without communication."""
+        return repeat(self.at_cells()[cells], len(times))
 
     def require_finite(self) -> None:
         """Raise if a value on a cell is NaN or infinite, and say where."""
@@ -164,6 +169,15 @@ class Symbolic(Field):
     def at_nodes(self, nodes: Indices) -> Floats:
         return self.grid.node_means(self._evaluate(self.grid.space))[nodes]
 
+    def over_time(self, cells: Indices, times: Floats) -> Iterator[Floats]:
+        grid, points = self.grid, self.grid.cell_space.element.interpolation_points
+        if extract_type(self._expression, ufl.classes.GeometricFacetQuantity):
+            return repeat(np.zeros(len(cells)), len(times))  # it has no value inside a cell
+        compiled = fem.Expression(self._expression, points, comm=grid.comm)
+        return (
+            np.asarray(compiled.eval(grid.mesh, cells), float) for _ in map(grid.set_time, times)
+        )
+
     def _evaluate(self, space: fem.FunctionSpace) -> Floats:
         points = space.element.interpolation_points
         compiled = fem.Expression(self._expression, points, comm=self.grid.comm)
@@ -206,6 +220,10 @@ class Sampled(Field):
         with collective(self.grid.comm):
             return self._at(self.grid.points[nodes].T)
 
+    def over_time(self, cells: Indices, times: Floats) -> Iterator[Floats]:
+        x = self.grid.domain.midpoints[cells].T
+        return (self._at(x) for _ in map(self.grid.set_time, times))
+
     def _at(self, x: Floats) -> Floats:
         time = [float(self.grid.clock.value)] if self.varies_in_time else []
         values = np.asarray(self._function(x, *time), dtype=float)
@@ -246,7 +264,7 @@ class Written(Sampled):
         diffusion = self.diffusion.at_nodes(nodes) if self.diffusion else 0.0
         return self._at(self.grid.points[nodes].T, diffusion)
 
-    def _at(self, x: Floats, diffusion: Floats | float = 0.0) -> Floats:
+    def _at(self, x: Floats, diffusion: Floats | float = 1.0) -> Floats:
         time = float(self.grid.clock.value)
         values = self.formula(x=x[0], y=x[1], z=x[2], t=time, diffusion=diffusion)
         return np.array(np.broadcast_to(values, x.shape[1:]))

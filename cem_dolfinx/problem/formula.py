@@ -129,6 +129,11 @@ class Formula:
         self.uses = separation.variables(self._tree)
         self.has_ufl = all(_OPERATIONS[name].ufl for name in _operations(self._tree))
 
+    @property
+    def numbers(self) -> list[float]:
+        """The constants in it."""
+        return list(_numbers(self._tree))
+
     def __repr__(self) -> str:
         return f"Formula({self.text!r})"
 
@@ -310,6 +315,14 @@ def _operations(tree: Tree) -> Iterator[str]:
         yield tree[0]
         for operand in tree[1:]:
             yield from _operations(operand)
+
+
+def _numbers(tree: Tree) -> Iterator[float]:
+    if isinstance(tree, float):
+        yield tree
+    elif isinstance(tree, tuple):
+        for operand in tree[1:]:
+            yield from _numbers(operand)
 
 
 def _evaluate(tree: Tree, values: Mapping[str, np.ndarray]) -> np.ndarray:

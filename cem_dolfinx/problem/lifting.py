@@ -43,15 +43,6 @@ class HarmonicExtension:
         return laplacian, Solver(self._broken.coupled(laplacian), options)
 
 
-def boundary_projection(discrete: DiscreteProblem, u: Floats, options: Options) -> Floats:
-    """The function of least L² norm that equals a broken one at the Dirichlet nodes."""
-    broken, u = discrete.broken, u * discrete.broken.fixed
-    load = -broken.gather.add(discrete.mass @ u * ~broken.fixed)
-    defaults = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-13}
-    with Solver(broken.coupled(discrete.mass.matrix), options.scope("lifting", defaults)) as solver:
-        return u + broken.read(solver.solve(load))
-
-
 def nodal_values(discrete: DiscreteProblem, initial: FieldLike, time: float) -> Floats:
     """An initial value at some time, as a broken function."""
     grid, broken = discrete.grid, discrete.broken

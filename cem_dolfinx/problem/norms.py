@@ -51,6 +51,7 @@ class Norms:
 
     def __init__(self, discrete: DiscreteProblem) -> None:
         self._discrete, self._comm = discrete, discrete.comm
+        self.volume = discrete.grid.domain.volume
 
     def energy(self, u: Floats, *, quick: bool = False) -> float:
         """The paper's ‖u‖_𝒜, whose square is ∫ A∇u·∇u + ∫_Γ (b − ½β·ν) u².
@@ -60,7 +61,7 @@ class Norms:
         """
         diffusion = self._discrete.diffusion
         flows = diffusion @ u if quick else diffusion.apply(u)
-        inside, outside = total(self._comm, [u @ flows, u @ (self._boundary @ u)])
+        inside, outside = total(self._comm, [u @ flows, u @ self.boundary_energy(u)])
         return float(np.sqrt(abs(inside + outside if inside > -outside else inside - outside)))
 
     def variation(self, u: Floats) -> float:
@@ -68,11 +69,23 @@ class Norms:
 
         This is the energy without what swamps it: the level of u, and a large Robin coefficient.
         """
-        flows = np.abs(self._discrete.throughflow.image(np.ones(1))[:, 0]) / 2
-        passing, carried = total(self._comm, [flows.sum(), flows @ u])
-        u = u - carried / passing if passing else u
-        square = u @ self._discrete.diffusion.apply(u) + flows @ u**2
+        u = u - self._discrete.broken.mean(u)  # so that a high level costs no digits
+        square = u @ self._discrete.diffusion.apply(u) + u @ self.boundary_variation(u)
         return float(np.sqrt(abs(total(self._comm, square))))
+
+    def boundary_energy(self, u: Floats) -> Floats:
+        """The load whose product with u is the boundary term of its squared `energy`."""
+        return self._boundary @ u
+
+    def boundary_variation(self, u: Floats) -> Floats:
+        """The load whose product with u is the boundary term of its squared `variation`."""
+        flows = self._flows
+        passing, carried = total(self._comm, [flows.sum(), flows @ u])
+        return flows * (u - carried / passing) if passing else flows
+
+    def mean(self, u: Floats) -> float:
+        """The mean over the domain."""
+        return float(total(self._comm, np.sum(self._discrete.gram @ u)) / self.volume)
 
     def l2(self, u: Floats) -> float:
         """The L² norm."""
@@ -104,14 +117,18 @@ class Norms:
         run = now | (past or now)
         height = run.size if run.width <= FLAT * run.size else run.width - now.width
         size = self.energy(u) if norm == "paper" else self.variation(u)
-        return max(size, REST * height * self._ramp, np.finfo(float).tiny)
+        return max(size, REST * height * self.ramp, np.finfo(float).tiny)
 
     @cached_property
-    def _ramp(self) -> float:
+    def ramp(self) -> float:
         """The least energy norm of a rise by 1 along the diagonal of the domain."""
         domain = self._discrete.grid.domain
         resistance = self._discrete.problem.diffusion.resistance
-        return domain.volume / np.sqrt(resistance) / np.linalg.norm(domain.upper - domain.lower)
+        return self.volume / np.sqrt(resistance) / np.linalg.norm(domain.upper - domain.lower)
+
+    @cached_property
+    def _flows(self) -> Floats:
+        return np.abs(self._discrete.throughflow.image(np.ones(1))[:, 0]) / 2
 
     @cached_property
     def _boundary(self) -> sp.csr_array:

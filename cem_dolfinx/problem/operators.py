@@ -73,7 +73,7 @@ class Operator:
         factors = dict(self.terms)
         for term, factor in other.terms:
             factors[term] = factors.get(term, 0.0) + factor
-        return Operator(tuple(factors.items()))
+        return Operator(tuple((term, factor) for term, factor in factors.items() if factor))
 
     def __mul__(self, number: float) -> "Operator":
         return Operator(tuple((term, factor * float(number)) for term, factor in self.terms))
@@ -89,6 +89,11 @@ class Operator:
     def __matmul__(self, u: Floats) -> Floats:
         """The product with a broken function, or with a column for each of several."""
         return self.sum(lambda term: term.matrix @ u)
+
+    def factor(self, other: "Operator") -> float:
+        """The factor that it has for another operator, which is a single term."""
+        ((term, _),) = other.terms
+        return dict(self.terms).get(term, 0.0)
 
     def apply(self, u: Floats) -> Floats:
         """The product with one broken function, slower but accurate enough for residuals."""

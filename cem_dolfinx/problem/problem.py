@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
-from cem_dolfinx.errors import AccuracyWarning, InputError, choice, count, naming, positive
+from cem_dolfinx.errors import AccuracyWarning, InputError, choice, naming
 from cem_dolfinx.parallel import Floats, collective, total
 from cem_dolfinx.problem.boundary import Boundary, Conditions
 from cem_dolfinx.problem.coefficients import Diffusion, Velocity
@@ -20,53 +20,7 @@ from cem_dolfinx.problem.fields import FieldLike
 from cem_dolfinx.problem.formula import Formula
 from cem_dolfinx.problem.grid import Grid
 from cem_dolfinx.problem.snapshot import Snapshot
-
-TIME_OPTIONS = {
-    "scheme": ("euler", "sdirk2"),
-    "convection": ("implicit", "explicit"),
-    "correctors": ("static", "evolving"),
-    "splitting": ("state", "paper"),
-}
-
-
-@dataclass(frozen=True)
-class Time:
-    """The interval from 0 to ``end``, and how to step through it.
-
-    An option that is left out takes the value of the space's preset.
-
-    Args:
-        end: The final time.
-        steps: The number of equal steps.
-        initial: u at time 0.
-        scheme: ``"sdirk2"`` (L-stable, second order) or ``"euler"`` (backward).
-        convection: ``"implicit"``, the paper's CD-approach, or ``"explicit"``, its D-approach.
-        correctors: ``"static"``, the steady correctors of the data at each time, or
-            ``"evolving"``, the paper's parabolic ones.
-        splitting: The boundary correction η of a reaction f: ``"state"`` for f(uⁿ), or
-            ``"paper"`` for f(z), where z is the corrected lifting.
-    """
-
-    end: float
-    steps: int
-    initial: FieldLike = 0.0
-    _: KW_ONLY
-    scheme: str | None = None
-    convection: str | None = None
-    correctors: str | None = None
-    splitting: str | None = None
-
-    def __post_init__(self) -> None:
-        positive("time.end", self.end)
-        count("time.steps", self.steps)
-        for key, options in TIME_OPTIONS.items():
-            if (value := getattr(self, key)) is not None:
-                object.__setattr__(self, key, choice(f"time.{key}", value, options))
-
-    @property
-    def step(self) -> float:
-        """The length of a step, the paper's τ."""
-        return self.end / self.steps
+from cem_dolfinx.problem.time import Time
 
 
 @dataclass(frozen=True, kw_only=True)

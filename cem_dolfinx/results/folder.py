@@ -22,6 +22,7 @@ SUMMARY, CHECKPOINT = "summary.json", "checkpoint.h5"
 #: The names of results. No other file is ever moved or deleted, whatever a summary lists.
 _RESULT = re.compile(
     r"(solution(_from_\d+)?|reference|medium)\.(bp|xdmf|h5|npz|png|gif)|(probes|fluxes)\.csv"
+    r"|history\.png"
     r"|(study|paper)(-[a-z0-9-]+)?\.(md|csv|png)|runs\.json"
 )
 _SCRATCH = re.compile(r"checkpoint\.h5|summary\.draft|\..+\.partial")

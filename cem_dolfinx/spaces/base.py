@@ -14,7 +14,9 @@ from cem_dolfinx.online.steady import Steady
 from cem_dolfinx.online.system import System
 from cem_dolfinx.online.transient import Transient
 from cem_dolfinx.problem.fields import FieldLike
-from cem_dolfinx.problem.problem import Load, Problem, Time
+from cem_dolfinx.problem.problem import Load, Problem
+from cem_dolfinx.problem.time import Time
+from cem_dolfinx.progress import Progress, silent
 from cem_dolfinx.solvers import one_thread
 
 TIME_PRESETS = {
@@ -50,10 +52,13 @@ class Space:
         accuracy: Accuracy | None,
         preset: str = "default",
         tolerance: float | None = None,
+        target: float | None = None,
+        progress: Progress = silent,
     ) -> None:
         self.problem, self._system, self._accuracy = problem, system, accuracy
-        self._preset, self._tolerance = preset, tolerance
+        self._preset, self._tolerance, self._target = preset, tolerance, target
         self._steady = Steady(system, accuracy)
+        self._transient = Transient(system, accuracy, progress)
         self.time = problem.time and self._resolved(problem.time)
 
     @property
@@ -84,7 +89,7 @@ class Space:
             source: Another f.
             values: Other boundary values, as in `Load`. Those left out stay the problem's.
             lifting: Another g̃, as in `Problem`. Other Dirichlet values drop the problem's.
-            tolerance: Iterate until the relative energy error is below it.
+            tolerance: The relative error to reach in energy; in a run, in L² too and at all steps.
             estimate: Whether to estimate the error now, and warn if it is large.
         """
         if time or self.time:
@@ -129,7 +134,7 @@ class Space:
             values: As in `solve`.
             lifting: As in `solve`.
             tolerance: As in `solve`.
-            estimate: As in `solve`, at the final time.
+            estimate: As in `solve`, once the run has ended.
             restart: A step of an earlier run and its ``u``, from which to go on.
         """
         resolved = self.time if time is None else self._resolved(time)
@@ -138,10 +143,12 @@ class Space:
         if restart is not None and not 0 <= restart[0] <= resolved.steps:
             raise InputError(f"restart: step {restart[0]} is not one of the {resolved.steps} steps")
         load = self._load(source, values, lifting)
-        run = Transient(self._system, self._accuracy, load, resolved, self._goal(tolerance))
-        return self._watched(run.steps(restart), resolved.steps if estimate else -1)
+        solutions = self._transient.steps(
+            load, resolved, self._goal(tolerance) or self._target, restart
+        )
+        return self._vetted(solutions, resolved.steps if estimate else -1)
 
-    def _watched(self, solutions: Iterator[Solution], vetted_step: int) -> Iterator[Solution]:
+    def _vetted(self, solutions: Iterator[Solution], vetted_step: int) -> Iterator[Solution]:
         while True:
             with one_thread():
                 if (solution := next(solutions, None)) is None:

@@ -33,9 +33,11 @@ def build(
     discrete = discretize(problem, elements.labels, elements.owners)
     check_problem(discrete, elements.bodies)
     extension = None if settings.is_stable else HarmonicExtension(discrete, options)
-    shapes = Data(discrete, problem.load, problem.time, extension).shapes
+    shapes = Data(discrete, problem.load, problem.time, extension).shapes()
     auxiliary = auxiliary_space(discrete, elements, settings, options, progress)
     loads = corrector_loads(shapes, discrete.operator, auxiliary, settings)
+    if problem.time and settings.has_target:  # such a run needs no correctors
+        loads = loads[:, :0]
     del shapes
     condensed = condense(discrete.operator, auxiliary, progress)
 

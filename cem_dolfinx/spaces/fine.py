@@ -6,7 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 from petsc4py import PETSc
 
+from cem_dolfinx.errors import positive
 from cem_dolfinx.online.fine import FineSystem
+from cem_dolfinx.online.transient import FINE_OPTIONS
 from cem_dolfinx.problem.checks import check_problem
 from cem_dolfinx.problem.discrete import discretize
 from cem_dolfinx.problem.problem import Problem
@@ -21,23 +23,27 @@ class FineSpace(Space):
 
     Args:
         problem: The problem.
+        tolerance: The default of `solve`'s. With one, a linear run whose data is a few shapes steps
+            in the space of its responses, and not on the fine mesh.
         petsc_options: As for `MultiscaleSpace`; the solver's own start with ``fine_``.
         petsc_options_prefix: As for `MultiscaleSpace`.
     """
 
-    _imposed: ClassVar = {"convection": "implicit", "correctors": "static", "splitting": "state"}
+    _imposed: ClassVar = FINE_OPTIONS
 
     def __init__(
         self,
         problem: Problem,
         *,
+        tolerance: float | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "cem_",
     ) -> None:
+        tolerance = None if tolerance is None else positive("tolerance", tolerance)
         PETSc.garbage_cleanup(problem.comm)
         options = Options.checked(petsc_options, petsc_options_prefix)
         ranks = np.arange(problem.comm.size)
         labels = np.full(problem.grid.domain.owned_cells, problem.comm.rank)
         discrete = discretize(problem, labels, ranks)
         check_problem(discrete, bodies=0 * ranks)
-        super().__init__(problem, FineSystem(discrete, options), None)
+        super().__init__(problem, FineSystem(discrete, options), None, tolerance=tolerance)

@@ -13,11 +13,11 @@ from petsc4py import PETSc
 
 from cem_dolfinx.errors import AccuracyWarning, InputError, choice, count, positive
 from cem_dolfinx.offline.enrichment import enriched
+from cem_dolfinx.offline.layers import TARGET
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.online import single_correctors
 from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.online.galerkin import Accuracy
-from cem_dolfinx.online.krylov import LARGE_ERROR
 from cem_dolfinx.online.preconditioner import TwoLevel
 from cem_dolfinx.online.schemes import Scheme
 from cem_dolfinx.online.solution import Solution
@@ -26,6 +26,7 @@ from cem_dolfinx.problem.lifting import HarmonicExtension
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.progress import Progress, silent
 from cem_dolfinx.solvers import Options, one_thread
+from cem_dolfinx.spaces.advice import complaint
 from cem_dolfinx.spaces.base import Space
 from cem_dolfinx.spaces.construction import build
 from cem_dolfinx.storage import space_file
@@ -234,13 +235,15 @@ class MultiscaleSpace(Space):
     def _adopt(self, problem: Problem, system: CoarseSystem, accuracy: Accuracy) -> None:
         """Take a coarse system, and factorise it for the problem's own solve."""
         self._coarse, self._offline = system, (offline := system.offline)
+        settings, discrete = offline.settings, offline.discrete
+        target = TARGET if settings.has_target else None
         super().__init__(
-            problem, system, accuracy, offline.settings.preset, offline.settings.tolerance
+            problem, system, accuracy, settings.preset, settings.tolerance, target, system.progress
         )
-        if self.time is not None:
-            system.solver(Scheme(offline.discrete, self.time).operator)
-        elif problem.reaction is None:
-            system.solver(offline.discrete.operator)
+        if self.time is None and problem.reaction is None:
+            system.solver(discrete.operator)
+        elif self.time is not None and target is None:
+            system.solver(Scheme(discrete, self.time).operator)
 
     def _enrich_once(self, fraction: float) -> bool:
         """Go on with a larger space, unless there is no error left. Old solutions keep theirs."""
@@ -258,25 +261,5 @@ class MultiscaleSpace(Space):
         return True
 
     def vet(self, solution: Solution) -> None:
-        if (error := solution.error_estimate) > LARGE_ERROR:
-            warnings.warn(
-                f"The estimated relative energy error is {error:.2g}. "
-                f"Use {', or '.join(self._remedies())}; or set a tolerance.",
-                AccuracyWarning,
-                stacklevel=3,
-            )
-
-    def _remedies(self) -> list[str]:
-        """What would make the space more accurate, the likeliest first."""
-        settings, cover = self._offline.settings, self._offline.cover
-        remedies = []
-        if not cover.is_global:
-            remedies += ['localization = "stable"'] * (not settings.is_stable)
-            remedies.append(f"more layers than {cover.layers}")
-        if (dropped := self.eigenvalues["smallest_dropped"]) < 0.2:
-            remedies.append(f"more modes (an eigenvalue as small as {dropped:.2g} was dropped)")
-        if not settings.source_corrector:
-            remedies.append("source_corrector = true")
-        if self.time is not None or not remedies:
-            remedies.append("more coarse elements")
-        return remedies
+        if message := complaint(solution, self._offline):
+            warnings.warn(message, AccuracyWarning, stacklevel=3)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +38,8 @@ def write(path: Path, offline: Offline, correctors: Correctors) -> None:
     """Save a space, and the latest loads with their correctors."""
     discrete, basis, elements = offline.discrete, offline.basis, offline.partition
     comm, broken = discrete.comm, discrete.broken
-    header = {"settings": offline.resolved(), "mesh": _mesh_facts(discrete.problem)}
+    header: dict[str, Any] = {"settings": offline.resolved(), "mesh": _mesh_facts(discrete.problem)}
+    header["automatic_layers"] = offline.settings.layers is None
     marks, spans = _fingerprint(discrete), dict(broken.subdomains())
 
     def fill(file: h5py.File) -> None:
@@ -86,6 +88,10 @@ def read(
     boxes = saved["coarse"] if isinstance(saved["coarse"], list) else None
     elements = Partition(grid, stored["tags"][labels], boxes)
     settings = _settings(path, saved, given, elements)
+    automatic = header.get("automatic_layers", False)
+    if "layers" in given or given.get("preset"):
+        automatic = Settings.of(**given).layers is None
+    settings = replace(settings, layers=None if automatic else saved["layers"])
     discrete = discretize(problem, elements.labels, elements.owners)
     for name, mark in _fingerprint(discrete).items():
         scale = np.abs(marks[name][:, 1]) + 1e-6 * np.abs(marks["diffusion"][:, 1])

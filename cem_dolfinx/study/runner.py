@@ -102,7 +102,7 @@ class Runner:
         time = reference_time(case, space)
         key = _digest(
             [marks[name] for name in ("mesh", "equation", "boundary")],
-            time and [time.end, time.steps, time.scheme, case["time"].get("initial")],
+            time and [time.instants.tolist(), time.scheme, case["time"].get("initial")],
             case["petsc"],
         )
         if key not in self._references:

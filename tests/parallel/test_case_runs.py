@@ -217,11 +217,12 @@ def test_histories_and_snapshots(bench):
     summary = bench.run(*sets, "multiscale.coarse=[2,2]", flags=["--reference-steps", 3])
     times = np.linspace(0, 0.1, 11)
     header, rows = bench.table("probes.csv")
-    assert header == ["time", "u(0.25 0.5)"]
-    assert rows == pytest.approx(np.column_stack([times, 0.75 + times]), abs=2e-3)
+    assert header == ["time", "u(0.25 0.5)", "reference u(0.25 0.5)"]
+    assert rows == pytest.approx(np.column_stack([times, 0.75 + times, 0.75 + times]), abs=2e-3)
     header, rows = bench.table("fluxes.csv")
-    assert header == ["time", "left", "right"]
-    assert rows[-1, 1:] == pytest.approx(list(summary["flux"].values()))
+    assert header == ["time", "left", "right", "reference left", "reference right"]
+    fluxes = [*summary["flux"].values(), *summary["reference_flux"].values()]
+    assert rows[-1, 1:] == pytest.approx(fluxes)
     saved, points, values = bench.snapshots("solution")
     assert saved == pytest.approx([0, 0.04, 0.08, 0.1])
     assert np.array(values) == pytest.approx(1 - points[:, 0] + np.c_[saved], abs=5e-3)
@@ -233,9 +234,27 @@ def test_steps_without_a_snapshot_leave_the_fine_mesh_alone(bench, monkeypatch):
     (coarse,) = [kind for kind in System.__subclasses__() if kind.is_reduced]
     calls, prolong = [], coarse.prolong
     monkeypatch.setattr(coarse, "prolong", lambda *a: calls.append(0) or prolong(*a))
-    bench.run("time.end=1", "time.steps=400", "output.every=200", "output.formats=vtx")
-    assert 3 <= len(calls) < 40
-    assert len(bench.table("probes.csv")[1]) == 401
+    bench.run("time.end=1", "time.steps=4000", "output.every=2000", "output.formats=vtx")
+    assert 3 <= len(calls) < 400  # nearly all for the estimate of the run's error
+    assert len(bench.table("probes.csv")[1]) == 4001
+
+
+@pytest.mark.parametrize(
+    "steps", [("time.times=[0.01, 0.03, 0.07]",), ("time={end=0.07, steps=3, growth=2}",)]
+)
+def test_the_reference_is_compared_at_every_step(bench, steps):
+    sets = *steps, "multiscale={coarse=[6, 6]}"
+    summary = bench.run(*sets, "output.formats=png", flags=["--reference"])
+    assert 1 / 3 < summary["run_error_estimate"] / max(summary["run_error"].values()) < 3
+    assert max(summary["run_error"].values()) < 1e-3
+    assert "run error" in bench.stdout
+    times, ours, theirs = bench.table("probes.csv")[1].T
+    assert times == pytest.approx([0, 0.01, 0.03, 0.07])
+    assert ours == pytest.approx(theirs, abs=1e-4)
+    with Image.open(bench.out / "history.png") as picture:
+        assert len(picture.getcolors(2**24)) > 100
+    finer = bench.run(*sets, flags=["--reference-steps", 12])
+    assert finer["run_error"]["energy"] > 10 * summary["run_error"]["energy"]
 
 
 def test_pictures(bench):
@@ -255,7 +274,7 @@ def test_a_picture_that_cannot_be_rendered_is_a_warning(bench, monkeypatch):
     monkeypatch.setattr(pictures, "solution", fail)
     monkeypatch.setattr(pictures.Animation, "add", fail)
     summary = bench.run(*TIME, "output.formats=[png,gif,npz]")
-    assert summary["files"] == ["fluxes.csv", "probes.csv", "solution.npz"]
+    assert summary["files"] == ["fluxes.csv", "history.png", "probes.csv", "solution.npz"]
     assert sum("no EGL" in text for text in summary["warnings"]) == 2
 
 

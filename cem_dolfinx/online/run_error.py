@@ -1,0 +1,107 @@
+"""The error of a whole run: the largest of any step, over the largest norm of any step."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cem_dolfinx.parallel import Floats
+from cem_dolfinx.problem.norms import FLAT, REST, Norms
+
+#: u is uniform if its variation stays below this share of that of a ramp over its range in time.
+UNIFORM = 1e-6
+
+
+class StepNorms(NamedTuple):
+    """The norms of one step, or arrays of those of many.
+
+    Attributes:
+        time: The time.
+        energy_error: The energy norm of the error.
+        l2_error: Its L² norm.
+        variation: The variation of the exact u.
+        mean: Its mean.
+        deviation: The L² norm of it less its mean.
+    """
+
+    time: Floats | float
+    energy_error: Floats | float
+    l2_error: Floats | float
+    variation: Floats | float
+    mean: Floats | float
+    deviation: Floats | float
+
+    @staticmethod
+    def of(norms: Norms, time: float, u: Floats, exact: Floats) -> "StepNorms":
+        """Those of a broken function against the exact one."""
+        mean, error = norms.mean(exact), u - exact
+        errors = norms.energy(error, quick=True), norms.l2(error)
+        return StepNorms(time, *errors, norms.variation(exact), mean, norms.l2(exact - mean))
+
+
+@dataclass(frozen=True)
+class RunError:
+    """The relative errors of some steps after time 0.
+
+    Attributes:
+        steps: Their norms, as arrays.
+        initial_mean: The mean of u at time 0.
+        norms: The problem's.
+    """
+
+    steps: StepNorms
+    initial_mean: float
+    norms: Norms
+
+    @staticmethod
+    def of(steps: list[StepNorms], initial_mean: float, norms: Norms) -> "RunError":
+        """From the norms of single steps."""
+        return RunError(StepNorms(*np.array(steps).T), initial_mean, norms)
+
+    @property
+    def energy(self) -> float:
+        """That in energy, relative to the variation of u."""
+        return float(np.max(self.steps.energy_error) / self.scale)
+
+    @property
+    def l2(self) -> float:
+        """That in L², relative to u."""
+        return float(np.max(self.steps.l2_error) / (self._largest_l2(0.0) or 1.0))
+
+    @property
+    def largest(self) -> float:
+        """The larger of the two, with u less its level in L². No level of u changes it."""
+        return float(self._errors.max())
+
+    @property
+    def worst_time(self) -> float:
+        """When `largest` is taken."""
+        return float(np.asarray(self.steps.time)[self._errors.argmax()])
+
+    @cached_property
+    def scale(self) -> float:
+        """The largest variation. For a uniform u it is a ramp, as in `Norms.scale`."""
+        variation, ramp = float(np.max(self.steps.variation)), self._height * self.norms.ramp
+        return variation if variation > UNIFORM * ramp else REST * ramp
+
+    @cached_property
+    def _errors(self) -> Floats:
+        mean, root = np.asarray(self.steps.mean), np.sqrt(self.norms.volume)
+        size = self._largest_l2((mean.min() + mean.max()) / 2)
+        size = size if size > UNIFORM * self._height * root else self._height * root
+        return np.atleast_1d(
+            np.maximum(self.steps.energy_error / self.scale, self.steps.l2_error / size)
+        )
+
+    @cached_property
+    def _height(self) -> float:
+        """How much u differs in space and time or, if it is constant, its size."""
+        means = np.append(self.steps.mean, self.initial_mean)
+        spread = np.ptp(means) + np.max(self.steps.deviation) / np.sqrt(self.norms.volume)
+        size = np.abs(means).max()
+        return float(spread if spread > FLAT * size else size or 1.0)
+
+    def _largest_l2(self, level: float) -> float:
+        offsets = np.sqrt(self.norms.volume) * (self.steps.mean - level)
+        return float(np.max(np.hypot(self.steps.deviation, offsets)))

@@ -1,0 +1,79 @@
+"""A few steps that stand for a whole run: the early ones, and where it changes fastest."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from operator import or_
+
+import numpy as np
+from mpi4py import MPI
+
+from cem_dolfinx.online.state import State
+from cem_dolfinx.parallel import Floats, total
+from cem_dolfinx.problem.norms import Range
+
+#: The steps are cut into so many windows, each of which gives one sample.
+WINDOWS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One step, and how far its coefficients are from those of the step before."""
+
+    comm: MPI.Comm
+    step: int
+    change: float
+    source: State | Floats
+
+    @property
+    def field(self) -> Floats:
+        """u, as a broken function. That of a state is not kept."""
+        return replace(self.source).fine if isinstance(self.source, State) else self.source
+
+    @cached_property
+    def range(self) -> Range:
+        """The values of u."""
+        return Range.of(self.comm, self.field)
+
+
+class Samples:
+    """Keeps the samples of a run. A step that is only a few numbers stays so.
+
+    Args:
+        first: The step from which it starts.
+        last: Its last step.
+        start: The values that it has taken up to the first.
+        ranges_only: Whether to keep no sample, but look at the values of every step.
+    """
+
+    def __init__(self, first: int, last: int, start: Range, *, ranges_only: bool = False) -> None:
+        self._seen, self._ranges_only = start, ranges_only
+        self._kept: dict[int, Sample] = {}
+        # The early windows are short, as most happens there.
+        early = np.geomspace(1, max(1, (last - first) / WINDOWS), 8)
+        self._ends = first + np.unique(np.rint([*early, *np.linspace(1, last - first, WINDOWS)]))
+
+    def record(self, step: int, state: State, previous: State) -> None:
+        """Take note of a step."""
+        comm = state.system.comm
+        if self._ranges_only:
+            self._seen |= Range.of(comm, replace(state).fine)
+            return
+        difference = state.coefficients - previous.coefficients
+        change = float(total(comm, difference @ difference))
+        window = int(self._ends.searchsorted(step))
+        if window not in self._kept or change > self._kept[window].change:
+            self._kept[window] = Sample(comm, step, change, state)
+        if state.particular is not previous.particular:
+            # The shapes that the run leaves behind would take more memory than the fields.
+            for index, sample in self._kept.items():
+                self._kept[index] = replace(sample, source=sample.field)
+
+    def until(self, step: int) -> list[Sample]:
+        """The samples up to a step."""
+        return [sample for sample in self._kept.values() if sample.step <= step]
+
+    def past(self, step: int) -> Callable[[], Range]:
+        """What finds the values that the run has taken up to the latest step."""
+        seen = self._seen
+        return lambda: reduce(or_, (sample.range for sample in self.until(step)), seen)

@@ -1,0 +1,125 @@
+"""A growing set of fine functions, with the matrices of the problem on it."""
+
+import numpy as np
+
+from cem_dolfinx.online.run_error import StepNorms
+from cem_dolfinx.online.system import Span
+from cem_dolfinx.parallel import Floats, total
+from cem_dolfinx.problem.discrete import DiscreteProblem
+from cem_dolfinx.problem.norms import Norms
+from cem_dolfinx.problem.operators import Operator
+
+#: A function adds nothing if orthogonalisation leaves less than this share of it.
+DEPENDENT = 1e-13
+
+
+class Subspace:
+    """Some given functions, and then L²-orthonormal ones that are zero at the Dirichlet nodes.
+
+    Args:
+        discrete: The problem.
+        norms: Its norms.
+        given: The first functions, a column for each.
+        loads: Some broken loads.
+
+    Attributes:
+        given: The number of given functions.
+        size: The number of all.
+    """
+
+    def __init__(
+        self, discrete: DiscreteProblem, norms: Norms, given: Floats, loads: Floats
+    ) -> None:
+        self._discrete, self._norms, self._loads = discrete, norms, loads
+        self._rows = np.empty((2 * given.shape[1] + 30, discrete.broken.size))
+        self._matrices, self._moments = np.empty((5, 0, 0)), np.empty((0, loads.shape[1] + 1))
+        self.given, self.size = given.shape[1], 0
+        for function in given.T:
+            self._append(np.ascontiguousarray(function))
+
+    @property
+    def functions(self) -> Floats:
+        """The functions, a row for each."""
+        return self._rows[: self.size]
+
+    def matrices(self, size: int) -> tuple[Floats, Floats, Floats]:
+        """𝒜, M and the loads, on the first so many functions, tested with the orthonormal ones."""
+        tests = slice(self.given, size)
+        operator, mass = self._matrices[:2, tests, :size]
+        return operator, mass, self._moments[tests, :-1]
+
+    def solve(self, operator: Operator, load: Floats) -> Floats:
+        """The Galerkin solution for a load, with 𝒜 and the multiple of M that an operator has."""
+        stiffness, mass, _ = self.matrices(self.size)
+        matrix = stiffness + operator.factor(self._discrete.mass) * mass
+        functions = self.functions[self.given :]
+        moments = total(self._discrete.comm, functions @ load)
+        return np.linalg.solve(matrix[:, self.given :], moments) @ functions
+
+    def step_norms(self, times: Floats, errors: Floats, exact: Floats, level: float) -> StepNorms:
+        """The norms of steps, from rows of coordinates of their errors and of u less its level."""
+
+        def norm(matrix: Floats, rows: Floats) -> Floats:
+            return np.sqrt(np.abs(np.sum(rows @ matrix * rows, axis=1)))
+
+        energy, variation, gram = self._matrices[2:]
+        integrals, volume = self._moments[:, -1], self._norms.volume
+        deviation = norm(gram - np.outer(integrals, integrals) / volume, exact)
+        mean = level + exact @ integrals / volume
+        return StepNorms(
+            times, norm(energy, errors), norm(gram, errors), norm(variation, exact), mean, deviation
+        )
+
+    def extend(self, function: Floats) -> bool:
+        """Add what is new in a function, by Gram-Schmidt twice. Return whether anything was."""
+        basis, gram, comm = self.functions[self.given :], self._discrete.gram, self._discrete.comm
+        before = self._norms.l2(function)
+        for _ in range(2):
+            function = function - total(comm, basis @ (gram @ function)) @ basis
+        if is_new := (after := self._norms.l2(function)) > DEPENDENT * before:
+            self._append(function / after)
+        return is_new
+
+    def _append(self, function: Floats) -> None:
+        if self.size == len(self._rows):
+            self._rows = np.concatenate([self._rows, np.empty_like(self._rows[: self.size // 2])])
+        self._rows[self.size], self.size = function, self.size + 1
+        discrete, squares = self._discrete, self._discrete.gram @ function
+        diffused = discrete.diffusion.apply(function)
+        symmetric = diffused + (discrete.exchange - discrete.throughflow) @ function
+        convection, mass = discrete.convection.matrix, discrete.mass.matrix
+        images = [
+            symmetric + convection @ function,
+            mass @ function,
+            diffused + self._norms.boundary_energy(function),
+            diffused + self._norms.boundary_variation(function),
+            squares,
+            symmetric + function @ convection,
+            function @ mass,
+        ]
+        products = total(discrete.comm, np.array(images) @ self.functions.T)
+        self._matrices = np.pad(self._matrices, [(0, 0), (0, 1), (0, 1)])
+        self._matrices[:, :, -1] = products[:5]
+        self._matrices[:, -1] = products[[5, 6, 2, 3, 4]]
+        moments = total(discrete.comm, np.append(function @ self._loads, squares.sum()))
+        self._moments = np.vstack([self._moments, moments])
+
+
+class ResponseSpan(Span):
+    """Ψ is some orthonormal functions of a `Subspace`, a row for each."""
+
+    is_reduced = True
+
+    def __init__(self, discrete: DiscreteProblem, functions: Floats) -> None:
+        super().__init__(discrete)
+        self._functions = functions
+
+    @property
+    def size(self) -> int:
+        return len(self._functions)
+
+    def prolong(self, coefficients: Floats) -> Floats:
+        return self._functions.T @ coefficients
+
+    def restrict(self, loads: Floats) -> Floats:
+        return total(self.comm, self._functions @ loads)

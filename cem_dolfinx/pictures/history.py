@@ -1,0 +1,55 @@
+"""Probes and fluxes over time. Matplotlib draws them alone, so they need no OpenGL."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mpi4py import MPI
+
+from cem_dolfinx.parallel import Floats, collective
+from cem_dolfinx.pictures.output import replacing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: Some times, and for each name a row of values and then perhaps one of the reference's.
+type Curves = tuple[Floats, Mapping[str, Floats]]
+
+#: A panel shows no more curves than there are colours.
+MOST_CURVES = 10
+_STYLE = {"font.size": 10, "axes.linewidth": 0.6, "text.parse_math": False}
+
+
+def write_history(comm: MPI.Comm, path: Path, panels: Mapping[str, Curves]) -> None:
+    """Draw a panel for each title, on the first rank. Its errors are raised on all."""
+    with collective(comm):
+        if comm.rank == 0:
+            import matplotlib.style
+            from matplotlib.figure import Figure
+
+            with matplotlib.style.context(["default", _STYLE]), replacing(path) as stream:
+                figure = Figure((9, 0.5 + 3 * len(panels)), 110, layout="constrained")
+                column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
+                for axes, (title, curves) in zip(column, panels.items(), strict=True):
+                    _draw(axes, title, *curves)
+                column[-1].set_xlabel("time")
+                figure.savefig(stream, format="png")
+
+
+def _draw(axes: "Axes", title: str, times: Floats, curves: Mapping[str, Floats]) -> None:
+    """Time 0 is left out: the flux there lacks the change of storage, and may dwarf the rest."""
+    lines, dashed = {}, {}
+    for name, (ours, *reference) in list(curves.items())[:MOST_CURVES]:
+        marker = "o" if len(times) <= 21 else None
+        (lines[name[:40]],) = axes.plot(times[1:], ours[1:], marker=marker, markersize=3)
+        for values in reference:
+            (dashed["fine reference"],) = axes.plot(times[1:], values[1:], "k--", linewidth=0.8)
+    entries = [*lines.items(), *dashed.items()]
+    note = f"first {MOST_CURVES} of {len(curves)}" if len(curves) > MOST_CURVES else None
+    labels, handles = zip(*entries, strict=True)
+    axes.legend(handles, labels, title=note, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    axes.set(ylabel=title, xlim=(0, times[-1]))
+    if times[1] < 1e-3 * times[-1] and times[len(times) // 2] < 0.1 * times[-1]:  # growing steps
+        axes.set_xlim(times[1], times[-1])
+        axes.set_xscale("log")
+    axes.grid(alpha=0.3)

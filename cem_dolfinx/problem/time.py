@@ -1,0 +1,132 @@
+"""The time interval of a problem, and its steps."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cem_dolfinx.errors import InputError, choice, count, positive
+from cem_dolfinx.parallel import Floats
+from cem_dolfinx.problem.fields import FieldLike
+
+TIME_OPTIONS = {
+    "scheme": ("euler", "sdirk2"),
+    "convection": ("implicit", "explicit"),
+    "correctors": ("static", "evolving"),
+    "splitting": ("state", "paper"),
+}
+#: Data is read this share of its time inside the step. If it switches at the end of a step, the
+#: step then sees its own side of the switch, however the times are rounded.
+INSIDE = 1e-12
+#: No step may be shorter than this share of the time at its end.
+SHORTEST = 1e-9
+
+
+@dataclass(frozen=True)
+class Time:
+    """The interval from 0 to ``end``, and how to step through it.
+
+    An option that is left out takes the value of the space's preset.
+
+    Args:
+        end: The final time.
+        steps: The number of steps.
+        initial: u at time 0.
+        growth: Each step is this many times as long as the one before.
+        times: The end of each step, in place of ``end`` and ``steps``.
+        scheme: ``"sdirk2"`` (L-stable, second order) or ``"euler"`` (backward).
+        convection: ``"implicit"``, the paper's CD-approach, or ``"explicit"``, its D-approach.
+        correctors: ``"static"``, the steady correctors of the data at each time, or
+            ``"evolving"``, the paper's parabolic ones.
+        splitting: The boundary correction η of a reaction f: ``"state"`` for f(uⁿ), or
+            ``"paper"`` for f(z), where z is the corrected lifting.
+    """
+
+    end: float = 0.0
+    steps: int = 0
+    initial: FieldLike = 0.0
+    _: KW_ONLY
+    growth: float = 1.0
+    times: Sequence[float] | None = None
+    scheme: str | None = None
+    convection: str | None = None
+    correctors: str | None = None
+    splitting: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.times is not None:
+            self._take_times()
+        positive("time.end", self.end)
+        count("time.steps", self.steps)
+        positive("time.growth", self.growth)
+        if self.growth != 1 and abs(np.log(self.growth)) * (self.steps - 1) > -np.log(SHORTEST):
+            raise InputError(
+                f"time.growth: {self.growth:g} over {self.steps} steps makes one of them over "
+                f"{1 / SHORTEST:g} times another. Use a growth nearer to 1, or fewer steps."
+            )
+        for key, options in TIME_OPTIONS.items():
+            if (value := getattr(self, key)) is not None:
+                object.__setattr__(self, key, choice(f"time.{key}", value, options))
+
+    @property
+    def step(self) -> float:
+        """The mean length of a step, the paper's τ."""
+        return self.end / self.steps
+
+    @cached_property
+    def instants(self) -> Floats:
+        """Time 0, and the end of each step."""
+        if self.times is not None:
+            return np.array([0.0, *self.times])
+        if self.growth == 1:
+            return np.arange(self.steps + 1) * self.end / self.steps
+        sums = np.append(0, np.cumsum(float(self.growth) ** np.arange(self.steps)))
+        return sums / sums[-1] * self.end
+
+    @cached_property
+    def lengths(self) -> Floats:
+        """The length of each step. Those that differ by rounding alone are equal."""
+        lengths = np.diff(self.instants)
+        if np.ptp(lengths) <= INSIDE * self.end:
+            return np.full(self.steps, self.step)
+        changes = np.abs(np.diff(lengths, prepend=np.inf)) > 8 * np.spacing(self.instants[1:])
+        return lengths[changes][np.cumsum(changes) - 1]
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether all steps have one length."""
+        return not np.ptp(self.lengths)
+
+    def stage_times(self, fractions: Floats) -> Floats:
+        """Time 0, and when data is read for the stages that end at some fractions of each step."""
+        stages = self.instants[:-1, None] + self.lengths[:, None] * fractions
+        return np.append(0, stages) * (1 - INSIDE)
+
+    def with_steps(self, steps: int) -> "Time":
+        """The same interval in another number of steps, which are spread over it as these are."""
+        if steps == self.steps:
+            return self
+        if self.is_uniform:
+            return replace(self, steps=steps, times=None)
+        places = np.linspace(0, self.steps, count("time.steps", steps) + 1)[1:]
+        times = np.interp(places, np.arange(self.steps + 1), self.instants)
+        return replace(self, steps=steps, growth=1.0, times=times.tolist())
+
+    def _take_times(self) -> None:
+        try:
+            times = np.array(self.times, dtype=float)
+        except (TypeError, ValueError):
+            times = np.empty((0, 0))
+        if times.ndim != 1 or not np.isfinite(times).all() or not times.any():
+            raise InputError("time.times: must be a list of finite numbers above 0")
+        times = times[1:] if times[0] == 0 else times
+        if (stuck := np.diff(times, prepend=0) <= SHORTEST * np.abs(times)).any():
+            before, time = np.append(0, times)[stuck.argmax() :][:2]
+            raise InputError(f"time.times: must rise from 0, but {time:.12g} follows {before:.12g}")
+        derived = {"end": float(times[-1]), "steps": len(times), "growth": 1.0}
+        for key, value in derived.items():
+            if getattr(self, key) not in (value, getattr(Time, key)):
+                raise InputError(f"time.{key}: cannot go with time.times, which fixes the steps")
+            object.__setattr__(self, key, value)
+        object.__setattr__(self, "times", tuple(times.tolist()))
