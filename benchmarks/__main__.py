@@ -75,7 +75,7 @@ class Tables:
         )
 
     def steps(self) -> Rows:
-        """2,000 sdirk2 steps of the main case with 10 probes and a flux, against fine MUMPS steps."""
+        """2,000 sdirk2 steps of the main case with 10 probes and a flux, beside fine steps."""
         size, steps = {key: self._main[key] for key in ("cells", "coarse")}, 2000
         fine = job("fine", cells=size["cells"])
         baseline = fine["seconds"] + 2 * steps * fine["step"]

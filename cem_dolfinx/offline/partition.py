@@ -1,5 +1,6 @@
 """Coarse elements: sets of cells, from a box grid, a graph partitioner or the user's tags."""
 
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -70,6 +71,15 @@ class Partition:
             variances.append(self._sum(domain.volumes * (offsets**2 + span**2 / 12)))
         extents = np.sqrt(variances).T
         return extents / extents.prod(axis=1, keepdims=True) ** (1 / self.grid.dim)
+
+    @cached_property
+    def colours(self) -> Indices:
+        """A small number for each element, which none of its neighbours has."""
+        colours = np.full(self.count, -1)
+        for element in range(self.count):
+            taken = set(colours[self.around(element)].tolist())
+            colours[element] = min(set(range(len(taken) + 1)) - taken)
+        return colours
 
     def around(self, element: int) -> Indices:
         """An element and its neighbours."""

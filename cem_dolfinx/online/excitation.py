@@ -87,7 +87,12 @@ class Excitation:
                 return None
             columns.append(weights)
         padded = [np.pad(each, [(0, shapes.count - len(each)), (0, 0)]) for each in columns]
-        return Excitation(time, first, initial, shapes, np.hstack(padded))
+        # The first shape takes the data of the first stage. So a level that a weight carries, as in
+        # 300 + sin(t), cancels against that of u before anything is solved.
+        weights, change = np.hstack(padded), np.eye(shapes.count)
+        change[:, 0] = weights[:, min(1, len(times) - 1)]
+        weights[1:] -= change[1:, :1]
+        return Excitation(time, first, initial, shapes.combine(change), weights)
 
     def in_terms_of(self, other: "Excitation", comm: MPI.Comm) -> "Excitation | None":
         """The same data as weights of another run's shapes, if the responses of that can serve.

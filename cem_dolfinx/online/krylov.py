@@ -22,8 +22,8 @@ LARGE_ERROR = 1e-2
 SLACK = 0.7, 0.003
 #: It takes no more steps than this.
 ESTIMATE_STEPS = 60
-#: A scaling or a local factorisation still serves an operator that differs by this factor.
-STALE = 3.1
+#: The scaling, and a local factorisation, still serve an operator that differs by these factors.
+OLD_SCALE, OLD_FACTORS = 10.0, 1.5
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Krylov:
         # PETSc loses the objects that are dropped while it collects a KSP, so the KSP owns none.
         self._context = TwoLevel(weakref.proxy(system), operator, scale=self._scale)
         options = system.options.scope("krylov", KRYLOV)
-        self._solver = Solver(self._scaled(operator), options, self._context)
+        self._solver = Solver(self._scaled(operator, self._scale), options, self._context)
 
     def shift_to(self, operator: Operator) -> bool:
         """Go on with an operator that has another multiple of M, unless a new start is better.
@@ -73,13 +73,13 @@ class Krylov:
         if operator - new * mass != self.operator - old * mass:
             return False
         diagonal = Range.of(self._broken.comm, self._diagonal(operator) * self._scale**2)
-        if not 1 / STALE < diagonal.low <= diagonal.high < STALE:
+        if not 1 / OLD_SCALE < diagonal.low <= diagonal.high < OLD_SCALE:
             return False
-        self._mass = self._mass or self._scaled(mass)
+        self._mass = self._mass or self._scaled(mass, self._scale * ~self._broken.fixed_nodes)
         self._solver.matrix.axpy(new - old, self._mass, PETSc.Mat.Structure.UNKNOWN)
         self.operator = self._context.operator = operator
         lowest = self._system.local_rate
-        stale = not 1 / STALE < (lowest + new) / (lowest + self._factored_shift) < STALE
+        stale = not 1 / OLD_FACTORS < (lowest + new) / (lowest + self._factored_shift) < OLD_FACTORS
         self._context.is_frozen = not stale
         with self._solver.options.applied():
             self._solver.ksp.pc.setUp()
@@ -135,11 +135,10 @@ class Krylov:
         diagonal = self._broken.gather.add(operator.sum(lambda term: term.matrix.diagonal()))
         return np.where(self._broken.fixed_nodes, 1.0, diagonal)
 
-    def _scaled(self, operator: Operator) -> PETSc.Mat:
-        unit = operator != self._system.discrete.mass  # adding M must leave the Dirichlet rows
-        matrix = self._broken.coupled(operator.matrix, unit_rows=unit)
+    def _scaled(self, operator: Operator, factors: Floats) -> PETSc.Mat:
+        matrix = self._broken.coupled(operator.matrix)
         scale = matrix.createVecRight()
-        scale.array_w[:] = self._scale
+        scale.array_w[:] = factors
         matrix.diagonalScale(scale, scale)
         scale.destroy()
         return matrix
@@ -200,5 +199,5 @@ def _tail(updates: list[float], residuals: list[float]) -> float:
 
 def _hasty_tail(updates: list[float]) -> float:
     """The sum of the updates to come, if they keep falling as the last one has."""
-    rate = np.clip(updates[-1] / max(updates[-2], 1e-300), 0.3, 0.9) if len(updates) > 1 else 0.5
+    rate = np.clip(updates[-1] / max(updates[-2], 1e-300), 0.1, 0.9) if len(updates) > 1 else 0.5
     return float(updates[-1] * rate / (1 - rate))

@@ -4,8 +4,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.online.system import System
-from cem_dolfinx.parallel import Floats, collective
+from cem_dolfinx.online.coarse import CoarseSystem
+from cem_dolfinx.parallel import Floats, Indices, collective
 from cem_dolfinx.problem.operators import Operator
 from cem_dolfinx.solvers import Options
 
@@ -23,11 +23,14 @@ OVERLAP = 1 / 8
 class TwoLevel:
     """The context of a Python PC: local solves on overlapping elements, then a coarse one.
 
+    The elements take turns by colour, each on the residual that those before have left. That needs
+    under half the iterations of solving all at once, and does not depend on the ranks.
+
     Args:
         system: The multiscale space.
         operator: The operator whose fine matrix the PC is given.
         scale: If the PC is given D A D in place of A, the diagonal of D at the owned nodes.
-        symmetric: Whether to solve on the coarse level first as well, as CG needs.
+        symmetric: Whether to go back through the colours after the coarse solve, as CG needs.
 
     Attributes:
         is_frozen: Whether the local factorisations stay when the matrix changes.
@@ -35,23 +38,23 @@ class TwoLevel:
 
     def __init__(
         self,
-        system: System,
+        system: CoarseSystem,
         operator: Operator,
         *,
         scale: Floats | float = 1.0,
         symmetric: bool = False,
     ) -> None:
-        self._system, self.operator = system, operator
+        self._system, self.operator, self.is_frozen = system, operator, False
         self._scale, self._symmetric = scale, symmetric
-        self._local: PETSc.PC | None = None
-        self.is_frozen = False
+        self._locals: list[PETSc.PC] = []
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Factorise the elements with their overlap."""
         broken, nodes = self._system.broken, self._system.problem.grid.nodes
-        if self._local is not None and self._matrix == pc.getOperators()[1]:
-            self._local.setReusePreconditioner(self.is_frozen)
-            self._local.setUp()
+        if self._locals and self._matrix == pc.getOperators()[1]:
+            for local in self._locals:
+                local.setReusePreconditioner(self.is_frozen)
+                local.setUp()
             return
         self.destroy(pc)
         self._matrix: PETSc.Mat = pc.getOperators()[1]
@@ -60,42 +63,51 @@ class TwoLevel:
                 raise InputError(
                     "preconditioner: the matrix is not one of the problem's fine space"
                 )
-        self._local = local = PETSc.PC().create(pc.comm)
-        local.setOptionsPrefix(prefix := f"{pc.getOptionsPrefix() or ''}schwarz_")
-        local.setOperators(self._matrix)
-        sets = [np.sort(broken.numbers[start:end]) for start, _, _, end in broken.bounds]
-        sets = sets or [broken.numbers[:0]]
-        indices = [PETSc.IS().createGeneral(s.astype(PETSc.IntType), PETSc.COMM_SELF) for s in sets]
-        given = self._system.options.scope("krylov").scope("schwarz").given
+        self._rest, self._step = self._matrix.createVecs()
         side = (nodes.size_global / broken.count) ** (1 / broken.grid.dim)
-        with Options(
-            prefix, given, SCHWARZ | {"pc_asm_overlap": max(1, round(OVERLAP * side))}
-        ).applied():
+        defaults = SCHWARZ | {"pc_asm_overlap": max(1, round(OVERLAP * side))}
+        given = self._system.options.scope("krylov").scope("schwarz").given
+        options = Options(f"{pc.getOptionsPrefix() or ''}schwarz_", given, defaults)
+        colours = self._system.offline.partition.colours
+        for colour in range(colours.max() + 1):
+            sets = [broken.numbers[rows] for e, rows in broken.subdomains() if colours[e] == colour]
+            self._add_local(sets or [broken.numbers[:0]], options)
+
+    def apply(self, pc: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
+        """Approximate the solution for a residual."""
+        self._locals[0].apply(residual, result)
+        self._sweep(self._locals[1:], residual, result)
+        self._add_coarse(self._remainder(residual, result), result)
+        if self._symmetric:
+            self._sweep(self._locals[::-1], residual, result)
+
+    def destroy(self, pc: PETSc.PC) -> None:
+        """Free the local factorisations, and let go of the matrix."""
+        if self._locals:
+            for each in (*self._locals, self._rest, self._step, self._matrix):
+                each.destroy()
+        self._locals = []
+
+    def _add_local(self, sets: list[Indices], options: Options) -> None:
+        """Factorise the matrix on some sets of nodes."""
+        self._locals.append(local := PETSc.PC().create(self._matrix.comm))
+        local.setOptionsPrefix(options.prefix)
+        local.setOperators(self._matrix)
+        indices = [
+            PETSc.IS().createGeneral(np.sort(each).astype(PETSc.IntType), PETSc.COMM_SELF)
+            for each in sets
+        ]
+        with options.applied():
             local.setType("asm")
             local.setASMLocalSubdomains(len(indices), indices)
             local.setFromOptions()
             local.setUp()
             local.setUpOnBlocks()
-        self._rest, self._step = self._matrix.createVecs()
 
-    def apply(self, pc: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
-        """Approximate the solution for a residual."""
-        assert self._local is not None
-        if self._symmetric:
-            result.set(0.0)
-            self._add_coarse(residual, result)
-            self._local.apply(self._remainder(residual, result), self._step)
+    def _sweep(self, locals_: list[PETSc.PC], residual: PETSc.Vec, result: PETSc.Vec) -> None:
+        for local in locals_:
+            local.apply(self._remainder(residual, result), self._step)
             result.axpy(1.0, self._step)
-        else:
-            self._local.apply(residual, result)
-        self._add_coarse(self._remainder(residual, result), result)
-
-    def destroy(self, pc: PETSc.PC) -> None:
-        """Free the local factorisations, and let go of the matrix."""
-        if self._local is not None:
-            for each in (self._local, self._rest, self._step, self._matrix):
-                each.destroy()
-        self._local = None
 
     def _remainder(self, residual: PETSc.Vec, result: PETSc.Vec) -> PETSc.Vec:
         self._matrix.mult(result, self._rest)

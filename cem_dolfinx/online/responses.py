@@ -39,6 +39,8 @@ AHEAD = 1 / 4
 SAFETY = 2.0
 #: The error at the final time counts against its own variation, down to this share of the run's.
 DECAYED = 0.01
+#: The error of the response to a jump is held so much lower, as those of a schedule add up.
+JUMPS = 2.0
 #: There are no more responses than this.
 MOST = 1000
 #: A solve is this much more accurate than the gain that the run still needs, within these bounds.
@@ -152,7 +154,10 @@ class Responses:
             sharp = Trajectory(self._space, self._space.size, excitation)
             plain = Trajectory(self._space, self._trusted(), excitation)
             runs = self._errors(plain, sharp, excitation)
-            error = max(map(_demanding, runs)) if plain.size > self._space.given else np.inf
+            # A later run is judged alone. The first leaves room for schedules that switch.
+            run_error, *jumps = map(_demanding, runs)
+            error = max([run_error, *(JUMPS * each for each in jumps if self._particular is None)])
+            error = error if plain.size > self._space.given else np.inf
             errors.append(error)
             if (
                 self._is_complete

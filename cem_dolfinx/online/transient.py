@@ -26,7 +26,7 @@ from cem_dolfinx.online.system import System
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.data import Data
 from cem_dolfinx.problem.fields import FieldLike
-from cem_dolfinx.problem.lifting import nodal_values
+from cem_dolfinx.problem.lifting import initial_level, nodal_values
 from cem_dolfinx.problem.norms import Range
 from cem_dolfinx.problem.operators import Operator
 from cem_dolfinx.problem.problem import Load
@@ -84,7 +84,7 @@ class Transient:
         """The solution at the start, and after each step. Bad data is refused at once."""
         discrete = self._discrete
         first, start = 0, (initial := nodal_values(discrete, time.initial, 0.0))
-        data = Data(discrete, load, time, self._system.extension, discrete.broken.mean(initial))
+        data = Data(discrete, load, time, self._system.extension, initial_level(discrete, initial))
         data.warn_of_pulses(time)
         if restart:
             first, start = restart[0], nodal_values(discrete, restart[1], time.instants[restart[0]])

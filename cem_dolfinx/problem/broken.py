@@ -151,10 +151,10 @@ class BrokenSpace:
         blocks = [self._assemble(fem.form(form)) for form in forms if form is not None]
         return sum(blocks[1:], blocks[0]) if blocks else sp.csr_array((self.size, self.size))
 
-    def coupled(self, blocks: sp.csr_array, *, unit_rows: bool = True) -> PETSc.Mat:
-        """Sum a block-diagonal matrix into the fine one, with unit or empty Dirichlet rows."""
+    def coupled(self, blocks: sp.csr_array) -> PETSc.Mat:
+        """Sum a block-diagonal matrix into the fine one, with unit rows at the Dirichlet nodes."""
         numbers = np.where(self.fixed, -1, self.numbers)
-        return distributed_matrix(self.comm, blocks, numbers, self.fixed_nodes & unit_rows)
+        return distributed_matrix(self.comm, blocks, numbers, self.fixed_nodes)
 
     def vector(self, form: fem.Form) -> Floats:
         """Assemble a linear form: the shares of this rank's subdomains."""

@@ -16,7 +16,7 @@ from cem_dolfinx.problem import pulses
 from cem_dolfinx.problem.discrete import DiscreteProblem
 from cem_dolfinx.problem.fields import Field, FieldLike, Separable, Written, as_field
 from cem_dolfinx.problem.formula import Formula
-from cem_dolfinx.problem.lifting import HarmonicExtension, nodal_values, steady_level
+from cem_dolfinx.problem.lifting import HarmonicExtension, initial_level, nodal_values, steady_level
 from cem_dolfinx.problem.norms import Range
 from cem_dolfinx.problem.problem import Load
 from cem_dolfinx.problem.shapes import Shapes
@@ -170,7 +170,7 @@ class Data:
         elif self._time is None:
             level[0] = steady_level(discrete, shapes)
         else:
-            level[0] = discrete.broken.mean(nodal_values(discrete, self._time.initial, 0.0))
+            level[0] = initial_level(discrete, nodal_values(discrete, self._time.initial, 0.0))
         return shapes.at_level(level, discrete.broken.fixed)
 
     def shapes_of(self, samples: Sequence[Sample]) -> Shapes:

@@ -53,6 +53,16 @@ def nodal_values(discrete: DiscreteProblem, initial: FieldLike, time: float) -> 
     return u
 
 
+def initial_level(discrete: DiscreteProblem, u: Floats) -> float:
+    """The level of a run that starts from a broken function: its least value.
+
+    If its largest is all but zero, it is that. So a tail towards zero, which a reaction front grows
+    from, keeps its digits.
+    """
+    span = Range.of(discrete.comm, u)
+    return span.high if abs(span.high) < 1e-6 * abs(span.low) else span.low
+
+
 def steady_level(discrete: DiscreteProblem, shape: Shapes) -> float:
     """A constant near the steady u of one shape. From degrees to kelvins, it moves as u does.
 

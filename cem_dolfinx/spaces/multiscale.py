@@ -178,11 +178,11 @@ class MultiscaleSpace(Space):
 
         Args:
             pc: For example ``ksp.getPC()``, or ``linear_problem.solver.getPC()``.
-            symmetric: Whether it must be symmetric, for CG. That costs a second coarse solve.
+            symmetric: Whether it must be symmetric, for CG. That costs twice the local solves.
         """
         pc.setType("python")
         pc.setPythonContext(
-            TwoLevel(self._system, self._offline.discrete.operator, symmetric=symmetric)
+            TwoLevel(self._coarse, self._offline.discrete.operator, symmetric=symmetric)
         )
 
     def corrector(self, kind: str, *, localized: bool = True) -> fem.Function:

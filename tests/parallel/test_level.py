@@ -92,3 +92,12 @@ def test_galerkin_steps_at_rest_have_a_small_estimate(comm):
     error = solution.error(cem.FineSpace(problem).solve())
     assert error["l2"] < 1e-5
     assert max(solution.error_estimate, error["energy"]) < 1e-2
+
+
+def test_the_tail_of_a_reaction_front_keeps_its_digits(comm):
+    """Ahead of the front the reaction would amplify an error of 1e-16 to one of 1."""
+    mesh, time = cem.box_mesh(comm, (400, 1), size=(400, 1)), cem.Time(50, 200, "exp(-x)")
+    problem = cem.Problem(mesh, diffusion=1.0, reaction="u*(1 - u)", time=time)
+    behind, ahead = cem.FineSpace(problem).solve().probe([[50, 0.5], [300, 0.5]])
+    assert behind == pytest.approx(1)
+    assert abs(ahead) < 1e-30
