@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator
 
+import numpy as np
+
 from cem_dolfinx.online.responses import ResponseRun
 from cem_dolfinx.online.run_error import RunError, StepNorms
 from cem_dolfinx.online.samples import Samples
@@ -47,6 +49,14 @@ class Shadow:
             self._latest = next(self._states)
         return self._latest[1].fine
 
+    def noise(self, step: int) -> float:
+        """A bound on the energy norm of its own error, at a step whose `field` it has given."""
+        if self._responses is None:
+            return 0.0
+        steps = self._responses.error.steps
+        time = self._responses.excitation.time.instants[step]
+        return float(np.interp(time, np.asarray(steps.time), np.asarray(steps.energy_error)))
+
     def sharpen(self, error: float) -> bool:
         """Get more accurate if it cannot measure an error of this size. Return whether it did."""
         if self._responses is None or self._tolerance <= FINEST:
@@ -64,12 +74,12 @@ class ShadowEstimate:
         self, norms: Norms, time: Time, samples: Samples, shadow: Shadow, initial_mean: float
     ) -> None:
         self._norms, self._times, self._initial_mean = norms, time.instants, initial_mean
-        self._samples, self._shadow = samples, shadow
+        self._samples, self.shadow = samples, shadow
         self._known: dict[int, StepNorms] = {}
 
     def field(self, step: int) -> Floats:
         """The sharper solution after a step."""
-        return self._shadow.field(step)
+        return self.shadow.field(step)
 
     def run_error(self, step: int, state: State) -> RunError:
         """The error of the run up to a step, at which it has this state."""
@@ -80,7 +90,7 @@ class ShadowEstimate:
             self._measure(step, state.fine)
             steps = [norms for index, norms in self._known.items() if index <= step]
             error = RunError.of(steps, self._initial_mean, self._norms)
-            if not self._shadow.sharpen(error.largest):
+            if not self.shadow.sharpen(error.largest):
                 return error
             self._known.clear()
 

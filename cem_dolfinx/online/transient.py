@@ -185,7 +185,7 @@ class Transient:
             instant = Instant(time, step, previous, samples.past(step), estimate)
             own, remainder = replace(state), None  # the field that a caller builds goes with it
             if estimate is not None:
-                find = self._reconstructed if run.tolerance is None else self._measured
+                find = self._galerkin_error if run.tolerance is None else self._measured
                 remainder = partial(find, own, instant)
             yield Solution(
                 own,
@@ -204,10 +204,19 @@ class Transient:
         ) - state.fine
         return Remainder(error, self._norms.energy(error), 0.0, 0)
 
+    def _galerkin_error(self, state: State, instant: Instant) -> Remainder:
+        """The error against the shadow or, if that is too rough to see it, from the residual."""
+        assert isinstance(instant.estimate, ShadowEstimate)
+        measured = self._measured(state, instant)
+        if measured.norm and measured.norm > 2 * instant.estimate.shadow.noise(instant.step):
+            return measured
+        return self._reconstructed(state, instant)
+
     def _reconstructed(self, state: State, instant: Instant) -> Remainder:
         """The error of a Galerkin step, by elliptic reconstruction: 𝒜e = f + q − 𝒜u − ∂u/∂t.
 
-        In the space, ∂u/∂t is what makes this residual orthogonal to it, whatever the scheme.
+        In the space, ∂u/∂t is what makes this residual orthogonal to it, whatever the scheme. What
+        earlier steps have left of their errors does not show in it.
         """
         assert self._accuracy is not None
         system, operator, mass = self._system, self._discrete.operator, self._discrete.mass

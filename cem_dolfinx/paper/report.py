@@ -15,9 +15,10 @@ from cem_dolfinx.study.sheets import literal
 PRESETS = ("paper", "default")
 _LEGEND = """\
 Each figure stands three times: *paper* as Wong, Chung, Ye and Zhao report it (arXiv:2408.00304),
-*preset* from our run with `preset = "paper"`, and *default* from our run with the defaults. E is
-the relative error of the solution, D and N those of the localised correctors; a is the energy norm
-and L the L² norm. Λ is the largest eigenvalue kept."""
+*preset* from our run with `preset = "paper"`, and *default* from our run with the defaults and the
+stable basis. E is the relative error of the solution, D and N those of the localised correctors; a
+is the paper's energy norm and L the L² norm. Λ is the largest eigenvalue kept. The stable D
+corrects a lifting that is zero inside the domain."""
 _QUICK = f"""\
 This is the small version, with {QUICK_CELLS} × {QUICK_CELLS} cells and {QUICK_STEPS} steps in a
 reference. H is ours; the paper's figures are for H = 1/10, 1/20 and 1/40 on 200 × 200 cells."""

@@ -105,6 +105,8 @@ def test_galerkin_steps_know_their_error_and_its_time(case):
     with pytest.warns(cem.AccuracyWarning, match="automatic layers.*or set a tolerance") as caught:
         run = list(space.steps())
     error = error_and_estimate(run, reference)
+    final = run[-1].error(reference[-1], norm="variation")["energy"]
+    assert 1 / 3 < run[-1].error_estimate / final < 3
     named = float(re.search(r"at t = (\S+)\. ", str(caught[0].message))[1])
     worst = min(range(len(run)), key=lambda step: abs(run[step].time - named))
     there = cem.run_error([run[worst], *reference[worst + 1 :]], reference[worst:])
