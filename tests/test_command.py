@@ -74,13 +74,13 @@ EXPECTED = {
     "neumann": (SMALL, 1e-3, {"top": 1.5, "left": 1, "right": -1, "bottom": -0.5}),
     "robin": (SMALL, 1e-3, {}),
     "time_invariant": (SMALL, 1e-3, {"all": 0}),
-    "time_variant": (SMALL, 1e-2, {}),
-    "nonlinear": (["mesh.cells=[60,60]"], 1e-2, {}),
+    "time_variant": (SMALL, 1e-3, {}),
+    "nonlinear": (["mesh.cells=[60,60]"], 1e-3, {}),
     "preconditioner": (SMALL, 1e-6, {"all": 1}),
     "darcy_flow": (SMALL, 1e-3, {}),
-    "darcy_tracer": ([], 1e-2, {"left": -1.95}),
+    "darcy_tracer": ([], 1e-3, {"left": -1.95}),
     "smith_hutton": ([], 1e-3, {"all": 0}),
-    "cylinder": ([], 1e-2, {"cylinder": -0.0734, "outlet": 0.0734}),
+    "cylinder": ([], 1e-3, {"cylinder": -0.0734, "outlet": 0.0734}),
 }
 
 

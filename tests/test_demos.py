@@ -89,7 +89,7 @@ def test_darcy_tracer(run):
     demo = run("darcy_tracer")
     permeability = demo["flow"].diffusion.largest.at_cells()
     assert 1 / np.mean(1 / permeability) < demo["discharge"] < permeability.mean()
-    assert demo["error"]["l2"] < 0.01
+    assert max(demo["error"].values()) < 1e-3
     shares = np.array(list(demo["breakthrough"].values()))
     assert shares[1] < 0.01 and 0.5 < shares[-1] < 1
     assert np.diff(shares).min() > -1e-3
@@ -103,7 +103,7 @@ def test_smith_hutton(run):
 def test_cylinder(run):
     demo = run("cylinder")
     assert demo["problem"].cell_peclet > 10
-    assert demo["error"]["l2"] < 0.01
+    assert demo["error"]["energy"] < 1e-3
     assert demo["carried_out"] == pytest.approx(demo["released"], rel=0.01)
 
 
