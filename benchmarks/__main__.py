@@ -81,19 +81,14 @@ class Tables:
         baseline = fine["seconds"] + 2 * steps * fine["step"]
         spaces = {"multiscale": size, "fine": {"cells": size["cells"], "tolerance": 1e-3}}
         yield "space", "boundary values", "seconds / fine steps", "ratio", "error", "estimate", "GB"
+        schedules = ["exp(-t)", "0.25 < t <= 0.5"]
         for kind, settings in spaces.items():
-            for schedules in (["1"], ["exp(-t)", "0.25 < t <= 0.5"]):
-                ours = job("stepping", steps=steps, kind=kind, schedules=schedules, **settings)
-                for index, schedule in enumerate(schedules):
-                    name = "then " * index + f"g · ({schedule})"
-                    errors = (f"{ours[key][index]:.1e}" for key in ("errors", "estimates"))
-                    yield (
-                        kind,
-                        name,
-                        *share(ours["seconds"][index], baseline),
-                        *errors,
-                        f"{ours['gb']:.1f}",
-                    )
+            ours = job("stepping", steps=steps, kind=kind, schedules=schedules, **settings)
+            for index, schedule in enumerate(schedules):
+                name = "then " * index + f"g · ({schedule})"
+                errors = (f"{ours[key][index]:.1e}" for key in ("errors", "estimates"))
+                costs = share(ours["seconds"][index], baseline)
+                yield kind, name, *costs, *errors, f"{ours['gb']:.1f}"
 
     def runs(self) -> Rows:
         """The error of a run on 100² cells, estimate / error, and the seconds with all set-up."""

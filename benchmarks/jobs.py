@@ -82,7 +82,7 @@ def _queries(space: cem.MultiscaleSpace, shapes: int = 50, sources: int = 1000) 
 def stepping(cells: int, steps: int, kind: str, schedules: list[str], **settings: Any) -> Figures:
     """Runs with probes and a flux in one space: their seconds, the first with the offline stage.
 
-    The errors are those of a hundred steps, against responses from MUMPS with a tolerance of 1e-6.
+    The errors are those of a hundred steps, against responses from MUMPS with a tolerance of 1e-5.
     """
     compile_forms(2, time=cem.Time(1, 2, G), g=f"({G})*exp(-t)")
     loads = [f"({G})*({schedule})" for schedule in schedules]
@@ -100,7 +100,7 @@ def stepping(cells: int, steps: int, kind: str, schedules: list[str], **settings
     figures = {"seconds": [offline + seconds[0], *seconds[1:]], "gb": peak_gb(), "errors": []}
     starts = np.array([0, 0.25, 0.5])[:, None] * steps  # where the schedules switch
     chosen = np.unique((starts + np.geomspace(1, steps / 2, 36)).astype(int)).tolist()
-    fine = cem.FineSpace(problem, tolerance=1e-6)
+    fine = cem.FineSpace(problem, tolerance=1e-5)
     for g, ours in zip(loads, runs, strict=True):
         references = (s for s in fine.steps(values=[g]) if s.step in chosen)
         figures["errors"].append(max(cem.run_error((ours[n] for n in chosen), references).values()))

@@ -66,7 +66,7 @@ def _facts(case: Case, summary: dict[str, Any]) -> list[tuple[str, str]]:
         facts.append(("Péclet number", figures(summary["peclet"], ".3g")))
     facts.append(("estimated error", figures({"energy": summary["error_estimate"]}, ".2e")))
     if case["time"]:
-        facts.append(("estimated run error", f"{summary['run_error_estimate']:.2e}"))
+        facts.append(("estimated run error", figures({"": summary["run_error_estimate"]}, ".2e")))
     measured = [key for key in ("error", "run_error", "localization") if summary.get(key)]
     facts += [(key.replace("_", " "), figures(summary[key], ".2e")) for key in measured]
     if settings["tolerance"] or summary["iterations"]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cem_dolfinx.errors import AccuracyWarning, SolveError
 from cem_dolfinx.online.coarse import CoarseSystem
-from cem_dolfinx.online.krylov import ESTIMATE_STEPS, Krylov, Remainder
+from cem_dolfinx.online.krylov import Krylov, Remainder
 from cem_dolfinx.online.state import Particular, State
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.norms import Range
@@ -79,7 +79,7 @@ class Accuracy:
     ) -> Remainder:
         """The error of a broken function u that leaves this residual. See `Norms.scale`."""
         if self._latest is None or self._system.broken.largest(residual - self._latest[0]):
-            self._latest = residual, self._krylov(operator).estimate(residual, u, past)
+            self._latest = residual, self._krylov(operator, wide=False).estimate(residual, u, past)
         return self._latest[1]
 
     def solve(self, equation: Equation, tolerance: float) -> tuple[State, float, int]:
@@ -135,12 +135,9 @@ class Accuracy:
             raise SolveError("The iteration to multiscale.tolerance broke down.")
         return u, min(max(left, floor), 1e100 * size) / size, iterations
 
-    def respond(
-        self, operator: Operator, load: Floats, gain: float, *, lenient: bool
-    ) -> tuple[Floats, int]:
-        """Solve for a load to a relative error or, if ``lenient``, as far as it soon gets."""
-        most = ESTIMATE_STEPS if lenient else np.inf
-        found = self._krylov(operator).reduce(load, 0.0, gain, most, hasty=self._system.is_robust)
+    def respond(self, operator: Operator, load: Floats, gain: float) -> tuple[Floats, int]:
+        """Solve for a load, to a relative error. Also return the iterations."""
+        found = self._krylov(operator).reduce(load, 0.0, gain, hasty=self._system.is_robust)
         return found.error, found.iterations
 
     def release(self) -> None:
@@ -149,10 +146,10 @@ class Accuracy:
             self._solver.destroy()
         self._solver = self._latest = None
 
-    def _krylov(self, operator: Operator) -> Krylov:
-        if self._solver is None or not self._solver.shift_to(operator):
+    def _krylov(self, operator: Operator, *, wide: bool = True) -> Krylov:
+        if not (self._solver and self._solver.is_wide >= wide and self._solver.shift_to(operator)):
             self.release()
-            self._solver = Krylov(self._system, operator)
+            self._solver = Krylov(self._system, operator, wide=wide)
         return self._solver
 
 

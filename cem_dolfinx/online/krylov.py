@@ -48,16 +48,17 @@ class Krylov:
 
     At high contrast a small residual does not mean a small error. So the system is scaled to a
     unit diagonal, and the energy of the last few updates, continued as a geometric series, says how
-    much is left.
+    much is left. ``wide`` is as for `TwoLevel`.
     """
 
-    def __init__(self, system: CoarseSystem, operator: Operator) -> None:
+    def __init__(self, system: CoarseSystem, operator: Operator, *, wide: bool) -> None:
         self._system, self._broken, self._norms = system, system.broken, system.norms
         self.operator, self._factored_shift = operator, operator.factor(system.discrete.mass)
         self._scale = np.abs(self._diagonal(operator)) ** -0.5
+        self.is_wide = wide
         self._mass: PETSc.Mat | None = None
         # PETSc loses the objects that are dropped while it collects a KSP, so the KSP owns none.
-        self._context = TwoLevel(weakref.proxy(system), operator, scale=self._scale)
+        self._context = TwoLevel(weakref.proxy(system), operator, scale=self._scale, wide=wide)
         options = system.options.scope("krylov", KRYLOV)
         self._solver = Solver(self._scaled(operator, self._scale), options, self._context)
 
@@ -101,29 +102,14 @@ class Krylov:
         return self._iterate(residual, lambda e: enough(e) or e.iterations >= ESTIMATE_STEPS)
 
     def reduce(
-        self,
-        residual: Floats,
-        goal: float,
-        gain: float,
-        most: float = np.inf,
-        *,
-        hasty: bool = False,
+        self, residual: Floats, goal: float, gain: float, *, hasty: bool = False
     ) -> Remainder:
         """Iterate until what is left is below a goal, or below a share of what was found.
 
-        Args:
-            residual: The broken load.
-            goal: An energy norm.
-            gain: The share.
-            most: It stops after so many steps in any case.
-            hasty: Whether to judge what is left from the last two updates alone. That will do
-                where the preconditioner is known to be good.
+        If ``hasty``, the last two updates alone say what is left. That will do where the
+        preconditioner is known to be good.
         """
-
-        def enough(e: Remainder) -> bool:
-            return e.left <= max(goal, gain * e.norm) or e.iterations >= most
-
-        return self._iterate(residual, enough, hasty)
+        return self._iterate(residual, lambda e: e.left <= max(goal, gain * e.norm), hasty)
 
     def destroy(self) -> None:
         """Free the matrices and the preconditioner."""

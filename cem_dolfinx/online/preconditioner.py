@@ -31,6 +31,7 @@ class TwoLevel:
         operator: The operator whose fine matrix the PC is given.
         scale: If the PC is given D A D in place of A, the diagonal of D at the owned nodes.
         symmetric: Whether to go back through the colours after the coarse solve, as CG needs.
+        wide: Whether the overlap is `OVERLAP`, or the least one, which is quicker to set up.
 
     Attributes:
         is_frozen: Whether the local factorisations stay when the matrix changes.
@@ -43,9 +44,10 @@ class TwoLevel:
         *,
         scale: Floats | float = 1.0,
         symmetric: bool = False,
+        wide: bool = True,
     ) -> None:
         self._system, self.operator, self.is_frozen = system, operator, False
-        self._scale, self._symmetric = scale, symmetric
+        self._scale, self._symmetric, self._overlap = scale, symmetric, OVERLAP * wide
         self._locals: list[PETSc.PC] = []
 
     def setUp(self, pc: PETSc.PC) -> None:
@@ -65,7 +67,7 @@ class TwoLevel:
                 )
         self._rest, self._step = self._matrix.createVecs()
         side = (nodes.size_global / broken.count) ** (1 / broken.grid.dim)
-        defaults = SCHWARZ | {"pc_asm_overlap": max(1, round(OVERLAP * side))}
+        defaults = SCHWARZ | {"pc_asm_overlap": max(1, round(self._overlap * side))}
         given = self._system.options.scope("krylov").scope("schwarz").given
         options = Options(f"{pc.getOptionsPrefix() or ''}schwarz_", given, defaults)
         colours = self._system.offline.partition.colours

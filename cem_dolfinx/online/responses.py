@@ -13,15 +13,15 @@ error of a rough solve shows in the later residuals, so the later functions corr
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from cem_dolfinx.memory import available_memory
 from cem_dolfinx.online.excitation import Excitation
-from cem_dolfinx.online.run_error import RunError, StepNorms
-from cem_dolfinx.online.state import Particular, State
+from cem_dolfinx.online.response_run import ResponseRun
+from cem_dolfinx.online.run_error import RunError
+from cem_dolfinx.online.state import Particular
 from cem_dolfinx.online.subspace import ResponseSpan, Subspace
 from cem_dolfinx.online.trajectory import Trajectory
 from cem_dolfinx.parallel import Floats, scrambled, total
@@ -45,66 +45,8 @@ JUMPS = 2.0
 MOST = 1000
 #: A solve is this much more accurate than the gain that the run still needs, within these bounds.
 MARGIN, GAINS = 0.02, (1e-7, 0.05)
-#: The shifts σ lie on a ladder with rungs this far apart, so that solves share their set-up.
+#: The shifts σ lie on a ladder, so that solves share their set-up. Its rungs are this far apart.
 RUNG = 3.0
-
-
-@dataclass(frozen=True, eq=False)
-class ResponseRun:
-    """All steps of a run in the space of its responses.
-
-    Attributes:
-        excitation: The run's data.
-        particular: Its shapes, on that space.
-        plain: The steps in that space.
-        sharp: Those in the larger space that serves the estimate.
-        functions: The responses of that one.
-        error: The estimate of the run's error.
-        iterations: Those that its new responses took.
-    """
-
-    excitation: Excitation
-    particular: Particular
-    plain: Trajectory
-    sharp: Trajectory
-    functions: Floats
-    error: RunError
-    iterations: int
-
-    @property
-    def first(self) -> int:
-        """The step from which it starts."""
-        return self.excitation.first
-
-    def start(self, step: int, u: Floats) -> State:
-        """The state that is exactly a broken function, with the data of a step."""
-        weights = self.excitation.weights[:, (step - self.first) * len(self.excitation.fractions)]
-        return State.of(self.particular, weights, u)
-
-    def state(self, step: int) -> State:
-        """The state after a step."""
-        return State(self.particular, *self._split(self.plain.at(step - self.first)))
-
-    def field(self, step: int) -> Floats:
-        """The sharper solution after a step, as a broken function."""
-        weights, coefficients = self._split(self.sharp.at(step - self.first))
-        return self.particular.shapes.lifting @ weights + coefficients @ self.functions
-
-    def run_error(self, step: int, state: State) -> RunError:
-        """The error of the whole run, which is known from its start."""
-        return self.error
-
-    def passes(self, step: int, u: Floats, tolerance: float) -> bool:
-        """Whether it is so near to a broken function at a step that it may go on from there."""
-        norms = self.error.norms
-        steps = StepNorms.of(norms, 0.0, u, self.state(step).fine)
-        same = self.error.steps._replace(energy_error=steps.energy_error, l2_error=steps.l2_error)
-        return replace(self.error, steps=same).largest <= tolerance / SAFETY
-
-    def _split(self, coordinates: Floats) -> tuple[Floats, Floats]:
-        """The weights of the shapes and the coefficients of the responses."""
-        count = len(self.excitation.weights)
-        return coordinates[:count].copy(), coordinates[count + 1 :].copy()
 
 
 class Responses:
@@ -118,6 +60,7 @@ class Responses:
         excitation: The data of the first run.
         tolerance: The least that a run may ask for. The first solves are as accurate as it needs.
         progress: Told of each new response.
+        rungs: The most shifts to use.
     """
 
     def __init__(
@@ -126,6 +69,7 @@ class Responses:
         excitation: Excitation,
         tolerance: float,
         progress: Progress,
+        rungs: int,
     ) -> None:
         self._discrete, self._norms, self._progress = discrete, Norms(discrete), progress
         self._first, self._tolerance, self._iterations = excitation, tolerance, 0
@@ -135,7 +79,7 @@ class Responses:
         given = np.column_stack([shapes.lifting - shapes.level, excitation.initial - self._level])
         self._space = Subspace(discrete, self._norms, given, self._loads)
         self._particular: Particular | None = None
-        self._is_complete, self._solves = False, 0
+        self._is_complete, self._solves, self._rungs = False, 0, rungs
 
     def serving(self, excitation: Excitation, tolerance: float) -> Excitation | None:
         """Another run in terms of the first one's shapes, if these responses can serve it."""
@@ -154,45 +98,41 @@ class Responses:
             sharp = Trajectory(self._space, self._space.size, excitation)
             plain = Trajectory(self._space, self._trusted(), excitation)
             runs = self._errors(plain, sharp, excitation)
-            # A later run is judged alone. The first leaves room for schedules that switch.
-            run_error, *jumps = map(_demanding, runs)
-            error = max([run_error, *(JUMPS * each for each in jumps if self._particular is None)])
-            error = error if plain.size > self._space.given else np.inf
-            errors.append(error)
-            if (
-                self._is_complete
-                or _with_tail(errors, self._space.size - plain.size) <= tolerance / SAFETY
-                or _stalls(errors)
-            ):
+            is_measured = plain.is_bounded and sharp.is_bounded and plain.size > self._space.given
+            errors.append(error := self._demanded(runs) if is_measured else np.inf)
+            is_met = _with_tail(errors, sharp.size - plain.size) <= tolerance / SAFETY
+            if is_met or (sharp.is_bounded and (self._is_complete or _stalls(errors))):
                 self._progress("responses", self._solves, self._solves)
                 return self._delivered(excitation, plain, sharp, runs[0])
-            if self._space.size >= most:
+            if self._space.size >= most or self._is_complete:
                 return None
             gain = float(np.clip(MARGIN * self._tolerance / min(error, 1.0), *GAINS))
             self._progress("responses", self._solves, self._solves + 1)
             self._grow(sharp, np.array([run.scale for run in runs]), excitation, gain, solve)
 
+    def _demanded(self, runs: list[RunError]) -> float:
+        """The error that must meet the tolerance. The first run answers for its jumps too."""
+        own = _with_final(runs[0], np.asarray(runs[0].steps.variation)[-1])
+        jumps = runs[1:] if self._particular is None else []
+        return max([own, *(JUMPS * _with_final(jump, 0.0) for jump in jumps)])
+
     def _trusted(self) -> int:
         """The size of the space whose error the whole one can measure."""
         responses = self._space.size - self._space.given
-        if self._is_complete:
-            return self._space.size
-        return self._space.given + max(
-            0, min(int(responses / (1 + AHEAD)), responses - 2 - 3 * len(self._first.weights))
-        )
+        ahead = max(int(np.ceil(responses * AHEAD / (1 + AHEAD))), 2 + 3 * len(self._first.weights))
+        return self._space.size - (0 if self._is_complete else min(ahead, responses))
 
     def _errors(
         self, plain: Trajectory, sharp: Trajectory, excitation: Excitation
     ) -> list[RunError]:
         """For the run and for each jump, the error of one trajectory against a sharper one."""
         runs, initial_mean = [], self._level + self._initial_mean
+        times = excitation.time.instants[excitation.first + excitation.marked]
         for column, exact in enumerate(np.moveaxis(sharp.states, 2, 0)):
             errors = exact.copy()
             errors[:, : plain.size] -= plain.states[:, :, column]
             level, mean = (0.0, 0.0) if column else (self._level, initial_mean)
-            steps = self._space.step_norms(
-                excitation.time.instants[excitation.first + excitation.marked], errors, exact, level
-            )
+            steps = self._space.step_norms(times, errors, exact, level)
             runs.append(RunError(steps, mean, self._norms))
         return runs
 
@@ -204,14 +144,13 @@ class Responses:
         index, self._solves = self._solves, self._solves + 1
         steps, _, runs = sharp.states.shape
         if index < runs:  # one Euler step of length 1/σ, after which the shape has rank one
-            shift = _rung(
-                excitation, np.sqrt(2 / excitation.lengths.min() / excitation.lengths.sum())
-            )
+            lengths = excitation.lengths
+            shift = self._rung(np.sqrt(2 / lengths.min() / lengths.sum()))
             state, before = np.zeros((2, space.size))
             state[index], before[space.given - 1] = 1, index == 0
             rate = shift * (state - before)
         else:
-            shift = _rung(excitation, _frequency(sharp, scales, excitation))
+            shift = self._rung(_frequency(sharp, scales, excitation))
             lots = scrambled(np.arange(steps * runs), seed=index).reshape(steps, runs) - 0.5
             state, rate = (
                 np.einsum("sfr,sr->f", x, lots / scales) for x in (sharp.states, sharp.rates)
@@ -221,6 +160,15 @@ class Responses:
         response, iterations = solve(discrete.operator + shift * discrete.mass, residual, gain)
         self._iterations += iterations
         self._is_complete = not space.extend(response) and index >= runs
+
+    def _rung(self, shift: float) -> float:
+        """The nearest shift on the ladder, whose top is that of the shortest stage."""
+        lengths = self._first.lengths
+        top = 1 / (self._first.fractions[0] * lengths.min())
+        ratio = max(RUNG, (top * lengths.sum()) ** (1 / self._rungs))
+        return float(
+            top / ratio ** np.clip(np.rint(np.log(top / shift) / np.log(ratio)), 0, self._rungs - 1)
+        )
 
     def _delivered(
         self, excitation: Excitation, plain: Trajectory, sharp: Trajectory, error: RunError
@@ -245,11 +193,9 @@ class Responses:
         return min(MOST, int(available_memory(self._discrete.comm) / 4 / (8 * size)))
 
 
-def _demanding(run: RunError) -> float:
-    """The error of a run, or that at its final time if that is larger."""
-    final = np.asarray(run.steps.energy_error)[-1] / max(
-        np.asarray(run.steps.variation)[-1], DECAYED * run.scale
-    )
+def _with_final(run: RunError, variation: float) -> float:
+    """The error of a run or, if larger, that at its final time relative to some variation."""
+    final = np.asarray(run.steps.energy_error)[-1] / max(variation, DECAYED * run.scale)
     return float(np.nan_to_num(max(run.largest, final), nan=np.inf))
 
 
@@ -274,9 +220,3 @@ def _frequency(sharp: Trajectory, scales: Floats, excitation: Excitation) -> flo
     changes = np.abs(sharp.rates[max(1, peak - 5) : peak + 6, -1, run]) / scales[run]
     age = excitation.lengths[: excitation.marked[peak]].sum()
     return float(max(changes.max(initial=0) / (sizes.max() or 1.0), 1 / age))
-
-
-def _rung(excitation: Excitation, shift: float) -> float:
-    """The nearest shift on the ladder, whose top is that of the shortest stage."""
-    top = 1 / (excitation.fractions[0] * excitation.lengths.min())
-    return float(top * RUNG ** min(0, np.rint(np.log(shift / top) / np.log(RUNG))))

@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from cem_dolfinx.online.responses import ResponseRun
+from cem_dolfinx.errors import SolveError
+from cem_dolfinx.online.response_run import ResponseRun
 from cem_dolfinx.online.run_error import RunError, StepNorms
 from cem_dolfinx.online.samples import Samples
 from cem_dolfinx.online.state import State
@@ -33,11 +34,20 @@ class Shadow:
     ) -> None:
         self._first, self._respond, self._step = first, respond, step
         self._tolerance = ROUGH
+        self._failure: str | None = None
         self._responses: ResponseRun | None = None
         self._states: Iterator[tuple[int, State]] | None = None
 
     def field(self, step: int) -> Floats:
-        """Its solution after a step, as a broken function."""
+        """Its broken solution after a step. A solver that has failed is not run again."""
+        if self._failure is None:
+            try:
+                return self._field(step)
+            except SolveError as error:
+                self._failure = str(error)
+        raise SolveError(self._failure)
+
+    def _field(self, step: int) -> Floats:
         if self._responses is None and self._states is None:
             self._responses = self._respond(self._tolerance)
         if self._responses is not None:
@@ -82,7 +92,14 @@ class ShadowEstimate:
         return self.shadow.field(step)
 
     def run_error(self, step: int, state: State) -> RunError:
-        """The error of the run up to a step, at which it has this state."""
+        """The error of the run up to a step with this state; infinite if its shadow fails."""
+        try:
+            return self._run_error(step, state)
+        except SolveError:
+            unknown = StepNorms(self._times[step], np.inf, np.inf, 1.0, 0.0, 1.0)
+            return RunError.of([unknown], 0.0, self._norms)
+
+    def _run_error(self, step: int, state: State) -> RunError:
         while True:
             for sample in self._samples.until(step - 1):
                 if sample.step not in self._known:

@@ -12,6 +12,9 @@ from cem_dolfinx.problem.operators import Operator, Term
 from cem_dolfinx.problem.shapes import Shapes
 from cem_dolfinx.solvers import Options
 
+#: A system keeps the factorisations of so many operators.
+KEPT_SOLVERS = 3
+
 
 class Factorized(Protocol):
     """A matrix that is ready for solves."""
@@ -78,7 +81,7 @@ class System(Span):
     ) -> None:
         super().__init__(discrete)
         self.options, self.extension = options, extension
-        self._solvers = LRUCache(3)
+        self._solvers = LRUCache(KEPT_SOLVERS)
 
     @abstractmethod
     def product(self, term: Term, coefficients: Floats) -> Floats:

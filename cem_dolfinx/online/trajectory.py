@@ -24,6 +24,7 @@ class Trajectory:
 
     Attributes:
         states: The coordinates of u, as ``[marked step, function, run]``.
+        is_bounded: Whether no step has blown up.
         rates: Those of the scheme's ∂u/∂t, with which M ∂u/∂t + 𝒜u = f + q.
     """
 
@@ -45,7 +46,9 @@ class Trajectory:
                 state, stored = self._step(state, inputs[index], step - 1)
                 self.states[index], self.rates[index] = state, (state - stored) / self._span
                 done = step
-        if not (bounded := np.abs(self.states).max(axis=(1, 2)) < BLOWN_UP).all():
+        bounded = np.abs(self.states).max(axis=(1, 2)) < BLOWN_UP
+        self.is_bounded = bool(bounded.all())
+        if not self.is_bounded:
             self.states[bounded.argmin() :] = self.rates[bounded.argmin() :] = 0
         self._cursor = 0, state
 

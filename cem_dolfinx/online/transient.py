@@ -5,24 +5,29 @@ of its responses or, where those cannot serve, corrects every stage.
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import chain
 from typing import Any
 
+import numpy as np
+
+from cem_dolfinx.errors import SolveError
 from cem_dolfinx.offline.layers import TARGET
 from cem_dolfinx.online.excitation import Excitation
 from cem_dolfinx.online.fine import FineSystem
 from cem_dolfinx.online.galerkin import Accuracy, Equation, warn_of_rounding
 from cem_dolfinx.online.krylov import Remainder
-from cem_dolfinx.online.responses import ResponseRun, Responses
+from cem_dolfinx.online.response_run import ResponseRun
+from cem_dolfinx.online.responses import Responses
 from cem_dolfinx.online.samples import Samples
 from cem_dolfinx.online.shadow import Shadow, ShadowEstimate
 from cem_dolfinx.online.solution import Estimate, Instant, Solution
 from cem_dolfinx.online.stages import SHARPER, CorrectedStages
 from cem_dolfinx.online.state import State
 from cem_dolfinx.online.stepping import Stepping
-from cem_dolfinx.online.system import System
+from cem_dolfinx.online.system import KEPT_SOLVERS, System
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.data import Data
 from cem_dolfinx.problem.fields import FieldLike
@@ -140,17 +145,15 @@ class Transient:
         known = self._responses and self._responses.serving(excitation, tolerance)
         if self._responses is None or not known:
             self._responses = None  # free them before the next ones grow
-            self._responses = Responses(discrete, excitation, tolerance, self._progress)
-        solve = partial(self._solve, lenient=run.tolerance is None)
-        if (found := self._responses.run(known or excitation, tolerance, solve)) is None:
+            rungs = 30 if self._accuracy else KEPT_SOLVERS  # a direct solver factorises for each
+            self._responses = Responses(discrete, excitation, tolerance, self._progress, rungs)
+        if (found := self._responses.run(known or excitation, tolerance, self._solve)) is None:
             self._responses = None
         return found
 
-    def _solve(
-        self, operator: Operator, load: Floats, gain: float, *, lenient: bool
-    ) -> tuple[Floats, int]:
+    def _solve(self, operator: Operator, load: Floats, gain: float) -> tuple[Floats, int]:
         if self._accuracy is not None:
-            return self._accuracy.respond(operator, load, gain, lenient=lenient)
+            return self._accuracy.respond(operator, load, gain)
         system = self._system
         return system.prolong(system.solver(operator).solve(system.restrict(load))), 0
 
@@ -165,9 +168,7 @@ class Transient:
         return FineSystem(self._discrete, self._system.options)
 
     def _samples(self, run: Run, *, ranges_only: bool = False) -> Samples:
-        start = Range.of(self._discrete.comm, run.initial) | Range.of(
-            self._discrete.comm, run.start
-        )
+        start = Range.of(self._discrete.comm, np.append(run.initial, run.start))
         return Samples(run.first, run.time.steps, start, ranges_only=ranges_only)
 
     def _solutions(
@@ -199,17 +200,17 @@ class Transient:
     def _measured(self, state: State, instant: Instant) -> Remainder:
         """The error against the sharper run. That at the start is zero."""
         assert instant.estimate is not None
-        error = (
-            instant.estimate.field(instant.step) if instant.previous else state.fine
-        ) - state.fine
+        exact = instant.estimate.field(instant.step) if instant.previous else state.fine
+        error = exact - state.fine
         return Remainder(error, self._norms.energy(error), 0.0, 0)
 
     def _galerkin_error(self, state: State, instant: Instant) -> Remainder:
         """The error against the shadow or, if that is too rough to see it, from the residual."""
         assert isinstance(instant.estimate, ShadowEstimate)
-        measured = self._measured(state, instant)
-        if measured.norm and measured.norm > 2 * instant.estimate.shadow.noise(instant.step):
-            return measured
+        with suppress(SolveError):
+            measured = self._measured(state, instant)
+            if measured.norm and measured.norm > 2 * instant.estimate.shadow.noise(instant.step):
+                return measured
         return self._reconstructed(state, instant)
 
     def _reconstructed(self, state: State, instant: Instant) -> Remainder:

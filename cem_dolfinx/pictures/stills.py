@@ -58,13 +58,15 @@ def eigenfunctions(path: PathName, space: MultiscaleSpace, element: int) -> None
 def basis_function(path: PathName, space: MultiscaleSpace, element: int, mode: int = 0) -> None:
     """Draw the basis function ψ of a mode of an element, and its decay on a logarithmic scale."""
     marks = _Marks(space, element)
-    psi = gather(space.basis_function(element, mode)).on(marks.patch)
+    whole = gather(space.basis_function(element, mode))
+    support = marks.patch | whole.values[whole.cells].any(axis=1)  # a stable ψ reaches further
+    psi = whole.on(support)
     panel = replace(
         _signed(rf"Basis function $\psi$: element {element}, mode {mode}", psi),
-        outlines=[Outline(marks.grid.on(marks.patch)), marks.element_outline],
+        outlines=[Outline(marks.grid.on(support)), marks.element_outline],
         through=marks.centre,
     )
-    decay = replace(panel, title=r"$|\psi|$ on its patch", colours="viridis", scale="decay")
+    decay = replace(panel, title=r"$|\psi|$", colours="viridis", scale="decay")
     write_png(space.problem.comm, path, lambda: [panel, decay])
 
 

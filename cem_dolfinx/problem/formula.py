@@ -114,6 +114,7 @@ class Formula:
     Attributes:
         text: The formula as given.
         uses: The variables that occur in it.
+        numbers: The constants that do.
         has_ufl: False if it needs ``floor``, ``ceil``, ``erfc`` or ``%``, which UFL lacks.
 
     Raises:
@@ -126,13 +127,8 @@ class Formula:
             self._tree = _Parser(names).parse(text)
         except InputError as error:
             raise self._error(str(error)) from None
-        self.uses = separation.variables(self._tree)
+        self.uses, self.numbers = separation.variables(self._tree), separation.numbers(self._tree)
         self.has_ufl = all(_OPERATIONS[name].ufl for name in _operations(self._tree))
-
-    @property
-    def numbers(self) -> list[float]:
-        """The constants in it."""
-        return list(_numbers(self._tree))
 
     def __repr__(self) -> str:
         return f"Formula({self.text!r})"
@@ -315,14 +311,6 @@ def _operations(tree: Tree) -> Iterator[str]:
         yield tree[0]
         for operand in tree[1:]:
             yield from _operations(operand)
-
-
-def _numbers(tree: Tree) -> Iterator[float]:
-    if isinstance(tree, float):
-        yield tree
-    elif isinstance(tree, tuple):
-        for operand in tree[1:]:
-            yield from _numbers(operand)
 
 
 def _evaluate(tree: Tree, values: Mapping[str, np.ndarray]) -> np.ndarray:

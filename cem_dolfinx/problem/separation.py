@@ -36,6 +36,13 @@ def variables(tree: Tree) -> frozenset[str]:
     return frozenset([tree] if isinstance(tree, str) else [])
 
 
+def numbers(tree: Tree) -> list[float]:
+    """The constants that occur in a tree."""
+    if isinstance(tree, tuple):
+        return [number for operand in tree[1:] for number in numbers(operand)]
+    return [tree] if isinstance(tree, float) else []
+
+
 def separate(tree: Tree) -> list[tuple[Tree, Tree]]:
     """The pairs (shape, weight) whose products add up to the tree.
 

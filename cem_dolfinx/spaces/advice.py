@@ -1,5 +1,7 @@
 """What to tell a user whose solution is less accurate than it should be."""
 
+import math
+
 from cem_dolfinx.offline.spectral import SMALL_EIGENVALUE
 from cem_dolfinx.offline.stage import Offline
 from cem_dolfinx.online.krylov import LARGE_ERROR
@@ -24,6 +26,8 @@ def complaint(solution: Solution, offline: Offline) -> str | None:
     if error <= limit:
         return None
     remedies = " ".join(_better_runs(solution, solution.interval, offline))
+    if error == math.inf:
+        return f"The error of the run is unknown: the solver failed to measure it. {remedies}"
     return f"The estimated relative energy error is {error:.2g} at t = {time:.6g}. {remedies}"
 
 

@@ -113,6 +113,15 @@ def test_galerkin_steps_know_their_error_and_its_time(case):
     assert max(there.values()) > error / 3
 
 
+def test_a_space_too_poor_to_measure_its_error_still_solves_and_warns(comm):
+    problem = channels(comm, CELLS, 1e8, time=cem.Time(0.05, 10))
+    poor = {"modes": 1, "layers": 1, "patch_group": 1, "petsc_options": {"krylov_ksp_max_it": 70}}
+    with pytest.warns(cem.AccuracyWarning, match='is unknown.*localization = "stable"'):
+        solution = fixed(problem, coarse=(9, 9), **poor).solve()
+    assert solution.run_error_estimate == np.inf
+    assert solution.error_estimate > 0.01
+
+
 def test_the_remedy_of_a_tolerance_works_in_a_poor_space(comm):
     problem = CASES["heating"](comm)
     run = fixed(problem, coarse=(6, 6), modes="auto", layers=1).steps(tolerance=1e-4)

@@ -1,0 +1,67 @@
+"""A run in the space of its responses, with the sharper one that measures its error."""
+
+from dataclasses import dataclass, replace
+
+from cem_dolfinx.online.excitation import Excitation
+from cem_dolfinx.online.run_error import RunError, StepNorms
+from cem_dolfinx.online.state import Particular, State
+from cem_dolfinx.online.trajectory import Trajectory
+from cem_dolfinx.parallel import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class ResponseRun:
+    """All steps of a run in the space of its responses.
+
+    Attributes:
+        excitation: The run's data.
+        particular: Its shapes, on that space.
+        plain: The steps in that space.
+        sharp: Those in the larger space that serves the estimate.
+        functions: The responses of that one.
+        error: The estimate of the run's error.
+        iterations: Those that its new responses took.
+    """
+
+    excitation: Excitation
+    particular: Particular
+    plain: Trajectory
+    sharp: Trajectory
+    functions: Floats
+    error: RunError
+    iterations: int
+
+    @property
+    def first(self) -> int:
+        """The step from which it starts."""
+        return self.excitation.first
+
+    def start(self, step: int, u: Floats) -> State:
+        """The state that is exactly a broken function, with the data of a step."""
+        weights = self.excitation.weights[:, (step - self.first) * len(self.excitation.fractions)]
+        return State.of(self.particular, weights, u)
+
+    def state(self, step: int) -> State:
+        """The state after a step."""
+        return State(self.particular, *self._split(self.plain.at(step - self.first)))
+
+    def field(self, step: int) -> Floats:
+        """The sharper solution after a step, as a broken function."""
+        weights, coefficients = self._split(self.sharp.at(step - self.first))
+        return self.particular.shapes.lifting @ weights + coefficients @ self.functions
+
+    def run_error(self, step: int, state: State) -> RunError:
+        """The error of the whole run, which is known from its start."""
+        return self.error
+
+    def passes(self, step: int, u: Floats, tolerance: float) -> bool:
+        """Whether it is so near to a broken function at a step that it may go on from there."""
+        norms = self.error.norms
+        steps = StepNorms.of(norms, 0.0, u, self.state(step).fine)
+        same = self.error.steps._replace(energy_error=steps.energy_error, l2_error=steps.l2_error)
+        return replace(self.error, steps=same).largest <= tolerance / 2
+
+    def _split(self, coordinates: Floats) -> tuple[Floats, Floats]:
+        """The weights of the shapes and the coefficients of the responses."""
+        count = len(self.excitation.weights)
+        return coordinates[:count].copy(), coordinates[count + 1 :].copy()
