@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from cem_dolfinx.errors import InputError
 from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.online.state import Particular
 from cem_dolfinx.online.system import System
@@ -13,6 +14,7 @@ from cem_dolfinx.parallel import Floats, total
 from cem_dolfinx.problem.data import Data, Datum
 from cem_dolfinx.problem.operators import Operator
 from cem_dolfinx.problem.shapes import Shapes
+from cem_dolfinx.problem.time import Time
 
 #: The number of steps whose data are looked at together, and share a pass over the patches.
 WINDOW = 12
@@ -79,6 +81,14 @@ def windows(
             for column, values in enumerate(columns):
                 weights[rows[: len(values)], column] = values
         yield shapes, weights
+
+
+def evolves(data: Data, time: Time) -> bool:
+    """Whether the correctors of some data are the evolving ones."""
+    asked = time.correctors == "evolving" and data.varies_in_time
+    if asked and not time.is_uniform:
+        raise InputError('time.correctors: "evolving" needs equal steps; use "static"')
+    return asked
 
 
 def static(

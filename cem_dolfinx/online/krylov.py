@@ -23,7 +23,7 @@ SLACK = 0.7, 0.003
 #: It takes no more steps than this.
 ESTIMATE_STEPS = 60
 #: The scaling, and a local factorisation, still serve an operator that differs by these factors.
-OLD_SCALE, OLD_FACTORS = 10.0, 1.5
+OLD_SCALE, OLD_FACTORS = 10.0, 3.0
 
 
 @dataclass(frozen=True)

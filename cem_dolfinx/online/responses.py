@@ -6,13 +6,14 @@ van den Eshof and Hochbruck (2006). Here that space grows from the residuals of 
 
 1. Take the Galerkin steps of the whole run in the space so far.
 2. Mix the fine residuals of all steps into one load r.
-3. Solve (𝒜 + σM) v = r, with σ near the frequency of the residuals, and add v to the space.
+3. Solve (𝒜 + σM) v = r, with the σ that `shifts` chooses, and add v to the space.
 
 With exact solves the residuals have rank one for each shape, and this is Arnoldi's method. The
 error of a rough solve shows in the later residuals, so the later functions correct it.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +22,7 @@ from cem_dolfinx.memory import available_memory
 from cem_dolfinx.online.excitation import Excitation
 from cem_dolfinx.online.response_run import ResponseRun
 from cem_dolfinx.online.run_error import RunError
+from cem_dolfinx.online.shifts import Shifts
 from cem_dolfinx.online.state import Particular
 from cem_dolfinx.online.subspace import ResponseSpan, Subspace
 from cem_dolfinx.online.trajectory import Trajectory
@@ -44,9 +46,11 @@ JUMPS = 2.0
 #: There are no more responses than this.
 MOST = 1000
 #: A solve is this much more accurate than the gain that the run still needs, within these bounds.
-MARGIN, GAINS = 0.02, (1e-7, 0.05)
-#: The shifts σ lie on a ladder, so that solves share their set-up. Its rungs are this far apart.
-RUNG = 3.0
+MARGIN, GAINS = 0.1, (1e-7, 0.05)
+#: The first steps go into the lifting, where no later function corrects them. They get this margin.
+FIRST_MARGIN = 0.005
+#: The run and its jumps take turns to lead the mixture of residuals. The others have this weight.
+FOLLOWING = 1e-3
 
 
 class Responses:
@@ -60,7 +64,8 @@ class Responses:
         excitation: The data of the first run.
         tolerance: The least that a run may ask for. The first solves are as accurate as it needs.
         progress: Told of each new response.
-        rungs: The most shifts to use.
+        solve: What solves for them.
+        rungs: The most different shifts to use.
     """
 
     def __init__(
@@ -69,6 +74,7 @@ class Responses:
         excitation: Excitation,
         tolerance: float,
         progress: Progress,
+        solve: Solve,
         rungs: int,
     ) -> None:
         self._discrete, self._norms, self._progress = discrete, Norms(discrete), progress
@@ -76,10 +82,13 @@ class Responses:
         shapes = excitation.shapes
         self._level = float(shapes.level[0])
         self._loads = shapes.source + shapes.influx - discrete.operator.image(shapes.level)
-        given = np.column_stack([shapes.lifting - shapes.level, excitation.initial - self._level])
+        self._solve, self._shifts = solve, Shifts(excitation, rungs)
+        self._shapes = replace(shapes, lifting=shapes.lifting + self._first_steps(excitation))
+        lifting = self._shapes.lifting - shapes.level
+        given = np.column_stack([lifting, excitation.initial - self._level])
         self._space = Subspace(discrete, self._norms, given, self._loads)
         self._particular: Particular | None = None
-        self._is_complete, self._solves, self._rungs = False, 0, rungs
+        self._is_complete = False
 
     def serving(self, excitation: Excitation, tolerance: float) -> Excitation | None:
         """Another run in terms of the first one's shapes, if these responses can serve it."""
@@ -87,28 +96,30 @@ class Responses:
             return None
         return excitation.in_terms_of(self._first, self._discrete.comm)
 
-    def run(self, excitation: Excitation, tolerance: float, solve: Solve) -> ResponseRun | None:
+    def run(self, excitation: Excitation, tolerance: float) -> ResponseRun | None:
         """A run with the first one's shapes, or None if it needs too many responses.
 
         Rounding may keep the error above the tolerance.
         """
-        errors, self._iterations = [], 0
+        errors = []
         most = self._space.given + min(self._room, 200 + 4 * excitation.weights.shape[1])
         while True:
             sharp = Trajectory(self._space, self._space.size, excitation)
             plain = Trajectory(self._space, self._trusted(), excitation)
             runs = self._errors(plain, sharp, excitation)
             is_measured = plain.is_bounded and sharp.is_bounded and plain.size > self._space.given
-            errors.append(error := self._demanded(runs) if is_measured else np.inf)
+            errors.append(self._demanded(runs) if is_measured else np.inf)
+            count = self._space.size - self._space.given
             is_met = _with_tail(errors, sharp.size - plain.size) <= tolerance / SAFETY
             if is_met or (sharp.is_bounded and (self._is_complete or _stalls(errors))):
-                self._progress("responses", self._solves, self._solves)
+                self._progress("responses", count, count)
                 return self._delivered(excitation, plain, sharp, runs[0])
             if self._space.size >= most or self._is_complete:
                 return None
-            gain = float(np.clip(MARGIN * self._tolerance / min(error, 1.0), *GAINS))
-            self._progress("responses", self._solves, self._solves + 1)
-            self._grow(sharp, np.array([run.scale for run in runs]), excitation, gain, solve)
+            self._progress("responses", count, count + 1)
+            missing = min(max(run.largest for run in runs), 1.0) if is_measured else 1.0
+            gain = min(MARGIN * self._tolerance / (missing or 1.0), GAINS[1])
+            self._grow(sharp, np.array([run.scale for run in runs]), gain)
 
     def _demanded(self, runs: list[RunError]) -> float:
         """The error that must meet the tolerance. The first run answers for its jumps too."""
@@ -136,39 +147,40 @@ class Responses:
             runs.append(RunError(steps, mean, self._norms))
         return runs
 
-    def _grow(
-        self, sharp: Trajectory, scales: Floats, excitation: Excitation, gain: float, solve: Solve
-    ) -> None:
-        """Add a response: first one to each shape, and then to mixtures of all residuals."""
+    def _first_steps(self, excitation: Excitation) -> Floats:
+        """What one Euler step adds to the lifting of each shape.
+
+        With that in the lifting, a shape leaves a residual of rank one. As a response it would
+        leave one of rank two, and the space would need twice the functions.
+        """
+        discrete, shapes, shift = self._discrete, excitation.shapes, self._shifts.middle
+        liftings, steps = (shapes.lifting - shapes.level).T, []
+        for shape, u in enumerate(liftings):
+            change = u - (excitation.initial - self._level) * (shape == 0)
+            load = self._loads[:, shape] - shift * (discrete.mass @ change)
+            load -= discrete.operator.apply(u)
+            steps.append(self._response(shift, load, FIRST_MARGIN * self._tolerance))
+        return np.array(steps).T
+
+    def _response(self, shift: float, load: Floats, gain: float) -> Floats:
+        operator = self._discrete.operator + shift * self._discrete.mass
+        response, iterations = self._solve(operator, load, max(gain, GAINS[0]))
+        self._iterations += iterations
+        return response
+
+    def _grow(self, sharp: Trajectory, scales: Floats, gain: float) -> None:
+        """Add the response to a mixture of the residuals of the run and of its jumps."""
         discrete, space = self._discrete, self._space
-        index, self._solves = self._solves, self._solves + 1
         steps, _, runs = sharp.states.shape
-        if index < runs:  # one Euler step of length 1/σ, after which the shape has rank one
-            lengths = excitation.lengths
-            shift = self._rung(np.sqrt(2 / lengths.min() / lengths.sum()))
-            state, before = np.zeros((2, space.size))
-            state[index], before[space.given - 1] = 1, index == 0
-            rate = shift * (state - before)
-        else:
-            shift = self._rung(_frequency(sharp, scales, excitation))
-            lots = scrambled(np.arange(steps * runs), seed=index).reshape(steps, runs) - 0.5
-            state, rate = (
-                np.einsum("sfr,sr->f", x, lots / scales) for x in (sharp.states, sharp.rates)
-            )
+        lots = scrambled(np.arange(steps * runs), seed=space.size).reshape(steps, runs) - 0.5
+        lots *= np.where(np.arange(runs) == space.size % runs, 1.0, FOLLOWING)
+        state, rate = (
+            np.einsum("sfr,sr->f", x, lots / scales) for x in (sharp.states, sharp.rates)
+        )
         u, change = np.array([state, rate]) @ space.functions
         residual = self._loads @ state[:runs] - discrete.mass @ change - discrete.operator.apply(u)
-        response, iterations = solve(discrete.operator + shift * discrete.mass, residual, gain)
-        self._iterations += iterations
-        self._is_complete = not space.extend(response) and index >= runs
-
-    def _rung(self, shift: float) -> float:
-        """The nearest shift on the ladder, whose top is that of the shortest stage."""
-        lengths = self._first.lengths
-        top = 1 / (self._first.fractions[0] * lengths.min())
-        ratio = max(RUNG, (top * lengths.sum()) ** (1 / self._rungs))
-        return float(
-            top / ratio ** np.clip(np.rint(np.log(top / shift) / np.log(ratio)), 0, self._rungs - 1)
-        )
+        response = self._response(self._shifts.next(space), residual, gain)
+        self._is_complete = not space.extend(response)
 
     def _delivered(
         self, excitation: Excitation, plain: Trajectory, sharp: Trajectory, error: RunError
@@ -177,10 +189,9 @@ class Responses:
         functions = self._space.functions[given:]
         if self._particular is None or self._particular.system.size != plain.size - given:
             span = ResponseSpan(self._discrete, functions[: plain.size - given])
-            self._particular = Particular(span, self._first.shapes)
-        return ResponseRun(
-            excitation, self._particular, plain, sharp, functions, error, self._iterations
-        )
+            self._particular = Particular(span, self._shapes)
+        iterations, self._iterations = self._iterations, 0
+        return ResponseRun(excitation, self._particular, plain, sharp, functions, error, iterations)
 
     @cached_property
     def _initial_mean(self) -> float:
@@ -208,15 +219,3 @@ def _with_tail(errors: list[float], ahead: int) -> float:
 def _stalls(errors: list[float]) -> bool:
     """Whether a small error has stopped falling, as it does at the level of rounding."""
     return len(errors) > 40 and 1e-7 > min(errors) > min(errors[: -max(20, len(errors) // 3)]) / 2
-
-
-def _frequency(sharp: Trajectory, scales: Floats, excitation: Excitation) -> float:
-    """How fast the newest response's coefficient changes where it is largest.
-
-    That is the time scale on which the space is still poorest, and so the best shift.
-    """
-    sizes = np.abs(sharp.states[:, -1]) / scales
-    peak, run = divmod(int(sizes.argmax()), len(scales))
-    changes = np.abs(sharp.rates[max(1, peak - 5) : peak + 6, -1, run]) / scales[run]
-    age = excitation.lengths[: excitation.marked[peak]].sum()
-    return float(max(changes.max(initial=0) / (sizes.max() or 1.0), 1 / age))

@@ -21,12 +21,7 @@ def corrector(system: CoarseSystem, kind: str, time: Time | None, *, localized: 
     discrete = system.discrete
     data = Data(discrete, _part(system.problem, kind), time, system.extension, level=0.0)
     operator = system.corrector_form(Scheme(discrete, time).implicit if time else discrete.operator)
-    if (
-        time is None
-        or time.correctors == "static"
-        or not data.varies_in_time
-        or not time.is_uniform
-    ):
+    if time is None or not forcing.evolves(data, time):
         shapes, weights = next(
             forcing.windows(data, np.array([time.end * (1 - INSIDE) if time else 0.0]), 1)
         )

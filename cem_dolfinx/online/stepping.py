@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import batched, islice
 
-from cem_dolfinx.errors import InputError
 from cem_dolfinx.online import forcing, propagator
 from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.online.forcing import Level
@@ -37,9 +36,7 @@ class Stepping:
         self._scheme = Scheme(system.discrete, time)
         self._solve: Callable[[Equation], State] = stages or Equation.solve
         self._monitor = StabilityMonitor(system.discrete, time)
-        self._evolving = time.correctors == "evolving" and data.varies_in_time and system.is_reduced
-        if self._evolving and not time.is_uniform:
-            raise InputError('time.correctors: "evolving" needs equal steps; use "static"')
+        self._evolving = system.is_reduced and forcing.evolves(data, time)
 
     def states(self, first: int, u: Floats) -> Iterator[State]:
         """The state at a first step, where it is a broken function u, and after each later one."""

@@ -1,6 +1,7 @@
 """A Galerkin system for u = z + Ψc: what steady solves and time steps need of a space."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Protocol
 
 from cem_dolfinx.cache import LRUCache
@@ -12,8 +13,8 @@ from cem_dolfinx.problem.operators import Operator, Term
 from cem_dolfinx.problem.shapes import Shapes
 from cem_dolfinx.solvers import Options
 
-#: A system keeps the factorisations of so many operators.
-KEPT_SOLVERS = 3
+#: A system keeps the factorisations of so many operators, or of more if they are small and dense.
+KEPT_SOLVERS, KEPT_DENSE = 3, 6
 
 
 class Factorized(Protocol):
@@ -81,11 +82,14 @@ class System(Span):
     ) -> None:
         super().__init__(discrete)
         self.options, self.extension = options, extension
-        self._solvers = LRUCache(KEPT_SOLVERS)
 
     @abstractmethod
     def product(self, term: Term, coefficients: Floats) -> Floats:
         """ΨᵀAΨc, for the matrix A of a term."""
+
+    @cached_property
+    def _solvers(self) -> LRUCache:
+        return LRUCache(KEPT_DENSE if self.is_dense else KEPT_SOLVERS)
 
     @abstractmethod
     def _factorize(self, operator: Operator) -> Factorized: ...

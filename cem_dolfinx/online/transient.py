@@ -146,8 +146,10 @@ class Transient:
         if self._responses is None or not known:
             self._responses = None  # free them before the next ones grow
             rungs = 30 if self._accuracy else KEPT_SOLVERS  # a direct solver factorises for each
-            self._responses = Responses(discrete, excitation, tolerance, self._progress, rungs)
-        if (found := self._responses.run(known or excitation, tolerance, self._solve)) is None:
+            self._responses = Responses(
+                discrete, excitation, tolerance, self._progress, self._solve, rungs
+            )
+        if (found := self._responses.run(known or excitation, tolerance)) is None:
             self._responses = None
         return found
 

@@ -33,12 +33,13 @@ def build(
     discrete = discretize(problem, elements.labels, elements.owners)
     check_problem(discrete, elements.bodies)
     extension = None if settings.is_stable else HarmonicExtension(discrete, options)
-    shapes = Data(discrete, problem.load, problem.time, extension).shapes()
+    data = Data(discrete, problem.load, problem.time, extension)  # refuses bad data early
     auxiliary = auxiliary_space(discrete, elements, settings, options, progress)
-    loads = corrector_loads(shapes, discrete.operator, auxiliary, settings)
     if problem.time and settings.has_target:  # such a run needs no correctors
-        loads = loads[:, :0]
-    del shapes
+        loads = np.empty((discrete.broken.size, 0))
+    else:
+        loads = corrector_loads(data.shapes(), discrete.operator, auxiliary, settings)
+    del data
     condensed = condense(discrete.operator, auxiliary, progress)
 
     def system_with(layers: int) -> tuple[CoarseSystem, Accuracy]:

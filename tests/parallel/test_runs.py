@@ -309,3 +309,5 @@ def test_evolving_correctors_refuse_unequal_steps(comm):
     problem = tank(comm, cem.Time(1, 3, growth=2, correctors="evolving"), source="t")
     with pytest.raises(cem.InputError, match="needs equal steps"):
         fixed(problem, coarse=(4, 4)).solve()
+    with pytest.raises(cem.InputError, match="needs equal steps"):
+        fixed(problem, coarse=(4, 4)).corrector("source")
