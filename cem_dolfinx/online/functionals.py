@@ -62,7 +62,8 @@ def _applied(rows: sp.csr_array, columns: Floats) -> Floats:
 
 def probes(system: Span, points: Any) -> Functional:
     """The values at some points."""
-    key = "probes", repr(points.tolist() if isinstance(points, np.ndarray) else points)
+    points = system.problem.grid.as_points(points)
+    key = "probes", points.tobytes()
 
     def build() -> Functional:
         broken = system.broken

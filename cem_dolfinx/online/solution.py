@@ -166,7 +166,6 @@ class Solution:
     def _broken(self, reference: "Solution | fem.Function") -> Floats:
         """A reference as a broken function."""
         if isinstance(reference, Solution) and reference._problem.grid is self._problem.grid:
-            # A function for each of thousands of steps would use up MPI's communicators.
             return self._system.broken.read(reference._system.broken.join(reference._state.fine))
         function = reference.u if isinstance(reference, Solution) else reference
         if function.function_space.mesh is not self._problem.grid.mesh:

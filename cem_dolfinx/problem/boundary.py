@@ -9,11 +9,13 @@ import numpy as np
 
 from cem_dolfinx.errors import InputError, choice, naming
 from cem_dolfinx.parallel import Indices, collective, distinct, total
-from cem_dolfinx.problem.coefficients import coefficient
+from cem_dolfinx.problem.coefficients import constant_in_time
+from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.problem.fields import Field, FieldLike
 from cem_dolfinx.problem.formula import Formula
 from cem_dolfinx.problem.grid import Grid
 from cem_dolfinx.problem.snapshot import Snapshot
+from cem_dolfinx.problem.surface import surface_field
 
 TYPES = ("dirichlet", "neumann", "robin", "outflow")
 
@@ -76,11 +78,7 @@ class Conditions:
     def __init__(self, grid: Grid, conditions: Sequence[Boundary], diffusion: Field) -> None:
         self.grid = grid
         exterior = grid.domain.exterior
-        selected = [_select(grid, f"boundary[{i}]", each) for i, each in enumerate(conditions)]
-        facets = distinct([exterior, *selected])
-        holder = np.full(len(facets), -1)
-        for index, found in enumerate(selected):
-            holder[np.isin(facets, found)] = index
+        facets, holder = assigned(grid.domain, conditions)
         self.parts = [
             _part(grid, f"boundary[{index}]", condition, facets[holder == index], diffusion)
             for index, condition in enumerate(conditions)
@@ -119,31 +117,41 @@ class Conditions:
         return pieces
 
 
-def _select(grid: Grid, key: str, condition: Boundary) -> Indices:
+def assigned(domain: Domain, conditions: Sequence[Boundary]) -> tuple[Indices, Indices]:
+    """The boundary facets and the inner ones with a condition; the condition of each, or -1."""
+    selected = [_select(domain, f"boundary[{i}]", each) for i, each in enumerate(conditions)]
+    facets = distinct([domain.exterior, *selected])
+    holder = np.full(len(facets), -1)
+    for index, found in enumerate(selected):
+        holder[np.isin(facets, found)] = index
+    return facets, holder
+
+
+def _select(domain: Domain, key: str, condition: Boundary) -> Indices:
     if not isinstance(condition, Boundary):
         raise InputError(f"{key}: must be a Boundary, not a {type(condition).__name__}")
-    kind, facets = choice(f"{key}.type", condition.type, TYPES), grid.domain.exterior[:0]
+    kind, facets = choice(f"{key}.type", condition.type, TYPES), domain.exterior[:0]
     with naming(f"{key}.on"):
         for name in condition.names:
-            found = grid.domain.facets(name)
+            found = domain.facets(name)
             if kind == "dirichlet":
-                found = np.union1d(found, grid.domain.inner_facets(name))
-            if not total(grid.comm, len(found)):
+                found = np.union1d(found, domain.inner_facets(name))
+            if not total(domain.comm, len(found)):
                 raise InputError(
                     f"{name!r} has no facet on the boundary of the mesh; "
                     "only a dirichlet condition can hold inside it"
                 )
             facets = np.union1d(facets, found)
     if (where := condition.where) is not None:
-        x = grid.domain.facet_midpoints(facets).T
-        with collective(grid.comm), naming(f"{key}.where"):
+        x = domain.facet_midpoints(facets).T
+        with collective(domain.comm), naming(f"{key}.where"):
             keep = (
                 Formula(where, "xyz")(x=x[0], y=x[1], z=x[2])
                 if isinstance(where, str)
                 else where(x)
             )
             facets = facets[np.broadcast_to(keep, facets.shape).astype(bool)]
-    if not total(grid.comm, len(facets)):
+    if not total(domain.comm, len(facets)):
         raise InputError(f"{key}.{'on' if where is None else 'where'}: selects no facet")
     return facets
 
@@ -154,5 +162,6 @@ def _part(grid: Grid, key: str, condition: Boundary, facets: Indices, diffusion:
         return Part(key, kind, facets, None)
     if kind != "robin":
         raise InputError(f"{key}.coefficient: only a robin condition has one; this is {kind}")
-    field = coefficient(grid, f"{key}.coefficient", condition.coefficient, diffusion)
+    field = surface_field(grid, f"{key}.coefficient", condition.coefficient, facets, diffusion)
+    constant_in_time(field).update(grid.domain.cells)
     return Part(key, kind, facets, field)

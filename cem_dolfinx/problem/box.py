@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from cem_dolfinx.errors import InputError, choice, count, positive
 from cem_dolfinx.memory import require_memory
@@ -31,10 +32,13 @@ _BYTES = {2: 1000, 3: 2500}
 
 def box_mesh(
     comm: MPI.Comm,
-    cells: Sequence[int],
+    cells: Sequence[int] | None = None,
     *,
     size: Sequence[float] | None = None,
     origin: Sequence[float] | None = None,
+    x: ArrayLike | None = None,
+    y: ArrayLike | None = None,
+    z: ArrayLike | None = None,
     cell_type: str | None = None,
 ) -> dmesh.Mesh:
     """The mesh that DOLFINx's ``create_rectangle`` or ``create_box`` gives, made on all ranks.
@@ -44,31 +48,71 @@ def box_mesh(
         cells: The number of boxes along x, y and perhaps z.
         size: The lengths of the sides; 1 by default.
         origin: The lowest corner; 0 by default.
+        x: The rising coordinates of the grid lines along x, in place of the three above.
+        y: Those along y.
+        z: Those along z, for a box.
         cell_type: ``"quadrilateral"`` or ``"triangle"``, ``"hexahedron"`` or ``"tetrahedron"``.
     """
+    if x is None and y is None and z is None:
+        lines = _even_lines(comm, cells, size, origin)
+    elif cells is not None or size is not None or origin is not None:
+        raise InputError("mesh: x, y and z take the place of cells, size and origin; give one set")
+    else:
+        given = [x, y] if z is None else [x, y, z]
+        lines = [grid_lines(f"mesh.{axis}", at) for axis, at in zip("xyz", given, strict=False)]
+        _require_room(comm, "mesh.x", [len(at) - 1 for at in lines])
+    dim, points = len(lines), [len(at) for at in lines]
+    shape = choice("mesh.cell_type", cell_type or next(iter(CUTS[dim])), CUTS[dim])
+
+    strides = np.cumprod([1, *points[:-1]])
+    offsets = (np.array(CUTS[dim][shape])[..., None] >> np.arange(dim) & 1) @ strides
+    vertices = (_share(comm, [number - 1 for number in points]) @ strides)[:, None, None] + offsets
+    places = _share(comm, points).T
+    return dmesh.create_mesh(
+        comm,
+        vertices.reshape(-1, offsets.shape[1]),
+        ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(dim,))),
+        np.column_stack([at[place] for at, place in zip(lines, places, strict=True)]),
+        dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2),  # type: ignore[call-arg]
+    )
+
+
+def grid_lines(key: str, given: ArrayLike | None) -> Floats:
+    """Return the coordinates of grid lines along one axis, which must rise."""
+    try:
+        lines = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        lines = np.empty(0)
+    if lines.ndim != 1 or len(lines) < 2 or not np.isfinite(lines).all():
+        raise InputError(f"{key}: must be a list of at least 2 finite numbers, the grid lines")
+    if not (rises := np.diff(lines) > 1e-12 * np.abs(lines[1:])).all():
+        before, after = lines[rises.argmin() :][:2]
+        raise InputError(f"{key}: the grid lines must rise, but {after} follows {before}")
+    return lines
+
+
+def _even_lines(
+    comm: MPI.Comm,
+    cells: Sequence[int] | None,
+    size: Sequence[float] | None,
+    origin: Sequence[float] | None,
+) -> list[Floats]:
+    if cells is None:
+        raise InputError("mesh: needs the number of cells, or the grid lines x and y")
     if (dim := len(cells)) not in CUTS:
         raise InputError(f"mesh.cells: needs 2 or 3 numbers, not {dim}")
     cells = [count("mesh.cells", number) for number in cells]
     sides = np.array([positive("mesh.size", side) for side in _axes("size", size, dim, 1)])
     corner = np.array(_axes("origin", origin, dim, 0), float)
-    shape = choice("mesh.cell_type", cell_type or next(iter(CUTS[dim])), CUTS[dim])
-    needed = _BYTES[dim] * math.prod(float(min(number, 10**30)) for number in cells)
-    require_memory(comm, needed, "mesh.cells: the mesh does not fit in memory; use fewer cells")
+    _require_room(comm, "mesh.cells", cells)
     if not (sides / cells > 1e-12 * np.abs(corner)).all():
         raise InputError("mesh.origin: must be finite, and near enough to 0 to tell cells apart")
+    return [corner[i] + sides[i] * (np.arange(n + 1) / n) for i, n in enumerate(cells)]
 
-    points = np.add(cells, 1)
-    strides = np.cumprod([1, *points[:-1]])
-    offsets = (np.array(CUTS[dim][shape])[..., None] >> np.arange(dim) & 1) @ strides
-    vertices = (_share(comm, cells) @ strides)[:, None, None] + offsets
-    x: Floats = corner + sides * (_share(comm, points.tolist()) / cells)
-    return dmesh.create_mesh(
-        comm,
-        vertices.reshape(-1, offsets.shape[1]),
-        ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(dim,))),
-        x,
-        dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2),  # type: ignore[call-arg]
-    )
+
+def _require_room(comm: MPI.Comm, key: str, cells: Sequence[int]) -> None:
+    needed = _BYTES[len(cells)] * math.prod(float(min(number, 10**30)) for number in cells)
+    require_memory(comm, needed, f"{key}: the mesh does not fit in memory; use fewer cells")
 
 
 def _axes(key: str, values: Sequence[float] | None, dim: int, default: float) -> Sequence[float]:

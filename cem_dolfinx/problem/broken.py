@@ -148,7 +148,7 @@ class BrokenSpace:
 
     def matrix(self, *forms: ufl.Form | None) -> sp.csr_array:
         """Assemble the sum of some bilinear forms: the blocks of this rank's subdomains."""
-        blocks = [self._assemble(fem.form(form)) for form in forms if form is not None]
+        blocks = [self._assemble(self.grid.compiled(form)) for form in forms if form is not None]
         return sum(blocks[1:], blocks[0]) if blocks else sp.csr_array((self.size, self.size))
 
     def coupled(self, blocks: sp.csr_array) -> PETSc.Mat:

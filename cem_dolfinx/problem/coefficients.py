@@ -9,19 +9,18 @@ from mpi4py import MPI
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import Floats, Mask, total
-from cem_dolfinx.problem.fields import (
-    Cellwise,
-    Field,
-    FieldLike,
-    Raster,
-    Sampled,
-    as_field,
-    takes_time,
-)
+from cem_dolfinx.problem.callables import component
+from cem_dolfinx.problem.fields import Cellwise, Field, FieldLike, Sampled, as_field
 from cem_dolfinx.problem.grid import Grid
+from cem_dolfinx.problem.raster import Raster
 from cem_dolfinx.problem.snapshot import Snapshot
 
 DIFFUSION = "equation.diffusion"
+#: The remedies for a cell that does not conduct.
+_IF_ZERO = (
+    "Leave out the cells that do not conduct with mesh.active (Domain.restricted in Python), "
+    "or give the field a floor, its least value"
+)
 
 
 class Diffusion:
@@ -43,7 +42,7 @@ class Diffusion:
         if len(rows) == 1:
             self.largest = self.mean = rows[0][0]
             self.expression, self.smallest = self.largest.expression, self.largest.at_cells()
-            self._require(self.smallest > 0, self.smallest, "must be positive")
+            self._require(self.smallest > 0, self.smallest, "must be positive", _IF_ZERO)
         else:
             self.expression = ufl.as_matrix(
                 [[0 if field.is_zero else field.expression for field in row] for row in rows]
@@ -112,11 +111,12 @@ class Diffusion:
         self._require(skew <= 1e-10 * np.abs(tensors).max(axis=(1, 2)), skew, demand)
         eigenvalues = np.linalg.eigvalsh(tensors)
         demand = "must be positive definite; its smallest eigenvalue must be positive"
-        self._require(eigenvalues[:, 0] > 0, eigenvalues[:, 0], demand)
+        self._require(eigenvalues[:, 0] > 0, eigenvalues[:, 0], demand, _IF_ZERO)
         return eigenvalues
 
-    def _require(self, valid: Mask, values: Floats, demand: str) -> None:
-        self._grid.require(valid, self._grid.domain.midpoints, values, f"{DIFFUSION}: {demand}")
+    def _require(self, valid: Mask, values: Floats, demand: str, remedy: str = "") -> None:
+        where = self._grid.domain.midpoints
+        self._grid.require(valid, where, values, f"{DIFFUSION}: {demand}", remedy)
 
 
 class Velocity:
@@ -166,21 +166,29 @@ class Velocity:
         return np.ptp(along, axis=0) / self._grid.degree
 
 
-def coefficient(grid: Grid, name: str, value: FieldLike, diffusion: Field | None = None) -> Field:
+def coefficient(grid: Grid, name: str, value: FieldLike) -> Field:
     """A field of the operator: finite, and constant in time."""
-    field = as_field(grid, name, value, diffusion)
-    if field.varies_in_time:
-        raise InputError(f"{name}: cannot depend on t, as the multiscale space is built from it")
+    field = constant_in_time(as_field(grid, name, value))
     field.require_finite()
     field.update(grid.domain.cells)
     return field
 
 
+def constant_in_time(field: Field) -> Field:
+    """Return a field of the operator, which must not depend on the time."""
+    if field.varies_in_time:
+        raise InputError(
+            f"{field.name}: cannot depend on t, as the multiscale space is built from it"
+        )
+    field.warn_if_frozen()
+    return field
+
+
 def _diffusivity(grid: Grid, value: FieldLike) -> Field:
     field = as_field(grid, DIFFUSION, value)
-    if isinstance(field, Sampled) and field.is_interpolated and not field.varies_in_time:
+    if isinstance(field, Sampled) and field.is_interpolated:
         # An interpolant would undershoot at a jump.
-        return Cellwise(grid, DIFFUSION, field.at_cells())
+        return Cellwise(grid, DIFFUSION, constant_in_time(field).at_cells())
     return coefficient(grid, DIFFUSION, field)
 
 
@@ -202,9 +210,9 @@ def _velocity_components(value: FieldLike, dim: int) -> list[Any] | None:
     array = value.values if isinstance(value, Raster) else value
     if isinstance(array, np.ndarray) and array.ndim == dim + 1:
         axes = [axis for axis in (0, -1) if array.shape[axis] == dim]
-        return [Raster(a) for a in np.moveaxis(array, axes[0], 0)] if len(axes) == 1 else None
+        lines = value.lines if isinstance(value, Raster) else None
+        layers = np.moveaxis(array, axes[0], 0) if len(axes) == 1 else ()
+        return [Raster(layer, lines=lines) for layer in layers] or None
     if callable(value) and not isinstance(value, ufl.core.expr.Expr):
-        if takes_time(value):
-            return [value] * dim  # refused by name, as any coefficient that depends on t
-        return [lambda x, i=i: value(x)[i] for i in range(dim)]
+        return [component(value, index) for index in range(dim)]
     return None

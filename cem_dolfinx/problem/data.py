@@ -13,6 +13,7 @@ from dolfinx import fem
 from cem_dolfinx.errors import AccuracyWarning, InputError, naming
 from cem_dolfinx.parallel import Floats, Indices, collective, scrambled, total
 from cem_dolfinx.problem import pulses
+from cem_dolfinx.problem.callables import with_time
 from cem_dolfinx.problem.discrete import DiscreteProblem
 from cem_dolfinx.problem.fields import Field, FieldLike, Separable, Written, as_field
 from cem_dolfinx.problem.formula import Formula
@@ -20,6 +21,7 @@ from cem_dolfinx.problem.lifting import HarmonicExtension, initial_level, nodal_
 from cem_dolfinx.problem.norms import Range
 from cem_dolfinx.problem.problem import Load
 from cem_dolfinx.problem.shapes import Shapes
+from cem_dolfinx.problem.surface import OnFacets, surface_field
 from cem_dolfinx.problem.time import Time
 
 #: Data that cannot be split is searched for pulses among about so many of its values.
@@ -41,9 +43,12 @@ class Datum:
         self.slot, self._discrete, self._grid = slot, discrete, problem.grid
         self.comm, self._conditions = problem.comm, problem.conditions
         self._part = problem.conditions.parts[slot] if isinstance(slot, int) else None
-        diffusion = problem.diffusion.largest if self._part else None
-        self.field: Field = as_field(problem.grid, _key(slot), value, diffusion)
-        self.is_nodal = self._part.type == "dirichlet" if self._part else slot == "lifting"
+        part, key, diffusion = self._part, _key(slot), problem.diffusion.largest
+        self.is_nodal = part.type == "dirichlet" if part else slot == "lifting"
+        if part and not self.is_nodal:
+            self.field: Field = surface_field(problem.grid, key, value, part.facets, diffusion)
+        else:
+            self.field = as_field(problem.grid, key, value, diffusion if part else None)
 
     def sample(self, time: float = 0.0) -> Floats:
         """The vector at a time: nodal values, or an assembled load."""
@@ -79,11 +84,8 @@ class Datum:
 
     @cached_property
     def _cells(self) -> Any:
-        grid = self._grid
-        if self._part is None:
-            return grid.domain.cells
-        cells = grid.mesh.topology.connectivity(grid.dim - 1, grid.dim)
-        return np.unique(cells.array[cells.offsets[self._part.facets]])
+        domain, part = self._grid.domain, self._part
+        return domain.cells if part is None else np.unique(domain.cells_behind(part.facets))
 
     @cached_property
     def _forms(self) -> list[fem.Form]:
@@ -93,7 +95,8 @@ class Datum:
         if self._part is None:
             return [fem.form(forms.source(value))]
         pieces = self._conditions.pieces
-        return [fem.form(forms.influx(value, facets)) for i, facets in pieces if i == self.slot]
+        influxes = [forms.influx(value, facets) for i, facets in pieces if i == self.slot]
+        return [self._grid.compiled(form) for form in influxes]
 
 
 class Data:
@@ -121,7 +124,7 @@ class Data:
         level: float | None = None,
     ) -> None:
         self._discrete, self._time, self._level = discrete, time, level
-        self._terms = _terms(discrete, load, time.end if time else 1.0)
+        self._terms = _terms(discrete, load, time)
         present = [(datum, weight) for datum, weight in self._terms if not datum.field.is_zero]
         varying = [d for d, weight in present if d.field.varies_in_time or weight != "1"]
         self.varies_in_time = bool(varying)
@@ -213,7 +216,8 @@ class Data:
             if datum.slot == "lifting" or (vector is not None and weight == "1"):
                 continue
             if vector is None:
-                formula = datum.field.formula if isinstance(datum.field, Written) else None
+                field = datum.field.sampled if isinstance(datum.field, OnFacets) else datum.field
+                formula = field.formula if isinstance(field, Written) else None
                 times = pulses.inner_times(time, 400, formula.numbers if formula else [])
                 values = datum.trace(np.append(times, ends))
             else:
@@ -247,19 +251,20 @@ class Data:
             )
 
 
-def _terms(discrete: DiscreteProblem, load: Load, end: float) -> list[tuple[Datum, Weight]]:
+def _terms(discrete: DiscreteProblem, load: Load, time: Time | None) -> list[tuple[Datum, Weight]]:
     """The fields of a load, each with its weight in time."""
-    domain = discrete.grid.domain
+    domain, end = discrete.grid.domain, time.end if time else 1.0
     lower, upper = (np.append(x, 0.0) for x in (domain.lower, domain.upper))
     bounds = dict(zip("xyz", zip(lower, upper, strict=True), strict=False), t=(0.0, end))
     given: dict[Slot, FieldLike] = {"source": load.source, "lifting": load.lifting}
     given.update(enumerate(discrete.problem.boundary_values(load)))
     terms = []
     for slot, value in given.items():
-        for shape, weight in _split(slot, value, bounds):
+        for shape, weight in _split(slot, with_time(value) if time else value, bounds):
             terms.append((datum := Datum(discrete, slot, shape), weight))
             if isinstance(value, Separable) and datum.field.varies_in_time:
                 raise InputError(f"{_key(slot)}: a shape cannot depend on t")
+            datum.field.warn_if_frozen()
     return terms
 
 

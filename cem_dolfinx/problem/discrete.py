@@ -73,6 +73,7 @@ def discretize(problem: Problem, labels: Indices, owners: Indices) -> DiscretePr
 
     diffusion = broken.matrix(forms.diffusion())
     exchange = broken.matrix(*forms.exchange(conditions.natural))
+    broken.require_finite(exchange.diagonal(), "boundary: the coefficient of a condition")
     throughflow = broken.matrix(forms.throughflow(conditions.natural))
     convection = broken.matrix(forms.convection())
     boundary = exchange - throughflow

@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Mapping
 from functools import cached_property
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -75,13 +76,27 @@ class Domain:
         """The volume of the whole mesh."""
         return float(total(self.comm, self.volumes.sum()))
 
+    @property
+    def extents(self) -> Floats:
+        """For each axis, where each owned cell starts and where it ends."""
+        corners = self.mesh.geometry.dofmaps[0][: self.owned_cells].T.copy()
+        along = (x[corners] for x in self.mesh.geometry.x.T[: self.dim])
+        return np.array([(x.min(axis=0), x.max(axis=0)) for x in along])
+
     @cached_property
     def spans(self) -> Floats:
-        """The extent of each owned cell along each axis."""
-        corners = self.mesh.geometry.dofmaps[0][: self.owned_cells].T.copy()
-        return np.column_stack(
-            [np.ptp(x[corners], axis=0) for x in self.mesh.geometry.x.T[: self.dim]]
-        )
+        """The length of each owned cell along each axis."""
+        return np.diff(self.extents, axis=1)[:, 0].T.copy()
+
+    @cached_property
+    def surface(self) -> tuple[dmesh.Mesh, dmesh.EntityMap]:
+        """The mesh of the boundary facets, and the map from its cells to them."""
+        return dmesh.create_submesh(self.mesh, self.dim - 1, self.exterior)[:2]
+
+    def cells_behind(self, facets: Indices) -> Indices:
+        """The cell that each of some boundary facets belongs to."""
+        cells = self.mesh.topology.connectivity(self.dim - 1, self.dim)
+        return cells.array[cells.offsets[facets]]
 
     def facet_midpoints(self, facets: Indices) -> Floats:
         """The midpoints of some facets, with shape ``(facets, 3)``."""
@@ -114,6 +129,13 @@ class Domain:
             values = np.unique(np.concatenate(self.comm.allgather(np.unique(tags.values))))
             return {str(value): tags.find(value) for value in values}
         return {str(name): np.asarray(found, np.int32) for name, found in (tags or {}).items()}
+
+
+def geometry_element(mesh: dmesh.Mesh) -> basix.finite_element.FiniteElement:
+    """The scalar element whose functions map the reference cell onto each cell."""
+    cmap, lagrange = mesh.geometry.cmaps[0], basix.ElementFamily.P
+    variant = basix.LagrangeVariant(cmap.variant)
+    return basix.create_element(lagrange, mesh.basix_cell(), cmap.degree, variant)
 
 
 def _known(name: str | int, names: list[str], what: str) -> str:

@@ -1,6 +1,5 @@
 """Scalar fields in every form that users give them, seen by UFL and by NumPy alike."""
 
-import inspect
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -14,25 +13,25 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from mpi4py import MPI
-from ufl.algorithms.analysis import extract_constants, extract_type
+from ufl.algorithms.analysis import extract_coefficients, extract_constants, extract_type
 from ufl.domain import extract_domains
 
 from cem_dolfinx.errors import AccuracyWarning, InputError, naming
 from cem_dolfinx.parallel import Floats, Indices, collective, total
+from cem_dolfinx.problem.callables import takes_time, with_time
 from cem_dolfinx.problem.formula import Formula
 from cem_dolfinx.problem.grid import Grid
+from cem_dolfinx.problem.raster import Raster
 
 #: A number, a formula, a callable ``f(x)`` or ``f(x, t)``, an array, a mapping from materials to
 #: numbers, a DOLFINx function or constant, or a UFL expression.
 type FieldLike = Any
 
-
-@dataclass(frozen=True)
-class Raster:
-    """An array ``[iy, ix]`` or ``[iz, iy, ix]`` that is stretched over the bounding box."""
-
-    values: Floats
+#: The remedies for a cell without data.
+_IF_MISSING = (
+    "Leave such cells out with mesh.active (Domain.restricted in Python), "
+    "or give the field a floor, its least value"
+)
 
 
 @dataclass(frozen=True)
@@ -76,6 +75,9 @@ class Field(ABC):
         """The values at the midpoints of some cells at each time, without communication."""
         return repeat(self.at_cells()[cells], len(times))
 
+    def warn_if_frozen(self) -> None:  # noqa: B027
+        """Warn if it is an ``f(x, t=0.0)`` that keeps its default while the problem's time runs."""
+
     def require_finite(self) -> None:
         """Raise if a value on a cell is NaN or infinite, and say where."""
         values, where = self.at_cells(), self.grid.domain.midpoints
@@ -112,6 +114,8 @@ class Cellwise(Field):
     def __init__(self, grid: Grid, name: str, values: Floats) -> None:
         super().__init__(grid, name)
         where = grid.domain.midpoints[: len(values)]
+        present, values = ~np.ma.getmaskarray(values), np.ma.filled(values, np.nan)
+        grid.require(present, where, None, f"{name}: has no data", _IF_MISSING)
         grid.require(np.isfinite(values), where, values, f"{name}: must be finite")
         self._function = grid.cell_function(values)
 
@@ -136,6 +140,7 @@ class ByMaterial(Cellwise):
             self.parts[material] = field = as_field(grid, f"{name}.materials.{material}", value)
             if field.varies_in_time:
                 raise InputError(f"{field.name}: a material's value cannot depend on t")
+            field.warn_if_frozen()
             cells = cells[cells < len(values)]
             values[cells], given[cells] = field.at_cells()[cells], True
         names = ", ".join(grid.domain.materials)
@@ -147,15 +152,29 @@ class ByMaterial(Cellwise):
 
 
 class Symbolic(Field):
-    """A UFL expression, a DOLFINx function or a constant."""
+    """A UFL expression, a DOLFINx function or a constant.
 
-    def __init__(self, grid: Grid, name: str, expression: Any) -> None:
+    Attributes:
+        on_facets: Whether it is integrated over facets alone, and so may use their normal.
+    """
+
+    def __init__(self, grid: Grid, name: str, expression: Any, *, on_facets: bool = False) -> None:
         super().__init__(grid, name)
         if expression.ufl_shape:
             raise InputError(f"{name}: must be a scalar, but has shape {expression.ufl_shape}")
         if any(domain != grid.mesh.ufl_domain() for domain in extract_domains(expression)):
             raise InputError(f"{name}: lives on another mesh; interpolate it onto the problem's")
-        self._expression = expression
+        self._expression, self.on_facets = expression, on_facets
+        self._needs_facet = bool(extract_type(expression, ufl.classes.GeometricFacetQuantity))
+        elements = [function.ufl_element() for function in extract_coefficients(expression)]
+        self._needs_quadrature = any(element.is_quadrature for element in elements)
+        if self._needs_facet and not on_facets:
+            raise InputError(
+                f"{name}: FacetNormal and other quantities of a facet have no value here; "
+                "they can be used in neumann, robin and outflow conditions"
+            )
+        if on_facets:
+            self._refuse_quadrature()
         self.varies_in_time = any(c is grid.clock for c in extract_constants(expression))
         self.is_cellwise = ufl.checks.is_cellwise_constant(expression)
 
@@ -171,14 +190,22 @@ class Symbolic(Field):
 
     def over_time(self, cells: Indices, times: Floats) -> Iterator[Floats]:
         grid, points = self.grid, self.grid.cell_space.element.interpolation_points
-        if extract_type(self._expression, ufl.classes.GeometricFacetQuantity):
-            return repeat(np.zeros(len(cells)), len(times))  # it has no value inside a cell
+        if self._needs_facet or self._needs_quadrature:
+            return repeat(np.zeros(len(cells)), len(times))  # it has no value at a midpoint
         compiled = fem.Expression(self._expression, points, comm=grid.comm)
         return (
             np.asarray(compiled.eval(grid.mesh, cells), float) for _ in map(grid.set_time, times)
         )
 
+    def _refuse_quadrature(self) -> None:
+        if self._needs_quadrature:
+            raise InputError(
+                f"{self.name}: a function of a Quadrature element has values at its own points "
+                'alone; project it onto a space such as ("DG", 0) or ("DG", 1)'
+            )
+
     def _evaluate(self, space: fem.FunctionSpace) -> Floats:
+        self._refuse_quadrature()
         points = space.element.interpolation_points
         compiled = fem.Expression(self._expression, points, comm=self.grid.comm)
         cells = self.grid.domain.cells
@@ -201,6 +228,22 @@ class Sampled(Field):
         self._function = function
         self.varies_in_time = takes_time(function)
 
+    def warn_if_frozen(self) -> None:
+        timed, end = with_time(self._function), self.grid.end
+        if timed is self._function or end is None:
+            return
+        x = self.grid.domain.midpoints.T
+        with collective(self.grid.comm):
+            frozen = self._function(x)
+            differs = any(np.any(timed(x, t) != frozen) for t in (end / np.e, end))
+        if total(self.grid.comm, int(differs)):
+            warnings.warn(
+                f"{self.name}: cannot depend on t, so the callable keeps its default time "
+                "throughout the run. If that is meant, give lambda x: f(x).",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+
     @cached_property
     def expression(self) -> Any:
         degree, inside = self.grid.degree + 1, basix.LagrangeVariant.gl_centroid
@@ -210,21 +253,22 @@ class Sampled(Field):
     def update(self, cells: Indices) -> None:
         function = self.expression
         with collective(self.grid.comm):
-            function.interpolate(self._at, cells)
+            function.interpolate(self.at, cells)
 
     def at_cells(self) -> Floats:
         with collective(self.grid.comm):
-            return self._at(self.grid.domain.midpoints.T)
+            return self.at(self.grid.domain.midpoints.T)
 
     def at_nodes(self, nodes: Indices) -> Floats:
         with collective(self.grid.comm):
-            return self._at(self.grid.points[nodes].T)
+            return self.at(self.grid.points[nodes].T)
 
     def over_time(self, cells: Indices, times: Floats) -> Iterator[Floats]:
         x = self.grid.domain.midpoints[cells].T
-        return (self._at(x) for _ in map(self.grid.set_time, times))
+        return (self.at(x) for _ in map(self.grid.set_time, times))
 
-    def _at(self, x: Floats) -> Floats:
+    def at(self, x: Floats) -> Floats:
+        """The values at some points, without communication."""
         time = [float(self.grid.clock.value)] if self.varies_in_time else []
         values = np.asarray(self._function(x, *time), dtype=float)
         if values.shape not in ((), x.shape[1:]):
@@ -258,13 +302,13 @@ class Written(Sampled):
 
     def at_cells(self) -> Floats:
         diffusion = self.diffusion.at_cells() if self.diffusion else 0.0
-        return self._at(self.grid.domain.midpoints.T, diffusion)
+        return self.at(self.grid.domain.midpoints.T, diffusion)
 
     def at_nodes(self, nodes: Indices) -> Floats:
         diffusion = self.diffusion.at_nodes(nodes) if self.diffusion else 0.0
-        return self._at(self.grid.points[nodes].T, diffusion)
+        return self.at(self.grid.points[nodes].T, diffusion)
 
-    def _at(self, x: Floats, diffusion: Floats | float = 1.0) -> Floats:
+    def at(self, x: Floats, diffusion: Floats | float = 1.0) -> Floats:
         time = float(self.grid.clock.value)
         values = self.formula(x=x[0], y=x[1], z=x[2], t=time, diffusion=diffusion)
         return np.array(np.broadcast_to(values, x.shape[1:]))
@@ -288,7 +332,7 @@ def as_field(grid: Grid, name: str, value: FieldLike, diffusion: Field | None = 
         case ufl.core.expr.Expr():
             return Symbolic(grid, name, value)
         case Raster():
-            return Cellwise(grid, name, _stretched(grid, name, value.values))
+            return Cellwise(grid, name, value.at_cells(grid.domain, name))
         case np.ndarray() if value.ndim == 1:
             with collective(grid.comm):
                 if len(value) not in (grid.domain.owned_cells, len(grid.domain.cells)):
@@ -301,38 +345,3 @@ def as_field(grid: Grid, name: str, value: FieldLike, diffusion: Field | None = 
         case _ if callable(value):
             return Sampled(grid, name, value)
     raise InputError(f"{name}: a scalar field cannot be made of a {type(value).__name__}")
-
-
-def takes_time(function: Callable[..., Any]) -> bool:
-    """Whether a callable needs a second argument, the time."""
-    try:
-        parameters = list(inspect.signature(function).parameters.values())
-    except (TypeError, ValueError):
-        return False
-    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    return len(positional) > 1 and positional[1].default is inspect.Parameter.empty
-
-
-def _stretched(grid: Grid, name: str, values: Floats) -> Floats:
-    """Sample an array at the cell midpoints."""
-    domain, given = grid.domain, values.shape
-    if values.ndim == grid.dim + 1 and 1 in given:
-        values = values.squeeze(given.index(1))
-    if values.ndim != grid.dim or not values.size:
-        raise InputError(f"{name}: an array of shape {given} does not fit a {grid.dim}-D mesh")
-    pixels = np.array(values.shape[::-1])
-    unit = (domain.midpoints[:, : grid.dim] - domain.lower) / (domain.upper - domain.lower)
-    # A midpoint on the edge between two pixels takes the upper one, whatever the rounding.
-    index = np.minimum((unit * pixels + 1e-9).astype(int), pixels - 1)
-
-    spans = domain.spans / (domain.upper - domain.lower) * pixels
-    widest = total(grid.comm, spans.max(axis=0, initial=0), MPI.MAX)
-    if widest.max() > 1.001:
-        warnings.warn(
-            f"{name}: the mesh is coarser than the field's {' × '.join(map(str, pixels))} values "
-            f"(a cell spans up to {widest.max():.3g}), so thin channels may be lost. "
-            "Refine the mesh.",
-            AccuracyWarning,
-            stacklevel=2,
-        )
-    return values[tuple(index.T[::-1])].astype(float)

@@ -3,10 +3,12 @@
 from functools import cached_property
 from typing import Any
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, geometry, la
 from mpi4py import MPI
+from ufl.domain import extract_domains
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import Floats, Indices, Mask, total
@@ -14,16 +16,30 @@ from cem_dolfinx.problem.domain import Domain
 
 
 class Grid:
-    """The continuous Lagrange space on a domain. Its degrees of freedom are called nodes."""
+    """The continuous Lagrange space on a domain. Its degrees of freedom are called nodes.
 
-    def __init__(self, domain: Domain, degree: int, clock: fem.Constant | None = None) -> None:
+    Args:
+        domain: The domain.
+        degree: That of the space.
+        clock: The constant that stands for the time.
+        end: The final time, if the problem has one.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        degree: int,
+        clock: fem.Constant | None = None,
+        end: float | None = None,
+    ) -> None:
         if degree not in (1, 2):
             raise InputError(f"mesh.degree: must be 1 or 2, not {degree!r}")
         self.domain, self.mesh, self.comm, self.dim = domain, domain.mesh, domain.comm, domain.dim
-        self.degree = degree
+        self.degree, self.end = degree, end
         self.space = fem.functionspace(self.mesh, ("Lagrange", degree))
         self.nodes = self.space.dofmap.index_map
         self.clock = fem.Constant(self.mesh, 0.0) if clock is None else clock
+        self._zeros: dict[int, fem.Function] = {}
 
     @cached_property
     def points(self) -> Floats:
@@ -51,17 +67,27 @@ class Grid:
 
     def cell_function(self, values: Any, name: str = "f") -> fem.Function:
         """The function with these values on the cells. Those of ghosts may be left out."""
-        function = fem.Function(self.cell_space, name=name)
+        function = self._zero(self.cell_space, name)
         function.x.array[self.cell_space.dofmap.list[: len(values), 0]] = values
         function.x.scatter_forward()
         return function
 
     def function(self, owned: Floats, name: str = "u") -> fem.Function:
         """The function with these values at the owned nodes."""
-        function = fem.Function(self.space, name=name)
+        function = self._zero(self.space, name)
         function.x.array[: len(owned)] = owned
         function.x.scatter_forward()
         return function
+
+    def surface_function(self) -> fem.Function:
+        """A zero function on `Domain.surface`: discontinuous, and one degree above the grid's."""
+        return self._zero(self._surface_space, "f")
+
+    def compiled(self, form: ufl.Form) -> fem.Form:
+        """Compile a form, which may hold a `surface_function`."""
+        if all(domain == self.mesh.ufl_domain() for domain in extract_domains(form)):
+            return fem.form(form)
+        return fem.form(form, entity_maps=[self.domain.surface[1]])
 
     def shared_sum(self, nodes: Indices, values: Floats | None = None) -> Floats:
         """Sum values (ones by default) into the nodes, over all ranks."""
@@ -95,25 +121,34 @@ class Grid:
         digits = np.rint(unit * 2 ** (bits - 1)).astype(np.int64)
         return digits @ (1 << bits * np.arange(self.dim))
 
-    def require(self, valid: Mask, points: Floats, values: Floats, message: str) -> None:
+    def require(
+        self, valid: Mask, points: Floats, values: Floats | None, message: str, remedy: str = ""
+    ) -> None:
         """Raise on all ranks, with the first value that is not valid and its position."""
         if not total(self.comm, int(not valid.all())):
             return
-        bad = np.flatnonzero(~valid)
+        bad, shown = np.flatnonzero(~valid), np.zeros(len(valid)) if values is None else values
         first = bad[np.argsort(self.keys(points[bad]))[:1]]
-        found = [(self.keys(points[[i]])[0], points[i].tolist(), float(values[i])) for i in first]
+        found = [(self.keys(points[[i]])[0], points[i].tolist(), float(shown[i])) for i in first]
         _, point, value = min(self.comm.allreduce(found))
         position = ", ".join(f"{x:.6g}" for x in point[: self.dim])
-        raise InputError(f"{message}, but is {value:.6g} at ({position})")
+        fault = message if values is None else f"{message}, but is {value:.6g}"
+        fault += f" at ({position})"
+        raise InputError(f"{fault}. {remedy}." if remedy else fault)
 
-    def locate(self, points: Any) -> tuple[Floats, Indices, Indices]:
-        """The points as an array, those that this rank answers for, and the cell of each point."""
+    def as_points(self, points: Any) -> Floats:
+        """What a user gave as one point or several, with a row for each."""
         try:
             given = np.array(points, dtype=float, ndmin=2)
         except (TypeError, ValueError):
             given = np.empty((0, 0))
         if given.ndim != 2 or given.shape[1] != self.dim or not np.isfinite(given).all():
             raise InputError(f"probes: each must be a point with {self.dim} finite coordinates")
+        return given
+
+    def locate(self, points: Any) -> tuple[Floats, Indices, Indices]:
+        """The points as an array, those that this rank answers for, and the cell of each point."""
+        given = self.as_points(points)
         cells = self._cells_at(np.pad(given, [(0, 0), (0, 3 - self.dim)]))
         holder = total(self.comm, np.where(cells >= 0, self.comm.rank, self.comm.size), MPI.MIN)
         if (holder == self.comm.size).any():
@@ -135,6 +170,20 @@ class Grid:
         numbers, weights = (np.zeros((len(given), nodes.shape[1]), kind) for kind in (int, float))
         numbers[mine], weights[mine] = self.numbers[nodes], np.reshape(basis, nodes.shape)
         return total(self.comm, numbers), total(self.comm, weights)
+
+    @cached_property
+    def _surface_space(self) -> fem.FunctionSpace:
+        surface, inside = self.domain.surface[0], basix.LagrangeVariant.gl_centroid
+        element = basix.ufl.element("DG", surface.basix_cell(), self.degree + 1, inside)
+        return fem.functionspace(surface, element)
+
+    def _zero(self, space: fem.FunctionSpace, name: str) -> fem.Function:
+        """A new function. Copies share their MPI communicators, of which there are only 2,048."""
+        if id(space) not in self._zeros:
+            self._zeros[id(space)] = fem.Function(space)
+        function = self._zeros[id(space)].copy()
+        function.name = name
+        return function
 
     def _cells_at(self, points: Floats) -> Indices:
         """The owned cell that holds each point, or -1."""

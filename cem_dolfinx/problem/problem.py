@@ -81,7 +81,8 @@ class Problem:
         time: Time | None = None,
         clock: fem.Constant | None = None,
     ) -> None:
-        self.grid = Grid(mesh if isinstance(mesh, Domain) else Domain(mesh), degree, clock)
+        domain = mesh if isinstance(mesh, Domain) else Domain(mesh)
+        self.grid = Grid(domain, degree, clock, time.end if time else None)
         self.comm, self.time = self.grid.comm, time
         self.stabilization = choice("equation.stabilization", stabilization, ("none", "supg"))
         self.diffusion = Diffusion.of(self.grid, diffusion)

@@ -25,8 +25,10 @@ class Snapshot:
         """
         match field:
             case Symbolic():
-                frozen = Symbolic(field.grid, field.name, self._copy(field.expression))
-                frozen.require_finite()
+                expression = self._copy(field.expression)
+                frozen = Symbolic(field.grid, field.name, expression, on_facets=field.on_facets)
+                if not field.on_facets:
+                    frozen.require_finite()
                 return frozen
             case ByMaterial():
                 parts = {name: self.of(part) for name, part in field.parts.items()}

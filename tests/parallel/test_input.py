@@ -96,3 +96,8 @@ def test_warnings(comm, changes, cause):
         cem.FineSpace(channels(comm, 8, diffusion=1.0)).solve()
     with pytest.warns(cem.AccuracyWarning, match=cause):
         cem.FineSpace(channels(comm, 8, **{"diffusion": 1.0} | changes)).solve()
+
+
+def test_a_zero_diffusion_names_its_remedies(comm):
+    with pytest.raises(cem.InputError, match=r"must be positive.*mesh\.active.*floor"):
+        channels(comm, 8, diffusion=spoilt(0))

@@ -1,0 +1,80 @@
+"""Arrays of values on a rectilinear grid, and what each cell of a mesh takes from them."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from cem_dolfinx.errors import AccuracyWarning, InputError
+from cem_dolfinx.parallel import Floats, total
+from cem_dolfinx.problem.box import grid_lines
+from cem_dolfinx.problem.domain import Domain
+
+
+@dataclass(frozen=True)
+class Raster:
+    """An array ``[iy, ix]`` or ``[iz, iy, ix]``. Each cell takes the value at its midpoint.
+
+    Args:
+        values: The array. Where a masked array is masked, there is no data.
+        lines: For x, y and perhaps z, the rising coordinates of the grid lines between and around
+            the values. Outside them there is no data. By default the array is stretched evenly
+            over the bounding box.
+    """
+
+    values: Floats
+    lines: Sequence[ArrayLike] | None = None
+
+    def at_cells(self, domain: Domain, name: str) -> np.ma.MaskedArray:
+        """The values at the midpoints of the local cells, masked where there is no data."""
+        values = self._fitted(domain.dim, name)
+        pixels, spanned, extents = [], [], domain.extents
+        outside = np.zeros(len(domain.cells), bool)
+        for axis, lines in enumerate(self._lines(domain, values.shape[::-1], name)):
+            x, count = domain.midpoints[:, axis], len(lines) - 1
+            # A midpoint on the line between two pixels takes the upper one, whatever the rounding.
+            noise = max(1e-9 * np.diff(lines).min(), 8 * np.spacing(np.abs(lines).max()))
+            pixels.append(np.searchsorted(lines, x + noise).clip(1, count) - 1)
+            outside |= (x < lines[0] - noise) | (x > lines[-1] + noise)
+            ends = np.interp(extents[axis], lines, np.arange(count + 1))
+            spanned.append(ends[1] - ends[0])
+        widest = total(domain.comm, max(each.max(initial=0) for each in spanned), MPI.MAX)
+        if widest > 1.001:
+            warnings.warn(
+                f"{name}: the mesh is coarser than the field's "
+                f"{' × '.join(map(str, values.shape[::-1]))} values (a cell spans up to "
+                f"{widest:.3g}), so thin channels may be lost. Refine the mesh.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        return np.ma.masked_where(outside, values[tuple(pixels[::-1])].astype(float))
+
+    def _fitted(self, dim: int, name: str) -> Floats:
+        """The array, without an extra axis of length 1."""
+        values = np.asanyarray(self.values)
+        given = values.shape
+        if values.ndim == dim + 1 and 1 in given:
+            values = values.squeeze(given.index(1))
+        if values.ndim != dim or not values.size:
+            raise InputError(f"{name}: an array of shape {given} does not fit a {dim}-D mesh")
+        return values
+
+    def _lines(self, domain: Domain, counts: Sequence[int], name: str) -> list[Floats]:
+        """The grid lines along each axis, for so many pixels."""
+        if self.lines is None:
+            return list(map(np.linspace, domain.lower, domain.upper, np.add(counts, 1)))
+        if len(self.lines) != domain.dim:
+            raise InputError(
+                f"{name}: needs grid lines for {domain.dim} axes, not {len(self.lines)}"
+            )
+        found = [grid_lines(f"{name}: {a}", x) for a, x in zip("xyz", self.lines, strict=False)]
+        for axis, lines, count in zip("xyz", found, counts, strict=False):
+            if len(lines) != count + 1:
+                raise InputError(
+                    f"{name}: {count} values along {axis} need {count + 1} grid lines, "
+                    f"not {len(lines)}; the array's last axis is x"
+                )
+        return found

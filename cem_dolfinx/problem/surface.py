@@ -1,0 +1,75 @@
+"""Fields on the boundary: the values and coefficients of natural conditions."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from cem_dolfinx.parallel import Floats, Indices, collective
+from cem_dolfinx.problem.domain import geometry_element
+from cem_dolfinx.problem.fields import Field, FieldLike, Sampled, Symbolic, as_field
+from cem_dolfinx.problem.grid import Grid
+
+
+class OnFacets(Field):
+    """A callable that is only ever asked for its values on some boundary facets.
+
+    UFL sees its interpolant through points inside each facet, so a jump between facets, or around
+    a corner, stays sharp.
+
+    Attributes:
+        sampled: The callable.
+    """
+
+    def __init__(self, sampled: Sampled, facets: Indices) -> None:
+        super().__init__(grid := sampled.grid, sampled.name)
+        self.sampled, self.varies_in_time = sampled, sampled.varies_in_time
+        self._facets, self._function = facets, grid.surface_function()
+        space = self._function.function_space
+        cells = grid.domain.surface[1].sub_topology_to_topology(facets.astype(np.int32), True)
+        self._dofs = space.dofmap.list[cells].ravel()
+        self._points = _interpolation_points(space, cells)
+
+    @property
+    def expression(self) -> fem.Function:
+        return self._function
+
+    def at_cells(self) -> Floats:
+        return self.sampled.at_cells()
+
+    def update(self, cells: Indices) -> None:
+        with collective(self.grid.comm):
+            if len(self._dofs):
+                self._function.x.array[self._dofs] = self.sampled.at(self._points.T)
+
+    def over_time(self, cells: Indices, times: Floats) -> Iterator[Floats]:
+        """The values at a point of each facet of some cells at each time."""
+        chosen = np.isin(self.grid.domain.cells_behind(self._facets), cells)
+        x = self._points[:: self._function.function_space.dofmap.list.shape[1]][chosen].T
+        return (self.sampled.at(x) for _ in map(self.grid.set_time, times))
+
+    def warn_if_frozen(self) -> None:
+        self.sampled.warn_if_frozen()
+
+
+def surface_field(
+    grid: Grid, name: str, value: FieldLike, facets: Indices, diffusion: Field
+) -> Field:
+    """A field that is integrated over some boundary facets. In UFL it may use their normal."""
+    if isinstance(value, ufl.core.expr.Expr):
+        return Symbolic(grid, name, value, on_facets=True)
+    field = as_field(grid, name, value, diffusion)
+    if isinstance(field, Sampled) and field.is_interpolated:
+        return OnFacets(field, facets)
+    return field
+
+
+def _interpolation_points(space: fem.FunctionSpace, cells: Indices) -> Floats:
+    """Those of some cells, in a row each. A coordinate that a cell's nodes share is exact."""
+    shape = space.mesh.geometry
+    nodes = shape.x[shape.dofmaps[0][cells]]
+    weights = geometry_element(space.mesh).tabulate(0, space.element.interpolation_points)[
+        0, ..., 0
+    ]
+    return (nodes[:, :1] + weights @ (nodes - nodes[:, :1])).reshape(-1, 3)
