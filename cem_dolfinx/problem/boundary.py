@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
+from numbers import Real
 
 import numpy as np
 
@@ -51,6 +52,12 @@ class Boundary:
         """The entries of ``on``, as texts."""
         several = isinstance(self.on, Sequence) and not isinstance(self.on, str)
         return [str(name) for name in (self.on if several else [self.on])]  # type: ignore[union-attr]
+
+    @property
+    def is_wall(self) -> bool:
+        """Whether it lets nothing pass, just as facets without a condition do."""
+        is_zero = self.value is None or (isinstance(self.value, Real) and float(self.value) == 0)
+        return is_zero and self.type.strip().lower() == "neumann"
 
 
 @dataclass(frozen=True)
@@ -133,10 +140,11 @@ def _select(domain: Domain, key: str, condition: Boundary) -> Indices:
     kind, facets = choice(f"{key}.type", condition.type, TYPES), domain.exterior[:0]
     with naming(f"{key}.on"):
         for name in condition.names:
-            found = domain.facets(name)
+            found, inner = domain.facets(name), domain.inner_facets(name)
             if kind == "dirichlet":
-                found = np.union1d(found, domain.inner_facets(name))
-            if not total(domain.comm, len(found)):
+                found = np.union1d(found, inner)
+            usable, inside = total(domain.comm, [len(found), len(inner)])
+            if not usable and (inside or not domain.is_restricted):
                 raise InputError(
                     f"{name!r} has no facet on the boundary of the mesh; "
                     "only a dirichlet condition can hold inside it"
@@ -151,8 +159,9 @@ def _select(domain: Domain, key: str, condition: Boundary) -> Indices:
                 else where(x)
             )
             facets = facets[np.broadcast_to(keep, facets.shape).astype(bool)]
-    if not total(domain.comm, len(facets)):
-        raise InputError(f"{key}.{'on' if where is None else 'where'}: selects no facet")
+    if not total(domain.comm, len(facets)) and not (domain.is_restricted and condition.is_wall):
+        cause = " on the boundary of the active cells" if domain.is_restricted else ""
+        raise InputError(f"{key}.{'on' if where is None else 'where'}: selects no facet{cause}")
     return facets
 
 

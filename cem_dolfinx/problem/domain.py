@@ -1,8 +1,9 @@
 """A mesh with names for parts of its boundary and for its materials."""
 
 import difflib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import basix
 import numpy as np
@@ -13,6 +14,7 @@ from mpi4py import MPI
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import Floats, Indices, lasting, total
+from cem_dolfinx.problem.pieces import Pieces
 
 SIDES = ("left", "right", "bottom", "top", "back", "front")
 
@@ -28,6 +30,8 @@ class Domain:
         boundaries: Facet tags, or for each name or tag the local numbers of its facets.
         materials: Cell tags, or for each name or tag the local numbers of its cells.
     """
+
+    is_restricted = False
 
     def __init__(
         self,
@@ -47,7 +51,7 @@ class Domain:
         if mesh.geometry.x.dtype != np.float64:
             raise InputError(f"mesh: its points must be float64, not {mesh.geometry.x.dtype}")
         self.boundaries = self._named(boundaries)
-        self.boundary_names = [*self.boundaries, *SIDES[: 2 * self.dim], "all"]
+        self.boundary_names = list(dict.fromkeys([*self.boundaries, *SIDES[: 2 * self.dim], "all"]))
         self.materials = self._named(materials)
         cell_map = mesh.topology.index_map(self.dim)
         self.owned_cells = cell_map.size_local
@@ -57,6 +61,32 @@ class Domain:
         self.upper: Floats = total(self.comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
         mesh.topology.create_connectivity(self.dim - 1, self.dim)
         self.exterior = dmesh.exterior_facet_indices(mesh.topology)
+
+    def restricted(self, active: Any) -> "Domain":
+        """The domain without the cells where a field is 0 or has no data.
+
+        It has a mesh of its own, in which cells that touch only at a corner or along an edge are
+        cut apart. It keeps the bounding box, the materials and the named boundaries, ``all`` among
+        them. The new walls are closed, and have the name ``inactive``.
+
+        Args:
+            active: A field in any of the forms that `Problem` takes. A mapping leaves out the
+                materials that it does not name.
+        """
+        from cem_dolfinx.problem.active import restricted  # fields are built on this module
+
+        return restricted(self, active)
+
+    def without_pockets(self, boundary: Sequence[Any]) -> "Domain":
+        """The pieces that some conditions reach, as a steady problem on a restricted domain has."""
+        from cem_dolfinx.problem.active import without_pockets
+
+        return without_pockets(self, boundary)
+
+    @cached_property
+    def pieces(self) -> Pieces:
+        """The connected parts of the mesh."""
+        return Pieces.of(self.comm, self.mesh)
 
     @cached_property
     def midpoints(self) -> Floats:
@@ -94,7 +124,7 @@ class Domain:
         return dmesh.create_submesh(self.mesh, self.dim - 1, self.exterior)[:2]
 
     def cells_behind(self, facets: Indices) -> Indices:
-        """The cell that each of some boundary facets belongs to."""
+        """The cell that each of some boundary facets belongs to; of an inner facet, one of two."""
         cells = self.mesh.topology.connectivity(self.dim - 1, self.dim)
         return cells.array[cells.offsets[facets]]
 
@@ -112,7 +142,8 @@ class Domain:
         axis, end = divmod(SIDES.index(name), 2)
         side = (self.lower, self.upper)[end][axis]
         distance = self.facet_midpoints(self.exterior)[:, axis] - side
-        return self.exterior[np.abs(distance) <= 1e-9 * (self.upper - self.lower)[axis]]
+        near = max(1e-9 * (self.upper - self.lower)[axis], 4 * np.spacing(abs(side)))
+        return self.exterior[np.abs(distance) <= near]
 
     def inner_facets(self, name: str | int) -> Indices:
         """The facets with a name or a tag that lie inside the mesh, and that this rank owns."""
@@ -138,9 +169,15 @@ def geometry_element(mesh: dmesh.Mesh) -> basix.finite_element.FiniteElement:
     return basix.create_element(lagrange, mesh.basix_cell(), cmap.degree, variant)
 
 
+def geometry_functions(mesh: dmesh.Mesh, points: Floats, derivatives: int = 0) -> Floats:
+    """Those of `geometry_element` at reference points, as ``[derivative, point, node]``."""
+    table = geometry_element(mesh).tabulate(derivatives, np.ascontiguousarray(points))
+    return np.asarray(table)[..., 0]
+
+
 def _known(name: str | int, names: list[str], what: str) -> str:
     """Match a name as it is spelt or, if that leaves no doubt, in any letter case."""
-    name, names = str(name), list(dict.fromkeys(names))
+    name = str(name)
     matches = [name] if name in names else [n for n in names if n.lower() == name.lower()]
     if len(matches) == 1:
         return matches[0]

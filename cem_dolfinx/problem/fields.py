@@ -21,7 +21,7 @@ from cem_dolfinx.parallel import Floats, Indices, collective, total
 from cem_dolfinx.problem.callables import takes_time, with_time
 from cem_dolfinx.problem.formula import Formula
 from cem_dolfinx.problem.grid import Grid
-from cem_dolfinx.problem.raster import Raster
+from cem_dolfinx.problem.raster import Raster, cell_values
 
 #: A number, a formula, a callable ``f(x)`` or ``f(x, t)``, an array, a mapping from materials to
 #: numbers, a DOLFINx function or constant, or a UFL expression.
@@ -31,6 +31,10 @@ type FieldLike = Any
 _IF_MISSING = (
     "Leave such cells out with mesh.active (Domain.restricted in Python), "
     "or give the field a floor, its least value"
+)
+_IF_RESTRICTED = (
+    ". A restricted domain has a mesh of its own, and a steady problem leaves out its pockets: "
+    "build both the field and the problem on domain.without_pockets(boundary)"
 )
 
 
@@ -116,7 +120,7 @@ class Cellwise(Field):
         where = grid.domain.midpoints[: len(values)]
         present, values = ~np.ma.getmaskarray(values), np.ma.filled(values, np.nan)
         grid.require(present, where, None, f"{name}: has no data", _IF_MISSING)
-        grid.require(np.isfinite(values), where, values, f"{name}: must be finite")
+        grid.require(np.isfinite(values), where, values, f"{name}: must be finite", _IF_MISSING)
         self._function = grid.cell_function(values)
 
     @property
@@ -163,7 +167,10 @@ class Symbolic(Field):
         if expression.ufl_shape:
             raise InputError(f"{name}: must be a scalar, but has shape {expression.ufl_shape}")
         if any(domain != grid.mesh.ufl_domain() for domain in extract_domains(expression)):
-            raise InputError(f"{name}: lives on another mesh; interpolate it onto the problem's")
+            remedy = _IF_RESTRICTED if grid.domain.is_restricted else ""
+            raise InputError(
+                f"{name}: lives on another mesh; interpolate it onto the problem's{remedy}"
+            )
         self._expression, self.on_facets = expression, on_facets
         self._needs_facet = bool(extract_type(expression, ufl.classes.GeometricFacetQuantity))
         elements = [function.ufl_element() for function in extract_coefficients(expression)]
@@ -270,7 +277,7 @@ class Sampled(Field):
     def at(self, x: Floats) -> Floats:
         """The values at some points, without communication."""
         time = [float(self.grid.clock.value)] if self.varies_in_time else []
-        values = np.asarray(self._function(x, *time), dtype=float)
+        values = np.ma.filled(np.asanyarray(self._function(x, *time), dtype=float), np.nan)
         if values.shape not in ((), x.shape[1:]):
             raise InputError(f"{self.name}: gave shape {values.shape} for {x.shape[1]} points")
         return np.array(np.broadcast_to(values, x.shape[1:]))
@@ -331,15 +338,10 @@ def as_field(grid: Grid, name: str, value: FieldLike, diffusion: Field | None = 
             return Written(grid, name, value, diffusion)
         case ufl.core.expr.Expr():
             return Symbolic(grid, name, value)
-        case Raster():
-            return Cellwise(grid, name, value.at_cells(grid.domain, name))
-        case np.ndarray() if value.ndim == 1:
-            with collective(grid.comm):
-                if len(value) not in (grid.domain.owned_cells, len(grid.domain.cells)):
-                    raise InputError(f"{name}: a flat array needs a value for each local cell")
-            return Cellwise(grid, name, value.astype(float))
-        case np.ndarray():
-            return as_field(grid, name, Raster(value) if value.ndim else float(value))
+        case np.ndarray() if not value.ndim:
+            return Uniform(grid, name, float(value))
+        case Raster() | np.ndarray():
+            return Cellwise(grid, name, cell_values(grid.domain, name, value))
         case Mapping():
             return ByMaterial(grid, name, value)
         case _ if callable(value):

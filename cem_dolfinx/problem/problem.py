@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 from cem_dolfinx.errors import AccuracyWarning, InputError, choice, naming
 from cem_dolfinx.parallel import Floats, collective, total
+from cem_dolfinx.problem.active import without_pockets
 from cem_dolfinx.problem.boundary import Boundary, Conditions
 from cem_dolfinx.problem.coefficients import Diffusion, Velocity
 from cem_dolfinx.problem.domain import Domain
@@ -47,7 +48,8 @@ class Problem:
     function or a UFL expression.
 
     Args:
-        mesh: The fine mesh, or a `Domain` if it has named boundaries or materials.
+        mesh: The fine mesh, or a `Domain` if it has named boundaries or materials. A steady
+            linear problem on a restricted domain leaves out the pockets that no condition reaches.
         diffusion: A, a field; a list is a diagonal tensor, a list of lists a full one.
         velocity: β, a list of fields or a vector-valued one. It should be free of divergence.
         source: f, a field.
@@ -82,12 +84,14 @@ class Problem:
         clock: fem.Constant | None = None,
     ) -> None:
         domain = mesh if isinstance(mesh, Domain) else Domain(mesh)
+        self.boundary = [boundary] if isinstance(boundary, Boundary) else list(boundary)
+        if domain.is_restricted and time is None and reaction is None:
+            domain = without_pockets(domain, self.boundary)
         self.grid = Grid(domain, degree, clock, time.end if time else None)
         self.comm, self.time = self.grid.comm, time
         self.stabilization = choice("equation.stabilization", stabilization, ("none", "supg"))
         self.diffusion = Diffusion.of(self.grid, diffusion)
         self.velocity = Velocity.of(self.grid, velocity)
-        self.boundary = [boundary] if isinstance(boundary, Boundary) else list(boundary)
         self.conditions = Conditions(self.grid, self.boundary, self.diffusion.largest)
         self.load = Load(source=source, values=[b.value for b in self.boundary], lifting=lifting)
         self.reaction: Any = reaction
@@ -109,6 +113,11 @@ class Problem:
         frozen.cell_peclet = frozen.largest_peclet()
         self._note_peclet(frozen.cell_peclet)
         return frozen
+
+    @property
+    def domain(self) -> Domain:
+        """The domain on which it is solved, which lacks any pockets that were left out."""
+        return self.grid.domain
 
     @property
     def function_space(self) -> fem.FunctionSpace:

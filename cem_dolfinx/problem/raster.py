@@ -9,7 +9,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from cem_dolfinx.errors import AccuracyWarning, InputError
-from cem_dolfinx.parallel import Floats, total
+from cem_dolfinx.parallel import Floats, collective, total
 from cem_dolfinx.problem.box import grid_lines
 from cem_dolfinx.problem.domain import Domain
 
@@ -78,3 +78,13 @@ class Raster:
                     f"not {len(lines)}; the array's last axis is x"
                 )
         return found
+
+
+def cell_values(domain: Domain, name: str, given: Raster | Floats) -> Floats:
+    """What a raster or an array has for the cells. A flat array has a value for each local one."""
+    if isinstance(given, Raster) or given.ndim != 1:
+        return (given if isinstance(given, Raster) else Raster(given)).at_cells(domain, name)
+    with collective(domain.comm):
+        if len(given) not in (domain.owned_cells, len(domain.cells)):
+            raise InputError(f"{name}: a flat array needs a value for each local cell")
+    return given.astype(float)

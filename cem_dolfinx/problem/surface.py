@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 from cem_dolfinx.parallel import Floats, Indices, collective
-from cem_dolfinx.problem.domain import geometry_element
+from cem_dolfinx.problem.domain import geometry_functions
 from cem_dolfinx.problem.fields import Field, FieldLike, Sampled, Symbolic, as_field
 from cem_dolfinx.problem.grid import Grid
 
@@ -69,7 +69,5 @@ def _interpolation_points(space: fem.FunctionSpace, cells: Indices) -> Floats:
     """Those of some cells, in a row each. A coordinate that a cell's nodes share is exact."""
     shape = space.mesh.geometry
     nodes = shape.x[shape.dofmaps[0][cells]]
-    weights = geometry_element(space.mesh).tabulate(0, space.element.interpolation_points)[
-        0, ..., 0
-    ]
+    weights = geometry_functions(space.mesh, space.element.interpolation_points)[0]
     return (nodes[:, :1] + weights @ (nodes - nodes[:, :1])).reshape(-1, 3)

@@ -1,0 +1,78 @@
+"""Which cells of a domain take part: the active ones, less the pockets of a steady problem."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from numbers import Real
+
+import numpy as np
+
+from cem_dolfinx.errors import AccuracyWarning, InputError, naming
+from cem_dolfinx.parallel import Indices, Mask, total
+from cem_dolfinx.problem.boundary import Boundary, assigned
+from cem_dolfinx.problem.domain import Domain
+from cem_dolfinx.problem.fields import FieldLike, as_field
+from cem_dolfinx.problem.grid import Grid
+from cem_dolfinx.problem.raster import Raster, cell_values
+from cem_dolfinx.problem.submesh import Subdomain
+
+KEY = "mesh.active"
+
+
+def restricted(domain: Domain, active: FieldLike) -> Domain:
+    """The domain without the cells where a field is 0 or has no data."""
+    kept = _is_active(Grid(domain, 1), active)
+    if not total(domain.comm, kept.sum()):
+        raise InputError(f"{KEY}: is 0, or has no data, in every cell, so nothing is left")
+    return Subdomain(domain, kept)
+
+
+def without_pockets(
+    domain: Domain, boundary: Sequence[Boundary], cells: Indices | None = None
+) -> Domain:
+    """The pieces of a domain that a condition reaches; the domain itself if all or none are.
+
+    Args:
+        domain: The domain.
+        boundary: The conditions. A ``neumann`` one with the value 0 is a wall, and reaches nothing.
+        cells: Local cells whose pieces stay as well.
+    """
+    if (pieces := domain.pieces).count == 1:
+        return domain
+    facets, holder = assigned(domain, boundary)
+    reaching = [index for index, condition in enumerate(boundary) if not condition.is_wall]
+    seeds = domain.cells_behind(facets[np.isin(holder, reaching)])
+    reached = pieces.holding(seeds if cells is None else np.append(seeds, cells))
+    if reached.all() or not reached.any():
+        return domain
+    kept = reached[pieces.labels[: domain.owned_cells]]
+    lost, volume = total(domain.comm, [np.sum(~kept), domain.volumes[~kept].sum()])
+    warnings.warn(
+        f"{KEY}: pockets that no boundary condition reaches have no steady value, and are left "
+        f"out: {np.sum(~reached)} of {pieces.count} pieces, with {lost:.0f} cells and "
+        f"{100 * volume / domain.volume:.3g} % of the volume.",
+        AccuracyWarning,
+        stacklevel=3,
+    )
+    return Subdomain(domain, kept)
+
+
+def _is_active(grid: Grid, active: FieldLike) -> Mask:
+    """Whether a field has a value other than 0 on each owned cell."""
+    domain = grid.domain
+    if isinstance(active, Mapping):
+        kept = np.zeros(domain.owned_cells, bool)
+        for material, value in active.items():
+            with naming(KEY):
+                cells = domain.material(material)
+            cells = cells[cells < len(kept)]
+            kept[cells] = _is_active(grid, value)[cells]
+        return kept
+    if isinstance(active, bool | np.bool_ | Real):
+        values = np.full(domain.owned_cells, float(active))
+    elif isinstance(active, Raster | np.ndarray):
+        values = cell_values(domain, KEY, active)
+    elif (field := as_field(grid, KEY, active)).varies_in_time:
+        raise InputError(f"{KEY}: cannot depend on t")
+    else:
+        values = field.at_cells()
+    return np.nan_to_num(np.ma.filled(values[: domain.owned_cells], 0)) != 0

@@ -1,0 +1,142 @@
+"""A mesh of some cells of another, in which cells are joined through their facets alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import la
+from dolfinx import mesh as dmesh
+from mpi4py import MPI
+
+from cem_dolfinx.parallel import Floats, Gather, Indices, Mask, deliver, offset, scrambled
+from cem_dolfinx.problem.domain import Domain, geometry_element
+from cem_dolfinx.problem.pieces import components
+
+
+class Subdomain(Domain):
+    """Some cells of a domain, dealt evenly to the ranks again. See `Domain.restricted`.
+
+    Args:
+        whole: The domain.
+        kept: Whether each of its owned cells stays.
+    """
+
+    is_restricted = True
+
+    def __init__(self, whole: Domain, kept: Mask) -> None:
+        cells = np.flatnonzero(kept)
+        mesh = _submesh(whole, cells)
+        origins = Gather(whole.comm, len(cells), mesh.topology.original_cell_index)
+        before, after = _facets_of_cells(whole.mesh)[cells], _facets_of_cells(mesh)
+
+        def facets(named: Indices) -> Indices:
+            marked = _on_any_rank(whole.mesh.topology.index_map(whole.dim - 1), named)
+            return np.unique(after[origins.read(marked[before])])
+
+        def material(named: Indices) -> Indices:
+            return np.flatnonzero(origins.read(np.isin(cells, named)))
+
+        boundaries = {name: facets(named) for name, named in whole.boundaries.items()}
+        boundaries["all"] = outside = facets(whole.facets("all"))
+        mesh.topology.create_connectivity(whole.dim - 1, whole.dim)
+        boundaries["inactive"] = np.setdiff1d(dmesh.exterior_facet_indices(mesh.topology), outside)
+        materials = {name: material(named) for name, named in whole.materials.items()}
+        super().__init__(mesh, boundaries=boundaries, materials=materials)
+        self.lower, self.upper = whole.lower, whole.upper
+
+
+def _submesh(domain: Domain, cells: Indices) -> dmesh.Mesh:
+    """Some owned cells as a mesh. A node has a copy for each fan of cells around it."""
+    comm, shape, element = domain.comm, domain.mesh.geometry, geometry_element(domain.mesh)
+    nodes, corners = shape.index_map(), shape.dofmaps[0][cells]
+    # A node of a curved cell between vertices has a copy for each combination of theirs.
+    fans, copies = _fans(domain, cells), np.zeros(corners.shape, np.int64)
+    for entities, dofs in zip(basix.topology(element.cell_type), element.entity_dofs, strict=True):
+        for vertices, inside in zip(entities, dofs, strict=True):
+            copies[:, inside] = fans[:, vertices].sum(axis=1, keepdims=True)
+
+    pairs, places = _distinct_rows(np.column_stack([corners.ravel(), copies.ravel()]))
+    held: list[Floats] = []
+
+    def number(asked: Indices) -> Indices:
+        distinct, places = _distinct_rows(asked)
+        held.append(shape.x[distinct[:, 0] - nodes.local_range[0], : domain.dim])
+        return offset(comm, len(distinct)) + places
+
+    numbers = _ask_owners(comm, nodes, pairs, number)[places].reshape(corners.shape)
+    coordinates = basix.ufl.element(
+        "Lagrange", element.cell_type, element.degree, element.lagrange_variant, shape=(domain.dim,)
+    )
+    partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2)  # type: ignore[call-arg]
+    return dmesh.create_mesh(comm, numbers, ufl.Mesh(coordinates), held[0], partitioner)
+
+
+def _fans(domain: Domain, cells: Indices) -> Indices:
+    """For each vertex of some cells, a mark that those share which facets around it connect."""
+    mesh, topology = domain.mesh, basix.topology(domain.mesh.basix_cell())
+    nodes, all_corners = mesh.geometry.index_map(), mesh.geometry.dofmaps[0][:, : len(topology[0])]
+    dropped = np.setdiff1d(domain.cells[: domain.owned_cells], cells, assume_unique=True)
+    corners = all_corners[cells]
+    cell, vertex = np.nonzero(_on_any_rank(nodes, all_corners[dropped].ravel())[corners])
+    sides = np.array([[i for i, on in enumerate(topology[-2]) if v in on] for [v] in topology[0]])
+    facets = _facets_of_cells(mesh)[cells[cell, None], sides[vertex]]
+    facets = mesh.topology.index_map(domain.dim - 1).local_to_global(facets.ravel())
+
+    def connect(asked: Indices) -> Indices:
+        """Each row holds a vertex, and the facets of one cell that meet in it."""
+        links = np.column_stack([np.repeat(asked[:, 0], domain.dim), asked[:, 1:].ravel()])
+        distinct, places = _distinct_rows(links)
+        firsts = places[:: domain.dim]
+        count, labels = components(np.repeat(firsts, domain.dim), places, len(distinct))
+        return offset(domain.comm, count) + labels[firsts].astype(np.int64)
+
+    rows = np.column_stack([corners[cell, vertex], facets.reshape(-1, domain.dim)])
+    fans = np.zeros(corners.shape, np.int64)
+    fans[cell, vertex] = scrambled(_ask_owners(domain.comm, nodes, rows, connect)) * 2**53
+    return fans
+
+
+def _ask_owners(
+    comm: MPI.Comm, nodes: Any, rows: Indices, answer: Callable[[Indices], Indices]
+) -> Indices:
+    """Get a number for each row from the owner of the local node that it starts with.
+
+    Each rank calls ``answer`` once, with the rows of all ranks, whose nodes are then global.
+    """
+    local, rows = rows[:, 0].astype(np.int32), rows.copy()
+    rows[:, 0] = nodes.local_to_global(local)
+    ranks = np.concatenate([np.full(nodes.size_local, comm.rank), nodes.owners])[local]
+    requests = deliver(comm, {int(r): (comm.rank, rows[ranks == r]) for r in np.unique(ranks)})
+    answers = answer(np.concatenate([rows[:0], *(asked for _, asked in requests)]))
+    parts = np.split(answers, np.cumsum([len(asked) for _, asked in requests], dtype=int))
+    replies = deliver(comm, {rank: part for (rank, _), part in zip(requests, parts, strict=False)})
+    numbers = np.empty(len(rows), np.int64)
+    numbers[np.argsort(ranks, kind="stable")] = np.concatenate([numbers[:0], *replies])
+    return numbers
+
+
+def _distinct_rows(rows: Indices) -> tuple[Indices, Indices]:
+    """The distinct rows, and the place of each row among them. `np.unique` is far slower."""
+    order = np.lexsort(rows.T[::-1])
+    is_new = np.diff(rows[order], axis=0, prepend=-1).any(axis=1)
+    places = np.empty_like(order)
+    places[order] = np.cumsum(is_new) - 1
+    return rows[order[is_new]], places
+
+
+def _on_any_rank(index_map: Any, indices: Indices) -> Mask:
+    """Which local entries of an index map this rank or another has among its ``indices``."""
+    marks = la.vector(index_map)
+    marks.array[indices] = 1
+    marks.scatter_reverse(la.InsertMode.add)
+    marks.scatter_forward()
+    return marks.array > 0
+
+
+def _facets_of_cells(mesh: dmesh.Mesh) -> Indices:
+    dim = mesh.topology.dim
+    mesh.topology.create_connectivity(dim, dim - 1)
+    count = len(basix.topology(mesh.basix_cell())[dim - 1])
+    return mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, count)
