@@ -1,5 +1,7 @@
 """A quick refusal of what cannot fit in memory."""
 
+from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,19 +11,20 @@ from mpi4py import MPI
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import total
 
-#: Where a container or a batch job states its limit.
-CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
+#: Where Linux names the control groups of this process, and where it keeps their limits.
+OWN_CGROUPS, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def available_memory(comm: MPI.Comm) -> float:
-    """The memory of a machine over the number of ranks on it, at its least, in bytes."""
-    memory = psutil.virtual_memory().total
-    with suppress(OSError, ValueError):
-        memory = min(memory, int(CGROUP_LIMIT.read_text()))
+    """The bytes of a rank: its least share of its machine, or of a container's or a job's limit."""
+    limits = {"machine": psutil.virtual_memory().total}
+    for file in _limit_files():
+        with suppress(OSError, ValueError):  # there is no limit, or it reads "max"
+            limits[str(file)] = int(file.read_text())
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = memory / machine.size
+    sharers = Counter(machine.allreduce(list(limits)))
     machine.Free()
-    return float(total(comm, share, MPI.MIN))
+    return float(total(comm, min(size / sharers[name] for name, size in limits.items()), MPI.MIN))
 
 
 def require_memory(comm: MPI.Comm, needed: float, remedy: str) -> None:
@@ -31,3 +34,18 @@ def require_memory(comm: MPI.Comm, needed: float, remedy: str) -> None:
             f"{remedy}. It needs about {needed / 1e9:.3g} GB a rank, "
             f"and a rank has {available / 1e9:.3g} GB"
         )
+
+
+def _limit_files() -> Iterator[Path]:
+    """Those of this process's control groups and of all that enclose them, in versions 2 and 1."""
+    entries = ["0::/"]
+    with suppress(OSError):
+        entries += OWN_CGROUPS.read_text().splitlines()
+    for entry in entries:
+        _, controllers, path = entry.split(":", 2)
+        group = Path(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            if not controllers:
+                yield CGROUPS / folder / "memory.max"
+            elif "memory" in controllers.split(","):
+                yield CGROUPS / controllers / folder / "memory.limit_in_bytes"

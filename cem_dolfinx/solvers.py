@@ -1,5 +1,6 @@
 """PETSc behind NumPy arrays: options under prefixes, matrices, and solves that raise."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -14,11 +15,14 @@ from petsc4py import PETSc
 from scipy.linalg import blas, lapack
 from threadpoolctl import ThreadpoolController
 
-from cem_dolfinx.errors import InputError, SolveError
+from cem_dolfinx.errors import AccuracyWarning, InputError, SolveError
 from cem_dolfinx.parallel import Floats, Indices, Mask, deliver
 
 SOLVERS = ("spectral", "patch", "coarse", "fine", "lifting", "krylov", "reaction")
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+#: The PCs that solve exactly. Any other, put in the place of one, gets this Krylov method.
+EXACT = ("lu", "cholesky", "qr", "svd")
+ITERATIVE = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_rtol": 1e-11}
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,17 @@ class Options:
             if key.split("_")[0] not in SOLVERS:
                 starts = ", ".join(f"{name}_" for name in SOLVERS)
                 raise InputError(f"petsc_options: {key!r} must start with one of {starts}")
-        return Options(prefix, dict(given or {}))
+        options = Options(prefix, dict(given or {}))
+        for start in ("fine_", "coarse_", "patch_", "lifting_", "spectral_st_"):
+            pc = options._value(f"{start}pc_type", "gamg" if start == "lifting_" else "lu")
+            if options._value(f"{start}ksp_type", "") in ("preonly", "none") and pc not in EXACT:
+                warnings.warn(
+                    f"petsc_options: {start}ksp_type applies the PC {pc!r} just once, which gives "
+                    f"a wrong solution unless that PC is exact. Leave {start}ksp_type out.",
+                    AccuracyWarning,
+                    stacklevel=3,
+                )
+        return options
 
     def scope(self, name: str, defaults: Mapping[str, Any] | None = None) -> "Options":
         """The options of one solver."""
@@ -47,11 +61,26 @@ class Options:
     def __contains__(self, key: str) -> bool:
         return key in self.given or PETSc.Options(self.prefix).hasName(key)
 
+    def _value(self, key: str, default: str) -> str:
+        if key in self.given:
+            return str(self.given[key]).lower()
+        return PETSc.Options(self.prefix).getString(key, default).lower()
+
+    def _fitted_defaults(self) -> dict[str, Any]:
+        """The defaults, with a Krylov method where the user has made a direct solve inexact."""
+        defaults = dict(self.defaults)
+        for start in ("", "st_"):
+            pc = f"{start}pc_type"
+            if defaults.get(f"{start}ksp_type") == "preonly" and self._value(pc, "lu") not in EXACT:
+                defaults |= {start + key: value for key, value in ITERATIVE.items()}
+        return defaults
+
     @contextmanager
     def applied(self) -> Iterator[None]:
         """Hold the options in PETSc's database during the block, and translate its errors."""
         database = PETSc.Options(self.prefix)
-        values = {k: v for k, v in self.defaults.items() if k not in self} | dict(self.given)
+        values = {k: v for k, v in self._fitted_defaults().items() if k not in self}
+        values |= self.given
         if "pc_type" in self and "pc_factor_mat_solver_type" not in self.given:
             values.pop("pc_factor_mat_solver_type", None)
         before = {key: database.getString(key, "") for key in values if database.hasName(key)}
@@ -96,6 +125,9 @@ class Solver:
 
     def solve(self, loads: Floats) -> Floats:
         """Solve for a vector, or for all the columns of a matrix at once."""
+        if loads.ndim == 2 and loads.shape[1] > 1 and self.ksp.getType() != "preonly":
+            # Of several columns, PETSc would tell only whether the last has converged.
+            return np.column_stack([self.solve(column) for column in loads.T])
         comm, rows = self.matrix.comm, self.matrix.sizes[0]
         given = np.asfortranarray(loads, dtype=float)
         result = np.zeros_like(given, order="F")

@@ -9,7 +9,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 
 
-def import_error(folder, modules):
+def import_errors(folder, modules):
     """What importing the package prints where only the given stand-in modules are installed."""
     for name, source in modules.items():
         (folder / name).parent.mkdir(exist_ok=True)
@@ -17,7 +17,22 @@ def import_error(folder, modules):
     code = f"import sys; sys.path += [{str(folder)!r}, {str(ROOT)!r}]; import cem_dolfinx"
     result = subprocess.run([sys.executable, "-ISc", code], capture_output=True, text=True)
     assert result.stderr.count("Traceback") == 1
-    return result.stderr.partition("\nImportError: ")[2]
+    return result.stderr
+
+
+def import_error(folder, modules):
+    return import_errors(folder, modules).partition("\nImportError: ")[2]
+
+
+def stack(version, scalar="float64"):
+    dolfinx = f"""
+import sys
+assert "mpi4py.MPI" in sys.modules, "MPI must be loaded first"
+__version__ = {version!r}
+default_scalar_type = type({scalar!r}, (), {{}})
+"""
+    others = dict.fromkeys(["mpi4py/MPI.py", "petsc4py.py", "slepc4py.py"], "")
+    return others | {"dolfinx.py": dolfinx}
 
 
 def test_without_dolfinx_one_message_names_the_ways_to_get_it(tmp_path):
@@ -32,14 +47,14 @@ def test_without_dolfinx_one_message_names_the_ways_to_get_it(tmp_path):
     [("0.5.2", "float64", "found DOLFINx 0.5.2"), ("0.11.0.post0", "complex128", "complex128")],
 )
 def test_an_unsuitable_dolfinx_is_refused_by_name(tmp_path, version, scalar, cause):
-    dolfinx = f"""
-import sys
-assert "mpi4py.MPI" in sys.modules, "MPI must be loaded first"
-__version__ = {version!r}
-default_scalar_type = type({scalar!r}, (), {{}})
-"""
-    others = dict.fromkeys(["mpi4py/MPI.py", "petsc4py.py", "slepc4py.py"], "")
-    assert cause in import_error(tmp_path, others | {"dolfinx.py": dolfinx})
+    assert cause in import_error(tmp_path, stack(version, scalar))
+
+
+@pytest.mark.parametrize(("version", "warns"), [("0.11.2", False), ("0.12.0.dev0", True)])
+def test_an_untried_dolfinx_draws_a_warning(tmp_path, version, warns):
+    assert (
+        "RuntimeWarning: cem_dolfinx has been tried" in import_errors(tmp_path, stack(version))
+    ) == warns
 
 
 def test_the_lock_and_the_conda_environment_cover_the_dependencies():

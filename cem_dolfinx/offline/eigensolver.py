@@ -1,6 +1,7 @@
 """SLEPc on one small matrix pencil after another."""
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -10,9 +11,16 @@ from cem_dolfinx.errors import SolveError
 from cem_dolfinx.parallel import Floats, scrambled
 from cem_dolfinx.solvers import Options, reason, serial_matrix
 
-DEFAULTS = {"st_pc_type": "lu", "st_pc_factor_mat_ordering_type": "nd", "eps_tol": 1e-8}
+DEFAULTS = {
+    "st_ksp_type": "preonly",
+    "st_pc_type": "lu",
+    "st_pc_factor_mat_ordering_type": "nd",
+    "eps_tol": 1e-8,
+}
 #: The size of the Krylov space of `next_eigenvalue`, and its relative accuracy.
 ROUGH_WIDTH, ROUGH_TOLERANCE = 6, 0.05
+#: A symmetric pencil up to this size goes to LAPACK if the Krylov method fails on it.
+RESCUED = 3000
 
 
 class EigenSolver:
@@ -35,6 +43,7 @@ class EigenSolver:
 
     def load(self, a: sp.csr_array, s: sp.csr_array) -> None:
         """Take the next pencil."""
+        self._pencil = a, s
         matrices = [serial_matrix(a), serial_matrix(s)]
         pattern = b"".join(x.tobytes() for m in (a, s) for x in (m.indptr, m.indices))
         if pattern == self._pattern:
@@ -58,7 +67,8 @@ class EigenSolver:
             The real parts of their eigenvalues, and a real basis of their eigenvectors.
         """
         width = len(known) if dense else 16 * -(-(2 * wanted + 6) // 16)
-        eps = self._solve(width, wanted, known, dense)
+        if (eps := self._solve(width, wanted, known, dense)) is None:
+            return self._rescue(wanted, known)
         values: list[float] = []
         basis: list[Floats] = []
         while len(basis) < (wanted if dense else eps.getConverged()):
@@ -69,7 +79,8 @@ class EigenSolver:
 
     def next_eigenvalue(self, known: Floats) -> float:
         """The lowest eigenvalue outside an invariant subspace, to within `ROUGH_TOLERANCE`."""
-        return complex(self._solve(ROUGH_WIDTH, 1, known, False).getEigenvalue(0)).real
+        eps = self._solve(ROUGH_WIDTH, 1, known, False)
+        return self._rescue(1, known)[0][0] if eps is None else complex(eps.getEigenvalue(0)).real
 
     def destroy(self) -> None:
         """Free the SLEPc and PETSc objects."""
@@ -78,7 +89,16 @@ class EigenSolver:
         self._pattern, self._solvers, self._matrices, self._vectors = b"", {}, [], []
         self._ksp = None
 
-    def _solve(self, width: int, wanted: int, known: Floats, dense: bool) -> SLEPc.EPS:
+    def _rescue(self, wanted: int, known: Floats) -> tuple[Floats, Floats]:
+        """As `run`, by LAPACK. Very stretched cells crowd the eigenvalues too much for Krylov."""
+        a, s = self._pencil
+        rest = np.linalg.qr(s @ known, "complete")[0][:, known.shape[1] :]
+        pencil = rest.T @ (a @ rest), rest.T @ (s @ rest)
+        values, vectors = scipy.linalg.eigh(*pencil, subset_by_index=(0, wanted - 1))
+        return values, rest @ vectors
+
+    def _solve(self, width: int, wanted: int, known: Floats, dense: bool) -> SLEPc.EPS | None:
+        """The solver that has converged, or None if `_rescue` is to take over."""
         size, count = known.shape
         eps = self._solver(width, dense)
         eps.setDimensions(wanted, width)
@@ -92,6 +112,8 @@ class EigenSolver:
             eps.setDeflationSpace(self._vectors[1 : count + 1])
         eps.solve()
         if (found := eps.getConverged()) < wanted:
+            if self.symmetric and size <= RESCUED and "eps_max_it" not in self.options:
+                return None
             raise SolveError(
                 f"The eigensolver under the prefix {self.options.prefix} did not converge on a "
                 f"coarse element: {reason(eps)} with {found} of {wanted} eigenpairs"
