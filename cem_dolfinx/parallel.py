@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from dolfinx import la
 from mpi4py import MPI
 from mpi4py.util import pkl5
 from numpy.typing import NDArray
@@ -70,6 +71,20 @@ def route(comm: MPI.Comm, rows: NDArray[Any], ranks: Indices) -> NDArray[Any]:
     """Send each row of an array to its rank. Return the rows that arrive."""
     parcels = {int(r): rows[ranks == r] for r in np.unique(ranks)}
     return np.concatenate([rows[:0], *deliver(comm, parcels)])
+
+
+def joined(comm: MPI.Comm, rows: NDArray[Any]) -> NDArray[Any]:
+    """The rows of all ranks on the first, even beyond 2 GB. The other ranks get none."""
+    return np.concatenate([rows[:0], *deliver(comm, {0: rows})])
+
+
+def shared_sum(index_map: Any, indices: Indices, values: Floats | None = None) -> Floats:
+    """Sum values (ones by default) into the local entries of an index map, over all ranks."""
+    vector = la.vector(index_map)
+    vector.array[:] = np.bincount(indices, values, len(vector.array))
+    vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array.copy()
 
 
 def distinct(arrays: Iterable[Indices]) -> Indices:

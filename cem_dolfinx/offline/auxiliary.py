@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.offline.eigensolver import EigenSolver
+from cem_dolfinx.offline.fragments import fragment_modes
 from cem_dolfinx.offline.partition import Partition
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.offline.spectral import Modes, lowest_modes
@@ -104,12 +105,17 @@ def auxiliary_space(
     (a, s), back = _permuted(_pencil(discrete, partition, settings), order), np.argsort(order)
 
     solver, modes = EigenSolver(symmetric, options), {}
+    is_fragmented = discrete.grid.domain.is_fragmented
     work = list(zip(broken.owned.tolist(), broken.bounds.tolist(), strict=True))
     with collective(broken.comm), solver.options.applied(), ExitStack() as stack:
         stack.callback(solver.destroy)
-        for index, (start, middle, _, end) in tracked(work, "spectral problems", progress):
+        for index, (start, middle, stop, end) in tracked(work, "spectral problems", progress):
             blocks = diagonal_block(a, start, end), diagonal_block(s, start, end)
-            found = lowest_modes(solver, *blocks, settings.modes, middle - start)
+            if is_fragmented:
+                kinds = np.digitize(order[start:end], [middle, stop])
+                found = fragment_modes(solver, *blocks, settings.modes, kinds)
+            else:
+                found = lowest_modes(solver, *blocks, settings.modes, middle - start)
             rows = back[start:end] - start
             modes[index] = replace(found, vectors=found.vectors[rows], loads=found.loads[rows])
     return AuxiliarySpace.of(broken, partition, modes)
@@ -120,13 +126,15 @@ def check_settings(discrete: DiscreteProblem, settings: Settings) -> None:
     broken = discrete.broken
     if settings.weight == "kappa_beta" and not discrete.problem.velocity.top_speed:
         raise InputError('multiscale.weight: "kappa_beta" needs a velocity; use "robust"')
-    nodes = int(broken.of_all(broken.bounds[:, 3] - broken.bounds[:, 0]).min())
+    sizes = broken.of_all(broken.bounds[:, 3] - broken.bounds[:, 0])
+    is_fragmented = discrete.grid.domain.is_fragmented  # then small elements take fewer modes
+    nodes = int(sizes.max() if is_fragmented else sizes.min())
     if (modes := settings.modes or 1) > nodes:
         raise InputError(
             f"multiscale.modes: {modes} is more than the {nodes} nodes of a coarse element. "
             "Use fewer modes or fewer elements."
         )
-    _require_room(broken, modes * broken.count)
+    _require_room(broken, (1 if is_fragmented else modes) * broken.count)
 
 
 def _pencil(

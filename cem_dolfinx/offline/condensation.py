@@ -113,9 +113,7 @@ def condensed_element(index: int, matrix: sp.csr_array, bounds: Indices, loads: 
         bounds: Where the element's interior, interface and Dirichlet nodes start, and their end.
         loads: P, on all the element's nodes.
     """
-    start, middle, stop, end = bounds.tolist()
-    if middle == end:  # with neither interface nor Dirichlet nodes, the interior could float
-        middle -= 1
+    start, middle, stop, _ = bounds.tolist()
     interior, interface = slice(start, middle), slice(middle, stop)
     inner, outer, modes = middle - start, stop - middle, loads.shape[1]
     inner_loads, outer_loads = loads[:inner], loads[inner : inner + outer]

@@ -10,10 +10,12 @@ import scipy.sparse as sp
 from dolfinx.mesh import MeshTags
 from mpi4py import MPI
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from cem_dolfinx.errors import InputError, count
+from cem_dolfinx.offline.graded import graded_lines, halved_boxes
 from cem_dolfinx.offline.settings import Settings
-from cem_dolfinx.parallel import Floats, Indices, collective, route, scrambled, total
+from cem_dolfinx.parallel import Floats, Indices, Mask, collective, route, scrambled, total
 from cem_dolfinx.problem.grid import Grid
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.solvers import row_of
@@ -110,7 +112,9 @@ def coarse_elements(problem: Problem, settings: Settings) -> Partition:
     if coarse is None:
         reach = problem.diffusion.reach if settings.is_stable else 1.0
         coarse = default_coarse(grid, bool(problem.time) and not settings.has_target, reach)
-    return partition(grid, coarse)
+        if isinstance(coarse, int) and (lines := graded_lines(grid.domain)):
+            coarse = _absorb_slivers(grid, halved_boxes(grid.domain, lines, coarse, reach))
+    return _without_fixed(partition(grid, coarse), problem.conditions.holder < 0)
 
 
 def partition(grid: Grid, coarse: Any) -> Partition:
@@ -163,6 +167,18 @@ def bisect(points: Any, weights: Any, parts: int) -> Indices:
         labels[low] = bisect(points[low], weights[low], parts // 2)
         labels[high] = parts // 2 + bisect(points[high], weights[high], parts - parts // 2)
     return labels
+
+
+def _without_fixed(elements: Partition, free: Mask) -> Partition:
+    """Join each element that has Dirichlet nodes alone, and so no basis, to the nearest other."""
+    grid, labels = elements.grid, elements.labels
+    movable = free[grid.space.dofmap.list[: len(labels)]].any(axis=1)
+    kept = np.flatnonzero(total(grid.comm, np.bincount(labels[movable], minlength=elements.count)))
+    if len(kept) in (0, elements.count):
+        return elements
+    nearest = kept[KDTree(elements.lattice[kept]).query(elements.lattice)[1]]
+    nearest[kept] = kept
+    return Partition(grid, elements.tags[nearest[labels]], elements.boxes)
 
 
 def _renumber(comm: MPI.Comm, labels: Indices) -> tuple[Indices, Indices]:

@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem, plot
-from mpi4py import MPI
-from mpi4py.util import pkl5
 from numpy.typing import NDArray
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.parallel import Floats, Indices, Mask
+from cem_dolfinx.parallel import Floats, Indices, Mask, joined
 
 #: VTK's linear cells, which it cuts and draws much faster than its Lagrange cells of degree 1.
 _LINEAR = {"triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}
@@ -67,8 +65,8 @@ def gather(function: fem.Function) -> Gathered:
     cells = numbers[topology.reshape(cell_count, 1 + space.element.space_dimension)[:, 1:]]
     types = _LINEAR if space.ufl_element().degree == 1 else _LAGRANGE
     return Gathered(
-        _joined(mesh.comm, points[: nodes.size_local]),
-        _joined(mesh.comm, cells),
+        joined(mesh.comm, points[: nodes.size_local]),
+        joined(mesh.comm, cells),
         types[mesh.topology.cell_name()],
         values,
         cellwise,
@@ -80,7 +78,7 @@ def gather_values(function: fem.Function) -> Floats:
     degree, space = _degree(function), function.function_space
     owned = space.dofmap.index_map.size_local
     values = function.x.array[space.dofmap.list[:owned, 0] if degree == 0 else slice(owned)]
-    return _joined(space.mesh.comm, values)
+    return joined(space.mesh.comm, values)
 
 
 def _degree(function: fem.Function) -> int:
@@ -90,8 +88,3 @@ def _degree(function: fem.Function) -> int:
     if function.ufl_shape or element.family_name != "P":
         raise InputError("function: must be a scalar in a Lagrange space, continuous or not")
     return element.degree
-
-
-def _joined(comm: MPI.Comm, rows: NDArray[Any]) -> NDArray[Any]:
-    parts = pkl5.Intracomm(comm).gather(rows)
-    return np.concatenate(parts) if parts else rows[:0]

@@ -37,6 +37,7 @@ class BrokenSpace:
 
     The copies of a subdomain are contiguous: first the interior ones, then those on the interface
     with others, face by face, then the Dirichlet ones. Their order does not depend on the ranks.
+    One node of an island counts as on the interface, as the interior would float without it.
 
     Args:
         grid: The fine grid.
@@ -49,6 +50,7 @@ class BrokenSpace:
         owned: Those of this rank.
         bounds: For each of them, where its three kinds of copies start, and where they end.
         numbers: The global node of each copy.
+        pieces: The piece of the mesh that it lies in.
         multiplicity: The number of copies of that node.
         fixed: Whether it has a Dirichlet condition.
         fixed_nodes: Whether each owned node has one.
@@ -75,12 +77,14 @@ class BrokenSpace:
         multiplicity, faces = gather.read(gather.add(marks)).T
         kinds = np.where(multiplicity > 1, INTERFACE, INTERIOR)
         kinds[gather.read(self.fixed_nodes)] = DIRICHLET
-        keys = gather.read(grid.keys(grid.points[:owned_nodes]))
+        keys, pieces = gather.read(grid.node_keys), gather.read(grid.node_pieces)
+        kinds[_anchors(pieces, keys, kinds)] = INTERFACE
         sections = 3 * subdomains + kinds
         order = np.lexsort((keys, faces, sections))
 
         self.size = len(order)
         self.numbers, self.keys = numbers[order], keys[order]
+        self.pieces = pieces[order]
         self.multiplicity = multiplicity[order].astype(np.int32)
         self.fixed = kinds[order] == DIRICHLET
         self.bounds = np.searchsorted(sections[order], 3 * self.owned[:, None] + np.arange(4))
@@ -195,3 +199,10 @@ class BrokenSpace:
             fine.mesh._cpp_object, fine.element._cpp_object, dofmap
         )
         return fem.FunctionSpace(fine.mesh, fine.ufl_element(), twin)
+
+
+def _anchors(pieces: Indices, keys: Indices, kinds: Indices) -> Indices:
+    """The last copy of each island: a piece of the mesh that has interior copies alone."""
+    floating = np.flatnonzero(np.bincount(pieces, kinds != INTERIOR)[pieces] == 0)
+    floating = floating[np.lexsort((keys[floating], pieces[floating]))]
+    return floating[np.diff(pieces[floating], append=-1) != 0]

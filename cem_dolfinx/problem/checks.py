@@ -5,26 +5,27 @@ import warnings
 import numpy as np
 
 from cem_dolfinx.errors import AccuracyWarning, InputError
-from cem_dolfinx.parallel import Indices, total
+from cem_dolfinx.parallel import Indices, Mask, scrambled, total
 from cem_dolfinx.problem.discrete import DiscreteProblem
+from cem_dolfinx.problem.grid import Grid
+from cem_dolfinx.problem.location import Candidates
+
+#: Pieces are searched for contact from about so many of their facets.
+SEARCHED = 20_000
 
 
-def check_problem(discrete: DiscreteProblem, bodies: Indices) -> None:
-    """Refuse a steady linear problem without a unique solution, and warn of leaks.
-
-    Args:
-        discrete: The problem.
-        bodies: For each subdomain, the connected body that it belongs to.
-    """
+def check_problem(discrete: DiscreteProblem, bodies: Indices | None = None) -> None:
+    """Refuse a steady linear problem without a unique solution, and warn of leaks and gaps."""
+    _warn_of_unjoined_pieces(discrete.grid)
     _warn_of_leaks(discrete)
     if discrete.problem.time is None and discrete.problem.reaction is None:
-        _require_unique(discrete, bodies)
+        _require_unique(discrete)
 
 
-def _require_unique(discrete: DiscreteProblem, bodies: Indices) -> None:
-    """Raise unless the steady problem has one solution.
+def floating_pieces(discrete: DiscreteProblem) -> Mask:
+    """In which pieces of the mesh nothing fixes the level of a steady u.
 
-    A body needs a Dirichlet node, or else nodes whose total flux depends on u and nodes whose
+    A piece needs a Dirichlet node, or else nodes whose total flux depends on u and nodes whose
     diffusive flux does.
     """
     broken, problem = discrete.broken, discrete.problem
@@ -33,14 +34,53 @@ def _require_unique(discrete: DiscreteProblem, bodies: Indices) -> None:
     exchange = discrete.exchange.matrix.diagonal()
     throughflow = discrete.throughflow.matrix.diagonal()
     marks = broken.fixed, abs(exchange) > noise, abs(exchange - throughflow) > noise
-    fixed, total_flux, diffusive_flux = (
-        np.bincount(bodies, broken.of_all(broken.subdomain_sums(mark))) > 0 for mark in marks
+    count = problem.domain.pieces.count
+    found = [np.bincount(broken.pieces[mark], minlength=count) for mark in marks]
+    fixed, total_flux, diffusive_flux = total(discrete.comm, found) > 0
+    return ~(fixed | (total_flux & diffusive_flux))
+
+
+def _require_unique(discrete: DiscreteProblem) -> None:
+    """Raise unless the steady problem has one solution."""
+    grid, floating = discrete.grid, floating_pieces(discrete)
+    fault = "boundary: the steady problem has no unique solution, as nothing fixes the level of u"
+    remedy = "Add a dirichlet condition, or a robin one with a positive coefficient"
+    if floating.all():
+        raise InputError(f"{fault} in it. {remedy}.")
+    if floating.any():
+        grid.require(
+            ~floating[grid.domain.pieces.labels],
+            grid.domain.midpoints,
+            None,
+            f"{fault} in {floating.sum()} of the {len(floating)} pieces of the mesh, which share "
+            "no node. One lies",
+            f"{remedy}; or join the pieces, or leave these out with mesh.active",
+        )
+
+
+def _warn_of_unjoined_pieces(grid: Grid) -> None:
+    """Warn if just outside a facet of one piece lies a cell of another."""
+    domain, comm = grid.domain, grid.comm
+    if (pieces := domain.pieces).count == 1:
+        return
+    facets = domain.facets("all") if domain.is_restricted else domain.exterior
+    cells, x = domain.cells_behind(facets), domain.facet_midpoints(facets)
+    outside = (x + 0.02 * (x - domain.midpoints[cells]))[:, : grid.dim]
+    within = ((outside > domain.lower) & (outside < domain.upper)).all(axis=1)
+    chosen = within & (scrambled(grid.keys(x)) * total(comm, within.sum()) < SEARCHED)
+    points, own = (
+        np.concatenate(comm.allgather(a[chosen])) for a in (outside, pieces.labels[cells])
     )
-    if not (fixed | (total_flux & diffusive_flux)).all():
-        where = "a part of the mesh that touches no other" if len(fixed) > 1 else "it"
-        raise InputError(
-            f"boundary: the steady problem has no unique solution, as nothing fixes the level of u "
-            f"in {where}. Add a dirichlet condition, or a robin one with a positive coefficient."
+    near = Candidates.of(domain, points)
+    meets = (near.excess <= 0) & (pieces.labels[near.cells] != own[near.points])
+    if found := comm.allreduce(sorted(points[near.points[meets]].tolist())[:1]):
+        position = ", ".join(f"{x:.6g}" for x in min(found))
+        warnings.warn(
+            f"The mesh has {pieces.count} pieces, and near ({position}) two of them touch but "
+            "share no node, so nothing passes between them. If they are meant to be one, fuse "
+            "them: in Gmsh, with BooleanFragments or Coherence.",
+            AccuracyWarning,
+            stacklevel=2,
         )
 
 

@@ -88,6 +88,11 @@ class Domain:
         """The connected parts of the mesh."""
         return Pieces.of(self.comm, self.mesh)
 
+    @property
+    def is_fragmented(self) -> bool:
+        """Whether a small region of it must be expected to fall into several parts."""
+        return self.is_restricted or self.pieces.count > 1
+
     @cached_property
     def midpoints(self) -> Floats:
         """The midpoints of the cells, ghosts included, with shape ``(cells, 3)``."""
@@ -160,6 +165,14 @@ class Domain:
             values = np.unique(np.concatenate(self.comm.allgather(np.unique(tags.values))))
             return {str(value): tags.find(value) for value in values}
         return {str(name): np.asarray(found, np.int32) for name, found in (tags or {}).items()}
+
+
+def facets_of_cells(mesh: dmesh.Mesh) -> Indices:
+    """The facets of each local cell, in the order of the reference cell."""
+    dim = mesh.topology.dim
+    mesh.topology.create_connectivity(dim, dim - 1)
+    count = len(basix.topology(mesh.basix_cell())[dim - 1])
+    return mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, count)
 
 
 def geometry_element(mesh: dmesh.Mesh) -> basix.finite_element.FiniteElement:

@@ -6,13 +6,15 @@ from typing import Any
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, geometry, la
+from dolfinx import fem
 from mpi4py import MPI
 from ufl.domain import extract_domains
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.parallel import Floats, Indices, Mask, total
+from cem_dolfinx.parallel import Floats, Indices, Mask, shared_sum, total
 from cem_dolfinx.problem.domain import Domain
+from cem_dolfinx.problem.keys import Keys
+from cem_dolfinx.problem.location import Candidates, bulges
 
 
 class Grid:
@@ -37,7 +39,7 @@ class Grid:
         self.domain, self.mesh, self.comm, self.dim = domain, domain.mesh, domain.comm, domain.dim
         self.degree, self.end = degree, end
         self.space = fem.functionspace(self.mesh, ("Lagrange", degree))
-        self.nodes = self.space.dofmap.index_map
+        self.nodes, self.keys = self.space.dofmap.index_map, Keys(domain)
         self.clock = fem.Constant(self.mesh, 0.0) if clock is None else clock
         self._zeros: dict[int, fem.Function] = {}
 
@@ -55,6 +57,18 @@ class Grid:
     def numbers(self) -> Indices:
         """The global numbers of the local nodes."""
         return np.concatenate([np.arange(*self.nodes.local_range), self.nodes.ghosts])
+
+    @cached_property
+    def node_keys(self) -> Indices:
+        """The `keys` of the owned nodes, which tell apart even those that lie at one place."""
+        return self.keys.of_nodes(self.space)
+
+    @cached_property
+    def node_pieces(self) -> Indices:
+        """The piece of the mesh that each owned node lies in."""
+        pieces = np.empty(len(self.numbers), np.int32)
+        pieces[self.space.dofmap.list] = self.domain.pieces.labels[:, None]
+        return pieces[: self.nodes.size_local]
 
     @cached_property
     def cell_space(self) -> fem.FunctionSpace:
@@ -91,11 +105,7 @@ class Grid:
 
     def shared_sum(self, nodes: Indices, values: Floats | None = None) -> Floats:
         """Sum values (ones by default) into the nodes, over all ranks."""
-        vector = la.vector(self.nodes)
-        vector.array[:] = np.bincount(nodes, values, len(vector.array))
-        vector.scatter_reverse(la.InsertMode.add)
-        vector.scatter_forward()
-        return vector.array.copy()
+        return shared_sum(self.nodes, nodes, values)
 
     def node_means(self, corners: Floats) -> Floats:
         """Average, at each node, the values that the cells around it give to it."""
@@ -113,13 +123,6 @@ class Grid:
         kind = fem.IntegralType.exterior_facet
         found = fem.compute_integration_domains(kind, self.mesh.topology, facets.astype(np.int32))
         return ufl.ds(1, domain=self.mesh, subdomain_data=[(1, found)], degree=2 * self.degree + 3)
-
-    def keys(self, points: Floats) -> Indices:
-        """Integers that order points by position, whichever rank holds them."""
-        bits = 62 // self.dim
-        unit = (points[:, : self.dim] - self.domain.lower) / (self.domain.upper - self.domain.lower)
-        digits = np.rint(unit * 2 ** (bits - 1)).astype(np.int64)
-        return digits @ (1 << bits * np.arange(self.dim))
 
     def require(
         self, valid: Mask, points: Floats, values: Floats | None, message: str, remedy: str = ""
@@ -149,24 +152,16 @@ class Grid:
     def locate(self, points: Any) -> tuple[Floats, Indices, Indices]:
         """The points as an array, those that this rank answers for, and the cell of each point."""
         given = self.as_points(points)
-        cells = self._cells_at(np.pad(given, [(0, 0), (0, 3 - self.dim)]))
-        holder = total(self.comm, np.where(cells >= 0, self.comm.rank, self.comm.size), MPI.MIN)
-        if (holder == self.comm.size).any():
-            outside = given[holder == self.comm.size][0].tolist()
-            raise InputError(f"probes: the point {outside} is outside the mesh")
-        mine = np.flatnonzero(holder == self.comm.rank)
+        mine, held, _ = self._located(given)
+        cells = np.full(len(given), -1)
+        cells[mine] = held
         return given, mine, cells
 
     def interpolation(self, points: Any) -> tuple[Indices, Floats]:
         """For each point, on all ranks, the global nodes around it and their weights there."""
-        given, mine, cells = self.locate(points)
-        shape, nodes = self.mesh.geometry, self.space.dofmap.list[cells[mine]]
-        corners = shape.x[shape.dofmaps[0][cells[mine]]][:, :, : self.dim]
-        local = [
-            shape.cmaps[0].pull_back(given[[i]], np.ascontiguousarray(cell))
-            for i, cell in zip(mine, corners, strict=True)
-        ]
-        basis = self.space.element.basix_element.tabulate(0, np.reshape(local, (-1, self.dim)))
+        mine, cells, reference = self._located(given := self.as_points(points))
+        nodes = self.space.dofmap.list[cells]
+        basis = self.space.element.basix_element.tabulate(0, reference)
         numbers, weights = (np.zeros((len(given), nodes.shape[1]), kind) for kind in (int, float))
         numbers[mine], weights[mine] = self.numbers[nodes], np.reshape(basis, nodes.shape)
         return total(self.comm, numbers), total(self.comm, weights)
@@ -185,27 +180,24 @@ class Grid:
         function.name = name
         return function
 
-    def _cells_at(self, points: Floats) -> Indices:
-        """The owned cell that holds each point, or -1."""
-        owned = self._cells_near(points)
-        if not len(owned):
-            return np.full(len(points), -1)
-        slack = 1e-9 * np.linalg.norm(self.domain.upper - self.domain.lower)
-        tree = geometry.bb_tree(self.mesh, self.dim, padding=float(slack), entities=owned)
-        near = geometry.compute_collisions_points(tree, points)
-        probes = np.repeat(np.arange(len(points)), np.diff(near.offsets))
-        squares = geometry.squared_distance(self.mesh, self.dim, near.array, points[probes])
-        cells = np.full(len(points), -1)
-        cells[probes[squares <= slack**2]] = near.array[squares <= slack**2]
-        return cells
+    def _located(self, points: Floats) -> tuple[Indices, Indices, Floats]:
+        """The points that this rank answers for, their cells, and their reference coordinates."""
+        near = Candidates.of(self.domain, points)
 
-    def _cells_near(self, points: Floats) -> Indices:
-        """Owned cells, among them all that hold a point. A tree of all cells would take seconds."""
-        domain = self.domain
-        cells = domain.cells[: domain.owned_cells]
-        reach = self.mesh.h(self.dim, cells) if len(cells) else np.zeros(0)
-        for axis in range(self.dim):
-            x, marks = domain.midpoints[cells, axis], np.sort(points[:, axis])
-            near = np.searchsorted(marks, x - reach) < np.searchsorted(marks, x + reach)
-            cells, reach = cells[near], reach[near]
-        return cells
+        def least(excess: Floats) -> Floats:
+            lowest = np.full(len(points), np.inf)
+            np.minimum.at(lowest, near.points, excess)
+            return total(self.comm, lowest, MPI.MIN)
+
+        if ((lowest := least(excess := near.excess)) > 0).any():
+            beyond = (near.beyond - bulges(self.domain)[near.cells]).max(axis=1)
+            lowest = least(excess := np.where(lowest[near.points] > 0, beyond, excess))
+        if (lowest > 0).any():
+            outside = points[lowest > 0][0].tolist()
+            raise InputError(f"probes: the point {outside} is outside the mesh")
+        best = np.full(len(points), -1)
+        pairs = np.flatnonzero(excess == lowest[near.points])
+        best[near.points[pairs]] = pairs
+        holder = total(self.comm, np.where(best >= 0, self.comm.rank, self.comm.size), MPI.MIN)
+        mine = np.flatnonzero(holder == self.comm.rank)
+        return mine, near.cells[best[mine]], near.reference[best[mine]]

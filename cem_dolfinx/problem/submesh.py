@@ -6,12 +6,20 @@ from typing import Any
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import la
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
-from cem_dolfinx.parallel import Floats, Gather, Indices, Mask, deliver, offset, scrambled
-from cem_dolfinx.problem.domain import Domain, geometry_element
+from cem_dolfinx.parallel import (
+    Floats,
+    Gather,
+    Indices,
+    Mask,
+    deliver,
+    offset,
+    scrambled,
+    shared_sum,
+)
+from cem_dolfinx.problem.domain import Domain, facets_of_cells, geometry_element
 from cem_dolfinx.problem.pieces import components
 
 
@@ -29,10 +37,10 @@ class Subdomain(Domain):
         cells = np.flatnonzero(kept)
         mesh = _submesh(whole, cells)
         origins = Gather(whole.comm, len(cells), mesh.topology.original_cell_index)
-        before, after = _facets_of_cells(whole.mesh)[cells], _facets_of_cells(mesh)
+        before, after = facets_of_cells(whole.mesh)[cells], facets_of_cells(mesh)
 
         def facets(named: Indices) -> Indices:
-            marked = _on_any_rank(whole.mesh.topology.index_map(whole.dim - 1), named)
+            marked = shared_sum(whole.mesh.topology.index_map(whole.dim - 1), named) > 0
             return np.unique(after[origins.read(marked[before])])
 
         def material(named: Indices) -> Indices:
@@ -79,9 +87,9 @@ def _fans(domain: Domain, cells: Indices) -> Indices:
     nodes, all_corners = mesh.geometry.index_map(), mesh.geometry.dofmaps[0][:, : len(topology[0])]
     dropped = np.setdiff1d(domain.cells[: domain.owned_cells], cells, assume_unique=True)
     corners = all_corners[cells]
-    cell, vertex = np.nonzero(_on_any_rank(nodes, all_corners[dropped].ravel())[corners])
+    cell, vertex = np.nonzero(shared_sum(nodes, all_corners[dropped].ravel())[corners])
     sides = np.array([[i for i, on in enumerate(topology[-2]) if v in on] for [v] in topology[0]])
-    facets = _facets_of_cells(mesh)[cells[cell, None], sides[vertex]]
+    facets = facets_of_cells(mesh)[cells[cell, None], sides[vertex]]
     facets = mesh.topology.index_map(domain.dim - 1).local_to_global(facets.ravel())
 
     def connect(asked: Indices) -> Indices:
@@ -124,19 +132,3 @@ def _distinct_rows(rows: Indices) -> tuple[Indices, Indices]:
     places = np.empty_like(order)
     places[order] = np.cumsum(is_new) - 1
     return rows[order[is_new]], places
-
-
-def _on_any_rank(index_map: Any, indices: Indices) -> Mask:
-    """Which local entries of an index map this rank or another has among its ``indices``."""
-    marks = la.vector(index_map)
-    marks.array[indices] = 1
-    marks.scatter_reverse(la.InsertMode.add)
-    marks.scatter_forward()
-    return marks.array > 0
-
-
-def _facets_of_cells(mesh: dmesh.Mesh) -> Indices:
-    dim = mesh.topology.dim
-    mesh.topology.create_connectivity(dim, dim - 1)
-    count = len(basix.topology(mesh.basix_cell())[dim - 1])
-    return mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, count)

@@ -10,7 +10,7 @@ from tempfile import TemporaryFile
 import numpy as np
 from dolfinx import fem, io
 
-from cem_dolfinx.parallel import collective
+from cem_dolfinx.parallel import collective, joined
 from cem_dolfinx.problem.grid import Grid
 
 
@@ -127,9 +127,8 @@ def write_npz(path: Path, grid: Grid, functions: Mapping[str, fem.Function]) -> 
     """Gather ``points`` and the values there into one file, ordered with x fastest."""
     owned = grid.nodes.size_local
     local = {"points": grid.points[:, : grid.dim]} | {n: f.x.array for n, f in functions.items()}
-    parts = {name: grid.comm.gather(array[:owned]) for name, array in local.items()}
+    order = np.argsort(joined(grid.comm, grid.node_keys))
+    whole = {name: joined(grid.comm, array[:owned])[order] for name, array in local.items()}
     with collective(grid.comm), writing(path):
         if grid.comm.rank == 0:
-            whole = {name: np.concatenate(arrays or []) for name, arrays in parts.items()}
-            order = np.argsort(grid.keys(whole["points"]))
-            np.savez(path, **{n: array[order] for n, array in whole.items()})  # type: ignore[arg-type]
+            np.savez(path, **whole)  # type: ignore[arg-type]

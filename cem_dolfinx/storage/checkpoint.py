@@ -18,8 +18,8 @@ KIND, VERSION = "cem-dolfinx checkpoint", 1
 def write(path: Path, problem: Problem, solution: Solution, notes: dict[str, Any]) -> None:
     """Save a step, with notes that JSON can hold. An earlier file stays until this one is whole."""
     grid = problem.grid
-    owned = grid.nodes.size_local
-    keys, u = grid.keys(grid.points[:owned]), solution.u.x.array[:owned]
+    keys, u = grid.node_keys, solution.u.x.array[: grid.nodes.size_local]
+    store.require_distinct(path, grid, keys)
 
     def fill(file: h5py.File) -> None:
         if grid.comm.rank == 0:
@@ -32,10 +32,9 @@ def write(path: Path, problem: Problem, solution: Solution, notes: dict[str, Any
 
 def read(path: Path, problem: Problem) -> tuple[tuple[int, fem.Function], dict[str, Any]]:
     """The ``restart`` argument of `Space.steps` that a file holds, and its notes."""
-    grid = problem.grid
-    keys = grid.keys(grid.points[: grid.nodes.size_local])
+    grid, keys = problem.grid, problem.grid.node_keys
     with store.reading(grid.comm, path, KIND, VERSION) as file:
-        u, found = store.look_up(file["nodes"], keys, "u")
+        u, found = store.look_up(file["nodes"], grid, keys, "u")
         if not found or file.attrs["nodes"] != grid.nodes.size_global:
             raise InputError(f"{path}: this checkpoint belongs to another mesh")
         step, notes = int(file.attrs["step"]), json.loads(file["notes/json"][:].tobytes())

@@ -15,12 +15,13 @@ from cem_dolfinx.offline.basis import blank_basis
 from cem_dolfinx.offline.condensation import condense
 from cem_dolfinx.offline.correctors import Correctors
 from cem_dolfinx.offline.layout import lay_out
-from cem_dolfinx.offline.partition import Partition, partition
+from cem_dolfinx.offline.partition import Partition, coarse_elements
 from cem_dolfinx.offline.patches import Columns, Patches
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.offline.spectral import Modes
 from cem_dolfinx.offline.stage import Offline
 from cem_dolfinx.parallel import Floats, Indices, scrambled, total
+from cem_dolfinx.problem.broken import BrokenSpace
 from cem_dolfinx.problem.checks import check_problem
 from cem_dolfinx.problem.discrete import DiscreteProblem, discretize
 from cem_dolfinx.problem.grid import Grid
@@ -40,7 +41,9 @@ def write(path: Path, offline: Offline, correctors: Correctors) -> None:
     comm, broken = discrete.comm, discrete.broken
     header: dict[str, Any] = {"settings": offline.resolved(), "mesh": _mesh_facts(discrete.problem)}
     header["automatic_layers"] = offline.settings.layers is None
-    marks, spans = _fingerprint(discrete), dict(broken.subdomains())
+    marks, spans = _fingerprint(discrete, broken.keys), dict(broken.subdomains())
+    for keys in (_cell_keys(discrete.grid), discrete.grid.node_keys):
+        store.require_distinct(path, discrete.grid, keys)
 
     def fill(file: h5py.File) -> None:
         if comm.rank == 0:
@@ -79,7 +82,7 @@ def read(
     facts, keys = _mesh_facts(problem), _cell_keys(grid)
     with store.reading(comm, path, KIND, VERSION) as file:
         header = json.loads(file.attrs["header"])
-        labels, found = store.look_up(file["cells"], keys, "element")
+        labels, found = store.look_up(file["cells"], grid, keys, "element")
         _compare_meshes(path, header["mesh"], facts, found)
         stored = {name: array[:] for name, array in file["layout"].items()}
         marks = {name: array[:] for name, array in file["fingerprint"].items()}
@@ -87,19 +90,20 @@ def read(
     saved = {"localization": "truncated"} | header["settings"]  # version 1 knew no other
     boxes = saved["coarse"] if isinstance(saved["coarse"], list) else None
     elements = Partition(grid, stored["tags"][labels], boxes)
-    settings = _settings(path, saved, given, elements)
+    settings = _settings(path, saved, given, problem, elements)
     automatic = header.get("automatic_layers", False)
     if "layers" in given or given.get("preset"):
         automatic = Settings.of(**given).layers is None
     settings = replace(settings, layers=None if automatic else saved["layers"])
     discrete = discretize(problem, elements.labels, elements.owners)
-    for name, mark in _fingerprint(discrete).items():
+    keys, places = _stored_nodes(path, discrete.broken)
+    for name, mark in _fingerprint(discrete, keys).items():
         scale = np.abs(marks[name][:, 1]) + 1e-6 * np.abs(marks["diffusion"][:, 1])
         if not (np.abs(mark - marks[name]).max(axis=1) <= 1e-11 * scale).all():
             raise _mismatch(path, f"another {name}")
-    check_problem(discrete, elements.bodies)
+    check_problem(discrete)
 
-    records, correctors = _read_elements(path, discrete)
+    records, correctors = _read_elements(path, discrete.broken, places)
     modes = {
         index: Modes(r["eigenvalues"][:-1], r["eigenvalues"][-1], r["modes"], r["mode_loads"])
         for index, r in records.items()
@@ -113,23 +117,56 @@ def read(
     basis = blank_basis(condensed, layout.cover, auxiliary.counts, stored["enriched"], bubbles)
     with store.reading(comm, path, KIND, VERSION) as file:
         for tile, piece in basis.pieces():
-            record = file[f"elements/{piece.element.index}"]
-            tile.put(piece, Columns(record["columns"][:], record["interface"][:]))
+            element = piece.element
+            record, rows = file[f"elements/{element.index}"], places[element.interface]
+            rows = rows - (element.interface.start - element.interior.start)
+            if not np.array_equal(np.sort(rows), np.arange(len(record["interface"]))):
+                raise _mismatch(path, "another mesh: its interfaces differ")
+            tile.put(piece, Columns(record["columns"][:], record["interface"][:][rows]))
     return Offline(settings, elements, discrete, auxiliary, layout, patches, basis), correctors
 
 
-def _read_elements(path: Path, discrete: DiscreteProblem) -> tuple[dict[int, Any], Correctors]:
+def _stored_nodes(path: Path, broken: BrokenSpace) -> tuple[Indices, Indices]:
+    """For each copy of a node, the key that it has in the file, and its row in its element there.
+
+    Rounding may have given it another key, and so another row. Early files give nodes that lie at
+    one place one key, and order them by their kind and number.
+    """
+    keys, places = np.empty((2, broken.size), np.int64)
+    find, positions = broken.grid.keys.find, broken.grid.keys(broken.points)
+    with store.reading(broken.comm, path, KIND, VERSION) as file:
+        for index, rows in broken.subdomains():
+            stored = file[f"elements/{index}/keys"][:]
+            found = find(broken.keys[rows], stored)
+            found[found < 0] = find(positions[rows][found < 0], stored)
+            keys[rows] = stored[found]
+            kinds = broken.multiplicity[rows] > 1, broken.fixed[rows]
+            ours = np.lexsort((broken.numbers[rows], *kinds, keys[rows]))
+            theirs = np.argsort(stored, kind="stable")
+            if found.min() < 0 or not np.array_equal(keys[rows][ours], stored[theirs]):
+                raise _mismatch(path, "another mesh: its nodes differ")
+            has_twins = not np.diff(stored[theirs]).all()
+            if (ranks := len(file["cells"])) != broken.comm.size and has_twins:
+                raise InputError(
+                    f"{path}: does not tell apart the nodes that lie at one place. Load it on as "
+                    f"many ranks as wrote it ({ranks}), and save it again."
+                )
+            places[rows][ours] = theirs
+    return keys, places
+
+
+def _read_elements(
+    path: Path, broken: BrokenSpace, places: Indices
+) -> tuple[dict[int, Any], Correctors]:
     """The small arrays of this rank's elements, and the correctors."""
-    broken, records = discrete.broken, {}
-    with store.reading(discrete.comm, path, KIND, VERSION) as file:
+    records = {}
+    with store.reading(broken.comm, path, KIND, VERSION) as file:
         loads, values = np.empty((2, broken.size, file["elements/0/loads"].shape[1]))
         for index, rows in broken.subdomains():
-            record = file[f"elements/{index}"]
-            if not np.array_equal(record["keys"][:], broken.keys[rows]):
-                raise _mismatch(path, "another mesh: its nodes differ")
-            names = "eigenvalues", "modes", "mode_loads", "bubbles"
-            records[index] = {name: record[name][:] for name in names}
-            loads[rows], values[rows] = record["loads"][:], record["correctors"][:]
+            record, order = file[f"elements/{index}"], places[rows]
+            records[index] = {name: record[name][:] for name in ("eigenvalues", "bubbles")}
+            records[index] |= {name: record[name][:][order] for name in ("modes", "mode_loads")}
+            loads[rows], values[rows] = record["loads"][:][order], record["correctors"][:][order]
     return records, Correctors(loads, values, SLACK)
 
 
@@ -162,14 +199,14 @@ def _compare_meshes(path: Path, saved: dict[str, Any], facts: dict[str, Any], fo
         raise _mismatch(path, "another mesh: its cells lie elsewhere")
 
 
-def _fingerprint(discrete: DiscreteProblem) -> dict[str, Floats]:
+def _fingerprint(discrete: DiscreteProblem, keys: Indices) -> dict[str, Floats]:
     """For each element and term, vᵀAw and |v|ᵀ|A||w| with fixed pseudo-random v and w.
 
     Unlike a hash, these can be compared across machines and numbers of ranks, which round
     differently.
     """
     broken = discrete.broken
-    v, w = (scrambled(broken.keys, seed) - 0.5 for seed in (1, 2))
+    v, w = (scrambled(keys, seed) - 0.5 for seed in (1, 2))
     terms = {
         "set of Dirichlet boundaries": (w * broken.fixed, abs(w) * broken.fixed),
         **{
@@ -189,7 +226,11 @@ def _fingerprint(discrete: DiscreteProblem) -> dict[str, Floats]:
 
 
 def _settings(
-    path: Path, saved: dict[str, Any], given: Mapping[str, Any], elements: Partition
+    path: Path,
+    saved: dict[str, Any],
+    given: Mapping[str, Any],
+    problem: Problem,
+    elements: Partition,
 ) -> Settings:
     """The file's settings, which those that are given must not contradict."""
     names = set(Settings.__dataclass_fields__)
@@ -203,7 +244,7 @@ def _settings(
         if (value := getattr(asked, name)) is not None and value != saved[name]:
             raise _mismatch(path, f"multiscale.{name} = {saved[name]}, not {value}")
     if asked.coarse is not None:
-        same = np.array_equal(partition(elements.grid, asked.coarse).labels, elements.labels)
+        same = np.array_equal(coarse_elements(problem, asked).labels, elements.labels)
         if total(elements.comm, int(not same)) and asked.coarse != saved["coarse"]:
             raise _mismatch(path, f"multiscale.coarse = {saved['coarse']}, not {asked.coarse}")
     keys = {name: saved[name] for name in names}

@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import Indices, collective
+from cem_dolfinx.problem.grid import Grid
 
 
 def write(
@@ -64,23 +65,31 @@ def put(group: h5py.Group, name: str, **arrays: Any) -> None:
         created.create_dataset(key, data=array, **checked)
 
 
-def look_up(parts: h5py.Group, keys: Indices, name: str) -> tuple[np.ndarray, bool]:
+def look_up(parts: h5py.Group, grid: Grid, keys: Indices, name: str) -> tuple[np.ndarray, bool]:
     """Find values by their keys, in parts that other ranks wrote, reading one part at a time.
 
     Returns:
         The value for each key, and whether all were found.
     """
-    order = np.argsort(keys)
-    values, found, ranked = None, np.zeros(len(keys), bool), keys[order]
-    for part in parts.values():
-        values = np.zeros(len(keys), part[name].dtype) if values is None else values
-        stored = part["keys"][:]
-        if len(keys):
-            places = np.searchsorted(ranked, stored).clip(max=len(keys) - 1)
-            if (hits := ranked[places] == stored).any():
-                values[order[places[hits]]] = part[name][:][hits]
-                found[order[places[hits]]] = True
-    return np.zeros(0) if values is None else values, bool(found.all())
+    values = np.zeros(len(keys), parts["0"][name].dtype)
+    missing = np.arange(len(keys))
+    for exactly in (True, False):
+        for part in parts.values():
+            if len(missing):
+                places = grid.keys.find(keys[missing], part["keys"][:], exactly=exactly)
+                if (found := places >= 0).any():
+                    values[missing[found]] = part[name][:][places[found]]
+                missing = missing[~found]
+    return values, not len(missing)
+
+
+def require_distinct(path: Path, grid: Grid, keys: Indices) -> None:
+    """Raise unless keys tell apart what is to be stored under them."""
+    if grid.comm.allreduce(int(grid.keys.repeated(keys).any())):
+        raise InputError(
+            f"{path}: cannot be written, as the mesh has points that are too close to tell apart "
+            "by position. Use cells above 1e-5 of the mesh's extent in 3-D, and 1e-8 in 2-D."
+        )
 
 
 def _chunks(array: np.ndarray) -> tuple[int, ...]:

@@ -61,3 +61,23 @@ def test_a_domain_with_a_hole(comm, kind):
     solution = space.solve(estimate=False)
     assert solution.error(cem.FineSpace(problem).solve())["energy"] < 1e-3
     assert solution.flux("inlet") == pytest.approx(-solution.flux("cylinder"), rel=1e-3)
+
+
+def graded(comm, dim, cells):
+    """A corner that is held, in a box whose cells grow by a factor of 10⁴."""
+    lines = np.append(0, np.geomspace(0.1, 3000, cells))
+    mesh = cem.box_mesh(comm, **dict.fromkeys("xyz"[:dim], lines))
+    boundary = [
+        cem.Boundary("left", "dirichlet", 1, where="y < 1"),
+        cem.Boundary("top", "dirichlet"),
+    ]
+    return cem.Problem(mesh, diffusion=1.0, boundary=boundary)
+
+
+@pytest.mark.parametrize(("dim", "cells"), [(2, 48), (3, 12)])
+def test_the_elements_of_a_graded_box_hold_like_numbers_of_cells(comm, dim, cells):
+    space = cem.MultiscaleSpace(problem := graded(comm, dim, cells))
+    elements = space._offline.partition
+    assert elements.count >= 8
+    assert elements.cells.max() <= 2 * elements.cells.min()
+    assert space.solve().error(cem.FineSpace(problem).solve())["energy"] < 1e-3

@@ -8,9 +8,12 @@ from mpi4py import MPI
 
 import cem_dolfinx as cem
 from cem_dolfinx.offline.patches import Patches
+from cem_dolfinx.problem.grid import Grid
+from cem_dolfinx.results.series import write_npz
 from cem_dolfinx.storage import checkpoint, store
 
 FIXTURES = Path(__file__).parents[1] / "data"
+ENDS = [cem.Boundary("left", "dirichlet", 1), cem.Boundary("right", "dirichlet", 0)]
 
 
 def small(comm, **changes):
@@ -150,3 +153,60 @@ def test_a_failed_write_leaves_the_earlier_file(comm, shared_path, monkeypatch):
     comm.barrier()
     assert path.read_bytes() == before
     assert list(shared_path.iterdir()) == [path]
+
+
+def in_utm(comm, degree):
+    """Irregular triangles, so far from the origin that rounding moves the keys of nodes."""
+    mesh = cem.box_mesh(comm, (12, 12), cell_type="triangle")
+    x = mesh.geometry.x[:, :2]
+    x[:] = [5e5, 6e6] + 7 * (x + 0.02 * np.sin(91 * x[:, ::-1]) * (x > 0) * (x < 1))
+    return cem.Problem(mesh, diffusion=1.0, source=1.0, boundary=ENDS, degree=degree)
+
+
+def with_cuts(comm, degree):
+    """Pores with islands, and nodes that lie at one place."""
+    pores = np.random.default_rng(0).random((12, 12)) < 0.6
+    domain = cem.Domain(cem.box_mesh(comm, pores.shape)).restricted(pores)
+    given = {"source": "x", "boundary": ENDS, "degree": degree, "time": cem.Time(0.1, 2)}
+    return cem.Problem(domain, diffusion=1.0, **given)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("make", [in_utm, with_cuts])
+def test_files_of_one_rank_open_on_any(comm, shared_path, make, degree):
+    if comm.rank == 0:
+        space = cem.MultiscaleSpace(make(MPI.COMM_SELF, degree), coarse=(3, 3))
+        space.save(shared_path / "space.h5")
+        checkpoint.write(shared_path / "step.h5", space.problem, solution := space.solve(), {})
+        write_npz(shared_path / "one.npz", space.problem.grid, {"u": solution.u})
+    comm.barrier()
+    problem = make(comm, degree)
+    solution = cem.MultiscaleSpace.load(shared_path / "space.h5", problem).solve()
+    (_, u), _ = checkpoint.read(shared_path / "step.h5", problem)
+    assert solution.error(u)["l2"] < 1e-7
+    write_npz(shared_path / "all.npz", problem.grid, {"u": u})
+    with np.load(shared_path / "one.npz") as one, np.load(shared_path / "all.npz") as ours:
+        np.testing.assert_array_equal(ours["u"], one["u"])
+
+
+def test_files_whose_keys_were_rounded_otherwise_open(comm, shared_path, monkeypatch):
+    def flipped(grid):
+        keys = grid.keys.of_nodes(grid.space)
+        return keys + (keys % 3 == 0) * 2**31  # one step along y, which reorders the nodes
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Grid, "node_keys", property(flipped))
+        space = fixed(small(comm), coarse=(3, 3))
+        space.save(shared_path / "space.h5")
+        checkpoint.write(shared_path / "step.h5", space.problem, space.solve(estimate=False), {})
+    problem = small(comm)
+    solution = cem.MultiscaleSpace.load(shared_path / "space.h5", problem).solve(estimate=False)
+    (_, u), _ = checkpoint.read(shared_path / "step.h5", problem)
+    assert solution.error(u)["l2"] < 1e-10
+
+
+def test_nodes_too_close_to_tell_apart_are_not_stored(comm, shared_path):
+    mesh = cem.box_mesh(comm, x=[0, 0.5, 0.5 + 1e-7, 1], y=[0, 0.5, 1], z=[0, 0.5, 1])
+    problem = cem.Problem(mesh, diffusion=1.0, boundary=ENDS)
+    with pytest.raises(cem.InputError, match="too close to tell apart"):
+        checkpoint.write(shared_path / "step.h5", problem, cem.FineSpace(problem).solve(), {})

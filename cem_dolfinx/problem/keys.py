@@ -1,0 +1,81 @@
+"""Integers that order points by position, and name them whichever rank holds them."""
+
+import numpy as np
+from dolfinx import fem
+from scipy.spatial import KDTree
+
+from cem_dolfinx.parallel import Floats, Indices, Mask, route, scrambled, shared_sum
+from cem_dolfinx.problem.domain import Domain, geometry_functions
+
+
+class Keys:
+    """Rounds points to a fine lattice on the bounding box, which it numbers with x fastest."""
+
+    def __init__(self, domain: Domain) -> None:
+        self._domain, self._bits = domain, 62 // domain.dim
+        self._shifts = self._bits * np.arange(domain.dim)
+
+    def __call__(self, points: Floats) -> Indices:
+        """The keys of some points."""
+        return self._packed(self._scaled(points))
+
+    def of_nodes(self, space: fem.FunctionSpace) -> Indices:
+        """The keys of the owned nodes of a space, to the last bit the same on any ranks.
+
+        DOLFINx's coordinates of a node depend, by rounding, on the cell that they were taken from.
+        Nodes that lie at one place, as on a cut, count as moved a little into their own cells.
+        """
+        domain, nodes, index_map = self._domain, space.dofmap.list, space.dofmap.index_map
+        owned, shape = index_map.size_local, domain.mesh.geometry
+        corner = np.empty(owned + index_map.num_ghosts, int)
+        corner[nodes.ravel()] = np.arange(nodes.size)
+        cells, places = np.divmod(corner[:owned], nodes.shape[1])
+        weights = geometry_functions(domain.mesh, space.element.interpolation_points)[0].round(13)
+        weights, around = weights[places], shape.dofmaps[0][cells]
+        terms = (np.sort(weights * x[around]) for x in self._scaled(shape.x).T)
+        digits = np.rint(np.column_stack([each.sum(axis=1) for each in terms]))
+
+        outer = fem.locate_dofs_topological(space, domain.dim - 1, domain.exterior)
+        outer = np.flatnonzero(shared_sum(index_map, outer)[:owned])
+        twins = outer[self.repeated(self._packed(digits[outer]))]
+        if domain.comm.allreduce(len(twins)):
+            nodes = nodes[: domain.owned_cells]
+            middles = np.rint(self._scaled(domain.midpoints[: len(nodes)]))
+            count = shared_sum(index_map, nodes.ravel())[twins]
+            for x, middle in zip(digits.T, middles.T, strict=True):
+                sums = shared_sum(index_map, nodes.ravel(), middle.repeat(nodes.shape[1]))
+                x[twins] += (sums[twins] / count - x[twins]) / 4
+        return self._packed(digits)
+
+    def repeated(self, keys: Indices) -> Mask:
+        """Which of some keys occur more than once, on this rank or others."""
+        comm = self._domain.comm
+        held = np.sort(route(comm, keys, (scrambled(keys) * comm.size).astype(int)))
+        return np.isin(keys, np.concatenate(comm.allgather(held[1:][np.diff(held) == 0])))
+
+    def find(self, keys: Indices, among: Indices, *, exactly: bool = False) -> Indices:
+        """The place of each key among others, or -1. Unless ``exactly``, rounding may part them."""
+        if not len(among):
+            return np.full(len(keys), -1)
+        order = np.argsort(among)
+        places = order[np.searchsorted(among[order], keys).clip(max=len(among) - 1)]
+        places[missing := among[places] != keys] = -1
+        if missing.any() and not exactly:
+            domain = self._domain
+            noise = 16 * np.spacing(np.maximum(np.abs(domain.lower), np.abs(domain.upper)))
+            reach = 1.5 + np.max(noise / (domain.upper - domain.lower)) * 2 ** (self._bits - 1)
+            tree = KDTree(self._digits(among), balanced_tree=False)
+            _, near = tree.query(self._digits(keys[missing]), p=np.inf, distance_upper_bound=reach)
+            places[missing] = np.where(near < len(among), near, -1)
+        return places
+
+    def _scaled(self, points: Floats) -> Floats:
+        domain = self._domain
+        unit = (points[:, : domain.dim] - domain.lower) / (domain.upper - domain.lower)
+        return unit * 2 ** (self._bits - 1)
+
+    def _packed(self, digits: Floats) -> Indices:
+        return np.rint(digits).astype(np.int64) @ (1 << self._shifts)
+
+    def _digits(self, keys: Indices) -> Indices:
+        return keys[:, None] >> self._shifts & (1 << self._bits) - 1
