@@ -124,6 +124,13 @@ class BrokenSpace:
         local = np.abs(values).max(initial=0)
         return float(total(self.comm, local if np.isfinite(local) else np.inf, MPI.MAX))
 
+    def widest_range(self, function: Floats) -> float:
+        """The largest difference between two values of a broken function in one piece."""
+        ends = np.full((2, self.grid.domain.pieces.count), -np.inf)
+        np.maximum.at(ends[0], self.pieces, function)
+        np.maximum.at(ends[1], self.pieces, -function)
+        return float(total(self.comm, ends, MPI.MAX).sum(axis=0).max())
+
     def mean(self, function: Floats) -> float:
         """The mean of a broken function over the nodes."""
         summed = total(self.comm, np.sum(function / self.multiplicity))

@@ -22,19 +22,10 @@ class Keys:
     def of_nodes(self, space: fem.FunctionSpace) -> Indices:
         """The keys of the owned nodes of a space, to the last bit the same on any ranks.
 
-        DOLFINx's coordinates of a node depend, by rounding, on the cell that they were taken from.
         Nodes that lie at one place, as on a cut, count as moved a little into their own cells.
         """
         domain, nodes, index_map = self._domain, space.dofmap.list, space.dofmap.index_map
-        owned, shape = index_map.size_local, domain.mesh.geometry
-        corner = np.empty(owned + index_map.num_ghosts, int)
-        corner[nodes.ravel()] = np.arange(nodes.size)
-        cells, places = np.divmod(corner[:owned], nodes.shape[1])
-        weights = geometry_functions(domain.mesh, space.element.interpolation_points)[0].round(13)
-        weights, around = weights[places], shape.dofmaps[0][cells]
-        terms = (np.sort(weights * x[around]) for x in self._scaled(shape.x).T)
-        digits = np.rint(np.column_stack([each.sum(axis=1) for each in terms]))
-
+        owned, digits = index_map.size_local, self._node_digits(space)
         outer = fem.locate_dofs_topological(space, domain.dim - 1, domain.exterior)
         outer = np.flatnonzero(shared_sum(index_map, outer)[:owned])
         twins = outer[self.repeated(self._packed(digits[outer]))]
@@ -68,6 +59,20 @@ class Keys:
             _, near = tree.query(self._digits(keys[missing]), p=np.inf, distance_upper_bound=reach)
             places[missing] = np.where(near < len(among), near, -1)
         return places
+
+    def _node_digits(self, space: fem.FunctionSpace) -> Floats:
+        """Those of the owned nodes. DOLFINx's coordinates depend, by rounding, on a node's cell."""
+        mesh, nodes, index_map = space.mesh, space.dofmap.list, space.dofmap.index_map
+        corner = np.empty(index_map.size_local + index_map.num_ghosts, int)
+        corner[nodes.ravel()] = np.arange(nodes.size)
+        cells, places = np.divmod(corner[: index_map.size_local], nodes.shape[1])
+        table = geometry_functions(mesh, space.element.interpolation_points)[0].round(13)
+        x, digits = self._scaled(mesh.geometry.x), np.empty((len(cells), self._domain.dim))
+        for place, weights in enumerate(table):
+            rows, used = np.flatnonzero(places == place), np.flatnonzero(weights)
+            terms = x[mesh.geometry.dofmaps[0][cells[rows, None], used]] * weights[used, None]
+            digits[rows] = (np.sort(terms, axis=1) if len(used) > 1 else terms).sum(axis=1)
+        return np.rint(digits)
 
     def _scaled(self, points: Floats) -> Floats:
         domain = self._domain

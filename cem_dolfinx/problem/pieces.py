@@ -27,19 +27,19 @@ class Pieces:
     @staticmethod
     def of(comm: MPI.Comm, mesh: Mesh) -> "Pieces":
         """Find each rank's own pieces, and join those that share a vertex with another rank's."""
-        vertices, corners = (
-            mesh.topology.index_map(0),
-            mesh.topology.connectivity(mesh.topology.dim, 0),
-        )
-        firsts = corners.array[corners.offsets[:-1]]
+        vertices = mesh.topology.index_map(0)
+        corners = mesh.topology.connectivity(mesh.topology.dim, 0)
+        # A graph of the vertices and then the cells, in which each cell points to its corners.
         size = vertices.size_local + vertices.num_ghosts
-        count, local = components(np.repeat(firsts, np.diff(corners.offsets)), corners.array, size)
-        local = local + offset(comm, count)
+        edges = np.ones(len(corners.array)), corners.array, np.pad(corners.offsets, (size, 0))
+        graph = sp.csr_array(edges, (size + corners.num_nodes,) * 2)
+        count, local = connected_components(graph, directed=False)
+        local, cells = np.split(local + offset(comm, count), [size])
         theirs = Gather(comm, vertices.size_local, vertices.ghosts).read(local)
         links = np.unique([local[vertices.size_local :], theirs], axis=1)
         starts, ends = np.hstack(comm.allgather(links))
         count, joined = components(starts, ends, comm.allreduce(count))
-        return Pieces(comm, count, joined[local[firsts]])
+        return Pieces(comm, count, joined[cells])
 
     def holding(self, cells: Indices) -> Mask:
         """Which pieces hold any of some cells, of this rank or another."""

@@ -81,3 +81,13 @@ def test_the_elements_of_a_graded_box_hold_like_numbers_of_cells(comm, dim, cell
     assert elements.count >= 8
     assert elements.cells.max() <= 2 * elements.cells.min()
     assert space.solve().error(cem.FineSpace(problem).solve())["energy"] < 1e-3
+
+
+def test_the_crowded_spectrum_of_an_element_with_stretched_cells(comm):
+    mesh = cem.box_mesh(comm, x=1000 * 1.07 ** np.arange(20), y=1.07 ** np.arange(11))
+    ends = [cem.Boundary("left", "dirichlet", 1), cem.Boundary("right", "dirichlet", 0)]
+    space = cem.MultiscaleSpace(cem.Problem(mesh, diffusion=1.0, boundary=ends), coarse=(1, 1))
+    assert space.size == 20  # a mode for each grid line along the element
+    assert space.solve(estimate=False).probe([500 + 500 * 1.07**19, 1.5])[0] == pytest.approx(
+        0.5, 1e-5
+    )
