@@ -61,3 +61,33 @@ def test_a_domain_with_a_hole(comm, kind):
     solution = space.solve(estimate=False)
     assert solution.error(cem.FineSpace(problem).solve())["energy"] < 1e-3
     assert solution.flux("inlet") == pytest.approx(-solution.flux("cylinder"), rel=1e-3)
+
+
+def graded(comm, dim, cells):
+    """A corner that is held, in a box whose cells grow by a factor of 10⁴."""
+    lines = np.append(0, np.geomspace(0.1, 3000, cells))
+    mesh = cem.box_mesh(comm, **dict.fromkeys("xyz"[:dim], lines))
+    boundary = [
+        cem.Boundary("left", "dirichlet", 1, where="y < 1"),
+        cem.Boundary("top", "dirichlet"),
+    ]
+    return cem.Problem(mesh, diffusion=1.0, boundary=boundary)
+
+
+@pytest.mark.parametrize(("dim", "cells"), [(2, 48), (3, 12)])
+def test_the_elements_of_a_graded_box_hold_like_numbers_of_cells(comm, dim, cells):
+    space = cem.MultiscaleSpace(problem := graded(comm, dim, cells))
+    elements = space._offline.partition
+    assert elements.count >= 8
+    assert elements.cells.max() <= 2 * elements.cells.min()
+    assert space.solve().error(cem.FineSpace(problem).solve())["energy"] < 1e-3
+
+
+def test_the_crowded_spectrum_of_an_element_with_stretched_cells(comm):
+    mesh = cem.box_mesh(comm, x=1000 * 1.07 ** np.arange(20), y=1.07 ** np.arange(11))
+    ends = [cem.Boundary("left", "dirichlet", 1), cem.Boundary("right", "dirichlet", 0)]
+    space = cem.MultiscaleSpace(cem.Problem(mesh, diffusion=1.0, boundary=ends), coarse=(1, 1))
+    assert space.size == 20  # a mode for each grid line along the element
+    assert space.solve(estimate=False).probe([500 + 500 * 1.07**19, 1.5])[0] == pytest.approx(
+        0.5, 1e-5
+    )
