@@ -9,6 +9,7 @@ from cem_dolfinx.problem.box import box_mesh
 from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.problem.fields import Raster, Separable
 from cem_dolfinx.problem.problem import Load, Problem
+from cem_dolfinx.problem.series import Series
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.readers.fields import read_field
 from cem_dolfinx.readers.meshes import read_mesh
@@ -26,6 +27,7 @@ __all__ = [
     "Problem",
     "Raster",
     "Separable",
+    "Series",
     "Solution",
     "Solutions",
     "SolveError",

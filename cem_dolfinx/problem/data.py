@@ -20,6 +20,7 @@ from cem_dolfinx.problem.formula import Formula
 from cem_dolfinx.problem.lifting import HarmonicExtension, initial_level, nodal_values, steady_level
 from cem_dolfinx.problem.norms import Range
 from cem_dolfinx.problem.problem import Load
+from cem_dolfinx.problem.series import Series
 from cem_dolfinx.problem.shapes import Shapes
 from cem_dolfinx.problem.surface import OnFacets, surface_field
 from cem_dolfinx.problem.time import Time
@@ -221,9 +222,9 @@ class Data:
                 times = pulses.inner_times(time, 400, formula.numbers if formula else [])
                 values = datum.trace(np.append(times, ends))
             else:
-                text = isinstance(weight, str)
-                numbers = Formula(weight, "t").numbers if text else []
-                times = pulses.inner_times(time, 100_000 if text else 4000, numbers)
+                numbers = _numbers(weight)
+                is_quick = isinstance(weight, str | Series)
+                times = pulses.inner_times(time, 100_000 if is_quick else 4000, numbers)
                 with collective(comm):
                     values = _evaluated(weight, np.append(times, ends))[None]
             if (when := pulses.first_pulse(comm, time, times, values)) < np.inf:
@@ -260,7 +261,12 @@ def _terms(discrete: DiscreteProblem, load: Load, time: Time | None) -> list[tup
     given.update(enumerate(discrete.problem.boundary_values(load)))
     terms = []
     for slot, value in given.items():
+        if isinstance(value, Series):
+            value = Separable([(1.0, value)])
         for shape, weight in _split(slot, with_time(value) if time else value, bounds):
+            if isinstance(weight, Series) and time:
+                weight.warn_if_short(_key(slot), end)
+                weight = weight.on_steps(time.instants)
             terms.append((datum := Datum(discrete, slot, shape), weight))
             if isinstance(value, Separable) and datum.field.varies_in_time:
                 raise InputError(f"{_key(slot)}: a shape cannot depend on t")
@@ -271,7 +277,16 @@ def _terms(discrete: DiscreteProblem, load: Load, time: Time | None) -> list[tup
 def _evaluated(weight: Weight, times: Floats) -> Floats:
     if isinstance(weight, str):
         return np.broadcast_to(Formula(weight, "t")(t=times), times.shape)
+    if isinstance(weight, Series):
+        return weight(times)
     return np.array([float(weight(time)) for time in times])
+
+
+def _numbers(weight: Weight) -> list[float]:
+    """Those that may be times at which a weight switches."""
+    if isinstance(weight, Series):
+        return weight.times.tolist()
+    return Formula(weight, "t").numbers if isinstance(weight, str) else []
 
 
 def _key(slot: Slot) -> str:
