@@ -3,7 +3,8 @@
 from cem_dolfinx import _stack  # noqa: F401
 from cem_dolfinx.errors import AccuracyWarning, InputError, SolveError
 from cem_dolfinx.media import channel_medium
-from cem_dolfinx.online.solution import Solution, Solutions, run_error
+from cem_dolfinx.online.budget import Budget
+from cem_dolfinx.online.solution import Solution, Solutions, run_budget, run_error
 from cem_dolfinx.problem.boundary import Boundary
 from cem_dolfinx.problem.box import box_mesh
 from cem_dolfinx.problem.domain import Domain
@@ -11,6 +12,7 @@ from cem_dolfinx.problem.fields import Raster, Separable
 from cem_dolfinx.problem.problem import Load, Problem
 from cem_dolfinx.problem.series import Series
 from cem_dolfinx.problem.time import Time
+from cem_dolfinx.problem.wells import Well
 from cem_dolfinx.readers.fields import read_field
 from cem_dolfinx.readers.meshes import read_mesh
 from cem_dolfinx.spaces.fine import FineSpace
@@ -19,6 +21,7 @@ from cem_dolfinx.spaces.multiscale import MultiscaleSpace
 __all__ = [
     "AccuracyWarning",
     "Boundary",
+    "Budget",
     "Domain",
     "FineSpace",
     "InputError",
@@ -32,9 +35,11 @@ __all__ = [
     "Solutions",
     "SolveError",
     "Time",
+    "Well",
     "box_mesh",
     "channel_medium",
     "read_field",
     "read_mesh",
+    "run_budget",
     "run_error",
 ]

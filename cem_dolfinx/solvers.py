@@ -18,7 +18,7 @@ from threadpoolctl import ThreadpoolController
 from cem_dolfinx.errors import AccuracyWarning, InputError, SolveError
 from cem_dolfinx.parallel import Floats, Indices, Mask, deliver
 
-SOLVERS = ("spectral", "patch", "coarse", "fine", "lifting", "krylov", "reaction")
+SOLVERS = ("spectral", "patch", "coarse", "fine", "lifting", "krylov", "reaction", "velocity")
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 #: The PCs that solve exactly. Any other, put in the place of one, gets this Krylov method.
 EXACT = ("lu", "cholesky", "qr", "svd")
@@ -41,7 +41,7 @@ class Options:
                 starts = ", ".join(f"{name}_" for name in SOLVERS)
                 raise InputError(f"petsc_options: {key!r} must start with one of {starts}")
         options = Options(prefix, dict(given or {}))
-        for start in ("fine_", "coarse_", "patch_", "lifting_", "spectral_st_"):
+        for start in ("fine_", "velocity_", "coarse_", "patch_", "lifting_", "spectral_st_"):
             pc = options._value(f"{start}pc_type", "gamg" if start == "lifting_" else "lu")
             if options._value(f"{start}ksp_type", "") in ("preonly", "none") and pc not in EXACT:
                 warnings.warn(

@@ -29,7 +29,7 @@ def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
     elements = coarse_elements(problem, settings)
     sizes = plan(elements, settings)
     discrete = discretize(problem, elements.labels, elements.owners)
-    check_problem(discrete, elements.bodies)
+    check_problem(discrete)
     _check_data(discrete)
     check_settings(discrete, settings)
     return {

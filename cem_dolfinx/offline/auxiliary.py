@@ -15,9 +15,10 @@ from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.offline.spectral import Modes, lowest_modes
 from cem_dolfinx.parallel import Floats, Indices, collective, total
 from cem_dolfinx.problem.broken import BrokenSpace
-from cem_dolfinx.problem.coefficients import Diffusion
+from cem_dolfinx.problem.diffusion import Diffusion
 from cem_dolfinx.problem.discrete import DiscreteProblem
-from cem_dolfinx.problem.fields import Cellwise, Field
+from cem_dolfinx.problem.fields import Cellwise, Field, Uniform
+from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.progress import Progress, tracked
 from cem_dolfinx.solvers import Options, diagonal_block, plus
 
@@ -143,10 +144,29 @@ def _pencil(
     """The matrices on the left and on the right of the spectral problem."""
     broken, forms, diffusion = discrete.broken, discrete.forms, discrete.problem.diffusion
     kappa = _balanced_kappa(diffusion, partition) if settings.is_stable else diffusion.largest
+    kappa = _with_storage(kappa, discrete.problem)
     s = broken.matrix(forms.weight(settings.weight, partition.sizes[partition.labels], kappa))
     if settings.spectral == "full":
         return [discrete.operator.matrix, s]
-    return [plus(discrete.symmetric.matrix, broken.matrix(forms.streamline())), s]
+    a = plus(discrete.symmetric.matrix, broken.matrix(forms.streamline()))
+    if forms.stabilized and total(discrete.comm, discrete.absorption.matrix.nnz):
+        plain = forms.decay(stabilized=False), forms.injection(stabilized=False)
+        a = a - discrete.absorption.matrix + broken.matrix(*plain)  # SUPG's has no symmetry
+    return [a, s]
+
+
+def _with_storage(kappa: Field, problem: Problem) -> Field:
+    """κ, raised where a cell stores much for how it conducts.
+
+    In a run, the modes must approximate u in the norm of the capacity c too. So the weight is at
+    least c times the harmonic mean of κ/c.
+    """
+    if problem.time is None or isinstance(problem.capacity, Uniform):
+        return kappa
+    domain, values, capacity = problem.domain, kappa.at_cells(), problem.capacity.at_cells()
+    slowness = total(problem.comm, domain.volumes @ (capacity / values)[: domain.owned_cells])
+    weights = np.maximum(values, capacity * domain.volume / slowness)
+    return Cellwise(problem.grid, "multiscale.weight", weights)
 
 
 def _balanced_kappa(diffusion: Diffusion, partition: Partition) -> Field:

@@ -9,7 +9,6 @@ import pymetis
 import scipy.sparse as sp
 from dolfinx.mesh import MeshTags
 from mpi4py import MPI
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from cem_dolfinx.errors import InputError, count
@@ -57,11 +56,6 @@ class Partition:
             self.lattice = _lattice(centres, np.quantile(self.sizes, 0.25))
         self.neighbours = _contacts(grid, self.labels, self.count).astype(bool)
         self.owners = bisect(self.lattice, self.cells, grid.comm.size)
-
-    @property
-    def bodies(self) -> Indices:
-        """For each element, the connected part of the mesh that it belongs to."""
-        return connected_components(self.neighbours)[1]
 
     @property
     def proportions(self) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -68,11 +69,11 @@ class CoarseSystem(System):
         """Whether it is known to be a good coarse level: stable, with all the modes it needs."""
         return self._settings.is_stable and bool(self._auxiliary.dropped.min() >= SMALL_EIGENVALUE)
 
-    @property
+    @cached_property
     def local_rate(self) -> float:
         """About the least rate at which diffusion damps what is zero around an element."""
         size = self.offline.partition.sizes.max()
-        return float(2 * np.pi**2 * self.problem.diffusion.lowest / size**2)
+        return float(2 * np.pi**2 * self.problem.least_diffusivity / size**2)
 
     def prolong(self, coefficients: Floats) -> Floats:
         return self._basis.prolong(coefficients)

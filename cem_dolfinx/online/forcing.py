@@ -11,7 +11,8 @@ from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.online.state import Particular
 from cem_dolfinx.online.system import System
 from cem_dolfinx.parallel import Floats, total
-from cem_dolfinx.problem.data import Data, Datum
+from cem_dolfinx.problem.data import Data
+from cem_dolfinx.problem.datum import Datum
 from cem_dolfinx.problem.operators import Operator
 from cem_dolfinx.problem.shapes import Shapes
 from cem_dolfinx.problem.time import Time

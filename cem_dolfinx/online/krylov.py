@@ -22,8 +22,10 @@ LARGE_ERROR = 1e-2
 SLACK = 0.7, 0.003
 #: It takes no more steps than this.
 ESTIMATE_STEPS = 60
-#: The scaling, and a local factorisation, still serve an operator that differs by these factors.
-OLD_SCALE, OLD_FACTORS = 10.0, 3.0
+#: The scaling still serves an operator that differs by this factor.
+OLD_SCALE = 10.0
+#: So does a local factorisation, beside a poor coarse level and beside a robust one.
+OLD_FACTORS = 1.5, 3.0
 
 
 @dataclass(frozen=True)
@@ -79,8 +81,8 @@ class Krylov:
         self._mass = self._mass or self._scaled(mass, self._scale * ~self._broken.fixed_nodes)
         self._solver.matrix.axpy(new - old, self._mass, PETSc.Mat.Structure.UNKNOWN)
         self.operator = self._context.operator = operator
-        lowest = self._system.local_rate
-        stale = not 1 / OLD_FACTORS < (lowest + new) / (lowest + self._factored_shift) < OLD_FACTORS
+        lowest, slack = self._system.local_rate, OLD_FACTORS[self._system.is_robust]
+        stale = not 1 / slack < (lowest + new) / (lowest + self._factored_shift) < slack
         self._context.is_frozen = not stale
         with self._solver.options.applied():
             self._solver.ksp.pc.setUp()

@@ -21,8 +21,8 @@ def shift(discrete: DiscreteProblem, u: Floats) -> float:
     solves share a factorisation.
     """
     domain = discrete.grid.domain
-    decay = discrete.broken.mean(np.nan_to_num(-slope(discrete, u, 0.0), posinf=0, neginf=0))
-    diffusive = discrete.problem.diffusion.lowest / np.sum((domain.upper - domain.lower) ** 2)
+    decay = discrete.reaction.mean(np.nan_to_num(-slope(discrete, u, 0.0), posinf=0, neginf=0))
+    diffusive = discrete.problem.least_diffusivity / np.sum((domain.upper - domain.lower) ** 2)
     return float(f"{max(decay, diffusive):.2g}")
 
 
@@ -93,23 +93,26 @@ class Newton:
     def mult(self, jacobian: PETSc.Mat, direction: PETSc.Vec, result: PETSc.Vec) -> None:
         """Apply the Jacobian."""
         system, broken = self._system, self._system.broken
-        load = self._mass @ (self._slope * broken.read(direction.array_r))
+        reaction, change = system.discrete.reaction, broken.read(direction.array_r)
+        load = reaction.load(self._slope * reaction.at(change)) + self._mass @ (
+            self._shift * change
+        )
         response = system.prolong(system.solver(self._operator).solve(system.restrict(load)))
         result.array_w[:] = direction.array_r - broken.join(response)
 
     def _image(self, nodal: PETSc.Vec) -> Outcome:
         system, particular = self._system, self._particular
         u = self._function(nodal)
-        rate = system.problem.react(u, system.broken.points, 0.0)
-        if system.broken.largest(rate) == np.inf:
+        reacted = system.discrete.reaction.load_of(u, 0.0)
+        if system.broken.largest(reacted) == np.inf:
             raise SolveError(
                 "Newton's method reached values of u at which equation.reaction is not finite. "
                 "Add a [time] table with a good initial value, and step towards the steady state."
             )
-        shapes = system.corrected_source(particular.shapes, self._mass @ rate)
+        shapes = system.corrected_source(particular.shapes, reacted)
         if shapes is not particular.shapes:
             particular = Particular(system, shapes)
-        load = self._mass @ (rate + self._shift * u)
+        load = reacted + self._mass @ (self._shift * u)
         equation = Equation(self._operator, particular, np.ones(1), load=load)
         return self._solve(equation, self._tolerance and self._tolerance / 100)
 
@@ -117,7 +120,7 @@ class Newton:
         residual.array_w[:] = u.array_r - self._unknown(self._image(u)[0])
 
     def _linearize(self, snes: PETSc.SNES, u: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        self._slope = slope(self._system.discrete, self._function(u), 0.0) + self._shift
+        self._slope = slope(self._system.discrete, self._function(u), 0.0)
 
     def _function(self, unknown: PETSc.Vec) -> Floats:
         return self._system.broken.read(unknown.array_r) + self._level

@@ -1,4 +1,4 @@
-"""The reaction's part of Strang splitting: an ordinary differential equation at each node."""
+"""The reaction's part of Strang splitting: an ordinary differential equation at each site."""
 
 import numpy as np
 
@@ -10,35 +10,33 @@ MOST_SUBSTEPS = 2000
 
 
 def slope(discrete: DiscreteProblem, u: Floats, time: float) -> Floats:
-    """∂ reaction / ∂u at each copy of a node, by a forward difference."""
-    react, points = discrete.problem.react, discrete.broken.points
-    delta = 1e-7 * (np.abs(u) + 1e-3 * (discrete.broken.largest(u) or 1.0))
-    with np.errstate(all="ignore"):
-        return (react(u + delta, points, time) - react(u, points, time)) / delta
+    """∂ rate / ∂u at the reaction's sites, for a broken function."""
+    return discrete.reaction.slope(discrete.reaction.at(u), time)
 
 
 def half_step(
-    discrete: DiscreteProblem, u: Floats, eta: Floats, time: float, span: float
+    discrete: DiscreteProblem, w: Floats, eta: Floats, time: float, span: float
 ) -> Floats:
-    """Follow w′ = reaction(w) − η from u for a span, by classical Runge-Kutta steps.
+    """Follow w′ = rate(w) − η at the reaction's sites for a span, by classical Runge-Kutta steps.
 
     The steps shrink with the reaction's stiffness. The result is NaN if they get too many.
     """
+    reaction = discrete.reaction
 
-    def rate(w: Floats) -> Floats:
-        return discrete.problem.react(w, discrete.broken.points, time) - eta
+    def rate(values: Floats) -> Floats:
+        return reaction.rate(values, time) - eta
 
     with np.errstate(all="ignore"):
         for _ in range(MOST_SUBSTEPS):
-            stiffness = discrete.broken.largest(slope(discrete, u, time))
+            stiffness = discrete.broken.largest(reaction.slope(w, time))
             if stiffness == np.inf:
                 break
             h = span / max(1.0, np.ceil(2 * span * stiffness))
-            k1 = rate(u)
-            k2 = rate(u + h / 2 * k1)
-            k3 = rate(u + h / 2 * k2)
-            u = u + h / 6 * (k1 + 2 * k2 + 2 * k3 + rate(u + h * k3))
+            k1 = rate(w)
+            k2 = rate(w + h / 2 * k1)
+            k3 = rate(w + h / 2 * k2)
+            w = w + h / 6 * (k1 + 2 * k2 + 2 * k3 + rate(w + h * k3))
             if h == span:
-                return u
+                return w
             span -= h
-    return np.full_like(u, np.nan)
+    return np.full_like(w, np.nan)

@@ -1,10 +1,12 @@
 """A run in the space of its responses, with the sharper one that measures its error."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 from cem_dolfinx.online.excitation import Excitation
 from cem_dolfinx.online.run_error import RunError, StepNorms
-from cem_dolfinx.online.state import Particular, State
+from cem_dolfinx.online.state import Particular, Passage, State
 from cem_dolfinx.online.trajectory import Trajectory
 from cem_dolfinx.parallel import Floats
 
@@ -44,6 +46,19 @@ class ResponseRun:
     def state(self, step: int) -> State:
         """The state after a step."""
         return State(self.particular, *self._split(self.plain.at(step - self.first)))
+
+    def states(self, first: int) -> Iterator[State]:
+        """The state after each step that follows some step."""
+        before, two_stages = self.plain.at(first - self.first), len(self.excitation.fractions) == 2
+        for step in range(first + 1, self.excitation.time.steps + 1):
+            after = self.plain.at(step - self.first)
+            passage = Passage(partial(self._first_stage, before, step) if two_stages else None)
+            yield State(self.particular, *self._split(after), passage=passage)
+            before = after
+
+    def _first_stage(self, before: Floats, step: int) -> State:
+        coordinates = self.plain.first_stage(before, step - self.first)
+        return State(self.particular, *self._split(coordinates))
 
     def field(self, step: int) -> Floats:
         """The sharper solution after a step, as a broken function."""

@@ -1,12 +1,14 @@
 """The time-stepping schemes, as the linear equations of their stages."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from cem_dolfinx.online.forcing import Level
 from cem_dolfinx.online.galerkin import Equation
-from cem_dolfinx.online.state import State
+from cem_dolfinx.online.state import Passage, State
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.discrete import DiscreteProblem
 from cem_dolfinx.problem.operators import Operator
@@ -61,12 +63,19 @@ class Scheme:
             loads: A further broken load for each stage.
         """
         equation = Equation(self.operator, *levels[0], self._terms([state], [1], [1]), loads[0])
-        if len(levels) == 2:
-            carried = 1 / (2 * GAMMA**2)
-            states = [state, solve(equation)]
-            terms = self._terms(states, [1 - STORED, STORED], [1 - carried, carried])
-            equation = Equation(self.operator, *levels[1], terms, loads[1])
-        return solve(equation), equation
+        if len(levels) == 1:
+            return solve(equation), equation
+        carried, first = 1 / (2 * GAMMA**2), solve(equation)
+        terms = self._terms([state, first], [1 - STORED, STORED], [1 - carried, carried])
+        equation = Equation(self.operator, *levels[1], terms, loads[1])
+        passage = Passage(partial(replace, replace(first)))  # without the fields that it has built
+        return replace(solve(equation), passage=passage), equation
+
+    def mean(self, values: Sequence[Floats]) -> Floats:
+        """The mean over a step of what has some values at its stages."""
+        return (
+            values[0] if len(self.fractions) == 1 else (1 - GAMMA) * values[0] + GAMMA * values[1]
+        )
 
     def _terms(
         self, states: list[State], stored: list[float], carried: list[float]

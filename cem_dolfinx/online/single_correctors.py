@@ -1,7 +1,5 @@
 """The correctors one by one, on patches and on the whole domain, and what localisation costs."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from cem_dolfinx.online import forcing
@@ -62,10 +60,8 @@ def localization_errors(system: CoarseSystem, time: Time | None) -> dict[str, fl
 
 def _part(problem: Problem, kind: str) -> Load:
     if kind == "source":
-        return Load(source=problem.load.source)
+        return Load(source=problem.load.source, wells=problem.load.wells)
     fixed = kind == "dirichlet"
     pairs = zip(problem.conditions.parts, problem.boundary_values(problem.load), strict=True)
     values = [value if (part.type == "dirichlet") == fixed else None for part, value in pairs]
-    return replace(
-        problem.load, source=None, values=values, lifting=problem.load.lifting if fixed else None
-    )
+    return Load(values=values, lifting=problem.load.lifting if fixed else None)

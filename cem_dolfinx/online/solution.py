@@ -1,7 +1,7 @@
 """What a solve gives back: the fine field on request, probes, fluxes and errors."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -11,13 +11,18 @@ from numpy.typing import ArrayLike
 
 from cem_dolfinx.errors import InputError, choice
 from cem_dolfinx.online import functionals
+from cem_dolfinx.online.budget import Budget, steady_budget, step_budget
+from cem_dolfinx.online.darcy import Pressure, darcy_velocity
 from cem_dolfinx.online.krylov import Remainder
 from cem_dolfinx.online.run_error import RunError, StepNorms
-from cem_dolfinx.online.state import State
-from cem_dolfinx.parallel import Floats, total
+from cem_dolfinx.online.state import Passage, State
+from cem_dolfinx.parallel import Floats
+from cem_dolfinx.problem.bounds import warn_if_beyond
+from cem_dolfinx.problem.flow import DarcyVelocity
 from cem_dolfinx.problem.norms import NORMS, Range
+from cem_dolfinx.problem.problem import Load
 from cem_dolfinx.problem.time import SHORTEST, Time
-from cem_dolfinx.solvers import one_thread
+from cem_dolfinx.solvers import Options, one_thread
 
 
 class Estimate(Protocol):
@@ -59,6 +64,21 @@ class Instant:
         return float(self.interval.lengths[max(self.step - 1, 0)])
 
 
+@dataclass(frozen=True)
+class Origin:
+    """What a solution was solved for.
+
+    Attributes:
+        loads: Its load or, for steady solutions, those of which it is a combination.
+        options: Those of the solvers.
+        bounds: Finds the interval that the exact solution stays in.
+    """
+
+    loads: Sequence[Load]
+    options: Options
+    bounds: Callable[[], Range]
+
+
 class Solution:
     """A solution at one time. It holds a few numbers; the fine field is built when asked for.
 
@@ -75,6 +95,7 @@ class Solution:
     def __init__(
         self,
         state: State,
+        origin: Origin,
         *,
         instant: Instant | None = None,
         remainder: Callable[[], Remainder] | None = None,
@@ -85,7 +106,7 @@ class Solution:
         self.time, self.step = (instant.time, instant.step) if instant else (0.0, 0)
         self.iterations, self._state, self._instant = iterations, state, instant
         self._system, self._problem = state.system, state.system.problem
-        self._find_remainder, self._achieved = remainder, achieved
+        self._origin, self._find_remainder, self._achieved = origin, remainder, achieved
         self.interval, self.tolerance = instant.interval if instant else None, tolerance
 
     @cached_property
@@ -98,16 +119,62 @@ class Solution:
         return self._state.measure(functionals.probes(self._system, points))
 
     def flux(self, name: str | int) -> float:
-        """The outward total flux ∫ν·(βu − A∇u) through a named boundary."""
+        """The outward total flux ∫ν·(βu − A∇u) through a boundary, or what leaves by a well.
+
+        The name may also be a `Boundary.label`, or that of a plane inside the mesh. There ν points
+        up the axis that it is nearest to.
+        """
         instant, reacts = self._instant, self._problem.reaction is not None
         functional = functionals.flux(self._system, name, stored=bool(instant or reacts))
         flux, stored = self._state.measure(functional)
         if instant and instant.previous:
             flux += (stored - instant.previous.measure(functional)[1]) / instant.span
         if reacts:
-            rate = self._problem.react(self._state.fine, self._system.broken.points, self.time)
-            flux -= total(self._system.comm, functional.matrix @ rate)[1]
+            flux += functional.of_load(self._reacted())[0]
         return float(flux)
+
+    def budget(self) -> Budget:
+        """The mass budget of the step to it or, if it is steady, of unit time. See `run_budget`."""
+        instant, reacts = self._instant, self._problem.reaction is not None
+        with one_thread():
+            if instant is None:
+                return steady_budget(self._state, self._reacted() if reacts else None)
+            if instant.previous is None:
+                return step_budget(self._state, replace(self._state, passage=Passage()), 0.0)
+            return step_budget(replace(instant.previous), self._state, instant.span)
+
+    @property
+    def range(self) -> dict[str, float]:
+        """The ``min`` and the ``max`` of u at the nodes."""
+        values = Range.of(self._system.comm, self._state.fine)
+        return {"min": values.low, "max": values.high}
+
+    def darcy_velocity(self, scale: float = 1.0) -> DarcyVelocity:
+        """−A∇u times a factor, as a velocity that conserves mass in every cell.
+
+        It is an H(div) function whose divergence is the wells and the source, and nothing passes
+        a closed wall. A `Problem` that takes it as its velocity takes its wells too.
+        """
+        state, instant, loads = self._state, self._instant, self._origin.loads
+        if instant is None:
+            pressure = Pressure(state, list(zip(loads, state.weights.tolist(), strict=True)))
+        elif instant.previous is None:
+            raise InputError("darcy_velocity: needs a solution after a step, not the initial value")
+        else:
+            rate = (state.fine - replace(instant.previous).fine) / instant.span
+            pressure = Pressure(state, [(loads[0], 1.0)], instant.interval, self.time, rate)
+        with one_thread():
+            return darcy_velocity(pressure, self._origin.options, scale)
+
+    def warn_if_out_of_bounds(self) -> None:
+        """Warn if u, up to here, has left the bounds that the data of a linear problem set."""
+        limits = self._origin.bounds()
+        if np.isfinite([limits.low, limits.high]).any():
+            values = Range.of(self._system.comm, self._state.fine) | (self._past or Range())
+            warn_if_beyond(self._problem, limits, values)
+
+    def _reacted(self) -> Floats:
+        return self._system.discrete.reaction.load_of(self._state.fine, self.time)
 
     def error(
         self, reference: "Solution | fem.Function", *, norm: str | None = None
@@ -220,6 +287,11 @@ class Solutions:
     def flux(self, name: str | int) -> Floats:
         """Each solution's outward total flux through a named boundary."""
         return self._state.measure(functionals.flux(self._state.system, name))[0]
+
+
+def run_budget(solutions: Iterable[Solution]) -> Budget:
+    """The mass budget of a run, such as a space's ``steps()``."""
+    return sum((solution.budget() for solution in solutions), Budget())
 
 
 def run_error(solutions: Iterable[Solution], references: Iterable[Solution]) -> dict[str, float]:

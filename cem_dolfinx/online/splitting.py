@@ -46,21 +46,30 @@ class Splitting:
         What the second one adds goes through the last stage's matrix. That keeps second order,
         and keeps the solution in the space and on its boundary conditions.
         """
+        reaction = self.discrete.reaction
         eta = self._rate(state.fine, self._times[0])
-        load = self.discrete.mass @ eta
+        load = reaction.load(eta)
         middle, equation = self.scheme.advance(state, levels, self.solve, (load, load))
-        gain = self.discrete.mass @ self._change(middle, eta, self._times[-1])
-        return self.solve(replace(equation, load=load + gain / self.scheme.span))
+        gain = reaction.load(self._change(middle, eta, self._times[-1]))
+        end = self.solve(replace(equation, load=load + gain / self.scheme.span))
+        return self._noted(end, middle, load + gain / self.scheme.length)
 
     def _with_lifting(self, state: State, levels: Sequence[Level]) -> State:
         """A step with η = f(z), where z is the corrected lifting."""
-        times = self._times
+        reaction, times = self.discrete.reaction, self._times
         data = zip([(state.particular, state.weights), *levels], times, strict=True)
         first, *etas = (self._rate(z.smoothed() @ weights, t) for (z, weights), t in data)
-        half = state.plus(self._change(state, first, times[0]))
-        loads = [self.discrete.mass @ eta for eta in etas]
-        middle = self.scheme.advance(half, levels, self.solve, loads)[0]
-        return middle.plus(self._change(middle, etas[-1], times[-1]))
+        before = reaction.nodal(self._change(state, first, times[0]))
+        loads = [reaction.load(eta) for eta in etas]
+        middle = self.scheme.advance(state.plus(before), levels, self.solve, loads)[0]
+        after = reaction.nodal(self._change(middle, etas[-1], times[-1]))
+        halves = self.discrete.mass @ (before + after) / self.scheme.length
+        return self._noted(middle.plus(after), middle, self.scheme.mean(loads) + halves)
+
+    @staticmethod
+    def _noted(end: State, middle: State, reacted: Floats) -> State:
+        """The last state of a step, with the stages of its linear part and the reaction's load."""
+        return replace(end, passage=replace(middle.passage, reacted=reacted))
 
     @property
     def _times(self) -> Floats:
@@ -70,10 +79,11 @@ class Splitting:
         return times.clip(start + INSIDE * end, end - INSIDE * end)
 
     def _rate(self, u: Floats, time: float) -> Floats:
-        rate = self.discrete.problem.react(u, self.discrete.broken.points, time)
-        return self.monitor.finite(rate, self.step + 1)
+        reaction = self.discrete.reaction
+        return self.monitor.finite(reaction.rate(reaction.at(u), time), self.step + 1)
 
     def _change(self, state: State, eta: Floats, time: float) -> Floats:
-        """What half a step of the reaction adds to a state."""
-        end = half_step(self.discrete, state.fine, eta, time, self.scheme.length / 2)
-        return self.monitor.finite(end, self.step + 1) - state.fine
+        """What half a step of the reaction adds to a state, at the reaction's sites."""
+        start = self.discrete.reaction.at(state.fine)
+        end = half_step(self.discrete, start, eta, time, self.scheme.length / 2)
+        return self.monitor.finite(end, self.step + 1) - start

@@ -33,7 +33,8 @@ class StabilityMonitor:
         if not self._explicit:
             return
         problem = self._discrete.problem
-        courant = self._time.lengths.max() * problem.velocity.speed / problem.velocity.lengths
+        speed = problem.velocity.speed / problem.capacity.at_cells()
+        courant = self._time.lengths.max() * speed / problem.velocity.lengths
         excess = self._discrete.broken.largest(np.minimum(courant, courant * problem.peclet()))
         if excess > UNSTABLE:
             warnings.warn(

@@ -45,6 +45,19 @@ class Particular[S: Span]:
         return self._derived[key]
 
 
+@dataclass(frozen=True)
+class Passage:
+    """What a budget needs to know of the step that has led to a state.
+
+    Attributes:
+        first_stage: Finds the state after the first of two stages.
+        reacted: The mean load of the reaction over the step.
+    """
+
+    first_stage: "Callable[[], State] | None" = None
+    reacted: Floats | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class State[S: Span]:
     """u = Zθ + Ψc + extra. With matrices θ and c, it is a field for each of their columns.
@@ -54,12 +67,14 @@ class State[S: Span]:
         weights: θ.
         coefficients: c.
         extra: A broken function outside the space, or None.
+        passage: How a step has reached it.
     """
 
     particular: Particular[S]
     weights: Floats
     coefficients: Floats
     extra: Floats | None = None
+    passage: Passage = Passage()
 
     @staticmethod
     def of(particular: Particular, weights: Floats, u: Floats) -> "State":

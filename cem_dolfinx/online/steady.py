@@ -9,11 +9,14 @@ from cem_dolfinx.errors import InputError, SolveError
 from cem_dolfinx.online.galerkin import Accuracy, Equation, Outcome
 from cem_dolfinx.online.krylov import Remainder
 from cem_dolfinx.online.newton import Newton, shift
-from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.online.solution import Origin, Solution
 from cem_dolfinx.online.state import Particular, State
 from cem_dolfinx.online.system import System
-from cem_dolfinx.parallel import Floats, scrambled
+from cem_dolfinx.parallel import Floats, scrambled, total
+from cem_dolfinx.problem.bounds import UNBOUNDED, bounds
+from cem_dolfinx.problem.closed import means
 from cem_dolfinx.problem.data import Data
+from cem_dolfinx.problem.norms import Range
 from cem_dolfinx.problem.problem import Load
 from cem_dolfinx.problem.shapes import Shapes
 
@@ -29,13 +32,16 @@ class Steady:
     def __init__(self, system: System, accuracy: Accuracy | None) -> None:
         self._system, self._accuracy, self._discrete = system, accuracy, system.discrete
         self._reacts = system.problem.reaction is not None
+        self._is_anchored = bool(total(system.comm, system.discrete.anchored.sum()))
 
     def solve(self, load: Load, tolerance: float | None = None) -> Outcome:
         """Solve (7): find c with Ψᵀ(f + q − 𝒜(z + Ψc)) = 0, where z is the corrected lifting."""
         particular = self._particular([load])
         if self._reacts:
             return Newton(self._solve, particular, tolerance).solve()
-        return self._solve(Equation(self._discrete.operator, particular, np.ones(1)), tolerance)
+        equation = Equation(self._discrete.operator, particular, np.ones(1))
+        state, achieved, iterations = self._solve(equation, tolerance)
+        return self._centred(state), achieved, iterations
 
     def solve_many(self, loads: Sequence[Load], tolerance: float | None) -> State:
         """The solutions for several loads, from one pass over the patches."""
@@ -47,16 +53,23 @@ class Steady:
             equations = (Equation(operator, particular, weights) for weights in state.weights)
             refined = [self._accuracy.solve(equation, tolerance)[0].fine for equation in equations]
             state = state.plus(np.column_stack(refined) - state.fine)
-        return state
+        return self._centred(state)
 
     def solution(
-        self, state: State, achieved: float | None = None, iterations: int = 0
+        self,
+        state: State,
+        achieved: float | None = None,
+        iterations: int = 0,
+        loads: Sequence[Load] = (),
     ) -> Solution:
-        """A state as a solution that can estimate its error."""
+        """A state as a solution that can estimate its error. Its weights are those of the loads."""
         if self._system.broken.largest(state.coefficients) == np.inf:
             raise SolveError("The solution is not finite: the system is singular. Use fewer modes.")
         remainder = partial(self.remainder, state) if self._accuracy else None
-        return Solution(state, remainder=remainder, achieved=achieved, iterations=iterations)
+        origin = Origin(loads, self._system.options, partial(self._bounds, loads, state.weights))
+        return Solution(
+            state, origin, remainder=remainder, achieved=achieved, iterations=iterations
+        )
 
     def mixture(self, states: State) -> Solution:
         """A combination in which each of several solutions has about the same part."""
@@ -69,7 +82,7 @@ class Steady:
         """What a state leaves of the fine equation, as a broken load."""
         discrete, load = self._discrete, None
         if self._reacts:
-            load = discrete.mass @ discrete.problem.react(state.fine, discrete.broken.points, 0.0)
+            load = discrete.reaction.load_of(state.fine, 0.0)
         equation = Equation(discrete.operator, state.particular, state.weights, load=load)
         return equation.residual(state.fine)
 
@@ -80,6 +93,21 @@ class Steady:
         if self._reacts:
             operator += shift(discrete, state.fine) * discrete.mass
         return self._accuracy.estimate(operator, self.residual(state), state.fine)
+
+    def _bounds(self, loads: Sequence[Load], weights: Floats) -> Range:
+        """Those of the solution for one load. A combination has none."""
+        if len(loads) != 1 or weights[0] != 1 or self._is_anchored:
+            return UNBOUNDED
+        return bounds(self._discrete, Data(self._discrete, loads[0]), np.zeros(1), Range())
+
+    def _centred(self, state: State) -> State:
+        """The solutions of a closed flow with mean zero; any other as it is."""
+        if not self._is_anchored:
+            return state
+        discrete, volumes = self._discrete, self._discrete.gram.image(np.ones(1))[:, 0]
+        columns = state.fine.reshape(len(volumes), state.weights[0].size).T
+        levels = [means(discrete.broken, discrete.anchored, volumes, u) for u in columns]
+        return state.plus(-np.array(levels).T.reshape(state.fine.shape))
 
     def _particular(self, loads: Sequence[Load]) -> Particular:
         system = self._system

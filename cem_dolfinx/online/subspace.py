@@ -88,13 +88,14 @@ class Subspace:
         diffused = discrete.diffusion.apply(function)
         symmetric = diffused + (discrete.exchange - discrete.throughflow) @ function
         convection, mass = discrete.convection.matrix, discrete.mass.matrix
+        absorption = discrete.absorption.matrix
         images = [
-            symmetric + convection @ function,
+            symmetric + convection @ function + absorption @ function,
             mass @ function,
             diffused + self._norms.boundary_energy(function),
             diffused + self._norms.boundary_variation(function),
             squares,
-            symmetric + function @ convection,
+            symmetric + function @ convection + function @ absorption,
             function @ mass,
         ]
         products = total(discrete.comm, np.array(images) @ self.functions.T)

@@ -54,6 +54,8 @@ class Trajectory:
 
     def at(self, step: int) -> Floats:
         """The coordinates of the run itself after any step. Successive ones cost a step each."""
+        if step == 0:
+            return np.eye(self.size)[self._given - 1]
         marked = self._excitation.marked
         index = marked.searchsorted(step, side="right") - 1
         if not marked[index] <= self._cursor[0] <= step:
@@ -65,11 +67,20 @@ class Trajectory:
         self._cursor = step, state
         return state[:, 0]
 
-    def _step(self, state: Floats, inputs: Floats, step: int) -> tuple[Floats, Floats]:
-        """The next state, and the y of its last stage."""
+    def first_stage(self, before: Floats, step: int) -> Floats:
+        """The coordinates of the run after the first stage of a step, from those before it."""
+        self._prepare(step - 1)
+        inputs = self._excitation.inputs(np.array([step - 1]))[0, 0, :, 0]
+        return self._driven @ inputs + self._carried @ before
+
+    def _prepare(self, step: int) -> None:
         if self._spans[step] != self._span:
             self._span = self._spans[step]
             self._driven, self._carried = self._stage_matrices()
+
+    def _step(self, state: Floats, inputs: Floats, step: int) -> tuple[Floats, Floats]:
+        """The next state, and the y of its last stage."""
+        self._prepare(step)
         stored, state = state, self._driven @ inputs[0] + self._carried @ state
         if len(inputs) == 2:
             stored = stored + STORED * (state - stored)

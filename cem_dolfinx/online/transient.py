@@ -22,13 +22,15 @@ from cem_dolfinx.online.krylov import Remainder
 from cem_dolfinx.online.response_run import ResponseRun
 from cem_dolfinx.online.responses import Responses
 from cem_dolfinx.online.samples import Samples
+from cem_dolfinx.online.schemes import STAGES
 from cem_dolfinx.online.shadow import Shadow, ShadowEstimate
-from cem_dolfinx.online.solution import Estimate, Instant, Solution
+from cem_dolfinx.online.solution import Estimate, Instant, Origin, Solution
 from cem_dolfinx.online.stages import SHARPER, CorrectedStages
 from cem_dolfinx.online.state import State
 from cem_dolfinx.online.stepping import Stepping
 from cem_dolfinx.online.system import KEPT_SOLVERS, System
 from cem_dolfinx.parallel import Floats
+from cem_dolfinx.problem.bounds import bounds
 from cem_dolfinx.problem.data import Data
 from cem_dolfinx.problem.fields import FieldLike
 from cem_dolfinx.problem.lifting import initial_level, nodal_values
@@ -52,7 +54,8 @@ class Run:
 
     Attributes:
         time: The interval, with all its options set.
-        data: The data.
+        load: The load.
+        data: Its data.
         tolerance: The relative error that it may have, if any.
         initial: u at time 0, a broken function.
         first: The step from which it starts.
@@ -60,6 +63,7 @@ class Run:
     """
 
     time: Time
+    load: Load
     data: Data
     tolerance: float | None
     initial: Floats
@@ -93,7 +97,7 @@ class Transient:
         data.warn_of_pulses(time)
         if restart:
             first, start = restart[0], nodal_values(discrete, restart[1], time.instants[restart[0]])
-        run = Run(time, data, tolerance, initial, first, start)
+        run = Run(time, load, data, tolerance, initial, first, start)
         return self._stepped(run) if tolerance is None else self._to_tolerance(run, tolerance)
 
     def _to_tolerance(self, run: Run, tolerance: float) -> Iterator[Solution]:
@@ -110,8 +114,7 @@ class Transient:
             return
         if self._accuracy is None and found.error.largest > tolerance:  # nothing else vets it
             warn_of_rounding(found.error.largest, tolerance)
-        later = (found.state(step) for step in range(run.first + 1, run.time.steps + 1))
-        states = chain([found.start(run.first, run.start)], later)
+        states = chain([found.start(run.first, run.start)], found.states(run.first))
         iterations = found.iterations if found.first == run.first else 0
         yield from self._solutions(run, states, self._samples(run), found, lambda: iterations)
 
@@ -182,6 +185,7 @@ class Transient:
         iterations: Callable[[], int] = int,
     ) -> Iterator[Solution]:
         time, previous = run.time, None
+        origin = Origin([run.load], self._system.options, partial(self._bounds, run))
         for step, state in enumerate(states, run.first):
             if previous is not None:
                 samples.record(step, state, previous)
@@ -192,12 +196,18 @@ class Transient:
                 remainder = partial(find, own, instant)
             yield Solution(
                 own,
+                origin,
                 instant=instant,
                 remainder=remainder,
                 tolerance=run.tolerance,
                 iterations=iterations(),
             )
             previous = state
+
+    def _bounds(self, run: Run) -> Range:
+        times = run.time.stage_times(STAGES[run.time.scheme])
+        start = Range.of(self._discrete.comm, np.append(run.initial, run.start))
+        return bounds(self._discrete, run.data, times, start)
 
     def _measured(self, state: State, instant: Instant) -> Remainder:
         """The error against the sharper run. That at the start is zero."""
@@ -224,9 +234,10 @@ class Transient:
         assert self._accuracy is not None
         system, operator, mass = self._system, self._discrete.operator, self._discrete.mass
         rate = ((instant.previous or state).fine - state.fine) / instant.span
+        load = mass @ rate
         if system.problem.reaction is not None:
-            rate += system.problem.react(state.fine, system.broken.points, instant.time)
-        steady = Equation(operator, state.particular, state.weights, load=mass @ rate)
+            load += self._discrete.reaction.load_of(state.fine, instant.time)
+        steady = Equation(operator, state.particular, state.weights, load=load)
         residual = steady.residual(state.fine)
         residual -= mass @ system.prolong(system.solver(mass).solve(system.restrict(residual)))
         shifted = operator + mass / max(instant.time, instant.span)

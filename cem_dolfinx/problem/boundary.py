@@ -38,6 +38,7 @@ class Boundary:
         value: The paper's g or q. It may depend on time.
         coefficient: The paper's b, for ``robin``.
         where: A formula or a callable that is true at the midpoints of the facets to keep.
+        name: That of the facets on which it holds, for `Solution.flux` and the budget.
     """
 
     on: str | int | Sequence[str | int]
@@ -46,6 +47,14 @@ class Boundary:
     _: KW_ONLY
     coefficient: FieldLike = None
     where: FieldLike = None
+    name: str | None = None
+
+    @property
+    def label(self) -> str | None:
+        """Its name or, if it has none but a formula ``where``, one like ``"left where y < 1"``."""
+        if self.name is None and isinstance(self.where, str):
+            return f"{' and '.join(self.names)} where {self.where.strip()}"
+        return self.name
 
     @property
     def names(self) -> list[str]:
@@ -79,6 +88,7 @@ class Conditions:
         dirichlet: The boundary facets with a Dirichlet condition.
         inner: The facets inside the mesh that have one.
         natural: All other boundary facets, the paper's Γ_N.
+        labelled: The facets on which the conditions with each `Boundary.label` hold.
         holder: For each local node, the last Dirichlet part that touches it, or -1.
     """
 
@@ -94,6 +104,15 @@ class Conditions:
         self.closed, self.natural = facets[holder < 0], facets[~np.isin(holder, fixed)]
         self.dirichlet = np.setdiff1d(exterior, self.natural)
         self.inner = np.setdiff1d(facets, exterior)
+        self._given = conditions
+        self.labelled: dict[str, Indices] = {}
+        for condition, part in zip(conditions, self.parts, strict=True):
+            if (label := condition.label) is not None:
+                if label in grid.domain.boundary_names:
+                    raise InputError(f"{part.key}.name: the mesh has a boundary {label!r} already")
+                self.labelled[label] = np.union1d(
+                    self.labelled.get(label, part.facets), part.facets
+                )
         self.holder = np.full(len(grid.points), -1)
         for index in fixed:
             self.holder[grid.on_facets(self.parts[index].facets)] = index
@@ -106,6 +125,17 @@ class Conditions:
             for part in self.parts
         ]
         return frozen
+
+    @cached_property
+    def outlets(self) -> dict[str, Indices]:
+        """All facets with a condition, each once: under its label, or its first name in ``on``."""
+        domain, found = self.grid.domain, dict(self.labelled)
+        for condition, part in zip(self._given, self.parts, strict=True):
+            rest = part.facets
+            for name in condition.names if condition.label is None else ():
+                own = np.isin(rest, np.append(domain.facets(name), domain.inner_facets(name)))
+                found[name], rest = np.append(found.get(name, rest[:0]), rest[own]), rest[~own]
+        return {name: np.sort(facets) for name, facets in found.items()}
 
     @cached_property
     def pieces(self) -> list[tuple[int, Indices]]:

@@ -5,19 +5,21 @@ import warnings
 import numpy as np
 
 from cem_dolfinx.errors import AccuracyWarning, InputError
-from cem_dolfinx.parallel import Indices, Mask, scrambled, total
+from cem_dolfinx.parallel import Mask, scrambled, total
+from cem_dolfinx.problem.closed import ADD_A_LEVEL, NO_LEVEL
 from cem_dolfinx.problem.discrete import DiscreteProblem
 from cem_dolfinx.problem.grid import Grid
+from cem_dolfinx.problem.leaks import warn_of_leaks
 from cem_dolfinx.problem.location import Candidates
 
 #: Pieces are searched for contact from about so many of their facets.
 SEARCHED = 20_000
 
 
-def check_problem(discrete: DiscreteProblem, bodies: Indices | None = None) -> None:
+def check_problem(discrete: DiscreteProblem) -> None:
     """Refuse a steady linear problem without a unique solution, and warn of leaks and gaps."""
     _warn_of_unjoined_pieces(discrete.grid)
-    _warn_of_leaks(discrete)
+    warn_of_leaks(discrete)
     if discrete.problem.time is None and discrete.problem.reaction is None:
         _require_unique(discrete)
 
@@ -25,15 +27,16 @@ def check_problem(discrete: DiscreteProblem, bodies: Indices | None = None) -> N
 def floating_pieces(discrete: DiscreteProblem) -> Mask:
     """In which pieces of the mesh nothing fixes the level of a steady u.
 
-    A piece needs a Dirichlet node, or else nodes whose total flux depends on u and nodes whose
-    diffusive flux does.
+    A piece needs a fixed node, decay or injection; or else nodes whose total flux depends on u and
+    nodes whose diffusive flux does.
     """
     broken, problem = discrete.broken, discrete.problem
     area = broken.matrix(discrete.forms.surface(problem.conditions.natural)).diagonal()
     noise = 1e-10 * problem.velocity.top_speed * area
     exchange = discrete.exchange.matrix.diagonal()
     throughflow = discrete.throughflow.matrix.diagonal()
-    marks = broken.fixed, abs(exchange) > noise, abs(exchange - throughflow) > noise
+    absorbs = discrete.absorption.matrix.diagonal() != 0
+    marks = broken.fixed | absorbs, abs(exchange) > noise, abs(exchange - throughflow) > noise
     count = problem.domain.pieces.count
     found = [np.bincount(broken.pieces[mark], minlength=count) for mark in marks]
     fixed, total_flux, diffusive_flux = total(discrete.comm, found) > 0
@@ -43,18 +46,16 @@ def floating_pieces(discrete: DiscreteProblem) -> Mask:
 def _require_unique(discrete: DiscreteProblem) -> None:
     """Raise unless the steady problem has one solution."""
     grid, floating = discrete.grid, floating_pieces(discrete)
-    fault = "boundary: the steady problem has no unique solution, as nothing fixes the level of u"
-    remedy = "Add a dirichlet condition, or a robin one with a positive coefficient"
     if floating.all():
-        raise InputError(f"{fault} in it. {remedy}.")
+        raise InputError(f"{NO_LEVEL} in it. {ADD_A_LEVEL}.")
     if floating.any():
         grid.require(
             ~floating[grid.domain.pieces.labels],
             grid.domain.midpoints,
             None,
-            f"{fault} in {floating.sum()} of the {len(floating)} pieces of the mesh, which share "
-            "no node. One lies",
-            f"{remedy}; or join the pieces, or leave these out with mesh.active",
+            f"{NO_LEVEL} in {floating.sum()} of the {len(floating)} pieces of the mesh, which "
+            "share no node. One lies",
+            f"{ADD_A_LEVEL}; or join the pieces, or leave these out with mesh.active",
         )
 
 
@@ -79,29 +80,6 @@ def _warn_of_unjoined_pieces(grid: Grid) -> None:
             f"The mesh has {pieces.count} pieces, and near ({position}) two of them touch but "
             "share no node, so nothing passes between them. If they are meant to be one, fuse "
             "them: in Gmsh, with BooleanFragments or Coherence.",
-            AccuracyWarning,
-            stacklevel=2,
-        )
-
-
-def _warn_of_leaks(discrete: DiscreteProblem) -> None:
-    """Warn if the velocity leaves through facets that no condition names."""
-    broken, problem, domain = discrete.broken, discrete.problem, discrete.grid.domain
-    speed, closed = problem.velocity.top_speed, problem.conditions.closed
-    if not speed or not total(discrete.comm, len(closed)):
-        return
-    leak, passing = (
-        broken.gather.add(broken.matrix(discrete.forms.throughflow(facets)).sum(axis=1))
-        for facets in (closed, domain.exterior)
-    )
-    # A Darcy velocity keeps off the walls only weakly, ∫β·∇v = 0, and that is enough.
-    leak = np.minimum(leak, broken.gather.add(discrete.convection.matrix.sum(axis=0)))
-    leak, passing = total(discrete.comm, [leak.clip(min=0).sum(), passing.clip(min=0).sum()])
-    noise = 1e-4 * speed * np.min(domain.upper - domain.lower) ** (domain.dim - 1)
-    if leak > max(0.01 * passing, noise):
-        warnings.warn(
-            f"Flow leaves through closed facets (∫β·ν = {leak:.3g}), which no boundary "
-            'condition names: u piles up there. Give them the type "outflow" to let it out.',
             AccuracyWarning,
             stacklevel=2,
         )

@@ -3,101 +3,27 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from copy import copy
-from functools import cached_property
-from typing import Any
 
 import numpy as np
-import ufl
-from dolfinx import fem
 
-from cem_dolfinx.errors import AccuracyWarning, InputError, naming
-from cem_dolfinx.parallel import Floats, Indices, collective, scrambled, total
+from cem_dolfinx.errors import AccuracyWarning, InputError
+from cem_dolfinx.parallel import Floats, collective, total
 from cem_dolfinx.problem import pulses
-from cem_dolfinx.problem.callables import with_time
+from cem_dolfinx.problem.closed import require_balance
+from cem_dolfinx.problem.datum import Datum, Slot, Weight, evaluated, key_of, switches, terms_of
 from cem_dolfinx.problem.discrete import DiscreteProblem
-from cem_dolfinx.problem.fields import Field, FieldLike, Separable, Written, as_field
-from cem_dolfinx.problem.formula import Formula
+from cem_dolfinx.problem.fields import Written
 from cem_dolfinx.problem.lifting import HarmonicExtension, initial_level, nodal_values, steady_level
 from cem_dolfinx.problem.norms import Range
 from cem_dolfinx.problem.problem import Load
 from cem_dolfinx.problem.series import Series
 from cem_dolfinx.problem.shapes import Shapes
-from cem_dolfinx.problem.surface import OnFacets, surface_field
+from cem_dolfinx.problem.surface import OnFacets
 from cem_dolfinx.problem.time import Time
+from cem_dolfinx.problem.wells import PlacedWell
 
-#: Data that cannot be split is searched for pulses among about so many of its values.
-TRACED = 4e6
-
-#: Where a field enters: ``"source"``, ``"lifting"``, or the index of a boundary condition.
-type Slot = str | int
 #: The vector that each slot's field gives at one time.
 type Sample = dict[Slot, Floats]
-#: A weight in time: the text of a formula, or a callable.
-type Weight = Any
-
-
-class Datum:
-    """One field of a load, which can be sampled again and again."""
-
-    def __init__(self, discrete: DiscreteProblem, slot: Slot, value: FieldLike) -> None:
-        problem = discrete.problem
-        self.slot, self._discrete, self._grid = slot, discrete, problem.grid
-        self.comm, self._conditions = problem.comm, problem.conditions
-        self._part = problem.conditions.parts[slot] if isinstance(slot, int) else None
-        part, key, diffusion = self._part, _key(slot), problem.diffusion.largest
-        self.is_nodal = part.type == "dirichlet" if part else slot == "lifting"
-        if part and not self.is_nodal:
-            self.field: Field = surface_field(problem.grid, key, value, part.facets, diffusion)
-        else:
-            self.field = as_field(problem.grid, key, value, diffusion if part else None)
-
-    def sample(self, time: float = 0.0) -> Floats:
-        """The vector at a time: nodal values, or an assembled load."""
-        broken, grid, name = self._discrete.broken, self._grid, self.field.name
-        if self.field.varies_in_time:
-            grid.set_time(time)
-            name += f" at t = {time:.6g}"
-        if self.is_nodal:
-            values = self.field.at_nodes(self.nodes)
-            where = grid.points[self.nodes]
-            grid.require(np.isfinite(values), where, values, f"{name}: must be finite")
-            return values
-        self.field.update(self._cells)
-        loads = [broken.vector(form) for form in self._forms]
-        load = sum(loads, np.zeros(broken.size))
-        broken.require_finite(load, f"{name}:")
-        return np.append(load, [piece.sum() for piece in loads]) if self._part else load
-
-    def trace(self, times: Floats) -> Floats:
-        """Its values on some of this rank's cells (rows), at each time."""
-        grid, cells = self._grid, self._cells[self._cells < self._grid.domain.owned_cells]
-        lots = scrambled(grid.keys(grid.domain.midpoints[cells]))
-        chosen = lots * total(self.comm, len(cells)) < TRACED / len(times)
-        series = self.field.over_time(cells[chosen], times)
-        with collective(self.comm):
-            return np.array([values.ravel() for values in series]).T
-
-    @cached_property
-    def nodes(self) -> Indices:
-        """The owned nodes at which nodal values are given."""
-        holder = self._conditions.holder[: self._grid.nodes.size_local]
-        return np.flatnonzero(holder == self.slot) if self._part else np.arange(len(holder))
-
-    @cached_property
-    def _cells(self) -> Any:
-        domain, part = self._grid.domain, self._part
-        return domain.cells if part is None else np.unique(domain.cells_behind(part.facets))
-
-    @cached_property
-    def _forms(self) -> list[fem.Form]:
-        forms, value = self._discrete.forms, self.field.expression
-        if isinstance(value, ufl.classes.Zero):
-            value = fem.Constant(self._grid.mesh, 0.0)
-        if self._part is None:
-            return [fem.form(forms.source(value))]
-        pieces = self._conditions.pieces
-        influxes = [forms.influx(value, facets) for i, facets in pieces if i == self.slot]
-        return [self._grid.compiled(form) for form in influxes]
 
 
 class Data:
@@ -125,18 +51,23 @@ class Data:
         level: float | None = None,
     ) -> None:
         self._discrete, self._time, self._level = discrete, time, level
-        self._terms = _terms(discrete, load, time)
+        self._terms = terms_of(discrete, load, time)
         present = [(datum, weight) for datum, weight in self._terms if not datum.field.is_zero]
         varying = [d for d, weight in present if d.field.varies_in_time or weight != "1"]
         self.varies_in_time = bool(varying)
         if varying and time is None:
-            key = _key(varying[0].slot)
+            key = key_of(varying[0].slot)
             raise InputError(f"{key}: depends on t, but the problem has no [time]")
         self._sampled = [(d, w, None if d.field.varies_in_time else d.sample()) for d, w in present]
         self._extension = extension if load.lifting is None else None
         self._arrange(smooth=extension is not None)
         if load.lifting is not None:
             self._check_lifting()
+        if total(discrete.comm, discrete.anchored.sum()):
+            shapes = self.shapes_of(self._samples)
+            require_balance(
+                discrete.broken, discrete.anchored, (shapes.source + shapes.influx)[:, 0]
+            )
 
     @property
     def levelled(self) -> "Data":
@@ -183,19 +114,23 @@ class Data:
         holder = conditions.holder[: len(broken.fixed_nodes)]
         parts = np.array([index for index, _ in conditions.pieces])
         lifting, source, influx = (np.zeros((len(samples), broken.size)).T for _ in range(3))
-        totals = np.zeros((len(parts), len(samples)))
+        wells = list(self._discrete.problem.wells.values())
+        totals = np.zeros((len(parts) + len(wells), len(samples)))
         for column, sample in enumerate(samples):
             nodal = np.zeros(len(holder))
             for slot, vector in sample.items():
                 if slot == "source":
-                    source[:, column] = vector
+                    source[:, column] += vector
                 elif slot == "lifting":
                     nodal[holder < 0] = vector[holder < 0]
+                elif isinstance(slot, PlacedWell):
+                    source[:, column] += vector[:-1]
+                    totals[len(parts) + wells.index(slot), column] = vector[-1]
                 elif conditions.parts[int(slot)].type == "dirichlet":
                     nodal[holder == slot] = vector
                 else:
                     influx[:, column] += vector[: broken.size]
-                    totals[parts == slot, column] = vector[broken.size :]
+                    totals[np.flatnonzero(parts == slot), column] = vector[broken.size :]
             lifting[:, column] = broken.read(self._extension(nodal) if self._extension else nodal)
         return Shapes(lifting, source, influx, total(broken.comm, totals), np.zeros(len(samples)))
 
@@ -204,11 +139,21 @@ class Data:
         rows = []
         with collective(self._discrete.comm):
             for weight, sample in zip(self._weights, self._samples, strict=True):
-                rows.append(_evaluated(weight, times))
+                rows.append(evaluated(weight, times))
                 if not np.isfinite(rows[-1]).all():
                     time = times[~np.isfinite(rows[-1])][0]
-                    raise InputError(f"{_key(next(iter(sample)))}: is not finite at t = {time:.6g}")
+                    raise InputError(
+                        f"{key_of(next(iter(sample)))}: is not finite at t = {time:.6g}"
+                    )
         return np.array(rows)
+
+    def terms_at(self, times: Floats) -> Iterator[tuple[Datum, Floats | None, Floats]]:
+        """Each term: its field, its sample unless that varies, and its weight at some times."""
+        for datum, weight, vector in self._sampled:
+            if datum.slot != "lifting":
+                with collective(self._discrete.comm):
+                    weights = evaluated(weight, times)
+                yield datum, vector, weights
 
     def warn_of_pulses(self, time: Time) -> None:
         """Warn of data that comes and goes within a step."""
@@ -222,13 +167,13 @@ class Data:
                 times = pulses.inner_times(time, 400, formula.numbers if formula else [])
                 values = datum.trace(np.append(times, ends))
             else:
-                numbers = _numbers(weight)
+                numbers = switches(weight)
                 is_quick = isinstance(weight, str | Series)
                 times = pulses.inner_times(time, 100_000 if is_quick else 4000, numbers)
                 with collective(comm):
-                    values = _evaluated(weight, np.append(times, ends))[None]
+                    values = evaluated(weight, np.append(times, ends))[None]
             if (when := pulses.first_pulse(comm, time, times, values)) < np.inf:
-                pulses.warn_of_pulse(_key(datum.slot), time, when)
+                pulses.warn_of_pulse(key_of(datum.slot), time, when)
 
     def _check_lifting(self) -> None:
         """Warn if the given lifting does not have the Dirichlet values at time 0."""
@@ -237,7 +182,7 @@ class Data:
         for datum, weight in self._terms:
             if datum.is_nodal:
                 with collective(broken.comm):
-                    factor = _evaluated(weight, np.zeros(1))[0]
+                    factor = evaluated(weight, np.zeros(1))[0]
                 (given if datum.slot == "lifting" else fixed)[datum.nodes] += (
                     factor * datum.sample()
                 )
@@ -250,62 +195,3 @@ class Data:
                 AccuracyWarning,
                 stacklevel=2,
             )
-
-
-def _terms(discrete: DiscreteProblem, load: Load, time: Time | None) -> list[tuple[Datum, Weight]]:
-    """The fields of a load, each with its weight in time."""
-    domain, end = discrete.grid.domain, time.end if time else 1.0
-    lower, upper = (np.append(x, 0.0) for x in (domain.lower, domain.upper))
-    bounds = dict(zip("xyz", zip(lower, upper, strict=True), strict=False), t=(0.0, end))
-    given: dict[Slot, FieldLike] = {"source": load.source, "lifting": load.lifting}
-    given.update(enumerate(discrete.problem.boundary_values(load)))
-    terms = []
-    for slot, value in given.items():
-        if isinstance(value, Series):
-            value = Separable([(1.0, value)])
-        for shape, weight in _split(slot, with_time(value) if time else value, bounds):
-            if isinstance(weight, Series) and time:
-                weight.warn_if_short(_key(slot), end)
-                weight = weight.on_steps(time.instants)
-            terms.append((datum := Datum(discrete, slot, shape), weight))
-            if isinstance(value, Separable) and datum.field.varies_in_time:
-                raise InputError(f"{_key(slot)}: a shape cannot depend on t")
-            datum.field.warn_if_frozen()
-    return terms
-
-
-def _evaluated(weight: Weight, times: Floats) -> Floats:
-    if isinstance(weight, str):
-        return np.broadcast_to(Formula(weight, "t")(t=times), times.shape)
-    if isinstance(weight, Series):
-        return weight(times)
-    return np.array([float(weight(time)) for time in times])
-
-
-def _numbers(weight: Weight) -> list[float]:
-    """Those that may be times at which a weight switches."""
-    if isinstance(weight, Series):
-        return weight.times.tolist()
-    return Formula(weight, "t").numbers if isinstance(weight, str) else []
-
-
-def _key(slot: Slot) -> str:
-    return f"equation.{slot}" if isinstance(slot, str) else f"boundary[{slot}].value"
-
-
-def _split(
-    slot: Slot, value: FieldLike, bounds: dict[str, Any]
-) -> Iterator[tuple[FieldLike, Weight]]:
-    """The terms of a field as pairs of a shape and a weight, a formula's text or a callable."""
-    if isinstance(value, Separable):
-        for shape, weight in value.terms:
-            with naming(_key(slot)):
-                checked = weight if callable(weight) else Formula(str(weight), "t").text
-            yield shape, checked
-    elif isinstance(value, str):
-        with naming(_key(slot)):
-            formula = Formula(value, [*"xyzt", *["diffusion"] * isinstance(slot, int)])
-        terms = formula.separate(**bounds)
-        yield from [(formula, "1")] if terms is None else [(s, w.text) for s, w in terms]
-    elif value is not None:
-        yield value, "1"

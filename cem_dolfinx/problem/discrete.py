@@ -1,16 +1,23 @@
 """The first stage of the method: the problem's forms as matrices, element by element."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
+import ufl
 from mpi4py import MPI
 
-from cem_dolfinx.parallel import Indices
+from cem_dolfinx.parallel import Indices, Mask
 from cem_dolfinx.problem.broken import BrokenSpace
+from cem_dolfinx.problem.closed import anchors
+from cem_dolfinx.problem.fields import Uniform
 from cem_dolfinx.problem.forms import Forms
 from cem_dolfinx.problem.grid import Grid
 from cem_dolfinx.problem.operators import Operator
 from cem_dolfinx.problem.problem import Problem
+from cem_dolfinx.problem.reaction import Reaction
+from cem_dolfinx.problem.upwind import graph_laplacian, lumped
 from cem_dolfinx.solvers import plus
 
 
@@ -22,22 +29,30 @@ class DiscreteProblem:
         problem: A snapshot of the problem.
         broken: The space, with a copy of the fine nodes for each subdomain.
         forms: The forms on it.
-        diffusion: ∫ A∇u·∇v.
+        anchored: The copies of the nodes that are fixed only to give a closed flow a level.
+        diffusion: ∫ A∇u·∇v, and the upwinding.
+        upwinding: The diffusion that it adds.
         exchange: ∫_Γ b u v.
         throughflow: ∫_Γ (β·ν) u v.
+        decay: ∫ capacity decay u v.
+        absorption: That, and ∫ q u v where fluid is injected.
         convection: ∫ (β·∇u) v, and the terms of SUPG.
         symmetric: The paper's a.
         operator: The paper's 𝒜.
-        mass: That of the time derivative and of the reaction.
+        mass: That of the time derivative.
         gram: That of the L² norm.
     """
 
     problem: Problem
     broken: BrokenSpace
     forms: Forms
+    anchored: Mask
     diffusion: Operator
+    upwinding: Operator
     exchange: Operator
     throughflow: Operator
+    decay: Operator
+    absorption: Operator
     convection: Operator
     symmetric: Operator
     operator: Operator
@@ -54,12 +69,19 @@ class DiscreteProblem:
         """The ranks."""
         return self.problem.comm
 
+    @cached_property
+    def reaction(self) -> Reaction:
+        """The reaction, which the problem must have."""
+        return Reaction.of(self.broken, self.forms, self.mass)
+
 
 def discretize(problem: Problem, labels: Indices, owners: Indices) -> DiscreteProblem:
     """Assemble the forms of the weak problem (21), with the coefficients as they are now.
 
-        (∂u/∂t, v) + 𝒜(u, v) = (f, v) + (q, v)_Γ,     𝒜(u, v) = a(u, v) + ∫ (β·∇u) v,
-        a(u, v) = ∫ A∇u·∇v + ∫_Γ (b − β·ν) u v.
+        (c ∂u/∂t, v) + 𝒜(u, v) = (f, v) + (q, v)_Γ,     𝒜(u, v) = a(u, v) + ∫ (β·∇u) v,
+        a(u, v) = ∫ A∇u·∇v + ∫_Γ (b − β·ν) u v + ∫ r u v.
+
+    The capacity c and the absorption r, by decay and injection, are 1 and 0 in the paper.
 
     Args:
         problem: The problem.
@@ -67,31 +89,46 @@ def discretize(problem: Problem, labels: Indices, owners: Indices) -> DiscretePr
         owners: The rank of each subdomain.
     """
     problem = problem.snapshot()
-    conditions = problem.conditions
-    broken = BrokenSpace(problem.grid, labels, owners, conditions.holder >= 0)
+    conditions, anchored = problem.conditions, anchors(problem)
+    broken = BrokenSpace(problem.grid, labels, owners, (conditions.holder >= 0) | anchored)
     forms = Forms(problem, broken.space)
+    gram = Operator.of(lambda: broken.matrix(forms.gram()))
 
-    diffusion = broken.matrix(forms.diffusion())
-    exchange = broken.matrix(*forms.exchange(conditions.natural))
+    def products(*terms: ufl.Form | None) -> sp.csr_array:
+        """The matrix of terms without a derivative, which upwinding lumps."""
+        return lumped(broken.matrix(*terms)) if problem.is_upwind else broken.matrix(*terms)
+
+    diffusion, convection = broken.matrix(forms.diffusion()), broken.matrix(forms.convection())
+    exchange = products(*forms.exchange(conditions.natural))
     broken.require_finite(exchange.diagonal(), "boundary: the coefficient of a condition")
-    throughflow = broken.matrix(forms.throughflow(conditions.natural))
-    convection = broken.matrix(forms.convection())
-    boundary = exchange - throughflow
-    operator = plus(plus(diffusion, boundary), convection)
+    throughflow = products(forms.throughflow(conditions.natural))
+    decay = products(forms.decay())
+    absorption = plus(products(forms.injection()), decay)
+    upwinding = broken.matrix()
+    if problem.is_upwind:
+        upwinding = graph_laplacian(broken, plus(diffusion, convection), gram.matrix)
+        diffusion = plus(diffusion, upwinding)
+    reactive = plus(exchange - throughflow, absorption)
+    operator = plus(plus(diffusion, reactive), convection)
     broken.require_finite(operator.diagonal(), "equation: a coefficient")
 
-    row_sums = boundary.sum(axis=1)  # only the boundary terms see a constant
-    gram = Operator.of(lambda: broken.matrix(forms.mass(stabilized=False)))
+    row_sums = reactive.sum(axis=1)  # only these terms see a constant
+    is_plain = isinstance(problem.capacity, Uniform) and problem.capacity.value == 1
+    is_plain &= not (forms.stabilized or problem.is_upwind)
     return DiscreteProblem(
         problem,
         broken,
         forms,
+        anchored=broken.read(anchored),
         diffusion=Operator.of(lambda: diffusion, np.zeros(broken.size)),
+        upwinding=Operator.of(lambda: upwinding),
         exchange=Operator.of(lambda: exchange),
         throughflow=Operator.of(lambda: throughflow),
+        decay=Operator.of(lambda: decay),
+        absorption=Operator.of(lambda: absorption),
         convection=Operator.of(lambda: convection),
-        symmetric=Operator.of(lambda: plus(diffusion, boundary), row_sums),
+        symmetric=Operator.of(lambda: plus(diffusion, reactive), row_sums),
         operator=Operator.of(lambda: operator, row_sums),
-        mass=Operator.of(lambda: broken.matrix(forms.mass())) if forms.stabilized else gram,
+        mass=gram if is_plain else Operator.of(lambda: products(forms.mass())),
         gram=gram,
     )

@@ -22,6 +22,7 @@ from cem_dolfinx.problem.callables import takes_time, with_time
 from cem_dolfinx.problem.formula import Formula
 from cem_dolfinx.problem.grid import Grid
 from cem_dolfinx.problem.raster import Raster, cell_values
+from cem_dolfinx.problem.series import Series
 
 #: A number, a formula, a callable ``f(x)`` or ``f(x, t)``, an array, a mapping from materials to
 #: numbers, a DOLFINx function or constant, or a UFL expression.
@@ -43,10 +44,10 @@ class Separable:
     """Time-dependent data ``Σ shape(x) weight(t)``, whose correctors cost one solve a shape.
 
     Args:
-        terms: Pairs of a field that is constant in time and a formula or a callable of ``t``.
+        terms: Pairs of a field that is constant in time and a series, a formula or a callable of ``t``.
     """
 
-    terms: Sequence[tuple[FieldLike, str | Callable[[float], float]]]
+    terms: Sequence[tuple[FieldLike, str | Series | Callable[[float], float]]]
 
 
 class Field(ABC):
@@ -213,12 +214,7 @@ class Symbolic(Field):
 
     def _evaluate(self, space: fem.FunctionSpace) -> Floats:
         self._refuse_quadrature()
-        points = space.element.interpolation_points
-        compiled = fem.Expression(self._expression, points, comm=self.grid.comm)
-        cells = self.grid.domain.cells
-        return np.asarray(compiled.eval(self.grid.mesh, cells), float).reshape(
-            len(cells), len(points)
-        )
+        return self.grid.sampled(self._expression, space.element.interpolation_points)
 
 
 class Sampled(Field):
@@ -253,9 +249,7 @@ class Sampled(Field):
 
     @cached_property
     def expression(self) -> Any:
-        degree, inside = self.grid.degree + 1, basix.LagrangeVariant.gl_centroid
-        element = basix.ufl.element("DG", self.grid.mesh.basix_cell(), degree, inside)
-        return fem.Function(fem.functionspace(self.grid.mesh, element))
+        return inner_function(self.grid)
 
     def update(self, cells: Indices) -> None:
         function = self.expression
@@ -321,6 +315,13 @@ class Written(Sampled):
         return np.array(np.broadcast_to(values, x.shape[1:]))
 
 
+def inner_function(grid: Grid) -> fem.Function:
+    """A discontinuous function, one degree above the grid's, whose nodes lie inside the cells."""
+    inside = basix.LagrangeVariant.gl_centroid
+    element = basix.ufl.element("DG", grid.mesh.basix_cell(), grid.degree + 1, inside)
+    return fem.Function(fem.functionspace(grid.mesh, element))
+
+
 def as_field(grid: Grid, name: str, value: FieldLike, diffusion: Field | None = None) -> Field:
     """Turn what a user gave for ``name`` into a field. Formulas may use ``diffusion`` if given."""
     match value:
@@ -344,6 +345,8 @@ def as_field(grid: Grid, name: str, value: FieldLike, diffusion: Field | None = 
             return Cellwise(grid, name, cell_values(grid.domain, name, value))
         case Mapping():
             return ByMaterial(grid, name, value)
+        case Series():
+            raise InputError(f"{name}: cannot depend on t, so it cannot be a series")
         case _ if callable(value):
             return Sampled(grid, name, value)
     raise InputError(f"{name}: a scalar field cannot be made of a {type(value).__name__}")

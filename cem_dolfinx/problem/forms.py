@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -18,7 +19,8 @@ WEIGHTS = ("robust", "kappa", "kappa_beta")
 class Forms:
     """The terms of the paper's forms, on the fine space or on a broken twin of it.
 
-    a = diffusion + exchange − throughflow, and 𝒜 = a + convection. A term that vanishes is None.
+    a = diffusion + exchange − throughflow + decay + injection, and 𝒜 = a + convection.
+    A term that vanishes is None.
     """
 
     def __init__(self, problem: Problem, space: fem.FunctionSpace) -> None:
@@ -53,11 +55,41 @@ class Forms:
         """∫ δ (β·∇u)(β·∇v), the symmetric part of SUPG."""
         return dot(self.beta, grad(self.u)) * self._upwind * self.dx if self.stabilized else None
 
-    def mass(self, *, stabilized: bool = True) -> ufl.Form:
-        """∫ u v, against the SUPG test function where there is one."""
-        if stabilized and self.stabilized:
-            return self.u * self._test * self.dx
+    def gram(self) -> ufl.Form:
+        """∫ u v."""
         return self.u * self.v * self.dx_plain
+
+    def mass(self) -> ufl.Form:
+        """∫ capacity u v, against the SUPG test function where there is one."""
+        capacity = self.problem.capacity
+        dx = self.dx_plain if capacity.is_cellwise and not self.stabilized else self.dx
+        return capacity.expression * self.u * self._test * dx
+
+    def decay(self, *, stabilized: bool = True) -> ufl.Form | None:
+        """∫ capacity decay u v."""
+        capacity, decay = self.problem.capacity, self.problem.decay
+        if decay.is_zero:
+            return None
+        test = self._test if stabilized else self.v
+        return capacity.expression * decay.expression * self.u * test * self.dx
+
+    def injection(self, *, stabilized: bool = True) -> ufl.Form | None:
+        """∫ q u v, where the flow injects fluid at the rate q."""
+        if (amounts := self.problem.injection) is None:
+            return None
+        return self.density(amounts) * self.u * (self._test if stabilized else self.v) * self.dx
+
+    def density(self, amounts: Floats) -> Any:
+        """The function with these integrals over the cells.
+
+        In each it is spread as the divergence of a Raviart–Thomas function is, so that a well
+        cancels that of its flow exactly on distorted cells too.
+        """
+        mesh = self.grid.mesh
+        volume = ufl.algebra.Abs(ufl.JacobianDeterminant(mesh)) * basix.cell.volume(
+            mesh.basix_cell()
+        )
+        return self.grid.cell_function(amounts) / volume
 
     def weight(self, kind: str, sizes: Floats, kappa: Field) -> ufl.Form:
         """The paper's s(u, v) = ∫ κ̃ u v, with κ̃ = 24 H⁻² times one of `WEIGHTS`.

@@ -90,6 +90,7 @@ _OPERATIONS = _FUNCTIONS | {
     "not": _Operation(1, np.logical_not, ufl.Not),
 }
 _LEADING_CONDITIONS = {"and": 2, "or": 2, "not": 1, "where": 1}
+_STEPS = {"<", "<=", ">", ">=", "==", "!=", "%", "floor", "ceil", "sign"}
 _REPEATABLE = {"min", "max", "hypot", "and", "or"}
 _ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
 _CONSTANTS = {"pi": np.pi, "e": np.e}
@@ -154,6 +155,10 @@ class Formula:
             return ufl.as_ufl(_ufl_number(_to_ufl(self._tree, used)))
         except (ArithmeticError, ValueError) as error:
             raise self._error(f"it is undefined ({error})") from None
+
+    def may_jump_in(self, names: Collection[str]) -> bool:
+        """Whether it applies a comparison, or another step, to any of some variables."""
+        return _jumps(self._tree, set(names))
 
     def separate(self, **bounds: tuple[float, float]) -> list[tuple["Formula", "Formula"]] | None:
         """Write the formula as a short sum of (shape without ``t``) * (weight in ``t`` alone).
@@ -311,6 +316,13 @@ def _operations(tree: Tree) -> Iterator[str]:
         yield tree[0]
         for operand in tree[1:]:
             yield from _operations(operand)
+
+
+def _jumps(tree: Tree, names: set[str]) -> bool:
+    if not isinstance(tree, tuple):
+        return False
+    is_step = tree[0] in _STEPS and not names.isdisjoint(separation.variables(tree))
+    return is_step or any(_jumps(operand, names) for operand in tree[1:])
 
 
 def _evaluate(tree: Tree, values: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -93,6 +93,12 @@ class Grid:
         function.x.scatter_forward()
         return function
 
+    def sampled(self, expression: Any, points: Floats) -> Floats:
+        """A UFL expression at some reference points of each local cell, ``[cell, point, …]``."""
+        compiled, cells = fem.Expression(expression, points, comm=self.comm), self.domain.cells
+        values = np.asarray(compiled.eval(self.mesh, cells), float)
+        return values.reshape(len(cells), len(points), *expression.ufl_shape)
+
     def surface_function(self) -> fem.Function:
         """A zero function on `Domain.surface`: discontinuous, and one degree above the grid's."""
         return self._zero(self._surface_space, "f")
@@ -117,6 +123,11 @@ class Grid:
         """Which local nodes lie on some facets, of this rank or another."""
         nodes = fem.locate_dofs_topological(self.space, self.dim - 1, facets.astype(np.int32))
         return self.shared_sum(nodes) > 0
+
+    def facet_nodes(self, index: int) -> Indices:
+        """The local nodes on one facet of each owned cell, by its index in the reference cell."""
+        places = self.space.dofmap.dof_layout.entity_closure_dofs(self.dim - 1, index)
+        return self.space.dofmap.list[: self.domain.owned_cells, places]
 
     def ds(self, facets: Indices) -> ufl.Measure:
         """The measure on some boundary facets."""

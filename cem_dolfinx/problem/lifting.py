@@ -78,11 +78,10 @@ def steady_level(discrete: DiscreteProblem, shape: Shapes) -> float:
     level = gain / loss if loss > 1e-6 * size else 0.0
     if problem.reaction is None:
         return level
-    volumes = discrete.gram.image(np.ones(1))[:, 0]
 
     def balance(u: float) -> float:
-        rate = problem.react(np.full(broken.size, u), broken.points, 0.0)
-        return gain - loss * u + float(total(broken.comm, volumes @ rate))
+        reacted = discrete.reaction.load_of(np.full(broken.size, u), 0.0)
+        return gain - loss * u + float(total(broken.comm, reacted.sum()))
 
     return _stable_root(balance, level)
 

@@ -1,6 +1,6 @@
 """The norms of broken functions, and the sizes that errors are relative to."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +35,17 @@ class Range:
     def __or__(self, other: "Range") -> "Range":
         return Range(min(self.low, other.low), max(self.high, other.high))
 
+    def __add__(self, other: "Range") -> "Range":
+        """The range of the sums of two values."""
+        return Range(self.low + other.low, self.high + other.high)
+
+    def __mul__(self, other: "Range") -> "Range":
+        """The range of the products of two values, or 0 if either holds none."""
+        if self.width < 0 or other.width < 0:
+            return Range(0.0, 0.0)
+        ends = [a * b if a and b else 0.0 for a in astuple(self) for b in astuple(other)]
+        return Range(min(ends), max(ends))
+
     @property
     def width(self) -> float:
         """The difference of its ends."""
@@ -54,7 +65,7 @@ class Norms:
         self.volume = discrete.grid.domain.volume
 
     def energy(self, u: Floats, *, quick: bool = False) -> float:
-        """The paper's ‖u‖_𝒜, whose square is ∫ A∇u·∇u + ∫_Γ (b − ½β·ν) u².
+        """The paper's ‖u‖_𝒜, whose square is ∫ A∇u·∇u + ∫_Γ (b − ½β·ν) u² + ∫ r u².
 
         Where strong outflow through a closed or Neumann facet makes that negative, the boundary
         term counts with its absolute value. ``quick`` will do for a u that is small, as errors are.
@@ -74,7 +85,7 @@ class Norms:
         return float(np.sqrt(abs(total(self._comm, square))))
 
     def boundary_energy(self, u: Floats) -> Floats:
-        """The load whose product with u is the boundary term of its squared `energy`."""
+        """The load whose product with u is all but the diffusion in its squared `energy`."""
         return self._boundary @ u
 
     def boundary_variation(self, u: Floats) -> Floats:
@@ -115,7 +126,11 @@ class Norms:
         """
         now = Range.of(self._comm, u)
         run = now | (past or now)
-        height = run.size if run.width <= FLAT * run.size else run.width - now.width
+        height = (
+            run.size
+            if run.width <= FLAT * run.size
+            else run.width - self._discrete.broken.widest_range(u)
+        )
         size = self.energy(u) if norm == "paper" else self.variation(u)
         return max(size, REST * height * self.ramp, np.finfo(float).tiny)
 
@@ -132,4 +147,7 @@ class Norms:
 
     @cached_property
     def _boundary(self) -> sp.csr_array:
-        return (self._discrete.exchange - self._discrete.throughflow / 2).matrix
+        discrete, absorption = self._discrete, self._discrete.absorption.matrix
+        return (discrete.exchange - discrete.throughflow / 2).matrix + (
+            absorption + absorption.T
+        ) / 2

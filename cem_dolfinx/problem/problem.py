@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,20 @@ from cem_dolfinx.errors import AccuracyWarning, InputError, choice, naming
 from cem_dolfinx.parallel import Floats, collective, total
 from cem_dolfinx.problem.active import without_pockets
 from cem_dolfinx.problem.boundary import Boundary, Conditions
-from cem_dolfinx.problem.coefficients import Diffusion, Velocity
+from cem_dolfinx.problem.coefficients import signed_coefficient
+from cem_dolfinx.problem.diffusion import Diffusion
+from cem_dolfinx.problem.dispersion import Spreading, dispersivities
 from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.problem.fields import FieldLike
+from cem_dolfinx.problem.flow import DarcyVelocity
 from cem_dolfinx.problem.formula import Formula
 from cem_dolfinx.problem.grid import Grid
 from cem_dolfinx.problem.snapshot import Snapshot
 from cem_dolfinx.problem.time import Time
+from cem_dolfinx.problem.velocity import Velocity
+from cem_dolfinx.problem.wells import Well, cells_of, placed
+
+STABILIZATIONS = ("none", "supg", "upwind")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,15 +41,17 @@ class Load:
         values: Boundary values g and q: one for each of the problem's conditions, or a mapping
             from the name that a condition is ``on`` to its value.
         lifting: g̃ on the whole domain, as in `Problem`.
+        wells: By name, the rate of a well of the problem, or the value of one of its flow.
     """
 
     source: FieldLike = None
     values: Sequence[FieldLike] | Mapping[str | int, FieldLike] | None = None
     lifting: FieldLike = None
+    wells: Mapping[str, Any] | None = None
 
 
 class Problem:
-    """∂u/∂t − ∇·(A∇u) + β·∇u = source + reaction(u), with boundary conditions.
+    """capacity (∂u/∂t + decay u) − ∇·((A + dispersion)∇u) + β·∇u = source + wells + reaction(u).
 
     A field is a number, a formula such as ``"sin(pi*x)*exp(-t)"``, a callable ``f(x)`` or
     ``f(x, t)``, an array stretched over the domain, a mapping from materials to numbers, a DOLFINx
@@ -51,19 +61,25 @@ class Problem:
         mesh: The fine mesh, or a `Domain` if it has named boundaries or materials. A steady
             linear problem on a restricted domain leaves out the pockets that no condition reaches.
         diffusion: A, a field; a list is a diagonal tensor, a list of lists a full one.
-        velocity: β, a list of fields or a vector-valued one. It should be free of divergence.
+        velocity: β, a list of fields or a vector-valued one, which should be free of divergence;
+            or a `Solution.darcy_velocity`, whose wells then act here too.
+        capacity: A field: porosity times retardation, storage, or heat capacity.
+        decay: A field, the rate of a first-order loss.
+        dispersivity: The longitudinal and the transverse one, and in 3-D perhaps the vertical one.
+        wells: The wells.
         source: f, a field.
         reaction: A formula in ``u`` (and ``x``, ``y``, ``z``, ``t``), or a callable of ``u``.
         boundary: The conditions. Facets that none names are closed: no total flux passes.
         lifting: g̃ on the whole domain, for truncated correctors; by default the harmonic
             extension of the Dirichlet values.
-        stabilization: ``"none"`` or ``"supg"``.
+        stabilization: ``"none"``, ``"supg"``, or ``"upwind"``, which keeps u within its bounds.
         degree: That of the Lagrange elements, 1 or 2.
         time: The time interval. Without it the problem is steady.
         clock: The constant that stands for time in UFL expressions, if any does.
 
     Attributes:
         load: The problem's own data.
+        wells: Its wells and those of its flow, by name.
         cell_peclet: The largest |β| h / 2κ, with h and κ along the flow, when the problem or its
             latest space was made.
     """
@@ -74,6 +90,10 @@ class Problem:
         *,
         diffusion: FieldLike,
         velocity: FieldLike = None,
+        capacity: FieldLike = 1.0,
+        decay: FieldLike = 0.0,
+        dispersivity: Sequence[FieldLike] | None = None,
+        wells: Sequence[Well] = (),
         source: FieldLike = None,
         reaction: str | Callable[[Floats], Floats] | None = None,
         boundary: Sequence[Boundary] = (),
@@ -85,15 +105,32 @@ class Problem:
     ) -> None:
         domain = mesh if isinstance(mesh, Domain) else Domain(mesh)
         self.boundary = [boundary] if isinstance(boundary, Boundary) else list(boundary)
-        if domain.is_restricted and time is None and reaction is None:
-            domain = without_pockets(domain, self.boundary)
+        wells = [wells] if isinstance(wells, Well) else list(wells)
+        decays = not (isinstance(decay, Real) and float(decay) == 0)
+        has_flow = isinstance(velocity, DarcyVelocity)  # it has left out its own pockets
+        if domain.is_restricted and not (time or reaction is not None or decays or has_flow):
+            domain = without_pockets(domain, self.boundary, cells_of(domain, wells))
         self.grid = Grid(domain, degree, clock, time.end if time else None)
         self.comm, self.time = self.grid.comm, time
-        self.stabilization = choice("equation.stabilization", stabilization, ("none", "supg"))
-        self.diffusion = Diffusion.of(self.grid, diffusion)
+        self.stabilization = choice("equation.stabilization", stabilization, STABILIZATIONS)
+        if self.is_upwind and degree != 1:
+            raise InputError('equation.stabilization: "upwind" needs mesh.degree = 1')
         self.velocity = Velocity.of(self.grid, velocity)
+        self._dispersivities = dispersivities(self.grid, dispersivity)
+        self._spreading = Spreading.of(self.velocity, self._dispersivities, self.is_upwind)
+        self.diffusion = Diffusion.of(self.grid, diffusion, self._spreading)
+        self.capacity = signed_coefficient(self.grid, "equation.capacity", capacity, strict=True)
+        self.decay = signed_coefficient(self.grid, "equation.decay", decay, strict=False)
+        self.wells = placed(domain, wells, self.diffusion, self.velocity.flow)
         self.conditions = Conditions(self.grid, self.boundary, self.diffusion.largest)
-        self.load = Load(source=source, values=[b.value for b in self.boundary], lifting=lifting)
+        self.load = Load(
+            source=source,
+            values=[condition.value for condition in self.boundary],
+            lifting=lifting,
+            wells={well.name: well.value if well.rate is None else well.rate for well in wells},
+        )
+        if shared := self.wells.keys() & self.conditions.labelled.keys():
+            raise InputError(f"boundary: {min(shared)!r} names a well too; choose another name")
         self.reaction: Any = reaction
         with naming("equation.reaction"):
             if isinstance(reaction, str):
@@ -107,8 +144,12 @@ class Problem:
     def snapshot(self) -> "Problem":
         """A copy whose coefficients keep the values that they have now. Each space takes one."""
         snapshot, frozen = Snapshot(), copy(self)
-        frozen.diffusion = self.diffusion.frozen(snapshot)
         frozen.velocity = self.velocity.frozen(snapshot)
+        frozen._dispersivities = lengths = [snapshot.of(field) for field in self._dispersivities]
+        if frozen.velocity is not self.velocity or lengths != self._dispersivities:
+            frozen._spreading = Spreading.of(frozen.velocity, lengths, self.is_upwind)
+        frozen.diffusion = self.diffusion.frozen(snapshot, frozen._spreading)
+        frozen.capacity, frozen.decay = snapshot.of(self.capacity), snapshot.of(self.decay)
         frozen.conditions = self.conditions.frozen(snapshot, frozen.diffusion.largest)
         frozen.cell_peclet = frozen.largest_peclet()
         self._note_peclet(frozen.cell_peclet)
@@ -118,6 +159,30 @@ class Problem:
     def domain(self) -> Domain:
         """The domain on which it is solved, which lacks any pockets that were left out."""
         return self.grid.domain
+
+    @property
+    def is_upwind(self) -> bool:
+        """Whether its stabilisation is upwinding."""
+        return self.stabilization == "upwind"
+
+    @property
+    def inlet_count(self) -> int:
+        """The number of `Conditions.pieces` and wells, each of which has a sum in `Shapes`."""
+        return len(self.conditions.pieces) + len(self.wells)
+
+    @property
+    def least_diffusivity(self) -> float:
+        """The least diffusion over the capacity, on any cell of any rank."""
+        ratios = self.diffusion.smallest / self.capacity.at_cells()
+        return float(total(self.comm, ratios.min(initial=np.inf), MPI.MIN))
+
+    @property
+    def injection(self) -> Floats | None:
+        """The fluid that its Darcy flow adds to each owned cell in unit time, if it has one."""
+        if (flow := self.velocity.flow) is None:
+            return None
+        parts = flow.recharge, *flow.wells.values()
+        return sum(part.positive.spread(self.domain.owned_cells) for part in parts)  # type: ignore[return-value]
 
     @property
     def function_space(self) -> fem.FunctionSpace:
@@ -169,7 +234,8 @@ class Problem:
         if peclet != self.cell_peclet and peclet > 1 + 1e-9 and self.stabilization == "none":
             warnings.warn(
                 f"The cell Péclet number is {peclet:.3g}, above 1, so even the fine "
-                'solution may oscillate. Use SUPG (stabilization = "supg") or refine the mesh.',
+                'solution may oscillate. Use SUPG (stabilization = "supg") or "upwind", or refine '
+                "the mesh.",
                 AccuracyWarning,
                 stacklevel=3,
             )

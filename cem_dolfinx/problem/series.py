@@ -66,7 +66,7 @@ class Series:
         if first > 1e-6 * end or (not self.hold and last < (1 - 1e-6) * end):
             warnings.warn(
                 f"{key}: the series goes from t = {first:.6g} to {last:.6g}, but the run from 0 to "
-                f"{end:.6g}. Beyond the series, its nearest value holds. Add rows to cover the run.",
+                f"{end:.6g}. Beyond it, its nearest value holds. Add rows to cover the run.",
                 AccuracyWarning,
                 stacklevel=2,
             )

@@ -15,9 +15,9 @@ class Shapes:
 
     Attributes:
         lifting: The function g̃, which has the Dirichlet values.
-        source: The load of f.
+        source: The load of f and of the wells.
         influx: The load of q.
-        influx_totals: ∫q over each of the `Conditions.pieces`.
+        influx_totals: ∫q over each of the `Conditions.pieces`, and then what each well adds.
         level: The constant in g̃ that is taken out of u before solving.
     """
 

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 from dolfinx import fem
@@ -79,6 +80,7 @@ class Space:
         source: FieldLike = None,
         values: Sequence[FieldLike] | Mapping[str | int, FieldLike] | None = None,
         lifting: FieldLike = None,
+        wells: Mapping[str, Any] | None = None,
         tolerance: float | None = None,
         estimate: bool = True,
     ) -> Solution:
@@ -89,15 +91,17 @@ class Space:
             source: Another f.
             values: Other boundary values, as in `Load`. Those left out stay the problem's.
             lifting: Another g̃, as in `Problem`. Other Dirichlet values drop the problem's.
+            wells: Other rates or values of wells, by name.
             tolerance: The relative error to reach in energy; in a run, in L² too and at all steps.
             estimate: Whether to estimate the error now, and warn if it is large.
         """
         if time or self.time:
-            given = {"source": source, "values": values, "lifting": lifting, "tolerance": tolerance}
-            return deque(self.steps(time, **given, estimate=estimate), maxlen=1)[0]
+            given = {"source": source, "values": values, "lifting": lifting, "wells": wells}
+            return deque(self.steps(time, **given, tolerance=tolerance, estimate=estimate), 1)[0]
         with one_thread():
-            outcome = self._steady.solve(self._load(source, values, lifting), self._goal(tolerance))
-            solution = self._steady.solution(*outcome)
+            load = self._load(source, values, lifting, wells)
+            outcome = self._steady.solve(load, self._goal(tolerance))
+            solution = self._steady.solution(*outcome, loads=[load])
             if estimate:
                 self.vet(solution)
         return solution
@@ -113,7 +117,7 @@ class Space:
             states = self._steady.solve_many(loads, self._goal(tolerance))
             if estimate and self._accuracy:
                 self.vet(self._steady.mixture(states))
-        return Solutions(states, self._steady.solution)
+        return Solutions(states, partial(self._steady.solution, loads=list(loads)))
 
     def steps(
         self,
@@ -122,6 +126,7 @@ class Space:
         source: FieldLike = None,
         values: Sequence[FieldLike] | Mapping[str | int, FieldLike] | None = None,
         lifting: FieldLike = None,
+        wells: Mapping[str, Any] | None = None,
         tolerance: float | None = None,
         estimate: bool = True,
         restart: tuple[int, fem.Function] | None = None,
@@ -133,6 +138,7 @@ class Space:
             source: As in `solve`.
             values: As in `solve`.
             lifting: As in `solve`.
+            wells: As in `solve`.
             tolerance: As in `solve`.
             estimate: As in `solve`, once the run has ended.
             restart: A step of an earlier run and its ``u``, from which to go on.
@@ -142,7 +148,7 @@ class Space:
             raise InputError("steps: the problem is steady; give it, or this call, a Time")
         if restart is not None and not 0 <= restart[0] <= resolved.steps:
             raise InputError(f"restart: step {restart[0]} is not one of the {resolved.steps} steps")
-        load = self._load(source, values, lifting)
+        load = self._load(source, values, lifting, wells)
         solutions = self._transient.steps(
             load, resolved, self._goal(tolerance) or self._target, restart
         )
@@ -158,16 +164,24 @@ class Space:
             yield solution
 
     def vet(self, solution: Solution) -> None:
-        """Estimate the error of a solution that was made with ``estimate=False``; warn if large."""
+        """Estimate the error of a solution that was made with ``estimate=False``; warn if large.
+
+        Also warn if it has left the bounds of its data.
+        """
+        solution.warn_if_out_of_bounds()
 
     def _goal(self, tolerance: float | None) -> float | None:
         return self._tolerance if tolerance is None else positive("tolerance", tolerance)
 
     def _resolved(self, time: Time) -> Time:
-        unset = {k: v for k, v in TIME_PRESETS[self._preset].items() if getattr(time, k) is None}
+        # No linear scheme of second order keeps the bounds for all steps.
+        defaults = TIME_PRESETS[self._preset] | (
+            {"scheme": "euler"} if self.problem.is_upwind else {}
+        )
+        unset = {k: v for k, v in defaults.items() if getattr(time, k) is None}
         return replace(time, **(unset | self._imposed))  # type: ignore[arg-type]
 
-    def _load(self, source: FieldLike, values: Any, lifting: FieldLike) -> Load:
+    def _load(self, source: FieldLike, values: Any, lifting: FieldLike, wells: Any) -> Load:
         problem, own = self.problem, self.problem.load
         given = problem.boundary_values(Load(values=values))
         parts = zip(problem.conditions.parts, given, strict=True)
@@ -179,4 +193,5 @@ class Space:
                 for v, o in zip(given, problem.boundary_values(own), strict=True)
             ],
             lifting=own.lifting if lifting is None and not moved else lifting,
+            wells={**(own.wells or {}), **(wells or {})},
         )

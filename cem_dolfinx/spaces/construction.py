@@ -31,7 +31,7 @@ def build(
     elements = coarse_elements(problem, settings)
     plan(elements, settings)
     discrete = discretize(problem, elements.labels, elements.owners)
-    check_problem(discrete, elements.bodies)
+    check_problem(discrete)
     extension = None if settings.is_stable else HarmonicExtension(discrete, options)
     data = Data(discrete, problem.load, problem.time, extension)  # refuses bad data early
     auxiliary = auxiliary_space(discrete, elements, settings, options, progress)

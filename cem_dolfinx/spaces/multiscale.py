@@ -54,7 +54,7 @@ class MultiscaleSpace(Space):
         preset: ``"paper"`` for the method as published.
         tolerance: The default of `solve`'s.
         petsc_options: Options that start with the name of a solver: ``spectral_``, ``patch_``,
-            ``coarse_``, ``krylov_``, ``lifting_``, ``reaction_`` or ``fine_``.
+            ``coarse_``, ``krylov_``, ``lifting_``, ``reaction_``, ``velocity_`` or ``fine_``.
         petsc_options_prefix: What precedes those names in PETSc's database.
         progress: Called with a label, the items done and their number, as long loops advance.
     """
@@ -263,3 +263,5 @@ class MultiscaleSpace(Space):
     def vet(self, solution: Solution) -> None:
         if message := complaint(solution, self._offline):
             warnings.warn(message, AccuracyWarning, stacklevel=3)
+        else:  # else it may be that error which leaves the bounds
+            super().vet(solution)

@@ -98,8 +98,9 @@ def read(
     discrete = discretize(problem, elements.labels, elements.owners)
     keys, places = _stored_nodes(path, discrete.broken)
     for name, mark in _fingerprint(discrete, keys).items():
-        scale = np.abs(marks[name][:, 1]) + 1e-6 * np.abs(marks["diffusion"][:, 1])
-        if not (np.abs(mark - marks[name]).max(axis=1) <= 1e-11 * scale).all():
+        known = marks.get(name, 0 * mark)  # files from before a term existed have none of it
+        scale = np.abs(known[:, 1]) + 1e-6 * np.abs(marks["diffusion"][:, 1])
+        if not (np.abs(mark - known).max(axis=1) <= 1e-11 * scale).all():
             raise _mismatch(path, f"another {name}")
     check_problem(discrete)
 
@@ -215,6 +216,7 @@ def _fingerprint(discrete: DiscreteProblem, keys: Indices) -> dict[str, Floats]:
                 "diffusion": discrete.diffusion.matrix,
                 "velocity": discrete.convection.matrix,
                 "Robin coefficient or outflow boundary": discrete.exchange.matrix,
+                "decay or injecting well": discrete.absorption.matrix,
             }.items()
         },
     }

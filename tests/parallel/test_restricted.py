@@ -34,7 +34,7 @@ def test_pores_on_the_diagonal_conduct_nothing(comm, cell_type):
     with pytest.warns(cem.AccuracyWarning, match="left out: 38 of 40 pieces.* 95 % of the volume"):
         problem = flow(domain)
     for space in (cem.FineSpace(problem), cem.MultiscaleSpace(problem)):
-        assert abs(space.solve(estimate=False).flux("right")) < 1e-12
+        assert abs(space.solve().flux("right")) < 1e-12
 
 
 @pytest.mark.parametrize("cell_type", CELL_TYPES[3])

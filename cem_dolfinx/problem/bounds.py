@@ -1,0 +1,118 @@
+"""The bounds that the maximum principle sets for a linear problem, and a warning beyond them."""
+
+import warnings
+from collections import defaultdict
+
+import numpy as np
+
+from cem_dolfinx.errors import AccuracyWarning
+from cem_dolfinx.parallel import Floats, total
+from cem_dolfinx.problem.data import Data
+from cem_dolfinx.problem.datum import Datum, Slot
+from cem_dolfinx.problem.discrete import DiscreteProblem
+from cem_dolfinx.problem.norms import FLAT, Range
+from cem_dolfinx.problem.problem import Problem
+from cem_dolfinx.problem.wells import PlacedWell
+
+#: A solution draws a warning this share of the width of its bounds beyond them.
+BEYOND = 0.05
+ZERO, UNBOUNDED = Range(0.0, 0.0), Range(-np.inf, np.inf)
+
+
+def bounds(discrete: DiscreteProblem, data: Data, times: Floats, initial: Range) -> Range:
+    """An interval that the exact u cannot leave. It may be wider than the least one.
+
+    It holds the initial values, the Dirichlet ones, those that wells inject, the q/b that a natural
+    condition draws u to, and 0 if u decays. A source opens it in the direction of its sign.
+    """
+    problem, targets = discrete.problem, _Targets(discrete)
+    if problem.reaction is not None:
+        return UNBOUNDED
+    slots: dict[Slot, Range] = defaultdict(lambda: ZERO)
+    for datum, vector, weights in data.terms_at(times):
+        if vector is not None:
+            slots[datum.slot] += targets.of(datum, vector) * Range(weights.min(), weights.max())
+        elif datum.is_nodal:
+            values = Range()
+            for time in times:
+                values |= targets.of(datum, datum.sample(time))
+            slots[datum.slot] += values
+        else:
+            return UNBOUNDED
+    result = initial | targets.of_the_rest()
+    for slot in targets.slots:
+        result |= slots[slot]
+    sources = [slots["source"], *(slots[w] for w in problem.wells.values() if not w.is_of_flow)]
+    falls = any(each.low < 0 for each in sources) or (targets.piles_up and result.low < 0)
+    rises = any(each.high > 0 for each in sources) or (targets.piles_up and result.high > 0)
+    return Range(-np.inf if falls else result.low, np.inf if rises else result.high)
+
+
+def warn_if_beyond(problem: Problem, limits: Range, values: Range) -> None:
+    """Warn if the values of a solution leave its bounds by more than a few per cent."""
+    width = limits.width if 0 < limits.width < np.inf else values.width
+    excess = max(limits.low - values.low, values.high - limits.high)
+    if excess > max(BEYOND * width, 1e-3 * values.size * (limits.width == 0), FLAT * values.size):
+        remedy = 'stabilization = "upwind" keeps it within them, at the price of some smearing'
+        if problem.is_upwind:
+            remedy = (
+                'With "upwind", time.scheme = "euler" and an accurate space keep it within them'
+            )
+        warnings.warn(
+            f"u spans {values.low:.4g} to {values.high:.4g}, though its data bound it by "
+            f"{limits.low:.4g} and {limits.high:.4g}: it oscillates where the mesh or the steps "
+            f"are too coarse. Refine them. {remedy}.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+
+
+class _Targets:
+    """The values that the data draw u to.
+
+    Attributes:
+        slots: The conditions and wells that have such values.
+        piles_up: Whether flow leaves where u cannot.
+    """
+
+    def __init__(self, discrete: DiscreteProblem) -> None:
+        self._discrete, broken, problem = discrete, discrete.broken, discrete.problem
+        self._comm, grid, conditions = discrete.comm, problem.grid, problem.conditions
+        exchange, throughflow = (
+            broken.gather.add(each.image(np.ones(1))[:, 0]) * ~broken.fixed_nodes
+            for each in (discrete.exchange, discrete.throughflow)
+        )
+        losses = exchange - throughflow
+        self._losses = np.where(np.abs(losses) > 1e-6 * broken.largest(throughflow), losses, 0)
+        self.piles_up = bool(broken.largest(self._losses.clip(max=0)))
+        self.slots: list[Slot] = [
+            index
+            for index, part in enumerate(conditions.parts)
+            if part.type == "dirichlet" or self._loses(grid.on_facets(part.facets))
+        ]
+        flows = [well for well in problem.wells.values() if well.is_of_flow]
+        self.slots += [well for well in flows if total(self._comm, len(well.fed.cells))]
+
+    def of(self, datum: Datum, vector: Floats) -> Range:
+        """Those of a sample. For a source, only their sign counts."""
+        broken = self._discrete.broken
+        if datum.is_nodal:
+            return Range.of(self._comm, vector)
+        if datum.slot == "source" or isinstance(datum.slot, PlacedWell):
+            return Range.of(self._comm, datum.field.at_cells())
+        if datum.slot not in self.slots:
+            self.slots.append(datum.slot)
+        loads = broken.gather.add(vector[: broken.size]) * ~broken.fixed_nodes
+        with np.errstate(divide="ignore"):
+            ratios = loads[loads != 0] / np.abs(self._losses[loads != 0])
+        return Range.of(self._comm, ratios) | ZERO
+
+    def of_the_rest(self) -> Range:
+        """0 if u decays, or if clean fluid enters by recharge or through closed facets."""
+        problem, flow = self._discrete.problem, self._discrete.problem.velocity.flow
+        recharged = flow is not None and total(self._comm, len(flow.recharge.positive.cells))
+        diluted = self._loses(problem.grid.on_facets(problem.conditions.closed))
+        return ZERO if diluted or recharged or not problem.decay.is_zero else Range()
+
+    def _loses(self, nodes: np.ndarray) -> bool:
+        return bool(total(self._comm, np.sum(self._losses[nodes[: len(self._losses)]] > 0)))

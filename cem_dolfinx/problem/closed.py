@@ -1,0 +1,65 @@
+"""Steady flows between closed walls, whose data balances and whose level is that of mean zero."""
+
+from numbers import Real
+
+import numpy as np
+from mpi4py import MPI
+
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.parallel import Floats, Mask, total
+from cem_dolfinx.problem.broken import BrokenSpace
+from cem_dolfinx.problem.problem import Problem
+
+#: What enters may differ from what leaves by this share.
+BALANCED = 1e-6
+NO_LEVEL = "boundary: the steady problem has no unique solution, as nothing fixes the level of u"
+ADD_A_LEVEL = "Add a dirichlet condition, or a robin one with a positive coefficient"
+
+
+def anchors(problem: Problem) -> Mask:
+    """Which local nodes are held at 0: one in each closed piece of a flow that something drives.
+
+    A piece is driven by a well in it or, if it is the whole mesh, by any data.
+    """
+    grid, conditions, domain = problem.grid, problem.conditions, problem.domain
+    is_flow = not (problem.time or problem.velocity.top_speed) and problem.reaction is None
+    if not (is_flow and problem.decay.is_zero):
+        return np.zeros(len(grid.points), bool)
+    levelling = [p.facets for p in conditions.parts if p.type == "dirichlet" or p.coefficient]
+    wells = [well.fed.cells for well in problem.wells.values()]
+    pieces, none = domain.pieces, domain.cells[:0]
+    is_open = pieces.holding(domain.cells_behind(np.concatenate([none, *levelling])))
+    data = problem.load.source, *problem.boundary_values(problem.load)
+    has_data = any(x is not None and not (isinstance(x, Real) and float(x) == 0) for x in data)
+    is_driven = pieces.holding(np.concatenate([none, *wells])) | (pieces.count == 1 and has_data)
+    if not (is_closed := is_driven & ~is_open).any():
+        return np.zeros(len(grid.points), bool)
+    last = np.full(pieces.count, -1)
+    np.maximum.at(last, grid.node_pieces, grid.node_keys)
+    last = np.where(is_closed, total(grid.comm, last, MPI.MAX), -1)
+    return grid.shared_sum(np.flatnonzero(grid.node_keys == last[grid.node_pieces])) > 0
+
+
+def require_balance(broken: BrokenSpace, anchored: Mask, load: Floats) -> None:
+    """Raise unless a broken load sums to zero over each piece with an anchor."""
+    enters, leaves, is_closed = _sums(broken, load.clip(min=0), -load.clip(max=0), anchored)
+    if (wrong := (is_closed > 0) & (np.abs(enters - leaves) > BALANCED * enters)).any():
+        where = "it" if len(wrong) == 1 else "a piece of the mesh"
+        gap = (enters - leaves)[wrong][0]
+        raise InputError(
+            f"{NO_LEVEL} in {where}, and its wells and sources do not balance: they sum to "
+            f"{gap:.6g}, where {enters[wrong][0]:.6g} enters. {ADD_A_LEVEL}; or make them "
+            "sum to 0."
+        )
+
+
+def means(broken: BrokenSpace, anchored: Mask, volumes: Floats, u: Floats) -> Floats:
+    """The mean of a broken function over each piece with an anchor, and 0 elsewhere."""
+    integral, volume, is_closed = _sums(broken, volumes * u, volumes, anchored)
+    return np.where(is_closed > 0, integral / volume, 0.0)[broken.pieces]
+
+
+def _sums(broken: BrokenSpace, *arrays: Floats | Mask) -> Floats:
+    count = broken.grid.domain.pieces.count
+    sums = [np.bincount(broken.pieces, array, count) for array in arrays]
+    return total(broken.comm, np.array(sums, float))

@@ -1,0 +1,192 @@
+"""The fields of a load, each split into shapes in space with weights in time."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from cem_dolfinx.errors import InputError, naming
+from cem_dolfinx.parallel import Floats, Indices, collective, scrambled, total
+from cem_dolfinx.problem.callables import with_time
+from cem_dolfinx.problem.discrete import DiscreteProblem
+from cem_dolfinx.problem.fields import Field, FieldLike, Separable, as_field
+from cem_dolfinx.problem.formula import Formula
+from cem_dolfinx.problem.problem import Load
+from cem_dolfinx.problem.series import Series
+from cem_dolfinx.problem.surface import surface_field
+from cem_dolfinx.problem.time import Time
+from cem_dolfinx.problem.wells import PlacedWell
+
+#: Data that cannot be split is searched for pulses among about so many of its values.
+TRACED = 4e6
+
+#: Where a field enters: ``"source"``, ``"lifting"``, the index of a condition, or a well.
+type Slot = str | int | PlacedWell
+#: A weight in time: the text of a formula, or a callable.
+type Weight = Any
+
+
+class Datum:
+    """One field of a load, which can be sampled again and again."""
+
+    def __init__(self, discrete: DiscreteProblem, slot: Slot, value: FieldLike) -> None:
+        problem = discrete.problem
+        self.slot, self._discrete, self._grid = slot, discrete, problem.grid
+        self.comm, self._conditions = problem.comm, problem.conditions
+        self._part = problem.conditions.parts[slot] if isinstance(slot, int) else None
+        part, key, diffusion = self._part, key_of(slot), problem.diffusion.largest
+        self.is_nodal = part.type == "dirichlet" if part else slot == "lifting"
+        if part and not self.is_nodal:
+            self.field: Field = surface_field(problem.grid, key, value, part.facets, diffusion)
+        else:
+            self.field = as_field(problem.grid, key, value, diffusion if part else None)
+
+    def sample(self, time: float = 0.0) -> Floats:
+        """The vector at a time: nodal values, or a load. A condition or a well appends its sums."""
+        broken, grid, name = self._discrete.broken, self._grid, self.field.name
+        if self.field.varies_in_time:
+            grid.set_time(time)
+            name += f" at t = {time:.6g}"
+        if self.is_nodal:
+            values = self.field.at_nodes(self.nodes)
+            where = grid.points[self.nodes]
+            grid.require(np.isfinite(values), where, values, f"{name}: must be finite")
+            return values
+        self.field.update(self._cells)
+        loads = [broken.vector(form) for form in self._forms]
+        load = sum(loads, np.zeros(broken.size))
+        broken.require_finite(load, f"{name}:")
+        return load if self.slot == "source" else np.append(load, [each.sum() for each in loads])
+
+    def expression_at(self, time: float) -> Any:
+        """The field at a time, in UFL."""
+        self._grid.set_time(time)
+        self.field.update(self._cells)
+        return self._expression
+
+    def trace(self, times: Floats) -> Floats:
+        """Its values on some of this rank's cells (rows), at each time."""
+        grid, cells = self._grid, self._cells[self._cells < self._grid.domain.owned_cells]
+        lots = scrambled(grid.keys(grid.domain.midpoints[cells]))
+        chosen = lots * total(self.comm, len(cells)) < TRACED / len(times)
+        series = self.field.over_time(cells[chosen], times)
+        with collective(self.comm):
+            return np.array([values.ravel() for values in series]).T
+
+    @cached_property
+    def nodes(self) -> Indices:
+        """The owned nodes at which nodal values are given."""
+        holder = self._conditions.holder[: self._grid.nodes.size_local]
+        return np.flatnonzero(holder == self.slot) if self._part else np.arange(len(holder))
+
+    @cached_property
+    def _cells(self) -> Any:
+        domain, part = self._grid.domain, self._part
+        return domain.cells if part is None else np.unique(domain.cells_behind(part.facets))
+
+    @property
+    def _expression(self) -> Any:
+        value = self.field.expression
+        return fem.Constant(self._grid.mesh, 0.0) if isinstance(value, ufl.classes.Zero) else value
+
+    @cached_property
+    def _forms(self) -> list[fem.Form]:
+        forms, value = self._discrete.forms, self._expression
+        if isinstance(self.slot, PlacedWell):
+            value *= forms.density(self.slot.fed.spread(self._grid.domain.owned_cells))
+        if self._part is None:
+            return [fem.form(forms.source(value))]
+        pieces = self._conditions.pieces
+        influxes = [forms.influx(value, facets) for i, facets in pieces if i == self.slot]
+        return [self._grid.compiled(form) for form in influxes]
+
+
+def terms_of(
+    discrete: DiscreteProblem, load: Load, time: Time | None
+) -> list[tuple[Datum, Weight]]:
+    """The fields of a load, each with its weight in time."""
+    domain, end = discrete.grid.domain, time.end if time else 1.0
+    lower, upper = (np.append(x, 0.0) for x in (domain.lower, domain.upper))
+    bounds = dict(zip("xyz", zip(lower, upper, strict=True), strict=False), t=(0.0, end))
+    given: dict[Slot, FieldLike] = {"source": load.source, "lifting": load.lifting}
+    given.update(enumerate(discrete.problem.boundary_values(load)))
+    given.update(_of_wells(discrete, load))
+    terms = []
+    for slot, value in given.items():
+        if isinstance(value, Series):
+            value = Separable([(1.0, value)])
+        for shape, weight in _split(slot, with_time(value) if time else value, bounds):
+            if isinstance(weight, Series) and time:
+                weight.warn_if_short(key_of(slot), end)
+                weight = weight.on_steps(time.instants)
+            terms.append((datum := Datum(discrete, slot, shape), weight))
+            if isinstance(value, Separable) and datum.field.varies_in_time:
+                raise InputError(f"{key_of(slot)}: a shape cannot depend on t")
+            datum.field.warn_if_frozen()
+    return terms
+
+
+def evaluated(weight: Weight, times: Floats) -> Floats:
+    """A weight at some times."""
+    if isinstance(weight, str):
+        return np.broadcast_to(Formula(weight, "t")(t=times), times.shape)
+    if isinstance(weight, Series):
+        return weight(times)
+    return np.array([float(weight(time)) for time in times])
+
+
+def switches(weight: Weight) -> list[float]:
+    """Those that may be times at which a weight switches."""
+    if isinstance(weight, Series):
+        return weight.times.tolist()
+    return Formula(weight, "t").numbers if isinstance(weight, str) else []
+
+
+def key_of(slot: Slot) -> str:
+    """The key of a slot in a case."""
+    if isinstance(slot, PlacedWell):
+        return slot.key
+    return f"equation.{slot}" if isinstance(slot, str) else f"boundary[{slot}].value"
+
+
+def _of_wells(discrete: DiscreteProblem, load: Load) -> Iterator[tuple[PlacedWell, FieldLike]]:
+    """Each well that a load drives, with its rate or value as a field that is uniform in space."""
+    wells = discrete.problem.wells
+    for name, value in (load.wells or {}).items():
+        if name not in wells:
+            raise InputError(
+                f"wells: unknown well {name!r}; there are: {', '.join(wells) or 'none'}"
+            )
+        well = wells[name]
+        if isinstance(value, str):
+            with naming(well.key):
+                formula = Formula(value, "t")
+            value = value if formula.uses else float(formula())
+        if value is None or (isinstance(value, Real) and not isinstance(value, bool)):
+            yield well, value
+        elif isinstance(value, str) or callable(value):
+            yield well, Separable([(1.0, value)])
+        else:
+            raise InputError(f"{well.key}: must be a number, a formula in t or a series")
+
+
+def _split(
+    slot: Slot, value: FieldLike, bounds: dict[str, Any]
+) -> Iterator[tuple[FieldLike, Weight]]:
+    """The terms of a field as pairs of a shape and a weight, a formula's text or a callable."""
+    if isinstance(value, Separable):
+        for shape, weight in value.terms:
+            with naming(key_of(slot)):
+                checked = weight if callable(weight) else Formula(str(weight), "t").text
+            yield shape, checked
+    elif isinstance(value, str):
+        with naming(key_of(slot)):
+            formula = Formula(value, [*"xyzt", *["diffusion"] * isinstance(slot, int)])
+        terms = formula.separate(**bounds)
+        yield from [(formula, "1")] if terms is None else [(s, w.text) for s, w in terms]
+    elif value is not None:
+        yield value, "1"

@@ -1,0 +1,157 @@
+"""The diffusion, checked, and what follows from it on each cell."""
+
+from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.parallel import Floats, Indices, Mask, total
+from cem_dolfinx.problem.coefficients import IF_ZERO, components, sharp_coefficient
+from cem_dolfinx.problem.dispersion import Spreading
+from cem_dolfinx.problem.fields import Cellwise, Field, FieldLike
+from cem_dolfinx.problem.grid import Grid
+from cem_dolfinx.problem.snapshot import Snapshot
+
+DIFFUSION = "equation.diffusion"
+#: Where a flow spreads u, no eigenvalue of A is below this share of the largest anywhere. The local
+#: problems would be singular where the fluid stands still.
+FLOOR = 1e-9
+_IF_ZERO = f'{IF_ZERO}. It may be 0 with a dispersivity, or with stabilization = "upwind"'
+
+
+class Diffusion:
+    """The diffusion A, from a scalar field or from the rows of a tensor of them, and dispersion.
+
+    Attributes:
+        expression: A in UFL, a scalar or a matrix.
+        largest: κ, the largest eigenvalue of A.
+        mean: The geometric mean of its eigenvalues. Like all that follows, it counts upwinding.
+        smallest: The smallest eigenvalue of A on each local cell.
+        lowest: The least of those on any rank.
+        is_cellwise: Whether A is constant on each cell.
+    """
+
+    def __init__(self, grid: Grid, rows: list[list[Field]], spreading: Spreading | None) -> None:
+        self._grid, self._rows, self._spreading = grid, rows, spreading
+        self.is_cellwise = all(field.is_cellwise for row in rows for field in row)
+        self._tensors: Floats | None = None
+        if len(rows) == 1:
+            self.largest = self.mean = rows[0][0]
+            self.expression, self.smallest = self.largest.expression, self.largest.at_cells()
+            if spreading is None:
+                self._require(self.smallest > 0, self.smallest, "must be positive", _IF_ZERO)
+        else:
+            self.expression = ufl.as_matrix(
+                [[0 if field.is_zero else field.expression for field in row] for row in rows]
+            )
+            self._tensors = np.moveaxis(np.array([[f.at_cells() for f in r] for r in rows]), -1, 0)
+            self._require_symmetric(self._tensors)
+        if spreading is not None:
+            self._spread(spreading)
+        if self._tensors is not None:
+            self._take_eigenvalues(self._tensors)
+        self.lowest = float(total(grid.comm, self.smallest.min(initial=np.inf), MPI.MIN))
+
+    @staticmethod
+    def of(grid: Grid, value: FieldLike, spreading: Spreading | None = None) -> "Diffusion":
+        """From a field, a diagonal tensor (a list) or a full one (a list of lists)."""
+        dim = grid.dim
+        if isinstance(value, np.ndarray) and value.shape == (dim, dim):
+            raise InputError(
+                f"{DIFFUSION}: a {dim} × {dim} array could be a tensor or a picture of the medium; "
+                "give a list of lists for the first, or Raster(array) for the second"
+            )
+        if (rows := components(value, dim)) is None:
+            return Diffusion(grid, [[sharp_coefficient(grid, DIFFUSION, value)]], spreading)
+        table = [components(row, dim) for row in rows]
+        if all(row is None for row in table):
+            table = [[d if i == j else 0 for j in range(dim)] for i, d in enumerate(rows)]
+        if len(table) != dim or any(row is None or len(row) != dim for row in table):
+            raise InputError(f"{DIFFUSION}: a tensor needs {dim} entries, or {dim} lists of {dim}")
+        fields = [[sharp_coefficient(grid, DIFFUSION, x) for x in row or ()] for row in table]
+        return Diffusion(grid, fields, spreading)
+
+    def frozen(self, snapshot: Snapshot, spreading: Spreading | None) -> "Diffusion":
+        """The diffusion as it is now, with what the flow now adds."""
+        rows = [[snapshot.of(field) for field in row] for row in self._rows]
+        is_same = rows == self._rows and spreading is self._spreading
+        return self if is_same else Diffusion(self._grid, rows, spreading)
+
+    @cached_property
+    def resistance(self) -> float:
+        """∫ 1 / the smallest eigenvalue. The volume over it bounds the effective diffusion."""
+        volumes = self._grid.domain.volumes
+        return float(total(self._grid.comm, np.sum(volumes / self.smallest[: len(volumes)])))
+
+    @property
+    def diagonal(self) -> Floats:
+        """The diffusion along each axis on each local cell."""
+        if self._tensors is None:
+            return np.broadcast_to(self.smallest[:, None], (len(self.smallest), self._grid.dim))
+        return self._tensors.diagonal(axis1=1, axis2=2) + self._numerical
+
+    @property
+    def reach(self) -> Floats:
+        """How far diffusion typically goes along each axis, if it goes 1 along the first."""
+        volumes, domain = self._grid.domain.volumes, self._grid.domain
+        diagonal = self.diagonal[: len(volumes)]
+        logarithms = total(domain.comm, volumes @ np.log(diagonal / diagonal[:, :1]))
+        return np.exp(np.round(logarithms / domain.volume, 6) / 2)
+
+    def along(self, directions: Floats) -> Floats:
+        """The diffusion in a unit direction on each cell."""
+        if self._tensors is None:
+            return self.smallest
+        return np.einsum("ci,cij,cj->c", directions, self._tensors, directions)
+
+    def tensors(self, cells: Indices) -> Floats:
+        """A at the midpoints of some local cells, as matrices."""
+        if self._tensors is None:
+            return self.smallest[cells, None, None] * np.eye(self._grid.dim)
+        return self._tensors[cells]
+
+    @property
+    def _numerical(self) -> Floats | float:
+        return 0.0 if self._spreading is None else self._spreading.numerical[:, None]
+
+    def _spread(self, spreading: Spreading) -> None:
+        """Add the dispersion, and the floor."""
+        grid, unit = self._grid, np.eye(self._grid.dim)
+        given = self.tensors(grid.domain.cells)
+        low, high = np.linalg.eigvalsh(given)[:, [0, -1]].T
+        self._require(low >= -1e-12 * np.abs(high), low, "cannot be negative")
+        added = 0 * given if spreading.dispersion is None else spreading.dispersion
+        eigenvalues = np.linalg.eigvalsh(given + added)
+        top = total(grid.comm, np.max(eigenvalues + self._numerical, initial=0), MPI.MAX)
+        added = added + (FLOOR * top - eigenvalues[:, 0]).clip(min=0)[:, None, None] * unit
+        upper = {
+            (i, j): grid.cell_function(added[:, i, j])
+            for i, j in combinations_with_replacement(range(grid.dim), 2)
+        }
+        axes = range(grid.dim)
+        matrix: Any = ufl.as_matrix([[upper[min(i, j), max(i, j)] for j in axes] for i in axes])
+        own = self.expression * (ufl.Identity(grid.dim) if len(self._rows) == 1 else 1)
+        self.expression, self._tensors = own + matrix, given + added
+
+    def _require_symmetric(self, tensors: Floats) -> None:
+        skew = np.abs(tensors - tensors.mT).max(axis=(1, 2))
+        demand = "must be symmetric; the difference from its transpose must be 0"
+        self._require(skew <= 1e-10 * np.abs(tensors).max(axis=(1, 2)), skew, demand)
+
+    def _take_eigenvalues(self, tensors: Floats) -> None:
+        eigenvalues = np.linalg.eigvalsh(tensors)
+        demand = "must be positive definite; its smallest eigenvalue must be positive"
+        remedy = _IF_ZERO if self._spreading is None else "Nothing flows, so nothing disperses"
+        self._require(eigenvalues[:, 0] > 0, eigenvalues[:, 0], demand, remedy)
+        self.largest = Cellwise(self._grid, DIFFUSION, eigenvalues[:, -1])
+        eigenvalues += self._numerical
+        self.smallest = eigenvalues[:, 0]
+        self.mean = Cellwise(self._grid, DIFFUSION, np.exp(np.log(eigenvalues).mean(axis=1)))
+
+    def _require(self, valid: Mask, values: Floats, demand: str, remedy: str = "") -> None:
+        where = self._grid.domain.midpoints
+        self._grid.require(valid, where, values, f"{DIFFUSION}: {demand}", remedy)

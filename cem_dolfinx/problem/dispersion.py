@@ -1,0 +1,68 @@
+"""What a flow adds to the diffusion: mechanical dispersion, and that of upwinding."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.parallel import Floats
+from cem_dolfinx.problem.coefficients import signed_coefficient
+from cem_dolfinx.problem.fields import Field, FieldLike
+from cem_dolfinx.problem.grid import Grid
+from cem_dolfinx.problem.velocity import Velocity
+
+KEY = "equation.dispersivity"
+
+
+@dataclass(frozen=True)
+class Spreading:
+    """On each local cell, the diffusion that the flow brings.
+
+    Attributes:
+        dispersion: The tensor of mechanical dispersion, if there is any.
+        numerical: About the diffusion that upwinding adds, for the method's own choices.
+    """
+
+    dispersion: Floats | None
+    numerical: Floats
+
+    @staticmethod
+    def of(velocity: Velocity, lengths: list[Field], upwind: bool) -> "Spreading | None":
+        """That of a velocity with some dispersivities, which may be none."""
+        if not (lengths or upwind):
+            return None
+        numerical = velocity.speed * velocity.lengths / 2 if upwind else 0 * velocity.speed
+        return Spreading(dispersion(velocity, lengths) if lengths else None, numerical)
+
+
+def dispersivities(grid: Grid, given: FieldLike) -> list[Field]:
+    """The longitudinal one, the transverse one and perhaps the vertical one; or none."""
+    if given is None:
+        return []
+    if not isinstance(given, list | tuple | np.ndarray) or len(given) not in (2, grid.dim):
+        third = ", and perhaps the vertical one" * (grid.dim == 3)
+        raise InputError(f"{KEY}: needs a list of the longitudinal and the transverse one{third}")
+    return [signed_coefficient(grid, f"{KEY}[{i}]", x, strict=False) for i, x in enumerate(given)]
+
+
+def dispersion(velocity: Velocity, lengths: list[Field]) -> Floats:
+    """The mean over each cell of D = (α_L ββᵀ + Σ α_ij w_ij w_ijᵀ) / |β|.
+
+    The sum is over the pairs of axes, and w_ij = β_j e_i − β_i e_j. With one α_ij = α_T, that is
+    α_T |β| I + (α_L − α_T) ββᵀ/|β|. The pairs with the z axis take the vertical dispersivity.
+    """
+
+    def outer(vectors: Floats, length: Field) -> Floats:
+        means = np.einsum("cpi,cpj,cp->cij", vectors, vectors, weights)
+        return length.at_cells()[:, None, None] * means
+
+    beta, weights = velocity.samples()
+    speed = np.linalg.norm(beta, axis=2)
+    weights = weights / np.where(speed > 0, speed, np.inf)
+    tensors = outer(beta, lengths[0])
+    for i, j in combinations(range(beta.shape[2]), 2):
+        turned = np.zeros_like(beta)
+        turned[..., i], turned[..., j] = beta[..., j], -beta[..., i]
+        tensors += outer(turned, lengths[-1 if j == 2 else 1])
+    return tensors

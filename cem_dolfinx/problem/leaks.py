@@ -1,0 +1,76 @@
+"""Warnings of a velocity that makes or loses mass: by its divergence, or through closed walls."""
+
+import warnings
+
+import numpy as np
+
+from cem_dolfinx.errors import AccuracyWarning
+from cem_dolfinx.parallel import Floats, Indices, total
+from cem_dolfinx.problem.discrete import DiscreteProblem
+
+#: A flow matters if it is this share of that which crosses the domain.
+MATTERS = 0.01
+#: In a run, it must also move this share of what the domain holds.
+MOVES = 1e-3
+_DARCY = (
+    "For a Darcy flow, take solution.darcy_velocity(), or { darcy = ... } in a case, and not −k∇p."
+)
+
+
+def warn_of_leaks(discrete: DiscreteProblem) -> None:
+    """Warn if the velocity crosses facets that no condition names, or has a divergence.
+
+    Both are tested with each nodal function v, as the equations are. The divergence is
+    ∫_∂Ω (β·ν) v − ∫ β·∇v, which sees a jump of the normal component too.
+    """
+    broken, problem, domain = discrete.broken, discrete.problem, discrete.grid.domain
+    if not problem.velocity.top_speed:
+        return
+
+    def outflow(facets: Indices) -> Floats:
+        return broken.gather.add(broken.matrix(discrete.forms.throughflow(facets)).sum(axis=1))
+
+    limit, leak = _limit(discrete), outflow(problem.conditions.closed)
+    leaves, enters = total(discrete.comm, [leak.clip(min=0).sum(), -leak.clip(max=0).sum()])
+    is_darcy = problem.velocity.flow is not None
+    hint = "" if is_darcy else f" {_DARCY}"
+    if leaves > limit:
+        _warn(
+            f"Flow leaves through closed facets (∫β·ν = {leaves:.3g}), which no boundary condition "
+            f'names: u piles up there. Give them the type "outflow" to let it out.{hint}'
+        )
+    if enters > limit:
+        _warn(
+            f"Flow enters through closed facets (∫β·ν = {-enters:.3g}), which no boundary "
+            'condition names: it dilutes u. If it is meant to, give them the type "neumann".'
+            f"{hint}"
+        )
+    if not is_darcy:
+        carried = broken.gather.add(discrete.convection.matrix.sum(axis=0))
+        size = float(total(discrete.comm, np.abs(outflow(domain.exterior) - carried).sum()))
+        if size > limit:
+            _warn(
+                f"The velocity has a divergence (∫|∇·β| = {size:.3g}, "
+                f"{100 * size / _crossing(discrete):.3g} % of the flow across the domain), so u "
+                "is not conserved, and no flux shows what is lost. Give a velocity without one, "
+                f"on a mesh that resolves it. {_DARCY}"
+            )
+
+
+def _crossing(discrete: DiscreteProblem) -> float:
+    """The flow across the domain: ∫|β| over the domain's length along the flow."""
+    domain, velocity = discrete.grid.domain, discrete.problem.velocity
+    rates = np.abs(velocity.cells[: domain.owned_cells]) / (domain.upper - domain.lower)
+    return float(total(discrete.comm, domain.volumes @ np.linalg.norm(rates, axis=1)))
+
+
+def _limit(discrete: DiscreteProblem) -> float:
+    """The least flow that would matter."""
+    problem, volumes = discrete.problem, discrete.grid.domain.volumes
+    held = total(discrete.comm, volumes @ problem.capacity.at_cells()[: len(volumes)])
+    moving = MOVES * float(held) / problem.time.end if problem.time else 0.0
+    return max(MATTERS * _crossing(discrete), moving)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, AccuracyWarning, stacklevel=3)

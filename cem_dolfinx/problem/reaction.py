@@ -1,0 +1,106 @@
+"""A reaction f(u), as values at some sites and as the load ∫ f v."""
+
+import numpy as np
+from dolfinx import fem
+
+from cem_dolfinx.parallel import Floats, total
+from cem_dolfinx.problem.broken import BrokenSpace
+from cem_dolfinx.problem.domain import geometry_functions
+from cem_dolfinx.problem.fields import Uniform, inner_function
+from cem_dolfinx.problem.forms import Forms
+from cem_dolfinx.problem.formula import Formula
+from cem_dolfinx.problem.operators import Operator
+
+
+class Reaction:
+    """The reaction at the nodes, which will do unless it or the capacity jumps between cells.
+
+    Its *rate* is ∂u/∂t = f(u) / capacity.
+    """
+
+    def __init__(self, broken: BrokenSpace, forms: Forms, mass: Operator) -> None:
+        self._broken, self._forms, self._mass = broken, forms, mass
+        self._problem = forms.problem
+        self._points, self._capacity = self._sites()
+
+    @staticmethod
+    def of(broken: BrokenSpace, forms: Forms, mass: Operator) -> "Reaction":
+        """The kind that a problem needs."""
+        reaction = forms.problem.reaction
+        jumps = isinstance(reaction, Formula) and reaction.may_jump_in("xyz")
+        is_smooth = isinstance(forms.problem.capacity, Uniform) and not jumps
+        return (Reaction if is_smooth else CellReaction)(broken, forms, mass)
+
+    def at(self, u: Floats) -> Floats:
+        """A broken function at the sites."""
+        return u
+
+    def rate(self, values: Floats, time: float) -> Floats:
+        """The rate for some values at the sites."""
+        return self._problem.react(values, self._points, time) / self._capacity
+
+    def slope(self, values: Floats, time: float) -> Floats:
+        """∂ rate / ∂u at the sites, by a forward difference."""
+        delta = 1e-7 * (np.abs(values) + 1e-3 * (self._broken.largest(values) or 1.0))
+        with np.errstate(all="ignore"):
+            return (self.rate(values + delta, time) - self.rate(values, time)) / delta
+
+    def load(self, rates: Floats) -> Floats:
+        """The broken load ∫ capacity · rate · v."""
+        return self._mass @ rates
+
+    def load_of(self, u: Floats, time: float) -> Floats:
+        """The broken load ∫ f(u) v of a broken function."""
+        return self.load(self.rate(self.at(u), time))
+
+    def nodal(self, changes: Floats) -> Floats:
+        """The broken function for some changes of u at the sites."""
+        return changes
+
+    def mean(self, values: Floats) -> float:
+        """The mean over the sites."""
+        return self._broken.mean(values)
+
+    def _sites(self) -> tuple[Floats, Floats | float]:
+        """Their coordinates, and the capacity there."""
+        assert isinstance(self._problem.capacity, Uniform)
+        return self._broken.points, self._problem.capacity.value
+
+
+class CellReaction(Reaction):
+    """The reaction at points inside the owned cells, so that it is integrated as a source is."""
+
+    def _sites(self) -> tuple[Floats, Floats]:
+        grid = self._problem.grid
+        cells, shape = grid.domain.cells[: grid.domain.owned_cells], grid.mesh.geometry
+        self._function = inner_function(grid)
+        self._form = fem.form(self._forms.source(self._function))
+        space = self._function.function_space
+        inside = space.element.interpolation_points
+        self._dofs, self._nodes = space.dofmap.list[cells], grid.space.dofmap.list[cells]
+        self._basis = np.asarray(grid.space.element.basix_element.tabulate(0, inside))[0, :, :, 0]
+        points = geometry_functions(grid.mesh, inside)[0] @ shape.x[shape.dofmaps[0][cells]]
+        capacity = grid.sampled(self._problem.capacity.expression, inside)[cells]
+        return points.reshape(-1, 3), capacity.ravel()
+
+    def at(self, u: Floats) -> Floats:
+        nodal = self._problem.grid.function(self._broken.join(u)).x.array
+        return (nodal[self._nodes] @ self._basis.T).ravel()
+
+    def load(self, rates: Floats) -> Floats:
+        self._function.x.array[self._dofs.ravel()] = self._capacity * rates
+        return self._broken.vector(self._form)
+
+    def nodal(self, changes: Floats) -> Floats:
+        """At each node, the mean change of the cells around it, weighted by what they hold."""
+        grid = self._problem.grid
+
+        def around(values: Floats | float) -> Floats:
+            means = np.reshape(values, self._dofs.shape).mean(axis=1) * grid.domain.volumes
+            return grid.node_means(means[:, None])
+
+        return self._broken.read(around(self._capacity * changes) / around(self._capacity))
+
+    def mean(self, values: Floats) -> float:
+        summed, count = total(self._broken.comm, [values.sum(), len(values)])
+        return float(summed / count)

@@ -1,0 +1,51 @@
+"""Discrete upwinding: the least diffusion, edge by edge, that keeps u within its bounds."""
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from cem_dolfinx.parallel import Floats
+from cem_dolfinx.problem.broken import BrokenSpace
+from cem_dolfinx.solvers import distributed_matrix
+
+
+def lumped(matrix: sp.csr_array) -> sp.csr_array:
+    """The diagonal matrix with the same row sums."""
+    return sp.diags_array(matrix.sum(axis=1), format="csr")
+
+
+def graph_laplacian(
+    broken: BrokenSpace, transport: sp.csr_array, gram: sp.csr_array
+) -> sp.csr_array:
+    """The Laplacian with the weights max(0, aᵢⱼ, aⱼᵢ), after which no aᵢⱼ is positive.
+
+    The aᵢⱼ are those of the assembled matrix, so no choice of subdomains changes them. Those that
+    hold an edge share its weight as they share the edge's entry of the mass matrix.
+
+    Args:
+        broken: The space.
+        transport: The block-diagonal matrix of diffusion and convection.
+        gram: That of the L² product, which has an entry for every edge.
+    """
+    rows, columns = gram.tocoo().coords
+    forward, backward = _assembled(broken, transport, (rows, columns), (columns, rows))
+    (whole,) = _assembled(broken, gram, (rows, columns))
+    weights = np.maximum(forward, backward).clip(min=0) * gram.data / whole
+    entries = np.where(rows == columns, 0.0, -weights)
+    entries[rows == columns] = -np.bincount(rows, entries, broken.size)
+    return sp.csr_array((entries, gram.indices, gram.indptr), gram.shape)
+
+
+def _assembled(
+    broken: BrokenSpace, blocks: sp.csr_array, *pairs: tuple[np.ndarray, np.ndarray]
+) -> list[Floats]:
+    """The entries of the fine matrix that some blocks sum to, at pairs of copies."""
+    no_rows = np.zeros_like(broken.fixed_nodes)
+    matrix = distributed_matrix(broken.comm, blocks, broken.numbers, no_rows)
+    nodes, places = np.unique(broken.numbers, return_inverse=True)
+    wanted = PETSc.IS().createGeneral(nodes.astype(PETSc.IntType), PETSc.COMM_SELF)
+    (part,) = matrix.createSubMatrices(wanted)
+    local = sp.csr_array(part.getValuesCSR()[::-1], shape=(len(nodes),) * 2)
+    for each in (part, wanted, matrix):
+        each.destroy()
+    return [local[places[i], places[j]] if len(i) else np.zeros(0) for i, j in pairs]

@@ -1,0 +1,93 @@
+"""The velocity, and what follows from it on each cell."""
+
+from functools import cached_property
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.parallel import Floats, total
+from cem_dolfinx.problem.callables import component
+from cem_dolfinx.problem.coefficients import coefficient, components
+from cem_dolfinx.problem.fields import Field, FieldLike
+from cem_dolfinx.problem.flow import DarcyVelocity
+from cem_dolfinx.problem.grid import Grid
+from cem_dolfinx.problem.raster import Raster
+from cem_dolfinx.problem.snapshot import Snapshot
+
+
+class Velocity:
+    """The velocity β, from a field for each axis.
+
+    Attributes:
+        expression: β in UFL, or None where there is no flow.
+        cells: β at the midpoints of the local cells.
+        speed: Its length there.
+        top_speed: The largest speed on any rank.
+        flow: The Darcy velocity that it was given as, if it was.
+    """
+
+    def __init__(self, grid: Grid, fields: list[Field], flow: DarcyVelocity | None) -> None:
+        self._grid, self._fields, self.flow = grid, fields, flow
+        self.cells = np.column_stack([field.at_cells() for field in fields])
+        self.speed = np.linalg.norm(self.cells, axis=1)
+        still = all(field.is_zero for field in fields)
+        self.expression = None if still else ufl.as_vector([field.expression for field in fields])
+        if flow is not None:  # around a well it is fast, though it may be zero at the midpoint
+            beta, weights = self.samples()
+            self.speed = np.linalg.norm(beta, axis=2) @ weights
+        self.top_speed = float(total(grid.comm, self.speed.max(initial=0), MPI.MAX))
+
+    @staticmethod
+    def of(grid: Grid, value: FieldLike) -> "Velocity":
+        """From a list of fields, a vector function or expression, or a callable."""
+        name, parts = "equation.velocity", _velocity_components(value, grid.dim)
+        if parts is None or len(parts) != grid.dim:
+            raise InputError(f"{name}: needs {grid.dim} components on a {grid.dim}-D mesh")
+        fields = [coefficient(grid, f"{name}[{i}]", x) for i, x in enumerate(parts)]
+        return Velocity(grid, fields, value if isinstance(value, DarcyVelocity) else None)
+
+    def frozen(self, snapshot: Snapshot) -> "Velocity":
+        """The velocity as it is now."""
+        fields = [snapshot.of(field) for field in self._fields]
+        return self if fields == self._fields else Velocity(self._grid, fields, self.flow)
+
+    def samples(self) -> tuple[Floats, Floats]:
+        """β at the Gauss points, as ``[local cell, point, axis]``, and their shares of a cell."""
+        points, weights = basix.make_quadrature(self._grid.mesh.basix_cell(), 2)
+        beta = ufl.as_vector([field.expression for field in self._fields])
+        return self._grid.sampled(beta, np.asarray(points)), weights / np.sum(weights)
+
+    @cached_property
+    def directions(self) -> Floats:
+        """The unit vector of the flow on each cell, or of the x axis where there is none."""
+        speed, axis = np.linalg.norm(self.cells, axis=1, keepdims=True), np.eye(self._grid.dim)[0]
+        moving = speed > 1e-9 * self.speed[:, None]
+        return np.where(moving, self.cells / np.where(moving, speed, 1), axis)
+
+    @cached_property
+    def lengths(self) -> Floats:
+        """The distance between nodes along the flow: the cell's extent over the degree."""
+        shape = self._grid.mesh.geometry
+        corners = shape.x[shape.dofmaps[0], : self._grid.dim]
+        along = np.einsum("cvi,ci->vc", corners, self.directions)
+        return np.ptp(along, axis=0) / self._grid.degree
+
+
+def _velocity_components(value: FieldLike, dim: int) -> list[Any] | None:
+    if value is None or (isinstance(value, int | float) and value == 0):
+        return [0] * dim
+    if (parts := components(value, dim)) is not None:
+        return parts
+    array = value.values if isinstance(value, Raster) else value
+    if isinstance(array, np.ndarray) and array.ndim == dim + 1:
+        axes = [axis for axis in (0, -1) if array.shape[axis] == dim]
+        lines = value.lines if isinstance(value, Raster) else None
+        layers = np.moveaxis(array, axes[0], 0) if len(axes) == 1 else ()
+        return [Raster(layer, lines=lines) for layer in layers] or None
+    if callable(value) and not isinstance(value, ufl.core.expr.Expr):
+        return [component(value, index) for index in range(dim)]
+    return None
