@@ -17,6 +17,7 @@ dependencies:
   - petsc4py
   - slepc4py
   - h5py>=3.11
+  - imagecodecs>=2024.9.22
   - matplotlib-base>=3.9
   - meshio>=5.3.5
   - numpy>=2

@@ -1,69 +1,146 @@
-"""Tables of numbers in delimited text, as spreadsheets and scripts write them."""
+"""The syntax of delimited text, as spreadsheets and scripts write it."""
 
-import csv
 import io
-import math
 import re
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+from numpy.dtypes import StringDType
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.parallel import Floats, Indices
-from cem_dolfinx.readers.columns import coordinate_columns, read_column
-from cem_dolfinx.readers.guards import Shape
-from cem_dolfinx.readers.numerals import NUMBER, not_a_number, parse_numbers, with_decimal_points
+from cem_dolfinx.readers import headers
+from cem_dolfinx.readers.names import are_numbered, are_units, axes_named, is_time
+from cem_dolfinx.readers.numerals import (
+    is_number,
+    missing_value,
+    not_a_number,
+    parse_numbers,
+    parse_rows,
+    with_decimal_points,
+    without_spaces,
+)
+from cem_dolfinx.readers.table import Table, counts
 from cem_dolfinx.readers.text import line_number
 
 # A spreadsheet's #N/A, #DIV/0! or ##### stands for a value, and must not hide its row.
 _COMMENT = re.compile(
     r"""(?:^"?|(?<=\s))(?:#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]|#+ +[-\d])|%|!|//|--(?= )).*""", re.M
 )
-_COMMENTED_HEADER = re.compile(r"^# *(?=x[,;\t ]+y[,;\t ])", re.I | re.M)  # by numpy.savetxt
 _DECLARATION = re.compile(r'\s*"?sep=(.)"?[,;\t ]*$', re.I | re.M)
-_VALUE_LIKE = re.compile(r"[+-]?[.,]?\d|#|(?:n/?a|nan|null|none|-|\?)$", re.I)
+_CLOCK = re.compile(r"(?<=\d) +(?=\d\d?:\d\d)|(?<=:\d\d) +(?=[AP]M\b)", re.I)
+_STARTS_ROW = re.compile(r"[+-]?[.,]?\d|[a-z]{3,9}\.? \d\d?,? \d{4}", re.I)
 _MOST_TITLES = 1000
-_INDEX_NAMES = ("", "id", "index", "row")
 
 
-def read_delimited(text: str, variable: str | None, shape: Shape | None) -> Floats:
-    """Read a table, or a flat list: one row, one column, or rows that are not those of ``shape``.
-
-    Args:
-        text: The content of the file.
-        variable: The name of a column in the header.
-        shape: The expected cells along each axis. With it, a list may wrap over uneven lines.
-    """
+def read_table(text: str) -> Table:
+    """Read the rows of a text, and the names above them. Some columns may hold texts."""
     if declared := _DECLARATION.match(text):
         text = "\n" * declared[0].count("\n") + text[declared.end() :]
+    delimiter, commented = declared[1] if declared else None, text
     if any(mark in text for mark in ("#", "%", "!", "//", "--")):
-        text = _COMMENT.sub("", _COMMENTED_HEADER.sub("", text))
+        text = _COMMENT.sub("", text)
+    try:
+        table = _numbers(text, delimiter)
+    except InputError as fault:
+        if (mixed := _with_texts(text, delimiter, fault)) is None:
+            raise
+        table = mixed
+    if table.cells.ndim == 1 or axes_named(table.names):
+        return table
+    above = (part.split("\n", table.lines[0] - 1)[:-1] for part in (commented, text))
+    comments = [line for line, rest in zip(*above, strict=True) if not rest.strip()]
+    names = headers.names_in_comments(comments, table.width)
+    if table.names and not (names and are_units(table.names) and not is_time(table.names[0])):
+        return table
+    return replace(table, names=names, in_comment=True)
+
+
+def _numbers(text: str, declared: str | None) -> Table:
+    """Read a table in which every cell below the titles is a number, or is empty at a row's end."""
     titles = _titles(text)
     body = "\n" * len(titles) + text.split("\n", len(titles))[-1]
-    delimiter = declared[1] if declared else _delimiter(body)
+    delimiter = declared or _delimiter(body)
     body = with_decimal_points(_spaced(body, delimiter), delimiter)
-    values = parse_numbers(body)
-    lines, widths = _row_widths(body)
-    header = _header(titles, delimiter, widths[0])
-
-    if (uneven := np.flatnonzero(widths != widths[0])).size:
-        if delimiter == " " and shape and math.prod(shape) == values.size:
-            return values
-        raise InputError(
+    values, lines, widths = parse_rows(body)
+    width = int(widths[0])
+    rows = headers.title_rows(titles, delimiter, width)
+    if (uneven := np.flatnonzero(widths != width)).size:
+        fault = InputError(
             f"line {lines[uneven[0]]} has {widths[uneven[0]]} values but line {lines[0]} has "
-            f"{widths[0]}; complete the row, or put # before a line that holds no values"
+            f"{width}; complete the row, put # before a line that holds no values, or give "
+            f"`shape` if the {values.size} values are one list"
         )
-    table = values.reshape(len(lines), -1)
-    if header and header[0].lower() in _INDEX_NAMES and _counts(table[:, 0]):
-        table, header = table[:, 1:], header[1:]
-    if header and (variable is not None or coordinate_columns(header)):
-        return read_column(table, header, variable)
-    if variable is not None:
-        raise InputError(f"no variable {variable!r}: the table has no header with column names")
-    if not header:
-        _refuse_column_numbers(table, body, lines[0])
-    wrapped = shape is not None and not set(table.shape) <= set(shape)
-    stacked = shape is not None and len(shape) == 3 and 1 not in shape
-    return table.ravel() if wrapped or stacked or 1 in table.shape else table
+        return _named(text, delimiter, fault) or Table(values, lines, fault=fault)
+    cells, names = values.reshape(-1, width), headers.names_among(rows, width)
+    last = rows[-1] if rows and not names else []
+    if len(last) > width:
+        line = "\n".join(titles).rstrip().count("\n") + 1
+        fault = InputError(f"line {line} names {len(last)} columns but {width} hold values")
+        if table := _named(text, delimiter, fault):
+            return table
+        if axes_named(last):
+            raise fault
+    if len(last) == width - 1 > 1 and counts(cells[:, 0]):
+        # R and pandas may leave the labels of the rows without a name.
+        quoted = titles[-1].startswith('"')
+        names = ["", *last] if quoted or are_numbered(last) or axes_named(last) else []
+    return Table(cells, lines, names, delimiter=delimiter, first_word=body.split(None, 1)[0])
+
+
+def _named(text: str, delimiter: str, fault: InputError) -> Table | None:
+    """The table with its empty cells, if it has a header to tell which they are."""
+    table = _text_cells(text, delimiter, fault)
+    return table if table and table.names else None
+
+
+def _with_texts(text: str, declared: str | None, fault: InputError) -> Table | None:
+    """Read a table of texts, by the first delimiter that gives it a header or else equal rows."""
+    nameless = None
+    for delimiter in declared or ";\t|, ":
+        table = _text_cells(text, delimiter, fault)
+        if table and table.names:
+            return table
+        nameless = nameless or table
+    return nameless
+
+
+def _text_cells(text: str, delimiter: str, fault: InputError) -> Table | None:
+    """The cells as texts, if each row has as many."""
+    lines = (_CLOCK.sub("T", text) if delimiter == " " else text).split("\n")
+    if (start := _first_row(lines[:_MOST_TITLES], delimiter)) is None:
+        return None
+    body = np.array(lines[start:], StringDType())
+    kept = np.flatnonzero(np.strings.strip(body, f' \t"{delimiter}') != "")
+    marks = {"delimiter": delimiter.strip(" ") or None, "quotechar": '"', "comments": None}
+    try:
+        cells = np.loadtxt(body[kept].tolist(), object, ndmin=2, **marks)  # type: ignore[call-overload]
+    except ValueError:
+        return None
+    if len(cells) != len(kept):  # a quote was left open
+        return None
+    cells = np.strings.strip(cells.astype(StringDType()), " \t'\"")
+    rows = headers.title_rows(lines[:start], delimiter, cells.shape[1])
+    used = np.flatnonzero((cells != "").any(axis=0))
+    header = rows[-1] if rows and used[-1] < len(rows[-1]) <= cells.shape[1] else []
+    first = min([used[0], *(column for column, name in enumerate(header) if name)])
+    cells = cells[:, first : len(header) or used[-1] + 1]
+    return Table(cells, start + kept + 1, header[first:], delimiter=delimiter, fault=fault)
+
+
+def _first_row(lines: Sequence[str], delimiter: str) -> int | None:
+    """The first line of several cells that starts with a value or a date, or is under a header."""
+    header: list[str] = []
+    for index, line in enumerate(lines):
+        cells = headers.split(line, delimiter)
+        words = [cell for cell in cells if cell]
+        if not any(map(is_number, words)):
+            header = cells if len(words) > 1 else header
+        elif len(cells) == 1:
+            return None
+        elif len(cells) == len(header) or _STARTS_ROW.match(words[0]):
+            return index
+    return None
 
 
 def _titles(text: str) -> list[str]:
@@ -72,9 +149,9 @@ def _titles(text: str) -> list[str]:
     fault = InputError("it holds no numbers")
     for number, line in enumerate(io.StringIO(text), 1):
         words = re.findall(r"""[^\s,;|"']+""", line)
-        others = [word for word in words if not NUMBER.fullmatch(word.replace(".", ""))]
+        others = [word for word in words if not is_number(word)]
         pandas_header = re.match(r"""(?:"")?([,;\t])"?0"?\1"?1\b""", line) and not titles
-        if words and not others and not (pandas_header and _counts(parse_numbers(" ".join(words)))):
+        if words and not others and not (pandas_header and counts(parse_numbers(" ".join(words)))):
             return titles
         if others and len(others) < len(words):
             fault = not_a_number(others[0], number)
@@ -106,56 +183,12 @@ def _spaced(body: str, delimiter: str) -> str:
     if delimiter in " \t":  # tabs also align; a missing value shows in the length of its row
         return body
     mark = re.escape(delimiter)
-    if " " in body or "\t" in body:
-        body = re.sub(r" (?<=\d )(?=\d{3}(?!\d))", "", body)  # as in 12 500
-        if split := re.search(rf"[ \t](?<=[^\s{mark}].)[ \t]*+[^\s{mark}]+", body):
-            start = max(body.rfind(edge, 0, split.start()) for edge in (delimiter, "\n")) + 1
-            raise not_a_number(body[start : split.end()].strip(), line_number(body, start))
-        body = body.replace(" ", "").replace("\t", "")
+    body = without_spaces(body, delimiter)
     if delimiter * 2 in body and (gap := re.search(rf"[^\n{mark}]{mark}{{2,}}[^\n{mark}]", body)):
-        raise InputError(f"line {line_number(body, gap.start())}: a value is missing; fill it in")
+        raise missing_value(line_number(body, gap.start()))
+    if f"\n{delimiter}" in f"\n{body}":
+        indents = re.findall(rf"^{mark}*(?=[^\n{mark}])", body, re.MULTILINE)
+        if len(set(indents)) > 1:
+            start = re.search(rf"^{re.escape(max(indents))}[^\n{mark}]", body, re.MULTILINE)
+            raise missing_value(line_number(body, start.start() if start else 0))
     return body.replace(delimiter, " ")
-
-
-def _row_widths(body: str) -> tuple[Indices, Indices]:
-    """The numbers of the lines that hold values, and how many values each holds."""
-    characters = np.frombuffer(f" {body}".encode(), np.uint8)
-    blank = characters <= ord(" ")
-    starts = np.flatnonzero(blank[:-1] & ~blank[1:])
-    widths = np.bincount(np.flatnonzero(characters == ord("\n")).searchsorted(starts, "right"))
-    lines = np.flatnonzero(widths)
-    return lines + 1, widths[lines]
-
-
-def _header(titles: list[str], delimiter: str, width: int) -> list[str]:
-    """The names of the columns, if any. A damaged row of values does not pass as a title."""
-    header: list[str] = []
-    for number, title in enumerate(titles, 1):
-        title = " ".join(title.split()) if delimiter == " " else title
-        row = csv.reader([title.rstrip(delimiter + " ")], delimiter=delimiter)
-        cells = [cell.strip() for cell in next(row)]
-        words = [c for c in cells if c and not NUMBER.fullmatch(c.replace(",", "."))]
-        like_values = sum(bool(_VALUE_LIKE.match(cell)) for cell in cells if cell)
-        fills_row = len(cells) == width and 2 * like_values >= width
-        if words and (fills_row or like_values > 2 * len(words)):
-            raise not_a_number(words[0], number)
-        if coordinate_columns(cells) and len(cells) == width + 1:
-            raise InputError(f"line {number} names {len(cells)} columns but {width} hold values")
-        if cells and not coordinate_columns(header):  # units may follow the names
-            header = cells if len(cells) == width else []
-    return header
-
-
-def _counts(values: Floats) -> bool:
-    """Whether the values are 0, 1, 2, ... or 1, 2, 3, ..."""
-    return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
-
-
-def _refuse_column_numbers(table: Floats, body: str, line: int) -> None:
-    if len(table) > 2 and table.shape[1] > 3 and _counts(table[0]):
-        first = body.split("\n", line)[line - 1].split()
-        if first[0].isdigit() and (np.diff(table[1]) != 1).any():
-            raise InputError(
-                f"line {line}: {', '.join(first[:3])}, ... may be column numbers or values; "
-                f"put # before a header, or write the first value as {first[0]}.0"
-            )

@@ -1,5 +1,7 @@
 """Cell properties in Eclipse keywords, with the operators that edit them."""
 
+import itertools
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,10 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.parallel import Floats
+from cem_dolfinx.parallel import Floats, Mask
 from cem_dolfinx.readers.deck import OPERATORS, Record, records
 from cem_dolfinx.readers.guards import Shape, check_size, choose
-from cem_dolfinx.readers.numerals import NUMBER, parse_numbers
+from cem_dolfinx.readers.numerals import NUMBER, parse_numbers, parse_runs
+from cem_dolfinx.readers.stored import Lines, Request, Stored, by
 
 type Box = tuple[int, ...]  # I1, I2, J1, J2, K1, K2, counted from 1
 
@@ -23,6 +26,12 @@ _ARITHMETIC = {
 _SUPPORTED = ("EQUALS", "COPY", *_ARITHMETIC)
 _GRID = ("DIMENS", "SPECGRID")
 _BOXES = ("BOX", "ENDBOX")
+_SECTIONS = ("GRID", "EDIT", "PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE")
+_FROM_ABOVE = ("DX", "DY", "DZ", "TOPS")  # which may leave out their lower layers
+_OTHER_GEOMETRY = {
+    **dict.fromkeys(("COORD", "ZCORN", "GDFILE"), "corner-point"),
+    **dict.fromkeys(("RADIAL", "SPIDER"), "radial"),
+}
 
 
 def is_eclipse(text: str) -> bool:
@@ -33,41 +42,127 @@ def is_eclipse(text: str) -> bool:
     )
 
 
-def read_eclipse(text: str, folder: Path, variable: str | None, shape: Shape | None) -> Floats:
+def read_eclipse(text: str, folder: Path, request: Request) -> Stored:
     """Read one array as it stands at the end of a deck, with the deepest layer first.
 
     Args:
         text: The deck.
         folder: Where the names of included files start from.
-        variable: The keyword of the array; by default ``PERMX``.
-        shape: The cells along I, J and K, or along I and K, if the deck does not give them.
+        request: The keyword of the array, by default ``PERMX``, and the cells along I, J and K, or
+            along I and K, if the deck does not give them.
     """
-    deck = list(records(text, folder))
-    for record in deck:
-        if record.keyword == "IMPORT":
-            raise record.fault("is not supported; export the property as text")
-    names = dict.fromkeys(name for record in deck if (name := _target(record)))
-    wanted = choose(variable or "PERMX", list(names))
-    grid = _grid(deck, shape)
-    check_size(grid)
-
-    needed = {wanted}
-    for record in reversed(deck):
-        if record.keyword == "COPY" and _target(record) in needed:
-            needed.add(str(record.items()[0]))
-    arrays: dict[str, Floats] = {}
-    for record, box in _with_boxes(deck, grid):
-        if (name := _target(record)) in needed:
-            (i1, i2, j1, j2, k1, k2) = box
-            region = np.s_[k1 - 1 : k2, j1 - 1 : j2, i1 - 1 : i2]
-            values = _evaluate(record, arrays, region, (k2 - k1 + 1, j2 - j1 + 1, i2 - i1 + 1))
-            if name not in arrays:
-                arrays[name] = np.full(grid[::-1], np.nan)
-            arrays[name][region] = values
-    if (unset := np.argwhere(np.isnan(arrays[wanted]))).size:
-        k, j, i = unset[0] + 1
+    deck = _Deck(list(records(text, folder)), request.cells)
+    only_mask = "ACTNUM" in deck.names and not any(n.startswith("PERM") for n in deck.names)
+    wanted = choose(request.variable or ("ACTNUM" if only_mask else "PERMX"), deck.names)
+    values = deck.array(wanted)
+    if wanted == "ACTNUM":
+        values, inactive = np.nan_to_num(values, nan=1), None
+    else:
+        inactive = deck.inactive()
+    unset = np.isnan(values) if inactive is None else np.isnan(values) & ~inactive
+    if unset.any():
+        k, j, i = np.argwhere(unset)[0] + 1
         raise InputError(f"{wanted} has no value, or NaN, in the cell I = {i}, J = {j}, K = {k}")
-    return arrays[wanted][::-1]
+    lines = deck.lines()
+    return Stored(
+        values[::-1],
+        f"Eclipse {wanted}",
+        "K runs downward",
+        lines=lines,
+        inactive=None if inactive is None else inactive[::-1],
+        warnings=tuple(deck.warnings),
+    )
+
+
+class _Deck:
+    """The arrays of a deck, indexed ``[K, J, I]``, and its geometry.
+
+    Attributes:
+        names: The keywords that have values.
+        warnings: What the calls so far have had to pass over.
+    """
+
+    def __init__(self, deck: list[Record], shape: Shape | None) -> None:
+        for record in deck:
+            if record.keyword == "IMPORT":
+                raise record.fault("is not supported; export the property as text")
+        self._records, self._grid = deck, _grid(deck, shape)
+        check_size(self._grid)
+        self.names = list(dict.fromkeys(name for record in deck if (name := _target(record))))
+        self.warnings: list[str] = []
+
+    def array(self, wanted: str) -> Floats:
+        """An array after all its edits, with NaN where it has no value."""
+        needed = {wanted}
+        for record in reversed(self._records):
+            if record.keyword == "COPY" and _target(record) in needed:
+                needed.add(str(record.items()[0]))
+        arrays: dict[str, Floats] = {}
+        for record, box in _with_boxes(self._records, self._grid):
+            if (name := _target(record)) in needed:
+                (i1, i2, j1, j2, k1, k2) = box
+                region = np.s_[k1 - 1 : k2, j1 - 1 : j2, i1 - 1 : i2]
+                values = _evaluate(record, arrays, region, (k2 - k1 + 1, j2 - j1 + 1, i2 - i1 + 1))
+                if name not in arrays:
+                    arrays[name] = np.full(self._grid[::-1], np.nan)
+                arrays[name][region] = values
+        return arrays[wanted]
+
+    def inactive(self) -> Mask | None:
+        """The cells that ``ACTNUM`` switches off, if there are any."""
+        active = self._optional("ACTNUM")
+        return None if active is None or active.all() else active == 0
+
+    def lines(self) -> Lines:
+        """The grid lines. x and y start at 0; z is minus the depth or, without TOPS, starts at 0."""
+        for record in self._records:
+            if kind := _OTHER_GEOMETRY.get(record.keyword):
+                self.warnings.append(
+                    f"its {kind} geometry ({record.keyword}) is not read: the values are laid on "
+                    "a box of equal cells, without thicknesses, dips or faults."
+                )
+                return (None, None, None)
+        dx, dy, dz = (self._sizes(axis) for axis in range(3))
+        x, y, z = (
+            None if sizes is None else np.append(0, np.cumsum(sizes))
+            for sizes in (dx, dy, None if dz is None else dz[::-1])
+        )
+        if (tops := self._optional("TOPS")) is not None:
+            if np.ptp(tops[0]) > 1e-6 * np.abs(tops[0]).max():
+                self.warnings.append("its TOPS are not level, but its layers are laid flat.")
+            if z is not None:
+                z = z - z[-1] - tops[0].mean()
+        return x, y, z
+
+    def _sizes(self, axis: int) -> Floats | None:
+        """The sizes of the cells along I, J or K."""
+        name = "D" + "XYZ"[axis]
+        if vectors := [record for record in self._records if record.keyword == f"{name}V"]:
+            sizes = _data(vectors[-1], (self._grid[axis],))
+        elif (array := self._optional(name)) is None:
+            return None
+        else:
+            for above, layer in itertools.pairwise(array):
+                np.copyto(layer, above, where=np.isnan(layer))
+            array = np.moveaxis(array, 2 - axis, 0).reshape(self._grid[axis], -1)
+            sizes = array.mean(axis=1)
+            if (np.ptp(array, axis=1) > 1e-4 * sizes).any():
+                self.warnings.append(
+                    f"{name} varies between cells of the same {'IJK'[axis]}, which do not form a "
+                    f"box then. Each {'IJK'[axis]} gets its mean {name}."
+                )
+        if (sizes > 0).all():
+            return sizes
+        self.warnings.append(f"{name} is passed over, as not every cell has a size above 0.")
+        return None
+
+    def _optional(self, name: str) -> Floats | None:
+        """An array that describes the wanted one. If it cannot be read, that is only a warning."""
+        try:
+            return self.array(name) if name in self.names else None
+        except InputError as error:
+            self.warnings.append(f"{name} is passed over: {error}.")
+            return None
 
 
 def _target(record: Record) -> str | None:
@@ -98,21 +193,25 @@ def _with_boxes(deck: list[Record], grid: Shape) -> Iterator[tuple[Record, Box]]
     whole: Box = (1, grid[0], 1, grid[1], 1, grid[2])
     current = latest = whole
     for record in deck:
-        if record.keyword in _BOXES:
-            current = _box(record, record.items(), whole, grid)
+        if record.keyword == "BOX":
+            current = _box(record, record.items(), current, grid)
+        elif record.keyword == "ENDBOX" or record.keyword in _SECTIONS:
+            current = whole
         if record.keyword in _SUPPORTED:
             latest = _box(record, record.items()[2:], current if record.first else latest, grid)
         yield record, latest if record.keyword in _SUPPORTED else current
 
 
-def _box(record: Record, items: list[str | None], default: Box, grid: Shape) -> Box:
-    given = [*items, *[None] * 6]
+def _box(record: Record, items: list[str | None], previous: Box, grid: Shape) -> Box:
+    """As in OPM Flow, a bound that is left out is the grid's, unless all six are."""
+    if not any(items):
+        return previous
+    given, default = [*items, *[None] * 6], (1, grid[0], 1, grid[1], 1, grid[2])
     if all(item is None or item.isdecimal() for item in items):
         box = tuple(int(item or bound) for item, bound in zip(given, default, strict=False))
         if all(1 <= box[2 * axis] <= box[2 * axis + 1] <= n for axis, n in enumerate(grid)):
             return box
-    cells = "×".join(map(str, grid))
-    raise record.fault(f"has {record.text.strip()[:60]!r}, which is no box in {cells} cells")
+    raise record.fault(f"has {record.text.strip()[:60]!r}, which is no box in {by(grid)} cells")
 
 
 def _evaluate(
@@ -120,7 +219,7 @@ def _evaluate(
 ) -> Floats | float:
     """The values that a record gives to its box."""
     if record.keyword not in OPERATORS:
-        return _data(record, int(np.prod(size))).reshape(size)
+        return _data(record, size)
     if record.keyword not in _SUPPORTED:
         raise record.fault(f"on {_target(record)} is not supported; export the final values")
     name, operand = (str(item) for item in [*record.items(), None][:2])
@@ -136,26 +235,26 @@ def _evaluate(
     return _ARITHMETIC[record.keyword](arrays[name][region], number)
 
 
-def _data(record: Record, size: int) -> Floats:
-    """Read the values of an array keyword and spell out ``N*value``."""
+def _data(record: Record, shape: Shape) -> Floats:
+    """Read the values of an array keyword and spell out ``N*value``. Commas separate values."""
     if not record.closed:
         raise record.fault("is not closed by /; the file is cut short, or a value is mistyped")
-    text = record.text
-    if "*" in text and (odd := re.search(r"(?<!\d)\*|\*(?![-+.\d])|\*\S*\*", text)):
-        line = record.line + text.count("\n", 0, odd.start())
-        raise InputError(f"{record.file}line {line}: a repeat needs count and value, as in 3*0.5")
     try:
-        numbers = parse_numbers(text.replace("*", " "), record.line)
+        numbers, counts, _ = parse_runs(record.text.replace(",", " "), record.line)
     except InputError as error:
         raise InputError(f"{record.file}{error}") from None
-    characters = np.frombuffer(f" {text}".encode(), np.uint8)
-    gap = (characters <= ord(" ")) | (characters == ord("*"))
-    starts = np.flatnonzero(gap[:-1] & ~gap[1:])
-    repeated = np.flatnonzero(characters[starts] == ord("*"))
-    counts = np.ones(len(numbers))
-    counts[repeated], counts[repeated - 1] = numbers[repeated - 1], 0
-    if (counts < 0).any() or (counts != np.floor(counts)).any():
-        raise record.fault("has a repeat count that is not a whole number")
-    if counts.sum() != size:
-        raise record.fault(f"has {counts.sum():.0f} values for {size} cells")
-    return np.repeat(numbers, counts.astype(int))
+    size, found = math.prod(shape), counts.sum()
+    top_layers = record.keyword in _FROM_ABOVE and math.prod(shape[1:]) <= found < size
+    if found != size and not top_layers:
+        fault = f"has {found:.0f} values for {size} cells"
+        commas = list(re.finditer(r"(?<![^\s*])[-+]?\d+,\d[^\s,]*(?!\S)", record.text))
+        if commas and found > size:
+            line = record.line + record.text.count("\n", 0, commas[0].start())
+            raise InputError(
+                f"{record.file}line {line}: {commas[0][0]!r} is not a number but two, "
+                f"so {record.keyword} {fault}; write decimal points"
+            )
+        raise record.fault(fault)
+    values = np.full(size, np.nan)
+    values[: int(found)] = np.repeat(numbers, counts.astype(int))
+    return values.reshape(shape)

@@ -1,24 +1,25 @@
-"""A coefficient on a regular grid, from any file that users keep one in."""
+"""A coefficient on a grid, from any file that users keep one in."""
 
 import math
+import warnings
 from collections.abc import Sequence
-from numbers import Integral, Real
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cem_dolfinx.errors import InputError
-from cem_dolfinx.parallel import Floats
-from cem_dolfinx.readers.arrays import read_matlab, read_numpy
-from cem_dolfinx.readers.delimited import read_delimited
-from cem_dolfinx.readers.eclipse import is_eclipse, read_eclipse
-from cem_dolfinx.readers.gslib import is_gslib, read_gslib
-from cem_dolfinx.readers.guards import Shape, check_size, reading
-from cem_dolfinx.readers.images import read_image
-from cem_dolfinx.readers.numerals import plain
-from cem_dolfinx.readers.text import read_text
+from cem_dolfinx.errors import AccuracyWarning, InputError
+from cem_dolfinx.parallel import Floats, Mask
+from cem_dolfinx.readers.arranging import arranged, flipped, planar
+from cem_dolfinx.readers.formats import read_stored
+from cem_dolfinx.readers.guards import reading
+from cem_dolfinx.readers.options import FieldOptions
+from cem_dolfinx.readers.stored import Stored, by, is_even
+
+_USUAL_MARKS = (-999, -999.25, -9999, -99999, -999999, -32768)
+_HUGE = 9.9e29  # MODFLOW marks dry cells by 1e30, and others use the largest float32
 
 
 def read_field(
@@ -26,21 +27,34 @@ def read_field(
     *,
     levels: Sequence[float] | None = None,
     scale: float = 1.0,
-    variable: str | None = None,
+    variable: str | int | None = None,
     shape: Sequence[int] | None = None,
     transpose: bool = False,
+    flip: Sequence[str] | None = None,
+    nodata: float | None = None,
+    floor: float | None = None,
+    dtype: str | None = None,
+    masked: bool = False,
 ) -> Floats:
-    """Read a field from NumPy, MATLAB, PNG, TIFF, Eclipse, GSLIB or delimited text.
+    """Read the array of a field. `read_raster` also places its cells on a mesh.
 
     The function does not communicate.
 
     Args:
-        path: The file.
+        path: A NumPy, MATLAB, PNG, TIFF, ESRI ASCII, VTK, Eclipse, GSLIB or MODFLOW file, delimited
+            text or a raw volume. It may be compressed with gzip.
         levels: The values that replace the file's distinct entries, in their rising order.
         scale: A factor on the values, after ``levels``.
-        variable: The array, keyword or column to read, if there are several.
+        variable: The array, keyword or column to read, if there are several. A number counts the
+            columns or bands from 1.
         shape: The cells of the result along x, y and perhaps z. A flat list needs it.
         transpose: Whether the file has its axes in reverse, ``[ix, iy]`` or ``[ix, iy, iz]``.
+        flip: The axes along which to reverse the result, of ``"x"``, ``"y"`` and ``"z"``.
+        nodata: The entry that marks no data, beside NaN and the mark that the file declares.
+        floor: The least value, after ``scale``. Cells without data get it too.
+        dtype: The type of the numbers in a raw volume, such as ``"uint8"`` or ``">f4"``.
+        masked: Whether to return a masked array, in which the cells without data and the inactive
+            ones are masked. Otherwise the first are refused, and the second draw a warning.
 
     Returns:
         Finite values, indexed ``[iy, ix]`` or ``[iz, iy, ix]`` from the lowest coordinate.
@@ -48,107 +62,143 @@ def read_field(
     Raises:
         InputError: If the file or an option is not valid.
     """
-    path = Path(path)
-    with reading(path), np.errstate(all="ignore"):
-        _check_options(levels, scale, variable, shape, transpose)
-        cells = None if shape is None else tuple(map(int, shape[::-1] if transpose else shape))
-        stored = _read(path, variable, cells)
-        if stored.dtype.kind not in "biuf":
-            raise InputError(f"it holds values of type {stored.dtype}, not real numbers")
-        check_size(stored.shape)
-        stored = _arranged(stored, cells)
-        field = np.array(stored.T if transpose else stored, np.float64, order="C")
-        _check_finite(field, "it holds")
-        if levels is not None:
-            field = _with_levels(field, levels)
-        field *= scale
-        _check_finite(field, "`scale` gives")
-        return field
-
-
-def _read(path: Path, variable: str | None, cells: Shape | None) -> NDArray[Any]:
-    """Pick the reader: for binary formats by the suffix, for text also by the content."""
-    match suffix := path.suffix.lower():
-        case ".npy" | ".npz":
-            return read_numpy(path, variable)
-        case ".mat":
-            return read_matlab(path, variable)
-        case ".png" | ".tif" | ".tiff":
-            if variable is not None:
-                raise InputError("an image has no named arrays; leave out `variable`")
-            return read_image(path)
-        case ".xls" | ".xlsx" | ".ods" | ".jpg" | ".jpeg" | ".bmp" | ".h5" | ".pkl" | ".gz":
-            raise InputError(f"{suffix} is not read; save it as .npy, .mat, .csv, .png or .tif")
-    text = plain(read_text(path, numeric=True))
-    if suffix in (".gslib", ".sgems") or (suffix != ".csv" and is_gslib(text)):
-        return read_gslib(text, variable, cells)
-    if suffix in (".grdecl", ".inc") or (suffix != ".csv" and is_eclipse(text)):
-        return read_eclipse(text, path.parent, variable, cells)
-    return read_delimited(text, variable, cells)
-
-
-def _arranged(array: NDArray[Any], cells: Shape | None) -> NDArray[Any]:
-    """Give an array its axes. A flat list is filled with x fastest."""
-    if array.size == 0:
-        raise InputError("its array is empty")
-    if cells is None:
-        if array.ndim < 2:
-            raise InputError(f"it holds a flat list of {array.size} values; give `shape`")
-        if array.ndim > 3:
-            raise InputError(f"its array has the {array.ndim} axes {array.shape}, not 2 or 3")
-        return array
-    if math.prod(cells) != array.size:
-        raise InputError(f"it holds {array.size} values but `shape` has {math.prod(cells)} cells")
-    found, wanted = ([n for n in axes if n > 1] for axes in (array.shape[::-1], cells))
-    if found != wanted and len(found) > 1:
-        raise InputError(
-            f"it has {'×'.join(map(str, array.shape[::-1]))} cells, x first, which is not `shape`; "
-            "correct `shape`, or change `transpose` if the axes are in reverse"
+    options = FieldOptions(levels, scale, variable, shape, transpose, flip, nodata, floor, dtype)
+    file = FieldFile.read(Path(path), options)
+    if not file.is_even:
+        file.warn(
+            "its cells differ in size, which an array does not tell. "
+            "Use read_raster to put the values where the file has them."
         )
-    return array.reshape(cells[::-1])
+    return file.values(options, masked=masked)
 
 
-def _with_levels(field: Floats, levels: Sequence[float]) -> Floats:
-    distinct = np.unique(field)
+@dataclass(frozen=True)
+class FieldFile:
+    """The entries of a file on their axes, before ``levels``, ``scale`` and ``floor``.
+
+    Attributes:
+        path: The file.
+        stored: What it holds.
+        missing: The cells without data.
+    """
+
+    path: Path
+    stored: Stored
+    missing: Mask
+
+    @staticmethod
+    def read(
+        path: Path, options: FieldOptions, mesh: Sequence[int] | None = None, dim: int | None = None
+    ) -> "FieldFile":
+        """Read a file, and warn of what is in doubt.
+
+        Args:
+            path: The file.
+            options: How to read it.
+            mesh: The cells of the mesh along each axis, if that is a box.
+            dim: The dimension of the mesh.
+        """
+        request = options.request(mesh)
+        with reading(path), np.errstate(all="ignore"):
+            stored = arranged(read_stored(path, request), request, options.transpose)
+            stored = flipped(planar(stored) if dim == 2 else stored, options.flip or ())
+            entries = np.array(np.ma.getdata(stored.values), order="C")
+            missing = np.ma.getmaskarray(stored.values) | np.isnan(entries)
+            missing |= _marked(entries, stored.nodata) | _marked(entries, options.nodata)
+        file = FieldFile(path, replace(stored, values=entries), missing)
+        for text in stored.warnings:
+            file.warn(text)
+        if stored.guess and options.flip is None:
+            file.warn(f"{stored.guess}, or `flip = []` if that is right.")
+        if options.nodata is None and (mark := _likely_mark(entries[~missing])):
+            file.warn(f"{mark:g} is taken as a value. If it marks no data, give it as `nodata`.")
+        return file
+
+    @property
+    def is_even(self) -> bool:
+        """Whether the cells have one size along each axis."""
+        tolerance = 0.02 if self.stored.at_points else 1e-4  # coordinates are rounded
+        return all(line is None or is_even(line, tolerance) for line in self.stored.lines)
+
+    def values(self, options: FieldOptions, *, masked: bool) -> Floats:
+        """The values with ``levels``, ``scale`` and ``floor``. See `read_field` for ``masked``."""
+        stored, missing = self.stored, self.missing
+        with reading(self.path), np.errstate(all="ignore"):
+            values = stored.values.astype(np.float64) * stored.factor + stored.offset
+            values[missing] = np.nan
+            _require(missing | np.isfinite(values), values, "it holds", "must be finite")
+            if options.levels is not None:
+                values[~missing] = _with_levels(values[~missing], options.levels)
+            values *= options.scale
+            _require(missing | np.isfinite(values), values, "`scale` gives", "must be finite")
+            if options.floor is not None:
+                values = np.fmax(values, options.floor)
+            elif not masked:
+                cause = stored.gaps or "it marks cells as having no data"
+                _require(~missing, stored.values, f"{cause}:", _NEEDS_DATA)
+        if masked:
+            mask = np.isnan(values) | (False if stored.inactive is None else stored.inactive)
+            return np.ma.masked_array(values, mask)
+        if stored.inactive is not None:
+            self.warn(
+                f"ACTNUM makes {stored.inactive.sum():,} of its {values.size:,} cells inactive, "
+                "but they are not left out. Give this file as `mesh.active` too."
+            )
+        return values
+
+    def describe(self, values: Floats) -> str:
+        """The format, the shape, the orientation and the range of some `values`, in one line."""
+        parts = [self.stored.format, f"{by(values.shape[::-1])} cells", self.stored.orientation]
+        if np.ma.count(values):
+            parts.append(f"{values.min():.6g} to {values.max():.6g}")
+        if count := np.count_nonzero(self.missing | np.ma.getmaskarray(values)):
+            parts.append(f"{count:,} without data")
+        return f"{self.path.name}: {', '.join(parts)}"
+
+    def warn(self, text: str) -> None:
+        """Warn about the file."""
+        warnings.warn(f"{self.path}: {text}", AccuracyWarning, stacklevel=3)
+
+
+_NEEDS_DATA = (
+    "needs data, unless `mesh.active` leaves its cell out (in Python, `masked=True`) "
+    "or `floor` fills it in"
+)
+
+
+def _marked(entries: NDArray[Any], mark: float | None) -> Mask:
+    """Where the entries equal a mark, in their own precision."""
+    if mark is None:
+        return np.zeros(entries.shape, bool)
+    if _HUGE < abs(mark) < math.inf:  # headers and people round these
+        return np.isclose(entries.astype(np.float64), mark, 1e-5, 0)
+    return np.asarray(entries == float(mark))
+
+
+def _likely_mark(entries: NDArray[Any]) -> float | None:
+    """An extreme entry that is more often a mark of no data than a value."""
+    least, largest = float(entries.min(initial=0)), float(entries.max(initial=0))
+    if least in _USUAL_MARKS or -math.inf < least < -_HUGE:
+        return least
+    return largest if _HUGE < largest < math.inf else None
+
+
+def _with_levels(entries: Floats, levels: Sequence[float]) -> Floats:
+    distinct = np.unique(entries)
     if len(distinct) != len(levels):
         listed = ", ".join(f"{value:g}" for value in distinct[:6]) + ", ..." * (len(distinct) > 6)
         raise InputError(
             f"`levels` has {len(levels)} values but the file has {len(distinct)} "
             f"distinct entries: {listed}"
         )
-    return np.array(levels, np.float64)[distinct.searchsorted(field)]
+    return np.array(levels, np.float64)[distinct.searchsorted(entries)]
 
 
-def _check_finite(field: Floats, source: str) -> None:
-    if (faults := np.flatnonzero(~np.isfinite(field))).size:
-        index = np.unravel_index(faults[0], field.shape)
+def _require(valid: Mask, values: NDArray[Any], source: str, demand: str) -> None:
+    if (faults := np.flatnonzero(~valid)).size:
+        index = np.unravel_index(faults[0], values.shape)
         where = ", ".join(f"i{axis} = {i}" for axis, i in zip("xyz", index[::-1], strict=False))
         raise InputError(
-            f"{source} {field[index]} at {where}, counted from 0; "
-            f"every value must be finite ({faults.size} of {field.size} are not)"
+            f"{source} {values[index]:g} at {where}, counted from 0 "
+            f"({faults.size} of {values.size} values); every value {demand}"
         )
-
-
-def _check_options(levels: Any, scale: Any, variable: Any, shape: Any, transpose: Any) -> None:
-    def is_number(value: Any) -> bool:
-        real = isinstance(value, Real) and not isinstance(value, bool)
-        return real and -1e308 <= value <= 1e308
-
-    def is_count(value: Any) -> bool:
-        return isinstance(value, Integral) and is_number(value) and int(value) > 0
-
-    def is_list(value: Any) -> bool:
-        return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
-
-    if levels is not None and not (is_list(levels) and all(map(is_number, levels))):
-        raise InputError(f"`levels` must be a list of finite numbers, not {levels!r}")
-    if not is_number(scale):
-        raise InputError(f"`scale` must be a finite number, not {scale!r}")
-    if variable is not None and not (isinstance(variable, str) and variable):
-        raise InputError(f"`variable` must be a name, not {variable!r}")
-    if shape is not None and not (
-        is_list(shape) and len(shape) in (2, 3) and all(map(is_count, shape))
-    ):
-        raise InputError(f"`shape` must be a list of 2 or 3 positive whole numbers, not {shape!r}")
-    if not isinstance(transpose, bool):
-        raise InputError(f"`transpose` must be true or false, not {transpose!r}")

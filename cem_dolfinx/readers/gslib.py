@@ -2,14 +2,15 @@
 
 import math
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.parallel import Floats
 from cem_dolfinx.readers.columns import read_column
-from cem_dolfinx.readers.guards import Shape
 from cem_dolfinx.readers.numerals import parse_numbers
+from cem_dolfinx.readers.stored import Lines, Request, Stored
+from cem_dolfinx.readers.table import Table
 
 _HEADER = re.compile(
     r"(?P<title>.*)\n\s*(?P<count>[1-9]\d{0,3})(?P<grid>(?:[ \t]+[-+.\deE]+)*)[ \t]*\n"
@@ -24,13 +25,13 @@ def is_gslib(text: str) -> bool:
     return _header(text) is not None
 
 
-def read_gslib(text: str, variable: str | None, shape: Shape | None) -> Floats:
+def read_gslib(text: str, request: Request) -> Stored:
     """Read one variable, in which x runs fastest, then y, then z upward.
 
     Args:
         text: The content of the file.
-        variable: The name of the variable, if there are several.
-        shape: The cells along each axis. It takes precedence over numbers in the title.
+        request: The variable, if there are several. Its ``shape`` takes precedence over numbers in
+            the title.
 
     Returns:
         The values on their grid, or as a flat list if the file does not give one.
@@ -49,17 +50,31 @@ def read_gslib(text: str, variable: str | None, shape: Shape | None) -> Floats:
     if values.size == 0 or values.size % count:
         raise InputError(f"its {values.size} values do not fill rows of {count}; is it cut short?")
     values[values == _SGEMS_NO_DATA] = np.nan
-    column = read_column(values.reshape(-1, count), names, variable)
-    grid = _GRID.search(header["grid"]) or (None if shape else _GRID.search(header["title"]))
-    if column.ndim > 1 or grid is None:
-        return column
+    rows = values.reshape(-1, count)
+    table = Table(rows, np.arange(len(rows)) + text.count("\n", 0, start) + 2, names)
+    stored = replace(read_column(table, request.variable), format="GSLIB")
+    title = "" if request.shape else header["title"]
+    grid = _GRID.search(header["grid"]) or _GRID.search(title)
+    if stored.values.ndim > 1 or grid is None:
+        return stored
     nx, ny, nz = cells = [int(number) for number in grid.groups() if number]
-    if math.prod(cells) != column.size:
+    if math.prod(cells) != len(rows):
         raise InputError(
-            f"its header gives {nx}×{ny}×{nz} cells but it holds {column.size} values; "
+            f"its header gives {nx}×{ny}×{nz} cells but it holds {len(rows)} values; "
             "is it cut short?"
         )
-    return column.reshape((nz, ny, nx) if nz > 1 else (ny, nx))
+    shape = (nz, ny, nx) if nz > 1 else (ny, nx)
+    lines = _lines(header["grid"])[: len(shape)]
+    return replace(stored, values=stored.values.reshape(shape), lines=lines)
+
+
+def _lines(grid: str) -> Lines:
+    """The grid lines, if the numbers of cells come with the first cell's centre and its sizes."""
+    numbers = parse_numbers(grid)
+    if len(numbers) < 9 or not (numbers[6:9] > 0).all():
+        return ()
+    axes = numbers[:9].reshape(3, 3).T
+    return tuple(first + size * (np.arange(count + 1) - 0.5) for count, first, size in axes)
 
 
 def _header(text: str) -> re.Match[str] | None:

@@ -1,6 +1,7 @@
 """What every reader of a user's file checks: the path, the size and the choice of a variable."""
 
 import math
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -26,7 +27,7 @@ def reading(path: Path) -> Iterator[None]:
     except InputError as error:
         if str(error).startswith(f"{path}: "):
             raise
-        raise InputError(f"{path}: {error}") from error.__cause__
+        raise type(error)(f"{path}: {error}") from error.__cause__
     except PermissionError as error:
         raise InputError(f"{path}: no permission to read it") from error
     except MemoryError as error:
@@ -43,14 +44,46 @@ def check_size(shape: Iterable[int]) -> None:
         raise InputError(f"{count:,} values do not fit in memory")
 
 
-def choose(variable: str | None, names: Sequence[str]) -> str:
-    """Pick a variable by its name, in any letter case if that leaves no doubt, or the only one."""
+def choose(variable: str | int | None, names: Sequence[str]) -> str:
+    """Pick a variable by its name, or the only one.
+
+    Letter case, a unit in brackets and the name of a struct may be left out if no doubt remains.
+    """
     if not names:
         raise InputError("it holds no array of numbers")
     if variable in names:
         return str(variable)
-    matches = [name for name in names if variable is None or name.lower() == variable.lower()]
-    if len(matches) == 1:
-        return matches[0]
+    wanted = str(variable).lower()
+    for spelling in (str.lower, bare_name, lambda name: name.lower().rpartition(".")[2]):
+        matches = [name for name in names if variable is None or spelling(name) == wanted]
+        if len(matches) == 1:
+            return matches[0]
     fault = "it holds several variables" if variable is None else f"no variable {variable!r}"
     raise InputError(f"{fault}; set `variable` to one of: {', '.join(names)}")
+
+
+def choose_with_column(variable: str | int | None, names: Sequence[str]) -> tuple[str, int | None]:
+    """Pick an array and perhaps a column: ``"perm:2"``, or ``2`` if there is only one array."""
+    if isinstance(variable, int):
+        if len(names) > 1:
+            raise InputError(
+                f"it holds several variables: {', '.join(names)}; "
+                f'name one with its column, as in `variable = "{names[0]}:{variable}"`'
+            )
+        return choose(None, names), variable
+    name, _, column = (variable or "").rpartition(":")
+    if name and column.isdecimal() and variable not in names:
+        return choose(name, names), int(column)
+    return choose(variable, names), None
+
+
+def pick_column(number: int, count: int) -> int:
+    """The index of a column or band whose number is counted from 1."""
+    if not 1 <= number <= count:
+        raise InputError(f"`variable` asks for number {number}, but there are only 1 to {count}")
+    return number - 1
+
+
+def bare_name(name: str) -> str:
+    """The name of a column in small letters, without a unit in brackets."""
+    return re.split(r"[(\[]", name.lower())[0].strip()

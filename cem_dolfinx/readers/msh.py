@@ -17,6 +17,11 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.readers.blocks import Block, Share
 from cem_dolfinx.readers.text import read_text
 
+_PARAMETRIC = (
+    "its nodes have parametric coordinates, which are not read; "
+    "save it from Gmsh with Mesh.SaveParametric = 0"
+)
+
 
 def read_msh(path: Path) -> Share:
     """Read a whole mesh in the format 2.2 or 4.1, ASCII or binary."""
@@ -25,6 +30,8 @@ def read_msh(path: Path) -> Share:
     binary = header is not None
     if not binary:
         data = read_text(path, numeric=True).encode()
+    if re.search(rb"\$ParametricNodes\s", data):
+        raise InputError(_PARAMETRIC)
     sections = {name: _section(data, name) for name in ("MeshFormat", "Nodes", "Elements")}
     for name, section in sections.items():
         if not section:
@@ -73,7 +80,12 @@ def _nodes_and_elements(sections: dict[str, bytes]) -> meshio.Mesh:
         for name, section in sections.items():
             file.writelines([f"${name}\n".encode(), section, f"$End{name}\n".encode()])
         file.flush()
-        return meshio.gmsh.read(file.name)  # meshio.read would exit on an error
+        try:
+            return meshio.gmsh.read(file.name)  # meshio.read would exit on an error
+        except meshio.ReadError as error:
+            if "parametric" in str(error):
+                raise InputError(_PARAMETRIC) from None
+            raise
 
 
 def _entity_groups(section: bytes, binary: bool, size: int) -> dict[tuple[int, int], list[int]]:

@@ -1,12 +1,14 @@
 """Decoding text files as editors, spreadsheets and shells save them."""
 
 import codecs
+import gzip
 import re
 from pathlib import Path
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.readers.guards import reading
 
+GZIP = b"\x1f\x8b"
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -18,8 +20,12 @@ _CONTROL = bytes([*range(9), *range(14, 32)])
 _BEFORE_COMMENT = re.compile(r"""(?:"(?:\\.|[^"\\])*"|'[^']*'|[^#])*""")
 
 
+class NotText(InputError):
+    """A file that should be text is binary."""
+
+
 def read_text(path: Path, *, numeric: bool = False) -> str:
-    """Read UTF-8, UTF-16 or UTF-32 text, with or without a byte-order mark.
+    """Read UTF-8, UTF-16 or UTF-32 text, with or without a byte-order mark, also from gzip.
 
     A legacy code page cannot be told from its bytes, so it is accepted only where the choice
     cannot change a value: in ``#`` comments, or anywhere in a file of numbers.
@@ -37,16 +43,18 @@ def read_text(path: Path, *, numeric: bool = False) -> str:
     path = Path(path)
     with reading(path):
         data = path.read_bytes()
+        if data.startswith(GZIP):
+            data = gzip.decompress(data)
         if encoding := _wide_encoding(data):
             try:
                 data = data.decode(encoding).encode()
             except UnicodeDecodeError:
-                raise InputError(f"a binary file, or {encoding} text that is cut short") from None
+                raise NotText(f"a binary file, or {encoding} text that is cut short") from None
         data = data.replace(codecs.BOM_UTF8, b"").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         if data.rstrip().endswith(b"\x1a"):
             data = data.rstrip().rstrip(b"\x1a")
         if len(data.translate(None, _CONTROL)) < len(data):
-            raise InputError("a binary file, not text")
+            raise NotText("a binary file, not text")
         try:
             return data.decode()
         except UnicodeDecodeError:

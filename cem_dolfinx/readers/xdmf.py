@@ -19,17 +19,35 @@ _FACET_FILES = ("{}_facets", "{}_facet", "{}_boundaries", "facet_{}")
 _NOT_TAGS = ("gmsh:geometrical", "gmsh:bounding_entities")
 
 
-def read_xdmf(path: Path, comm: MPI.Comm) -> Share:
-    """Read this rank's share of a mesh, and of a file of facets beside it. No communication."""
+def read_xdmf(path: Path, comm: MPI.Comm, facets: Path | None = None) -> Share:
+    """Read this rank's share of a mesh, and of its file of facets. No communication.
+
+    Without ``facets``, that is any file beside the mesh that has one of the usual names.
+    """
     share = _read_file(path, comm)
-    for pattern in _FACET_FILES:
-        if (sibling := path.with_stem(pattern.format(path.stem))).exists():
-            with reading(sibling):
-                facets = _read_file(sibling, comm)
-                if not np.array_equal(facets.points, share.points):
-                    raise InputError(f"its points are not those of {path.name}; write both anew")
-            share.blocks += facets.blocks
+    for file in [facets] if facets else _facet_files(path):
+        with reading(file):
+            more = _read_file(file, comm)
+            if not np.array_equal(more.points, share.points):
+                raise InputError(f"its points are not those of {path.name}; write both anew")
+        share.blocks += more.blocks
     return share
+
+
+def xdmf_companions(path: Path, facets: Path | None = None) -> list[Path]:
+    """The other files that `read_xdmf` reads."""
+    others = [facets] if facets else _facet_files(path)
+    arrays = []
+    for file in (path, *others):
+        with reading(file):
+            items = ElementTree.parse(file).iterfind(".//DataItem[@Format='HDF']")
+        arrays += [file.parent / (item.text or "").strip().rpartition(":")[0] for item in items]
+    return list(dict.fromkeys(others + arrays))
+
+
+def _facet_files(path: Path) -> list[Path]:
+    usual = (path.with_stem(pattern.format(path.stem)) for pattern in _FACET_FILES)
+    return [file for file in usual if file.exists()]
 
 
 def _read_file(path: Path, comm: MPI.Comm) -> Share:

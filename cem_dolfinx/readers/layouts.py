@@ -1,0 +1,168 @@
+"""What a table of delimited text is: a picture of the field, a wrapped list or a row a cell.
+
+The names of its columns decide, then ``shape`` and ``variable``, then the cells of the mesh. Where
+two readings remain, the user is told how to choose.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.parallel import Floats
+from cem_dolfinx.readers.arrays import row_for_each_cell
+from cem_dolfinx.readers.columns import Lattice, read_column
+from cem_dolfinx.readers.delimited import read_table
+from cem_dolfinx.readers.names import Axis, are_numbered, axes_named, is_time
+from cem_dolfinx.readers.stored import Request, Stored, by
+from cem_dolfinx.readers.table import Table
+
+_FORMAT = "delimited text"
+#: A table with at most this many columns, and over twice as many rows, is rarely a picture.
+_NARROW = 6
+
+
+def read_delimited(text: str, request: Request, *, points: bool = False) -> Stored:
+    """Read a field from delimited text.
+
+    Args:
+        text: The content of the file.
+        request: The column, and the expected cells.
+        points: Whether the name of the file says that its rows are points.
+    """
+    table = read_table(text)
+    if table.cells.ndim == 1:
+        if request.variable is None and table.cells.size == request.count:
+            return Stored(table.cells, _FORMAT)
+        table.require_numbers()
+    if axes_named(table.names):
+        return read_column(table, request.variable)
+    _refuse_series(table)
+    if request.variable is not None or (table.names and table.fault):
+        return _one_column(table, request)
+    table.require_numbers()
+    if table.has_index:
+        table = table.without_index()
+    if table.cells.shape[::-1] == request.shape:
+        return _picture(table, request)
+    if points:
+        if not 3 <= table.width <= 4:
+            raise InputError(f"its rows have {table.width} values, not x, y, perhaps z, and one")
+        return read_column(table, None, _leading_axes(table.width - 1))
+    if table.cells.shape[::-1] != request.cells and (lattice := _leading_lattice(table)):
+        return _points_or_picture(table, lattice, request)
+    return _picture(table, request)
+
+
+def _refuse_series(table: Table) -> None:
+    if table.width < 2 or not table.names or not is_time(table.names[0]):
+        return
+    if 0 not in table.with_values() or (np.diff(table.column(0)) > 0).all():
+        raise InputError(
+            f"its first column, {table.names[0]}, is the time, so it is no field in space; "
+            "for a value in time, write `series` in place of `file`"
+        )
+
+
+def _one_column(table: Table, request: Request) -> Stored:
+    """The chosen column. If the columns before it span a grid, they place it."""
+    column = table.choose(request.variable)
+    lattice = _leading_lattice(table)
+    if lattice is None or column < len(lattice.cells):
+        return read_column(table, column + 1)
+    axes = _leading_axes(len(lattice.cells))
+    if not table.names:
+        return read_column(table, column + 1, axes)
+    if (np.lexsort(lattice.indices) != np.arange(len(table.cells))).any():
+        labels = ", ".join(table.label(axis.column) for axis in axes)
+        raise InputError(
+            f"its columns {labels} seem to place the values, but their names do not tell along "
+            "which axes; rename them x, y and perhaps z"
+        )
+    return read_column(table, column + 1, axes if lattice.is_even and not request.shape else ())
+
+
+def _leading_axes(count: int) -> list[Axis]:
+    return [Axis(column, kind) for column, kind in enumerate("xyz"[:count])]
+
+
+def _leading_lattice(table: Table) -> Lattice | None:
+    """The grid that the first two or three columns span, if that is unlikely to be by chance."""
+    rows = len(table.cells)
+    for count in (2, 3):
+        if count < table.width < rows and table.with_values()[:count] == [*range(count)]:
+            lattice = Lattice([table.column(column) for column in range(count)])
+            with_holes = lattice.fill > 0.5 and rows > 4 * table.width and lattice.is_even
+            if sorted(lattice.cells)[-2] > 1 and (lattice.fill == 1 or with_holes):
+                return lattice
+    return None
+
+
+def _points_or_picture(table: Table, lattice: Lattice, request: Request) -> Stored:
+    count = len(lattice.cells)
+    if lattice.cells == request.cells and table.width == count + 1:
+        return _one_column(table, replace(request, variable=table.width))
+    if request.shape and table.cells.size == request.count:
+        return _picture(table, request)
+    raise InputError(
+        f"it may be a list of points on a grid of {by(lattice.cells)}, with "
+        f"{', '.join('xyz'[:count])} in its first columns, or an array; give `variable = "
+        f"{count + 1}` for the first, or `shape = [{table.width}, {len(table.cells)}]` for the second"
+    )
+
+
+def _picture(table: Table, request: Request) -> Stored:
+    """The table as it stands, or as a flat list if its lines are not the rows of the grid."""
+    values, cells = table.cells, request.cells
+    rows, columns = values.shape
+    if not table.names:
+        _refuse_column_numbers(table)
+    if 1 in values.shape:
+        return Stored(values.ravel(), _FORMAT)
+    if (columns, rows) == cells:
+        return Stored(values, _FORMAT)
+    if rows == request.count:
+        raise row_for_each_cell(rows, columns)
+    if cells and values.size == request.count:
+        if [n for n in cells if n > 1] != [rows, columns] or rows == columns:
+            return Stored(values.ravel(), f"{_FORMAT} wrapped over lines")
+        if not request.shape:
+            raise InputError(
+                f"it has {rows} rows of {columns} values, the reverse of the mesh's cells; change "
+                f"`transpose` if its rows run along y, or give `shape = [{columns}, {rows}]` to "
+                "stretch it as it is"
+            )
+    return Stored(values, _FORMAT, warnings=() if request.shape else _doubts(table))
+
+
+def _doubts(table: Table) -> tuple[str, ...]:
+    """Refuse or warn if a table that is taken for a picture looks like a list of records."""
+    rows, columns = table.cells.shape
+    named = bool(table.names) and not table.in_comment and not are_numbered(table.names)
+    narrow = columns <= _NARROW and rows > 2 * columns
+    series = columns == 2 and rows > 2 and _rises(table.cells[:, 0])
+    remedy = (
+        "If each row is a cell or a point, pick a column with `variable`; if it is a time, write "
+        f"`series` in place of `file`; for a picture, give `shape = [{columns}, {rows}]`."
+    )
+    if named and rows > 2 * columns:
+        raise InputError(f"it has {rows} rows under the names {', '.join(table.names)}. {remedy}")
+    if narrow or series or (named and rows > columns):
+        return (f"its {rows} rows are taken for a picture only {columns} cells wide. {remedy}",)
+    return ()
+
+
+def _rises(values: Floats) -> bool:
+    return bool((values[1:] > values[:-1]).all())
+
+
+def _refuse_column_numbers(table: Table) -> None:
+    values, first = table.cells, table.first_word
+    if len(values) > 2 and table.width > 3 and first in ("0", "1"):
+        counts = (np.diff(values[:2]) == 1).all(axis=1)
+        if counts[0] and not counts[1]:
+            start = ", ".join(f"{value:g}" for value in values[0, :3])
+            raise InputError(
+                f"line {table.lines[0]}: {start}, ... may be column numbers or values; "
+                f"put # before a header, or write the first value as {first}.0"
+            )
