@@ -1,7 +1,6 @@
 """Fields from every format: the values, which way up they are, and the refusals."""
 
 import contextlib
-import io
 
 import h5py
 import numpy as np
@@ -9,6 +8,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 import tifffile
+from files import saved, written
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
@@ -29,15 +29,9 @@ def read(tmp_path_factory):
     folder = tmp_path_factory.mktemp("fields")
 
     def read(name, content, **options):
-        (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_field(folder / name, **options)
+        return read_field(written(folder, name, content), **options)
 
     return read
-
-
-def saved(save, *args, **options):
-    save(buffer := io.BytesIO(), *args, **options)
-    return buffer.getvalue()
 
 
 def picture(pixels, kind, mode=None, **options):
@@ -180,7 +174,9 @@ def test_shape_and_transpose(read):
     [
         *[("levels", v) for v in (2, "12", [1, "2"], [1, np.nan], [1, 2], [[1], [2]])],
         *[("scale", v) for v in ("2", True, np.inf, [2], 10**400, 1e308)],
-        *[("variable", v) for v in (3, "", "k")],
+        *[("variable", v) for v in (0, 4, 1.0, True, "", "k")],
+        *[("flip", v) for v in ("y", [1], ["y", "y"], ["z"])],
+        *[(name, "1") for name in ("nodata", "floor", "dtype")],
         *[("shape", v) for v in (6, [6], [3.0, 2], [-3, -2], [True, 6], [2, 3], [10**9, 10**9])],
         ("transpose", "yes"),
     ],
@@ -361,14 +357,19 @@ SAMPLES = {
     "k.csv": b'title\n"1,5";2\n3;4e0\n',
     "k.grdecl": (DECK + "MULTIPLY\n PERMX 2 1 2 /\n/").encode(),
     "k.gslib": b"2 2 1\n1\nk\n1\n2\n3\n4\n",
+    "k.asc": b"ncols 2\nnrows 2\ncellsize 1\n1 2\n3 4\n",
+    "k.ref": b"INTERNAL 2 (2I2) 0\n 1 2\n 3 4\n",
+    "k.txt": b"x,y,k,rock\n0,0,1,a\n1,0,2,a\n0,1,3,b\n1,1,4,b\n",
     "k.npy": saved(np.save, FIELD),
     "k.npz": saved(np.savez, FIELD),
     "k.mat": saved(scipy.io.savemat, {"k": FIELD}, do_compression=True),
+    "rock.mat": saved(scipy.io.savemat, {"rock": {"perm": FIELD, "name": "sand"}}),
     "k.png": picture(BLOCK[0], "png"),
     "k.tif": picture(BLOCK[0], "tiff"),
 }
 
 
+@pytest.mark.filterwarnings("ignore::cem_dolfinx.AccuracyWarning")
 @seeded
 @given(
     fields,

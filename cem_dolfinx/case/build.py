@@ -15,25 +15,35 @@ from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.progress import Progress, silent
-from cem_dolfinx.readers.meshes import read_mesh
+from cem_dolfinx.readers.meshes import read_mesh, require_boundary
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace
 
 #: The keys of ``[time]`` that only the reference solve reads.
 REFERENCE_KEYS = ("reference_steps", "reference_scheme")
 
 
-def build_domain(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
-    """The mesh of a case, spread over the ranks."""
-    mesh = without(case["mesh"], "degree")
-    if "file" not in mesh:
-        return Domain(box_mesh(comm, **mesh))
-    with naming("mesh.file"):
-        return read_mesh(case.path(mesh["file"]), comm)
+def build_domain(
+    case: Case, comm: MPI.Comm = MPI.COMM_WORLD, *, notes: dict[str, str] | None = None
+) -> Domain:
+    """The active cells of a case, spread over the ranks. ``notes`` is as for `Fields`."""
+    mesh = case["mesh"]
+    if "file" in mesh:
+        facets = case.path(mesh["facets"]) if "facets" in mesh else None
+        with naming("mesh.file"):
+            domain = read_mesh(case.path(mesh["file"]), comm, facets=facets)
+    else:
+        domain = Domain(box_mesh(comm, **without(mesh, "degree", "active")))
+    if "active" not in mesh:
+        return domain
+    return domain.restricted(Fields(case, domain, notes).field("mesh.active", mesh["active"]))
 
 
-def build_problem(case: Case, domain: Domain, *, progress: Progress = silent) -> Problem:
+def build_problem(
+    case: Case, domain: Domain, *, progress: Progress = silent, notes: dict[str, str] | None = None
+) -> Problem:
     """The problem of a case on a mesh. A Darcy velocity is solved for here, on the same mesh."""
-    fields = Fields(case, domain.comm)
+    _check_boundary_names(case, domain)
+    fields = Fields(case, domain, notes)
     given = without(case["equation"], "velocity") if case.flow else case["equation"]
     equation = fields.of("equation", given)
     boundary = [
@@ -43,7 +53,7 @@ def build_problem(case: Case, domain: Domain, *, progress: Progress = silent) ->
     time = fields.of("time", without(case["time"], *REFERENCE_KEYS))
     if case.flow:
         scale = case["equation"]["velocity"].get("scale", 1.0)
-        equation["velocity"] = scale * _darcy_velocity(case.flow, domain, progress)
+        equation["velocity"] = scale * _darcy_velocity(case.flow, domain, progress, notes)
     return Problem(
         domain,
         **equation,
@@ -85,9 +95,22 @@ def without(table: dict[str, Any], *keys: str) -> dict[str, Any]:
     return {key: value for key, value in table.items() if key not in keys}
 
 
-def _darcy_velocity(flow: Case, domain: Domain, progress: Progress) -> Any:
+def _check_boundary_names(case: Case, domain: Domain) -> None:
+    if "file" in case["mesh"]:
+        for index, entry in enumerate(case["boundary"]):
+            with naming(f"boundary[{index}].on"):
+                for name in entry["on"]:
+                    require_boundary(case.path(case["mesh"]["file"]), domain, name)
+
+
+def _darcy_velocity(
+    flow: Case, domain: Domain, progress: Progress, notes: dict[str, str] | None
+) -> Any:
     """−A∇p, for the solution p of a steady case."""
+    own: dict[str, str] = {}
     with naming("equation.velocity.darcy"):
-        problem = build_problem(flow, domain, progress=progress)
+        problem = build_problem(flow, domain, progress=progress, notes=own)
         pressure = build_space(flow, problem, progress=progress).solve().u
+    if notes is not None:
+        notes |= {f"darcy {key}": line for key, line in own.items()}
     return -problem.diffusion.expression * ufl.grad(pressure)

@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from cem_dolfinx.case.build import build_domain, build_problem, without
+from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.case.summary import mesh_facts
 from cem_dolfinx.errors import InputError
@@ -19,12 +20,12 @@ from cem_dolfinx.problem.data import Data
 from cem_dolfinx.problem.discrete import DiscreteProblem, discretize
 from cem_dolfinx.problem.fields import as_field
 from cem_dolfinx.problem.problem import Problem
-from cem_dolfinx.progress import Progress, silent
 
 
 def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
     """Assemble a case without solving it, raise what a run would refuse, and return its sizes."""
-    problem = prepared(case, comm)
+    journal = Journal()
+    problem = prepared(case, comm, journal)
     settings = Settings.of(**without(case["multiscale"], "enrich"))
     elements = coarse_elements(problem, settings)
     sizes = plan(elements, settings)
@@ -34,6 +35,7 @@ def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
     check_settings(discrete, settings)
     return {
         "mesh": mesh_facts(problem),
+        "fields": journal.fields,
         "elements": sizes["elements"],
         "unknowns": {"fine": problem.grid.nodes.size_global, "coarse": sizes["coarse"]},
         "peclet": {
@@ -44,9 +46,10 @@ def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
     }
 
 
-def prepared(case: Case, comm: MPI.Comm, progress: Progress = silent) -> Problem:
+def prepared(case: Case, comm: MPI.Comm, journal: Journal) -> Problem:
     """The problem of a case, with what a run needs only after the offline stage checked now."""
-    problem = build_problem(case, build_domain(case, comm), progress=progress)
+    domain = build_domain(case, comm, notes=journal.fields)
+    problem = build_problem(case, domain, progress=journal.progress, notes=journal.fields)
     grid = problem.grid
     if points := case.output["probes"]:
         try:

@@ -1,60 +1,82 @@
 """The fields of a case, as the library takes them."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.media import channel_medium
 from cem_dolfinx.parallel import Floats, collective
-from cem_dolfinx.problem.fields import FieldLike, Raster
-from cem_dolfinx.readers.fields import read_field
+from cem_dolfinx.problem.domain import Domain
+from cem_dolfinx.problem.fields import FieldLike
+from cem_dolfinx.problem.raster import Raster
+from cem_dolfinx.readers.fields import FieldFile
+from cem_dolfinx.readers.options import FieldOptions
+from cem_dolfinx.readers.placement import for_mesh, grid_lines
 
 
 class Fields:
-    """Reads and generates the arrays of a case, each once however many keys use it."""
+    """Reads and generates the arrays of a case, each once however many keys use it.
 
-    def __init__(self, case: Case, comm: MPI.Comm) -> None:
-        self._case, self._comm = case, comm
-        self._cells = case["mesh"].get("cells")
-        self._arrays: dict[str, Floats] = {}
+    Args:
+        case: The case.
+        domain: The mesh that its fields are for.
+        notes: Takes a line about each file that is read, by its key.
+    """
+
+    def __init__(self, case: Case, domain: Domain, notes: dict[str, str] | None = None) -> None:
+        self._case, self._domain = case, domain
+        self._notes = {} if notes is None else notes
+        self._files: dict[str, FieldFile] = {}
+        self._media: dict[str, Floats] = {}
 
     def of(self, name: str, table: dict[str, Any]) -> dict[str, Any]:
         """A table with its fields resolved. Its other values stay as they are."""
-        return {key: self._field(f"{name}.{key}", value) for key, value in table.items()}
+        return {key: self.field(f"{name}.{key}", value) for key, value in table.items()}
 
-    def _field(self, key: str, value: Any) -> FieldLike:
+    def field(self, key: str, value: Any) -> FieldLike:
+        """The value of one key, resolved."""
         if isinstance(value, list):
-            return [self._field(f"{key}[{index}]", entry) for index, entry in enumerate(value)]
+            return [self.field(f"{key}[{index}]", entry) for index, entry in enumerate(value)]
         if not isinstance(value, dict):
             return value
         if "materials" in value:
             return value["materials"]
-        options = {name: option for name, option in sorted(value.items()) if name != "scale"}
-        if (identity := repr(options)) not in self._arrays:
-            with collective(self._comm), naming(key):
-                make = self._read if "file" in options else self._generate
-                self._arrays[identity] = make(**options)
-        array = self._arrays[identity]
-        with np.errstate(over="ignore"):  # the problem refuses what is not finite, by its position
-            return Raster(array * value["scale"] if "scale" in value else array)
+        with naming(key):
+            return self._read(key, **value) if "file" in value else self._generate(**value)
 
-    def _read(self, file: str, **options: Any) -> Floats:
-        """Read a file. One that does not say its dimensions may have those of the mesh."""
-        path = self._case.path(file)
-        try:
-            return read_field(path, **options)
-        except InputError as error:
-            if "shape" in options or self._cells is None or "`shape" not in str(error):
-                raise
-            try:
-                return read_field(path, **options, shape=self._cells)
-            except InputError as second:
-                raise InputError(f"{error}. With mesh.cells as `shape`: {second}") from None
+    def _read(self, key: str, file: str, georeferenced: bool = False, **given: Any) -> Raster:
+        case, domain = self._case, self._domain
+        with collective(domain.comm):
+            options = FieldOptions(**given)
+            identity = repr([file, replace(options, levels=None, scale=1.0, floor=None)])
+            if identity not in self._files:
+                found = FieldFile.read(case.path(file), options, case.cells, domain.dim)
+                self._files[identity] = found
+            found = self._files[identity]
+            values = found.values(options)
+            lines = grid_lines(found, domain, georeferenced)
+        self._notes[key] = found.describe(values)
+        if georeferenced:
+            self._notes[key] += ", placed by its coordinates"
+        elif lines is not None:
+            self._notes[key] += ", in cells of different sizes"
+        elif not found.has_sizes and (lines := self._cell_for_cell(values)):
+            self._notes[key] += ", one for each cell of the mesh"
+        return for_mesh(found, Raster(values, lines), domain, masked=key == "mesh.active")
 
-    def _generate(self, medium: str, **options: Any) -> Floats:
-        if self._cells is None:
+    def _generate(self, medium: str, **options: Any) -> Raster:
+        if self._case.cells is None:
             raise InputError("a generated medium needs a box mesh, with mesh.cells")
-        return channel_medium(self._cells, **options)
+        if (identity := repr(sorted(options.items()))) not in self._media:
+            with collective(self._domain.comm):
+                self._media[identity] = channel_medium(self._case.cells, **options)
+        return Raster(self._media[identity], self._cell_for_cell(self._media[identity]))
+
+    def _cell_for_cell(self, values: Floats) -> list[Floats] | None:
+        """The lines of a graded box, for an array with as many cells along each axis."""
+        cells, shape = self._case.cells or [], list(np.shape(values))
+        fits = cells[::-1] in (shape, shape[1:], shape[:-1])  # a velocity has one more axis
+        return self._case.grid_lines if fits else None

@@ -1,4 +1,4 @@
-"""What a run notes as it goes: the time of each stage, and its warnings."""
+"""What a run notes as it goes: the files it reads, the time of each stage, and its warnings."""
 
 import time
 import warnings
@@ -19,6 +19,7 @@ class Journal:
         announce: Told each warning, the first time that it comes.
 
     Attributes:
+        fields: A line about each file that was read, by its key.
         seconds: The time spent in each stage.
         warnings: The text of each warning, once.
     """
@@ -27,6 +28,7 @@ class Journal:
         self, progress: Progress = silent, announce: Callable[[str], object] = lambda text: None
     ) -> None:
         self.progress, self._announce = progress, announce
+        self.fields: dict[str, str] = {}
         self.seconds: dict[str, float] = defaultdict(float)
         self.warnings: list[str] = []
 

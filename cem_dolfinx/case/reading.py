@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 from cem_dolfinx.case import schema
 from cem_dolfinx.case.overrides import overridden
 from cem_dolfinx.errors import InputError, naming
-from cem_dolfinx.parallel import collective
+from cem_dolfinx.parallel import Floats, collective
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.readers.guards import reading
 from cem_dolfinx.readers.text import read_text
@@ -69,6 +70,17 @@ class Case:
         """The file that a name in the case stands for. Names from Windows work too."""
         name = name.replace("\\", "/")
         return Path.home() / name[2:] if name.startswith("~/") else self.folder / name
+
+    @property
+    def grid_lines(self) -> list[Floats] | None:
+        """Those of a graded box along each axis."""
+        return [np.array(self["mesh"][axis]) for axis in "xyz" if axis in self["mesh"]] or None
+
+    @property
+    def cells(self) -> list[int] | None:
+        """Those of a box along each axis."""
+        lines = self.grid_lines
+        return [len(line) - 1 for line in lines] if lines else self["mesh"].get("cells")
 
     @property
     def boundary_names(self) -> list[str]:
@@ -139,14 +151,28 @@ def _case(document: dict[str, Any], folder: Path, readers: tuple[Path, ...]) -> 
             raise InputError(f"{velocity['darcy']} must be steady, but has a table [time]")
         if _region(flow) != _region(case):
             raise InputError(
-                f"{velocity['darcy']} must have the same mesh.file, or mesh.size and mesh.origin"
+                f"{velocity['darcy']} must have the same mesh.file and mesh.facets, or a box of "
+                "the same size and origin"
             )
+        if _active(flow) != _active(case):
+            raise InputError(f"{velocity['darcy']} must have the same mesh.active")
     return Case(case.tables, folder, flow)
 
 
 def _region(case: Case) -> Any:
     mesh = case["mesh"]
     if "file" in mesh:
-        return case.path(mesh["file"]).resolve()
-    dim = len(mesh["cells"])
-    return mesh.get("size", [1] * dim), mesh.get("origin", [0] * dim)
+        return [case.path(mesh[key]).resolve() for key in ("file", "facets") if key in mesh]
+    if lines := case.grid_lines:
+        ends = [(line[0], line[-1] - line[0]) for line in lines]
+    else:
+        dim = len(mesh["cells"])
+        ends = list(zip(mesh.get("origin", [0] * dim), mesh.get("size", [1] * dim), strict=False))
+    return [f"{start + 0.0:.12g} {size:.9g}" for start, size in ends]  # a difference is rounded
+
+
+def _active(case: Case) -> Any:
+    active = case["mesh"].get("active")
+    if isinstance(active, dict) and "file" in active:
+        return active | {"file": case.path(active["file"]).resolve()}
+    return active

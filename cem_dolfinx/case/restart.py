@@ -34,12 +34,12 @@ class Checkpoint:
     """The file from which a run of one case can go on."""
 
     def __init__(self, path: Path, case: Case, problem: Problem) -> None:
-        self.path, self._problem = path, problem
+        self.path, self._case, self._problem = path, case, problem
         self._marks = fingerprint(case, problem.comm)
 
     def write(self, solution: Solution, past: Past) -> None:
         """Save a step."""
-        notes = {"case": self._marks, "past": asdict(past)}
+        notes = {"case": self._marks, "companions": True, "past": asdict(past)}
         checkpoint.write(self.path, self._problem, solution, notes)
 
     def read(self) -> tuple[tuple[int, fem.Function], Past]:
@@ -51,8 +51,10 @@ class Checkpoint:
                     "output.checkpoint; otherwise start anew."
                 )
             start, notes = checkpoint.read(self.path, self._problem)
-            saved = notes.get("case", {})
-            if others := [name for name, mark in self._marks.items() if saved.get(name) != mark]:
+            saved, marks = notes.get("case", {}), self._marks
+            if not notes.get("companions"):
+                marks = fingerprint(self._case, self._problem.comm, companions=False)
+            if others := [name for name, mark in marks.items() if saved.get(name) != mark]:
                 raise InputError(
                     f"{self.path} belongs to a different case: {', '.join(others)} changed"
                 )

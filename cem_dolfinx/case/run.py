@@ -50,7 +50,7 @@ def run_case(
         _require_place(comm, space_file)
     with ResultFolder(comm, output) as folder, journal.listening():
         with journal.timing("setup"):
-            problem = prepared(case, comm, journal.progress)
+            problem = prepared(case, comm, journal)
             saves = restart or (case["time"] and case.output["checkpoint"])
             checkpoint = Checkpoint(folder.draft / CHECKPOINT, case, problem) if saves else None
             start, past = checkpoint.read() if checkpoint and restart else (None, Past())

@@ -19,7 +19,7 @@ from cem_dolfinx.case.validators import (
 )
 from cem_dolfinx.errors import InputError, naming, positive
 from cem_dolfinx.offline.settings import Settings
-from cem_dolfinx.problem.box import CUTS
+from cem_dolfinx.problem.box import CUTS, grid_lines
 from cem_dolfinx.problem.norms import NORMS
 from cem_dolfinx.problem.time import TIME_OPTIONS, Time
 from cem_dolfinx.solvers import Options
@@ -28,17 +28,30 @@ FORMATS = ("vtx", "xdmf", "npz", "png", "gif")
 
 _CELLS = listed(whole(), "2 or 3 whole numbers", 2, 3)
 _POINT = listed(number, "2 or 3 numbers", 2, 3)
-_FILE = Table(
-    {
-        "file": text,
-        "levels": listed(number, "numbers"),
-        "scale": number,
-        "variable": text,
-        "shape": _CELLS,
-        "transpose": flag,
-    },
-    "file",
-)
+_LINES = listed(number, "numbers, the grid lines")
+
+
+def _variable(key: str, value: Any) -> str | int:
+    if isinstance(value, str):
+        return text(key, value)
+    if isinstance(value, bool) or not isinstance(value, int) or value < 1:
+        raise refusal(key, "a name, or the number of a column counted from 1", value)
+    return value
+
+
+_ARRAY = {
+    "file": text,
+    "levels": listed(number, "numbers"),
+    "scale": number,
+    "variable": _variable,
+    "shape": _CELLS,
+    "transpose": flag,
+    "nodata": number,
+    "dtype": text,
+}
+_PLACED = {"flip": listed(word(*"xyz"), "axes", single=True), "georeferenced": flag}
+_FILE = Table({**_ARRAY, **_PLACED, "floor": number}, "file")
+_VECTOR_FILE = Table(_ARRAY, "file")
 _MEDIUM = Table(
     {"medium": word("channels"), "contrast": number, "roughness": number, "seed": whole(0)},
     "medium",
@@ -75,7 +88,7 @@ def _diffusion(key: str, value: Any, depth: int = 2) -> Any:
 
 def _velocity(key: str, value: Any) -> Any:
     if isinstance(value, dict):
-        return _sourced({"file": _FILE, "darcy": _DARCY}, key, value)
+        return _sourced({"file": _VECTOR_FILE, "darcy": _DARCY}, key, value)
     if value == 0 and value is not False:
         return 0
     return listed(_field(), "2 or 3 fields, one for each axis", 2, 3)(key, value)
@@ -130,7 +143,10 @@ TABLES = {
             "origin": _POINT,
             "cell_type": word(*CUTS[2], *CUTS[3]),
             "degree": whole(),
+            **dict.fromkeys("xyz", _LINES),
             "file": text,
+            "facets": text,
+            "active": _field(),
         }
     ),
     "equation": Table(
@@ -225,9 +241,17 @@ def _check_time(time: dict[str, Any]) -> None:
 
 
 def _check_mesh(mesh: dict[str, Any]) -> None:
-    if "file" not in mesh and "cells" not in mesh:
-        raise InputError("mesh: needs cells, for a box, or file")
-    if "file" in mesh and (others := [key for key in mesh if key not in ("file", "degree")]):
-        raise InputError(f"mesh.{others[0]}: describes a box, so it cannot go with mesh.file")
+    if not {"file", "cells", "x", "y", "z"} & set(mesh):
+        raise InputError("mesh: needs cells, for a box, x and y, for a graded one, or file")
+    if "file" in mesh:
+        if others := [key for key in mesh if key not in ("file", "facets", "active", "degree")]:
+            raise InputError(f"mesh.{others[0]}: describes a box, so it cannot go with mesh.file")
+    elif "facets" in mesh:
+        raise InputError("mesh.facets: needs an XDMF mesh as mesh.file")
+    elif {"x", "y", "z"} & set(mesh):
+        if others := [key for key in ("cells", "size", "origin") if key in mesh]:
+            raise InputError(f"mesh.{others[0]}: cannot go with the grid lines x, y and z")
+        for axis in "xyz" if "z" in mesh else "xy":
+            grid_lines(f"mesh.{axis}", mesh.get(axis))
     if mesh.get("degree", 1) > 2:
         raise refusal("mesh.degree", "1 or 2", mesh["degree"])

@@ -20,7 +20,9 @@ def refusal(key: str, wanted: str, value: Any) -> InputError:
 
 def nearest(word: str, known: Collection[str]) -> str | None:
     """The known word that a wrong one is likely to stand for."""
-    return next(iter(difflib.get_close_matches(word.strip().lower(), known, 1)), None)
+    word = word.strip().lower()
+    close = difflib.get_close_matches(word, known)
+    return min(close, key=lambda name: sorted(name) != sorted(word), default=None)  # swaps first
 
 
 def number(key: str, value: Any) -> float:

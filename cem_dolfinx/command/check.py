@@ -22,6 +22,7 @@ def execute(arguments: Namespace, terminal: Terminal) -> None:
     about = "" if isinstance(case["multiscale"].get("modes"), int) else "about "
     facts = [
         ("mesh", "{cell_count:,} cells ({cell_type}), degree {degree}".format(**sizes["mesh"])),
+        *sizes["fields"].items(),
         ("coarse elements", f"{sizes['elements']:,}"),
         ("unknowns", f"{unknowns['fine']:,} fine, {about}{unknowns['coarse']:,} coarse"),
     ]

@@ -36,6 +36,7 @@ def execute(arguments: Namespace, terminal: Terminal) -> None:
     if case["time"] and case.output["checkpoint"]:
         terminal.farewell = "To go on from the last checkpoint, add --restart."
     with terminal.bars() as progress:
+        journal = Journal(progress, terminal.warn)
         summary = run_case(
             case,
             output,
@@ -43,9 +44,9 @@ def execute(arguments: Namespace, terminal: Terminal) -> None:
             reference=arguments.reference or steps is not None,
             space_file=arguments.space,
             restart=arguments.restart,
-            journal=Journal(progress, terminal.warn),
+            journal=journal,
         )
-    terminal.facts(_facts(case, summary))
+    terminal.facts([*journal.fields.items(), *_facts(case, summary)])
     terminal.say(f"Results in {output}: {', '.join(['summary.json', *summary['files']])}")
 
 

@@ -50,7 +50,8 @@ def flipped(stored: Stored, axes: Sequence[str]) -> Stored:
         for axis, line in enumerate(stored.lines)
     )
     remark = f"then flipped along {' and '.join(axes)}"
-    return _moved(stored, lambda a: np.flip(a, [-1 - axis for axis in numbers]), lines, remark)
+    array_axes = tuple(-1 - axis for axis in numbers)
+    return _moved(stored, lambda array: np.flip(array, array_axes), lines, remark)
 
 
 def planar(stored: Stored) -> Stored:

@@ -42,7 +42,8 @@ def seconds_since_first(cells: Sequence[str], lines: Indices, order: str | None)
         )
     first, *others = whole.values()
     for other in others:
-        if (row := next((i for i, day in enumerate(other) if day != first[i]), None)) is not None:
+        if other != first:
+            row = next(row for row, day in enumerate(other) if day != first[row])
             options = " or ".join(f'`dates = "{name}"`' for name in whole)
             raise InputError(
                 f"line {lines[row]}: {days[row]!r} may be {first[row]:%d %B %Y} or "

@@ -29,7 +29,11 @@ _COMMENT = re.compile(
 )
 _DECLARATION = re.compile(r'\s*"?sep=(.)"?[,;\t ]*$', re.I | re.M)
 _CLOCK = re.compile(r"(?<=\d) +(?=\d\d?:\d\d)|(?<=:\d\d) +(?=[AP]M\b)", re.I)
-_STARTS_ROW = re.compile(r"[+-]?[.,]?\d|[a-z]{3,9}\.? \d\d?,? \d{4}", re.I)
+_DATE = re.compile(
+    r"\d{4}[-/]\d\d?\b|\d\d?([-/. ])\w{1,9}\1\d\d"
+    r"|(?:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)[a-z]*\.?[ -](?:\d\d?,? )?\d{4}",
+    re.IGNORECASE,
+)
 _MOST_TITLES = 1000
 
 
@@ -112,9 +116,9 @@ def _text_cells(text: str, delimiter: str, fault: InputError) -> Table | None:
         return None
     body = np.array(lines[start:], StringDType())
     kept = np.flatnonzero(np.strings.strip(body, f' \t"{delimiter}') != "")
-    marks = {"delimiter": delimiter.strip(" ") or None, "quotechar": '"', "comments": None}
+    mark = None if delimiter == " " else delimiter
     try:
-        cells = np.loadtxt(body[kept].tolist(), object, ndmin=2, **marks)  # type: ignore[call-overload]
+        cells = np.loadtxt(body[kept].tolist(), object, None, mark, ndmin=2, quotechar='"')
     except ValueError:
         return None
     if len(cells) != len(kept):  # a quote was left open
@@ -129,18 +133,19 @@ def _text_cells(text: str, delimiter: str, fault: InputError) -> Table | None:
 
 
 def _first_row(lines: Sequence[str], delimiter: str) -> int | None:
-    """The first line of several cells that starts with a value or a date, or is under a header."""
+    """The first line that starts with a number or a date, or has numbers under the last header."""
     header: list[str] = []
+    under_header = None
     for index, line in enumerate(lines):
         cells = headers.split(line, delimiter)
         words = [cell for cell in cells if cell]
-        if not any(map(is_number, words)):
-            header = cells if len(words) > 1 else header
-        elif len(cells) == 1:
-            return None
-        elif len(cells) == len(header) or _STARTS_ROW.match(words[0]):
-            return index
-    return None
+        if words and (is_number(words[0]) or _DATE.match(words[0])):
+            return None if len(cells) == 1 else under_header or index
+        if any(map(is_number, words)):
+            under_header = under_header or (index if len(cells) == len(header) else None)
+        elif len(words) > 1:
+            header, under_header = cells, None
+    return under_header
 
 
 def _titles(text: str) -> list[str]:

@@ -114,7 +114,7 @@ class _Deck:
         return None if active is None or active.all() else active == 0
 
     def lines(self) -> Lines:
-        """The grid lines. x and y start at 0; z is minus the depth or, without TOPS, starts at 0."""
+        """The grid lines. They start at 0, but with ``TOPS`` z is minus the depth."""
         for record in self._records:
             if kind := _OTHER_GEOMETRY.get(record.keyword):
                 self.warnings.append(

@@ -69,7 +69,11 @@ def read_field(
             "its cells differ in size, which an array does not tell. "
             "Use read_raster to put the values where the file has them."
         )
-    return file.values(options, masked=masked)
+    values = file.values(options)
+    if masked:
+        return file.active(values)
+    file.check_use(values, np.ones(values.shape, bool))
+    return values.data
 
 
 @dataclass(frozen=True)
@@ -115,13 +119,18 @@ class FieldFile:
         return file
 
     @property
+    def has_sizes(self) -> bool:
+        """Whether the file gives the size of its cells along some axis."""
+        return any(line is not None for line in self.stored.lines)
+
+    @property
     def is_even(self) -> bool:
         """Whether the cells have one size along each axis."""
         tolerance = 0.02 if self.stored.at_points else 1e-4  # coordinates are rounded
         return all(line is None or is_even(line, tolerance) for line in self.stored.lines)
 
-    def values(self, options: FieldOptions, *, masked: bool) -> Floats:
-        """The values with ``levels``, ``scale`` and ``floor``. See `read_field` for ``masked``."""
+    def values(self, options: FieldOptions) -> np.ma.MaskedArray:
+        """The values with ``levels``, ``scale`` and ``floor``, masked where there is no data."""
         stored, missing = self.stored, self.missing
         with reading(self.path), np.errstate(all="ignore"):
             values = stored.values.astype(np.float64) * stored.factor + stored.offset
@@ -131,28 +140,34 @@ class FieldFile:
                 values[~missing] = _with_levels(values[~missing], options.levels)
             values *= options.scale
             _require(missing | np.isfinite(values), values, "`scale` gives", "must be finite")
-            if options.floor is not None:
-                values = np.fmax(values, options.floor)
-            elif not masked:
-                cause = stored.gaps or "it marks cells as having no data"
-                _require(~missing, stored.values, f"{cause}:", _NEEDS_DATA)
-        if masked:
-            mask = np.isnan(values) | (False if stored.inactive is None else stored.inactive)
-            return np.ma.masked_array(values, mask)
-        if stored.inactive is not None:
-            self.warn(
-                f"ACTNUM makes {stored.inactive.sum():,} of its {values.size:,} cells inactive, "
-                "but they are not left out. Give this file as `mesh.active` too."
-            )
-        return values
+        floor = np.nan if options.floor is None else options.floor
+        return np.ma.masked_invalid(np.fmax(values, floor), copy=False)
 
-    def describe(self, values: Floats) -> str:
+    def active(self, values: np.ma.MaskedArray) -> np.ma.MaskedArray:
+        """Some `values`, masked in the inactive cells too."""
+        inactive = self.stored.inactive
+        return values if inactive is None else np.ma.masked_where(inactive, values)
+
+    def check_use(self, values: np.ma.MaskedArray, used: Mask) -> None:
+        """Refuse cells that are used but have no data, and warn of those that are inactive."""
+        with reading(self.path):
+            cause = self.stored.gaps or "it marks cells as having no data"
+            valid = ~(used & np.ma.getmaskarray(values))
+            _require(valid, self.stored.values, f"{cause}:", _NEEDS_DATA)
+        if self.stored.inactive is not None and (count := np.sum(used & self.stored.inactive)):
+            self.warn(
+                f"ACTNUM makes {count:,} of its {values.size:,} cells inactive, but they are not "
+                "left out. Give this file as `mesh.active` too."
+            )
+
+    def describe(self, values: np.ma.MaskedArray) -> str:
         """The format, the shape, the orientation and the range of some `values`, in one line."""
         parts = [self.stored.format, f"{by(values.shape[::-1])} cells", self.stored.orientation]
-        if np.ma.count(values):
+        if (values := self.active(values)).count():
             parts.append(f"{values.min():.6g} to {values.max():.6g}")
-        if count := np.count_nonzero(self.missing | np.ma.getmaskarray(values)):
-            parts.append(f"{count:,} without data")
+        for word, cells in {"without data": self.missing, "inactive": self.stored.inactive}.items():
+            if cells is not None and cells.any():
+                parts.append(f"{cells.sum():,} {word}")
         return f"{self.path.name}: {', '.join(parts)}"
 
     def warn(self, text: str) -> None:

@@ -8,7 +8,7 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.readers.names import are_units, axes_named, is_time
 from cem_dolfinx.readers.numerals import is_number, not_a_number
 
-VALUE_LIKE = re.compile(r"[+-]?[.,]?\d|#|(?:n/?a|nan|null|none|-|\?)$", re.I)
+_VALUE_LIKE = re.compile(r"[+-]?[.,]?\d|#|(?:n/?a|nan|null|none|-|\?)$", re.I)
 _SETTING = re.compile(
     r"\W*(?:(?P<nodata>no[ _]?data|missing|null|undef(?:ined)?|fill)(?:[ _]?values?)?"
     r"|(?:scale[ _]?)?factor|scale|mult(?:iplier)?|(?:add_)?offset)[\s=:,;\"]+[-+.\deE]+\W*",
@@ -32,7 +32,8 @@ def filled(cells: list[str]) -> list[str]:
 
 def title_rows(titles: Sequence[str], delimiter: str, width: int) -> list[list[str]]:
     """The cells of the titles, less a row of units. A line that bears on the values is refused."""
-    rows: list[list[str]] = []
+    rows: dict[int, list[str]] = {}
+    above: list[str] = []
     for number, title in enumerate(titles, 1):
         if setting := _SETTING.fullmatch(title):
             remedy = "give it as `nodata`" if setting["nodata"] else "apply it, as `scale` does"
@@ -43,16 +44,18 @@ def title_rows(titles: Sequence[str], delimiter: str, width: int) -> list[list[s
         cells = filled(split(title, delimiter))
         while len(cells) > width and not cells[0]:
             del cells[0]
-        if not cells or (rows and len(rows[-1]) >= width and _are_units_of(rows[-1], cells)):
-            continue
+        if cells and not (len(above) >= width and _are_units_of(above, cells)):
+            rows[number] = above = cells
+    for number, cells in rows.items():
         words = [cell for cell in cells if cell and not is_number(cell)]
-        like_values = sum(bool(VALUE_LIKE.match(cell)) for cell in cells)
-        fills_row = len(cells) == width and 2 * like_values >= width
-        annotated_row = like_values >= max(width, 2) and VALUE_LIKE.match(cells[0])
+        like_values = sum(bool(_VALUE_LIKE.match(cell)) for cell in cells)
+        starts_row = bool(_VALUE_LIKE.match(cells[0]))
+        remark = len(above) == width and cells is not above and not starts_row  # "Station,42"
+        fills_row = len(cells) == width and 2 * like_values >= width and not remark
+        annotated_row = starts_row and like_values >= max(width, 2)
         if words and (fills_row or annotated_row or like_values > 2 * len(words)):
             raise not_a_number(words[0], number)
-        rows.append(cells)
-    return rows
+    return list(rows.values())
 
 
 def _are_units_of(names: list[str], cells: list[str]) -> bool:

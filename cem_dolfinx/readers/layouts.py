@@ -106,8 +106,9 @@ def _points_or_picture(table: Table, lattice: Lattice, request: Request) -> Stor
         return _picture(table, request)
     raise InputError(
         f"it may be a list of points on a grid of {by(lattice.cells)}, with "
-        f"{', '.join('xyz'[:count])} in its first columns, or an array; give `variable = "
-        f"{count + 1}` for the first, or `shape = [{table.width}, {len(table.cells)}]` for the second"
+        f"{', '.join('xyz'[:count])} in its first columns, or an array; give "
+        f"`variable = {count + 1}` for the first, or "
+        f"`shape = [{table.width}, {len(table.cells)}]` for the second"
     )
 
 

@@ -72,7 +72,7 @@ def _array(text: str, request: Request) -> tuple[int, int]:
     block = _GRIDDATA.search(text)
     start, end = block.span(1) if block else (0, len(text))
     names = list(_NAME.finditer(text, start, end))
-    if not names:
+    if not names or _CONTROL.search(text, start, names[0].start()):
         request.require_no_variable("this MODFLOW file")
         return start, end
     words = [name[1] for name in names]
@@ -84,8 +84,8 @@ def _layer(control: re.Match[str], body: str, line: int) -> _Layer:
     kind, *words = control[0].upper().replace(",", " ").replace("(", " (").split()
     if kind in ("EXTERNAL", "OPEN/CLOSE") or "BINARY" in control[0].upper():
         raise InputError(
-            f"line {line}: {control[0].strip()!r} leaves the values to another file; read that one, "
-            'with `flip = ["y"]` for its north row first and with its factor as `scale`'
+            f"line {line}: {control[0].strip()!r} leaves the values to another file; read that "
+            'one, with `flip = ["y"]` for its north row first and with its factor as `scale`'
         )
     if "FACTOR" in words[:-1]:
         words = words[words.index("FACTOR") + 1 :]

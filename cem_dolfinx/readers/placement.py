@@ -1,15 +1,17 @@
 """Putting the cells of a field's file on a mesh."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
-from cem_dolfinx.errors import InputError
-from cem_dolfinx.parallel import Floats, collective
+from cem_dolfinx.errors import AccuracyWarning, InputError
+from cem_dolfinx.parallel import Floats, Mask, collective, total
 from cem_dolfinx.problem.domain import Domain
-from cem_dolfinx.problem.fields import Raster
+from cem_dolfinx.problem.raster import Raster
 from cem_dolfinx.readers.fields import FieldFile
 from cem_dolfinx.readers.guards import reading
 from cem_dolfinx.readers.options import FieldOptions
@@ -33,7 +35,8 @@ def read_raster(
         domain: The mesh.
         georeferenced: Whether the file's own coordinates place its cells. Otherwise they are
             stretched over the bounding box of the mesh.
-        masked: As for `read_field`.
+        masked: Whether to mask the inactive cells and allow those without data, as for
+            `Domain.restricted`. Otherwise both must lie outside the mesh.
         **options: Those of `read_field`.
 
     Raises:
@@ -42,7 +45,33 @@ def read_raster(
     with collective(domain.comm):
         checked = FieldOptions(**options)
         file = FieldFile.read(Path(path), checked, dim=domain.dim)
-        return Raster(file.values(checked, masked=masked), grid_lines(file, domain, georeferenced))
+        raster = Raster(file.values(checked), grid_lines(file, domain, georeferenced))
+    return for_mesh(file, raster, domain, masked=masked)
+
+
+def for_mesh(file: FieldFile, raster: Raster, domain: Domain, *, masked: bool) -> Raster:
+    """The raster of a file, checked on the cells that a mesh takes from it, or else masked."""
+    values = np.ma.asarray(raster.values)
+    if masked:
+        return Raster(file.active(values), raster.lines)
+    if np.ma.is_masked(values) or file.stored.inactive is not None:
+        file.check_use(values, _used(raster, domain, file.path.name))
+    return raster if np.ma.is_masked(values) else Raster(values.data, raster.lines)
+
+
+def _used(raster: Raster, domain: Domain, name: str) -> Mask:
+    """The entries of a raster that the cells of any rank take."""
+    shape = raster.values.shape
+    if len(shape) != domain.dim and 1 not in shape:  # a velocity, which is checked by components
+        return np.zeros(shape, bool)
+    numbers = Raster(np.arange(raster.values.size, dtype=float).reshape(shape), raster.lines)
+    with warnings.catch_warnings(
+        action="ignore", category=AccuracyWarning
+    ):  # the problem's to give
+        taken = numbers.at_cells(domain, name).compressed().astype(int)
+    used = np.zeros(shape, bool)
+    used.flat[taken] = True
+    return total(domain.comm, used, MPI.LOR)
 
 
 def grid_lines(file: FieldFile, domain: Domain, georeferenced: bool) -> Sequence[Floats] | None:

@@ -84,7 +84,7 @@ class Stored:
 
     def placed(self, lines: Sequence[Floats]) -> "Stored":
         """The array between grid lines, x first, reversed along the axes on which they fall."""
-        falling = [-1 - axis for axis, line in enumerate(lines) if line[0] > line[-1]]
+        falling = tuple(-1 - axis for axis, line in enumerate(lines) if line[0] > line[-1])
         return replace(self, values=np.flip(self.values, falling), lines=tuple(map(np.sort, lines)))
 
 

@@ -76,7 +76,7 @@ class Table:
         return replace(self, cells=self.cells[:, 1:], names=self.names[1:])
 
     def choose(self, variable: str | int | None, apart: Collection[int] = ()) -> int:
-        """The column with a name or a number from 1, or the only one with values apart from some."""
+        """The column with a name or a number from 1, or the only one `with_values`."""
         if isinstance(variable, int):
             return pick_column(variable, self.width)
         if variable is not None and not self.names:

@@ -1,5 +1,6 @@
 """VTK's image data and rectilinear grids, through PyVista."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -51,7 +52,11 @@ def read_vtk(path: Path, request: Request) -> Stored:
 def _read(path: Path) -> Any:
     import pyvista  # it takes a second to load, which most runs need not wait for
 
-    with pyvista.vtk_verbosity("off"), pyvista.VtkErrorCatcher(send_to_logging=False) as catcher:
+    with (
+        warnings.catch_warnings(action="ignore"),
+        pyvista.vtk_verbosity("off"),
+        pyvista.VtkErrorCatcher(send_to_logging=False) as catcher,
+    ):
         grid = pyvista.read(path)
     if catcher.events:
         raise InputError(f"damaged or cut short ({catcher.events[0].alert})")

@@ -170,8 +170,8 @@ def test_fields_from_files(bench, monkeypatch):
     field = "{file='k.txt', levels=[1, 3], scale=%s}"
     assert bench.run("equation.diffusion=" + field % 2)["flux"]["right"] == pytest.approx(3)
 
-    reads, read = [], fields.read_field
-    monkeypatch.setattr(fields, "read_field", lambda *a, **k: reads.append(a) or read(*a, **k))
+    reads, read = [], fields.FieldFile.read
+    monkeypatch.setattr(fields.FieldFile, "read", lambda *a: reads.append(a) or read(*a))
     bench.once(lambda: np.save(bench.folder / "v.npy", np.ones((3, 4, 2)) * [3, -4]))
     bench.once(lambda: np.save(bench.folder / "k.npy", np.ones((3, 4))))
     tensor = [{"file": "k.npy"}, {"file": "k.npy", "scale": 0.5}]

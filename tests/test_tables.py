@@ -1,0 +1,223 @@
+"""Text that is more than a picture: point lists, rows of cells, wrapped lists and MODFLOW."""
+
+import gzip
+
+import numpy as np
+import pytest
+from files import INPUTS, G, written
+from numpy.testing import assert_allclose, assert_array_equal
+
+from cem_dolfinx import AccuracyWarning, InputError, read_field
+from cem_dolfinx.readers.fields import FieldFile
+from cem_dolfinx.readers.options import FieldOptions
+
+pytestmark = pytest.mark.filterwarnings("error::cem_dolfinx.AccuracyWarning")
+
+#: The cells of G, with y fastest.
+POINTS = [(i, j, G[j, i]) for i in range(3) for j in range(2)]
+
+
+def listed(header, row):
+    rows = (row.format(i=i + 1, j=j + 1, x=10 * i + 5, y=10 * j + 5, k=k) for i, j, k in POINTS)
+    return "\n".join([header, *rows]).lstrip()
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Read a text, perhaps for a box of some cells."""
+
+    def read(text, mesh=None, name="k.txt", **given):
+        options = FieldOptions(**given)
+        return FieldFile.read(written(tmp_path, name, text), options, mesh).values(options).filled()
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("name", "variable", "expected"),
+    [
+        ("easting.csv", None, G),
+        ("points.xyz", None, G),
+        ("ij.csv", "perm", G),
+        ("text_column.csv", "perm", G[:, :2]),
+        ("text_column.csv", None, G[:, :2]),
+        ("text_column.csv", 3, G[:, :2]),
+        ("modflow_factor.txt", None, 0.001 * G),
+        ("repeat_first_row.txt", None, [[1.5] * 4, [1, 2, 3, 4], [5, 6, 7, 8]]),
+    ],
+)
+def test_samples(name, variable, expected, tmp_path):
+    assert_array_equal(read_field(INPUTS / name, variable=variable), expected)
+    packed = written(tmp_path, f"{name}.gz", gzip.compress((INPUTS / name).read_bytes()))
+    assert_array_equal(read_field(packed, variable=variable), expected)
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("lon,lat,K", "{x},{y},{k}"),
+        ("Northing [m];Easting [m];K [m/d]", "{y},5;{x},5;{k:g}"),
+        ("x_coord\ty_coord\tperm", "{x}\t{y}\t{k}"),
+        ("x (m) y (m) k (mD)", "{x} {y} {k}"),
+        ("X Y Z", "{x} {y} {k}"),
+        ("i,j,k", "{i},{j},{k}"),
+        ("ix iy value", "{i} {j} {k}"),
+        ('"k","Points:0","Points:1"', "{k},{x},{y}"),
+        ("x,depth,k", "{x},-{y},{k}"),
+        ("# x y k", "{x},{y},{k}"),
+        ("% Model 3\n% X, Y, K", "{x} {y} {k}"),
+        ("# columns: easting northing k\n# m m m/s", "{x} {y} {k}"),
+        ("x,y,k\nm,m,1/s", "{x},{y},{k}"),
+        ("Survey, 2024\n\nwell,x,y,k,rock\n,m,m,-,", 'W{i},{x},{y},{k},"sand, fine"'),
+        ("x;y;k;rock", "{x};{y};{k:.0f},0;fine sand"),
+        ("x y k rock", "{x} {y} {k} sand"),
+        ("x,y,k,note", "{x},{y},{k},"),
+        (",,x,y,k", ",,{x},{y},{k}"),
+    ],
+)
+def test_point_lists(read, header, row):
+    assert_array_equal(read(listed(header, row)), G)
+
+
+def test_a_note_does_not_hide_its_row(read):
+    text = listed("x,y,k,note", "{x},{y},{k},").replace("1.0,", "1.0,well", 1)
+    assert_array_equal(read(text), G)
+
+
+def test_a_surface_is_no_third_axis(read):
+    assert_array_equal(read(listed("x,y,z,k", "{x},{y},{i}{j},{k}"), variable="k"), G)
+
+
+def test_layers_rows_and_columns_count_as_in_modflow(read):
+    text = listed("layer,row,col,hk", "1,{j},{i},{k}\n2,{j},{i},-{k}")
+    assert_array_equal(read(text), [-G[::-1], G[::-1]])
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "axis", "expected"),
+    [
+        ("row,col,hk", "{j},{i},{k}", "y", G),
+        ("i,j,k,perm", "{i},{j},1,{k}\n{i},{j},2,-{k}", "z", np.array([G, -G])),
+    ],
+)
+def test_an_index_that_may_run_either_way_draws_a_warning(read, header, row, axis, expected):
+    with pytest.warns(AccuracyWarning, match=f'flip = \\["{axis}"\\]'):
+        assert_array_equal(read(listed(header, row)), expected)
+    assert_array_equal(read(listed(header, row), flip=[]), expected)
+    assert_array_equal(read(listed(header, row), flip=[axis]), expected[::-1])
+
+
+def test_bare_points_or_an_array(read):
+    text = listed("", "{x} {y} {k}")
+    with pytest.raises(InputError, match=r"`variable = 3` for the first, or `shape = \[3, 6\]`"):
+        read(text, mesh=[12, 12])
+    for choice in ({"variable": 3}, {"mesh": [3, 2]}, {"shape": [3, 2]}):
+        assert_array_equal(read(text, **choice), G)
+    for choice in ({"mesh": [3, 6]}, {"shape": [3, 6]}):
+        assert_array_equal(read(text, **choice)[:, 2], G.T.ravel())
+
+
+def test_a_row_for_each_cell(read):
+    text = "\n".join(f"{k},{k},{k / 10}" for k in G.flat)
+    with pytest.raises(InputError, match="a row for each of the 6 cells and 3 columns"):
+        read(text, mesh=[3, 2])
+    assert_array_equal(read(text, mesh=[3, 2], variable=3), G / 10)
+    assert_array_equal(read(f"kx,ky,kz (mD)\n{text}", mesh=[3, 2], variable="kz"), G / 10)
+    with pytest.warns(AccuracyWarning, match="picture only 3 cells wide"):
+        read(f"{text}\n{text}", mesh=[24, 24])
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["1 2 3 10\n20 30", "1,2,3,10,\n20,30", "K in mD\n1\t2\t3\t10\n20\t30", "1 2 3 10 20 30"],
+)
+def test_a_wrapped_list_takes_the_cells_of_the_mesh(read, text):
+    assert_array_equal(read(text, mesh=[3, 2]), G)
+    with pytest.raises(InputError, match="`shape`"):
+        read(text, mesh=[4, 4])
+
+
+def test_the_labels_of_rows_are_no_values(read):
+    assert_array_equal(read('"V1" "V2" "V3"\n"1" 1 2 3\n"2" 10 20 30'), G)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ((INPUTS / "first_cell_empty.csv").read_text(), {}, "line 2: a value is missing"),
+        ((INPUTS / "time_series.csv").read_text(), {}, "write `series`"),
+        ("Date;head\n2024-01-01;1\n2024-01-02;2", {"variable": "head"}, "write `series`"),
+        ("# t q\n0 1\n5 2", {}, "write `series`"),
+        ("1,2,\n,5,6", {}, "line 2: a value is missing"),
+        ("1,2,start\n3,4\n5,6", {}, "line 1: 'start' is not a number"),
+        ("NODATA -1\n1 2 3\n4 5 -1", {}, "line 1: .* give it as `nodata`"),
+        ("factor = 1e-3\n1 2 3\n4 5 6", {}, "line 1: .* bears on the values"),
+        ("1 2\n3 10\n20 30", {"mesh": [3, 2]}, "`transpose`"),
+        ("perm,poro\n" + "5,0.2\n" * 9, {}, "9 rows under the names perm, poro"),
+        (listed("a,b,perm", "{j},{i},{k}") + "\n1,4,1\n2,4,1", {"variable": 4}, "only 1 to 3"),
+        (listed("RW,HW,kf", "{x},{y},{k}"), {"variable": "kf"}, "rename them x, y"),
+        (listed("RW,HW,kf", "{x},{y},{k}"), {}, "may be a list of points"),
+        (listed("x,y,k", "{x},{y},{k}") + "\n5,5,7", {}, "repeat"),
+        (listed("x,y,k", "{x}.{j},{y}.{i},{k}"), {}, "evenly spaced grid"),
+        (listed("x,y,k,rock", "{x},{y},{k},sand"), {"variable": "rock"}, "line 2: 'sand'"),
+        (listed("x,y,k,k", "{x},{y},{k},1"), {"variable": "k"}, "several columns are named k"),
+    ],
+    ids=lambda value: str(value)[:24],
+)
+def test_doubtful_tables_are_refused(read, text, options, message):
+    with pytest.raises(InputError, match=message):
+        read(text, **options)
+
+
+# MODFLOW
+
+ROWS = "10 20 30\n1 2 3\n"
+NPF = f"""BEGIN options
+  SAVE_FLOWS
+END options
+BEGIN griddata
+  icelltype
+    CONSTANT 0
+  k  LAYERED
+    INTERNAL  FACTOR  2.0  IPRN 1
+{ROWS}    CONSTANT 7  # the base
+END griddata
+"""
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "expected"),
+    [
+        (f"INTERNAL 2.0 (FREE) -1 #hk layer 1\n{ROWS}", {}, 2 * G),
+        (f"internal\n{ROWS}", {}, G),
+        (f"INTERNAL 0 (10E12.4) 0\n{ROWS}", {}, G),
+        ("        11       0.5(3F4.0)          -1\n  10  20  30\n   1   2   3\n", {}, G / 2),
+        ("INTERNAL 1 (3I2) 0\n102030\n 1 2 3\n", {}, G),
+        ("INTERNAL FACTOR 1\n10, 20\n30\n1, 2\n3\n", {"mesh": [3, 2]}, G),
+        ("INTERNAL FACTOR 1\n3*5\n1 2*4\n", {}, [[1, 4, 4], [5, 5, 5]]),
+        (f"INTERNAL FACTOR 1\n{ROWS}INTERNAL FACTOR 3\n{ROWS}", {}, [3 * G, G]),
+        (f"INTERNAL FACTOR 1\n{ROWS}0 0 0\n0 0 0", {"mesh": [3, 2, 2]}, [0 * G, G]),
+        (NPF, {"variable": "k"}, [0 * G + 7, 2 * G]),
+        ("CONSTANT 4\nCONSTANT 5", {"mesh": [1, 2]}, [[5], [4]]),
+    ],
+    ids=lambda value: str(value)[:24],
+)
+def test_modflow(read, text, options, expected):
+    assert_allclose(read(text, **options), np.array(expected, float), strict=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (NPF, "several variables.*icelltype, k"),
+        ("OPEN/CLOSE hk.ref 2.0 (FREE) 0", r'another file.*flip = \["y"\]'),
+        (f"53 -1E+30 0\nINTERNAL 1 (FREE) 0\n{ROWS}", "line 1 belongs to no MODFLOW array"),
+        ("INTERNAL 1 (2F4.1) 0\n 1.0 2.0\n 3.0  40\n", "line 3: .* last 1 digits of 40"),
+        (f"INTERNAL\n{ROWS}INTERNAL\n1 2 3", "layers differ"),
+        (f"INTERNAL\n{ROWS}END\n1 2 3", "line 4: 'END' is not a number"),
+    ],
+    ids=lambda value: value[:24],
+)
+def test_bad_modflow(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)
