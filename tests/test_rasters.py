@@ -107,6 +107,7 @@ def test_a_likely_mark_that_nothing_declares_draws_a_warning(tmp_path, mark):
     "text",
     [
         ESRI,
+        "# " + ESRI.replace("\n", "\n# ", 4),
         ESRI.upper().replace(" ", "\t").replace("\n", "\r\n"),
         ESRI.replace("corner 100", "center 105").replace("corner 200", "center 205"),
         ESRI.replace("cellsize 10", "dx 10\ndy 10"),

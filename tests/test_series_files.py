@@ -104,6 +104,7 @@ def test_orders_and_units(read, text, options, times):
         ("2024-01-01,off\n2024-01-02,2\n2024-01-03,2", {"unit": "days"}, "line 1: 'off'"),
         ("t,q\n0,1\n1,nan", {}, "line 3: 'nan' is not a number"),
         ("t,q\n0,1\n1,2\nTotal,3", {}, "line 4: 'Total' is not a number"),
+        ("load,day\n0,0\n5,1", {}, "the time must be in the first column"),
         ("1\n2\n3", {}, "a column of times and one of values"),
     ],
     ids=lambda value: str(value)[:24],

@@ -70,6 +70,7 @@ def test_samples(name, variable, expected, tmp_path):
         ("x,y,k\nm,m,1/s", "{x},{y},{k}"),
         ("Survey, 2024\n\nwell,x,y,k,rock\n,m,m,-,", 'W{i},{x},{y},{k},"sand, fine"'),
         ("x;y;k;rock", "{x};{y};{k:.0f},0;fine sand"),
+        ("x,y,k,note", '{x},{y},{k},"two\nlines"'),
         ("x y k rock", "{x} {y} {k} sand"),
         ("x,y,k,note", "{x},{y},{k},"),
         (",,x,y,k", ",,{x},{y},{k}"),
@@ -137,6 +138,25 @@ def test_a_wrapped_list_takes_the_cells_of_the_mesh(read, text):
         read(text, mesh=[4, 4])
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("0,5,15,25\n5,1,2,3\n15,10,20,30", "may hold coordinates"),
+        ("3 2 1\n1 2 3\n10 20 30", "may give the numbers of cells"),
+        ("0,1\n10,5\n20,0", "write `series`"),
+    ],
+)
+def test_a_picture_that_may_be_something_else_draws_a_warning(read, text, message):
+    with pytest.warns(AccuracyWarning, match=message):
+        picture = read(text)
+    assert_array_equal(read(text, shape=picture.shape[::-1]), picture)
+
+
+@pytest.mark.parametrize("title", ["Day one results", "# x and y", "Scale 1:1000", "Internal note"])
+def test_a_title_is_no_header(read, title):
+    assert_array_equal(read(f"{title}\n1 2 3\n10 20 30"), G)
+
+
 def test_the_labels_of_rows_are_no_values(read):
     assert_array_equal(read('"V1" "V2" "V3"\n"1" 1 2 3\n"2" 10 20 30'), G)
 
@@ -148,8 +168,9 @@ def test_the_labels_of_rows_are_no_values(read):
         ((INPUTS / "time_series.csv").read_text(), {}, "write `series`"),
         ("Date;head\n2024-01-01;1\n2024-01-02;2", {"variable": "head"}, "write `series`"),
         ("# t q\n0 1\n5 2", {}, "write `series`"),
+        ("x,y,k,rock\n0,0,1,sand\n1,0,clay", {}, "line 3 has 3 cells but line 2 has 4"),
         ("1,2,\n,5,6", {}, "line 2: a value is missing"),
-        ("1,2,start\n3,4\n5,6", {}, "line 1: 'start' is not a number"),
+        ("1,2,start\n3,4\n5,6", {}, "line 2 has 2 cells but line 1 has 3"),
         ("NODATA -1\n1 2 3\n4 5 -1", {}, "line 1: .* give it as `nodata`"),
         ("factor = 1e-3\n1 2 3\n4 5 6", {}, "line 1: .* bears on the values"),
         ("1 2\n3 10\n20 30", {"mesh": [3, 2]}, "`transpose`"),

@@ -34,6 +34,7 @@ _DATE = re.compile(
     r"|(?:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)[a-z]*\.?[ -](?:\d\d?,? )?\d{4}",
     re.IGNORECASE,
 )
+_BROKEN_ROW = re.compile(r'^(?:[^"\n]|"[^"\n]*")*+"[^"]*"(?:[^"\n]|"[^"]*")*+$', re.MULTILINE)
 _MOST_TITLES = 1000
 
 
@@ -100,13 +101,36 @@ def _named(text: str, delimiter: str, fault: InputError) -> Table | None:
 
 def _with_texts(text: str, declared: str | None, fault: InputError) -> Table | None:
     """Read a table of texts, by the first delimiter that gives it a header or else equal rows."""
+    if '"' in text:  # a line break in a quoted cell moves to the end of its row
+        text = _BROKEN_ROW.sub(
+            lambda row: row[0].replace("\n", " ") + "\n" * row[0].count("\n"), text
+        )
     nameless = None
     for delimiter in declared or ";\t|, ":
         table = _text_cells(text, delimiter, fault)
         if table and table.names:
             return table
         nameless = nameless or table
+    if nameless is None:
+        _refuse_uneven_rows(text, declared)
     return nameless
+
+
+def _refuse_uneven_rows(text: str, declared: str | None) -> None:
+    """Name the row that breaks a table with texts, which are not to blame then."""
+    lines = text.split("\n")
+    for delimiter in declared or ";\t|,":
+        if (start := _first_row(lines[:_MOST_TITLES], delimiter)) is None:
+            continue
+        first = headers.split(lines[start], delimiter)
+        if all(is_number(cell) for cell in first if cell):
+            continue
+        for number, line in enumerate(lines[start:], start + 1):
+            if line.strip() and (count := len(headers.split(line, delimiter))) != len(first):
+                raise InputError(
+                    f"line {number} has {count} cells but line {start + 1} has {len(first)}; "
+                    "complete the row, or put # before a line that holds no values"
+                )
 
 
 def _text_cells(text: str, delimiter: str, fault: InputError) -> Table | None:

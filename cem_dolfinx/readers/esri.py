@@ -13,6 +13,7 @@ _KEYS = (
     *("ncols", "nrows", "xllcorner", "yllcorner", "xllcenter", "yllcenter"),
     *("cellsize", "dx", "dy", "nodata_value"),
 )
+_COMMENTED_KEY = re.compile(rf"(?im)^# *(?=(?:{'|'.join(_KEYS)})\s+\S+ *$)")  # by numpy.savetxt
 _ENTRY = re.compile(
     r"""[\s,;]*"?(?!(?i:nan|inf)\b)([A-Za-z_]+)"?[ \t,;=:]+"?([^\s";]*[^\s",;])"?"""
 )
@@ -20,13 +21,15 @@ _ENTRY = re.compile(
 
 def is_esri(text: str) -> bool:
     """Whether a text has the keys of the format near its start."""
-    return all(re.search(rf'(?im)^[ \t"]*{key}\W+\d', text[:2000]) for key in _KEYS[:2])
+    plain = all(re.search(rf'(?im)^[ \t"]*{key}\W+\d', text[:2000]) for key in _KEYS[:2])
+    return plain or len(_COMMENTED_KEY.findall(text[:2000])) >= 5
 
 
 def read_esri(text: str, request: Request) -> Stored:
     """Read a grid. Its rows may wrap over lines."""
     request.require_no_variable("an ESRI ASCII grid")
-    text = re.sub(r"(?m)^[ \t]*#.*", "", text) if "#" in text else text
+    if "#" in text:
+        text = re.sub(r"(?m)^[ \t]*#.*", "", _COMMENTED_KEY.sub("", text))
     header: dict[str, float] = {}
     position = 0
     while entry := _ENTRY.match(text, position):

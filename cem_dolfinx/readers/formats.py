@@ -34,6 +34,7 @@ _REFUSED = (
     ("a spreadsheet", ".xls .xlsx .xlsm .xlsb .ods", rb"\xd0\xcf\x11\xe0", "save it as .csv"),
     ("NetCDF", ".nc .nc4 .cdf", rb"CDF[\x01\x02\x05]|netcdf \S+ \{", f"{_AS_GEOTIFF}, or as .npy"),
     ("HDF5", ".h5 .hdf5 .hdf", rb"\x89HDF", _AS_ARRAY),
+    ("Matrix Market", ".mtx", rb"%%MatrixMarket", _AS_ARRAY),
     ("a pickle", ".pkl .pickle", None, _AS_ARRAY),
     ("JSON", ".json .geojson", None, _AS_ARRAY),
     ("an archive", ".zip .tar .tgz .7z .bz2 .xz", rb"PK\x03\x04", "unpack it"),

@@ -9,6 +9,7 @@ from cem_dolfinx.readers.names import are_units, axes_named, is_time
 from cem_dolfinx.readers.numerals import is_number, not_a_number
 
 _VALUE_LIKE = re.compile(r"[+-]?[.,]?\d|#|(?:n/?a|nan|null|none|-|\?)$", re.I)
+_PROSE = ("and", "by", "in", "is", "of", "the", "then")
 _SETTING = re.compile(
     r"\W*(?:(?P<nodata>no[ _]?data|missing|null|undef(?:ined)?|fill)(?:[ _]?values?)?"
     r"|(?:scale[ _]?)?factor|scale|mult(?:iplier)?|(?:add_)?offset)[\s=:,;\"]+[-+.\deE]+\W*",
@@ -80,7 +81,7 @@ def names_in_comments(comments: Sequence[str], width: int) -> list[str]:
         line = re.sub(r"^[\s\"#%!/-]*(?:(?i:columns?|fields|variables) ?[:=])?", "", comment)
         splits = (filled(split(line.strip(), delimiter)) for delimiter in ";,\t| ")
         cells = next((cells for cells in splits if len(cells) == width), [])
-        if not cells or any(map(is_number, cells)):
+        if not cells or any(is_number(cell) or cell in _PROSE for cell in cells):
             continue
         if not (rows and _are_units_of(rows[-1], cells)):
             rows.append(cells)

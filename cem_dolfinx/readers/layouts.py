@@ -13,8 +13,9 @@ from cem_dolfinx.parallel import Floats
 from cem_dolfinx.readers.arrays import row_for_each_cell
 from cem_dolfinx.readers.columns import Lattice, read_column
 from cem_dolfinx.readers.delimited import read_table
+from cem_dolfinx.readers.guards import bare_name
 from cem_dolfinx.readers.names import Axis, are_numbered, axes_named, is_time
-from cem_dolfinx.readers.stored import Request, Stored, by
+from cem_dolfinx.readers.stored import Request, Stored, by, is_even
 from cem_dolfinx.readers.table import Table
 
 _FORMAT = "delimited text"
@@ -57,7 +58,9 @@ def read_delimited(text: str, request: Request, *, points: bool = False) -> Stor
 def _refuse_series(table: Table) -> None:
     if table.width < 2 or not table.names or not is_time(table.names[0]):
         return
-    if 0 not in table.with_values() or (np.diff(table.column(0)) > 0).all():
+    if table.delimiter == " " and table.width > max(len(table.cells), 2):
+        return  # a title such as "Day one results"
+    if bare_name(table.names[0]) != "t" or 0 not in table.with_values() or _rises(table.column(0)):
         raise InputError(
             f"its first column, {table.names[0]}, is the time, so it is no field in space; "
             "for a value in time, write `series` in place of `file`"
@@ -139,6 +142,11 @@ def _picture(table: Table, request: Request) -> Stored:
 def _doubts(table: Table) -> tuple[str, ...]:
     """Refuse or warn if a table that is taken for a picture looks like a list of records."""
     rows, columns = table.cells.shape
+    if margins := _margins(table.cells):
+        return (
+            f"{margins}, but is taken for values. Remove it, or give `shape = [{columns}, {rows}]` "
+            "if that is right.",
+        )
     named = bool(table.names) and not table.in_comment and not are_numbered(table.names)
     narrow = columns <= _NARROW and rows > 2 * columns
     series = columns == 2 and rows > 2 and _rises(table.cells[:, 0])
@@ -151,6 +159,21 @@ def _doubts(table: Table) -> tuple[str, ...]:
     if narrow or series or (named and rows > columns):
         return (f"its {rows} rows are taken for a picture only {columns} cells wide. {remedy}",)
     return ()
+
+
+def _margins(values: Floats) -> str:
+    """What the edge of a table seems to say about the rest, if anything."""
+
+    def are_ticks(line: Floats) -> bool:
+        return len(line) > 1 and line[0] != line[1] and is_even(line, 1e-3)
+
+    first = values[0]
+    if len(first) <= 3 and (first % 1 == 0).all() and first.prod() == values[1:].size > 3:
+        return "its first row may give the numbers of cells"
+    framed = len(first) > 3 and are_ticks(first[1:]) and are_ticks(values[1:, 0])
+    if framed and not are_ticks(first) and not are_ticks(values[:, 0]):
+        return "the margin of its first row and column may hold coordinates"
+    return ""
 
 
 def _rises(values: Floats) -> bool:

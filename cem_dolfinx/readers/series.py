@@ -1,6 +1,7 @@
 """A value in time, from a table whose first column is the time."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,8 @@ from cem_dolfinx.parallel import Floats
 from cem_dolfinx.readers.dates import ORDERS, is_compact_date, seconds_since_first
 from cem_dolfinx.readers.delimited import read_table
 from cem_dolfinx.readers.formats import refuse_by_name
-from cem_dolfinx.readers.guards import reading
+from cem_dolfinx.readers.guards import bare_name, reading
+from cem_dolfinx.readers.names import is_time
 from cem_dolfinx.readers.numerals import is_number, plain
 from cem_dolfinx.readers.options import FieldOptions
 from cem_dolfinx.readers.table import Table
@@ -66,6 +68,7 @@ def read_series(
             raise InputError("a series needs a column of times and one of values")
         if table.has_index and table.width > 2:
             table = table.without_index()
+        _require_time_first(table.names)
         times = _times(table, unit, dates)
         if (column := table.choose(variable, apart=[0])) == 0:
             raise InputError("`variable` names the first column, which is the time")
@@ -82,6 +85,15 @@ def time_unit(key: str, value: object) -> str:
     """The one of `UNITS` that a word names, also in the singular or by its symbol."""
     word = str(value).strip().lower()
     return choice(key, _SHORT.get(word, f"{word}s" if f"{word}s" in UNITS else value), UNITS)
+
+
+def _require_time_first(names: Sequence[str]) -> None:
+    """Refuse a header that puts the time elsewhere. A lone T may well be a temperature."""
+    times = [name for name in names if is_time(name) and bare_name(name) != "t"]
+    if times and names[0] and not is_time(names[0]):
+        raise InputError(
+            f"the time must be in the first column, but {names[0]} is before {times[0]}"
+        )
 
 
 def _times(table: Table, unit: str | None, order: str | None) -> Floats:
