@@ -108,6 +108,7 @@ def test_a_likely_mark_that_nothing_declares_draws_a_warning(tmp_path, mark):
     [
         ESRI,
         "# " + ESRI.replace("\n", "\n# ", 4),
+        ESRI.replace(" ", ","),
         ESRI.upper().replace(" ", "\t").replace("\n", "\r\n"),
         ESRI.replace("corner 100", "center 105").replace("corner 200", "center 205"),
         ESRI.replace("cellsize 10", "dx 10\ndy 10"),
@@ -275,6 +276,14 @@ def test_the_rock_of_mrst(tmp_path, save):
         read_field(path)
     with pytest.raises(InputError, match="a row for each of the 6 cells and 3 columns"):
         read_field(path, variable="rock.perm", shape=[3, 2])
+
+
+def test_an_array_of_points_is_placed_by_its_first_columns(tmp_path):
+    points = [[x, y, G[y, x]] for x in range(3) for y in range(2)]
+    path = written(tmp_path, "k.npy", saved(np.save, points))
+    assert_array_equal(read_field(path, variable=3, shape=[3, 2]), G)
+    with pytest.warns(AccuracyWarning, match="12 rows are taken for a picture only 3 cells wide"):
+        read_field(written(tmp_path, "more.npy", saved(np.save, 2 * points)))
 
 
 def test_one_array_beside_structs_needs_no_name(tmp_path):

@@ -41,11 +41,11 @@ def test_tables_as_people_save_them(read, text, encoding):
 
 
 def test_one_of_several_columns(read):
-    text = "t,head,rate (m3/d)\n0,NA,1\n1,5,2"
+    text = "t,head,rate (m3/d)\nTage,Pegel,Menge\n0,NA,1\n1,5,2"
     assert read(text, variable="rate") == read(text, variable=3) == [[0, 1], [1, 2]]
     with pytest.raises(InputError, match="several variables"):
         read(text)
-    with pytest.raises(InputError, match="line 2: 'NA' is not a number"):
+    with pytest.raises(InputError, match="line 3: 'NA' is not a number"):
         read(text, variable="head")
 
 

@@ -157,6 +157,14 @@ def test_a_title_is_no_header(read, title):
     assert_array_equal(read(f"{title}\n1 2 3\n10 20 30"), G)
 
 
+@pytest.mark.parametrize("start", ["", "INTERNAL 1 (FREE) 0\n"])
+def test_a_wrapped_list_on_a_finer_mesh_draws_a_warning(read, start):
+    text = start + (INPUTS / "wrapped.dat").read_text()
+    with pytest.warns(AccuracyWarning, match=r"`shape = \[12, 4\]` if they are one wrapped list"):
+        read(text, mesh=[24, 8])
+    assert read(text, mesh=[12, 16]).shape == (8, 6)
+
+
 def test_the_labels_of_rows_are_no_values(read):
     assert_array_equal(read('"V1" "V2" "V3"\n"1" 1 2 3\n"2" 10 20 30'), G)
 
@@ -169,6 +177,7 @@ def test_the_labels_of_rows_are_no_values(read):
         ("Date;head\n2024-01-01;1\n2024-01-02;2", {"variable": "head"}, "write `series`"),
         ("# t q\n0 1\n5 2", {}, "write `series`"),
         ("x,y,k,rock\n0,0,1,sand\n1,0,clay", {}, "line 3 has 3 cells but line 2 has 4"),
+        ("k1,k2,k3\n1,2,3\n4,,6", {}, "line 3: a value is missing"),
         ("1,2,\n,5,6", {}, "line 2: a value is missing"),
         ("1,2,start\n3,4\n5,6", {}, "line 2 has 2 cells but line 1 has 3"),
         ("NODATA -1\n1 2 3\n4 5 -1", {}, "line 1: .* give it as `nodata`"),

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.readers.guards import check_size, choose_with_column, pick_column
+from cem_dolfinx.readers.guards import check_size, choose_with_column
+from cem_dolfinx.readers.layouts import stored_array
 from cem_dolfinx.readers.stored import Request, Stored, by
 
 
@@ -20,10 +21,10 @@ def read_numpy(path: Path, request: Request) -> Stored:
     with path.open("rb") as file:
         magic = file.read(6)
     if magic == np.lib.format.MAGIC_PREFIX:
-        if isinstance(request.variable, str):
-            request.require_no_variable("it")
+        if isinstance(column := request.variable, str):
+            raise InputError("it holds one array without a name; leave out `variable`")
         array = np.lib.format.open_memmap(path, "r")  # checks the header against the file's size
-        return stored_array(array, "NumPy", _column(request), request)
+        return stored_array(array, "NumPy", column, request)
     if not magic.startswith(b"PK"):
         raise InputError("not a NumPy file; write it with numpy.save or numpy.savez")
     with zipfile.ZipFile(path) as archive:
@@ -47,33 +48,6 @@ def read_raw(path: Path, request: Request) -> Stored:
             f"{request.count * dtype.itemsize:,}; check `shape` and `dtype`"
         )
     return Stored(np.memmap(path, dtype, "r"), f"raw {dtype.name}")
-
-
-def stored_array(array: NDArray[Any], kind: str, column: int | None, request: Request) -> Stored:
-    """An array as a picture of the field or, if it has a row for each cell, one of its columns."""
-    if column is not None:
-        if array.ndim != 2:
-            raise InputError(f"`variable` names a column, but the array has {array.ndim} axes")
-        array = array[:, pick_column(column, array.shape[1])]
-    elif array.ndim == 2 and array.shape[::-1] != request.cells:
-        if 1 in array.shape and array.size == request.count:
-            array = array.ravel()
-        elif len(array) == request.count:
-            raise row_for_each_cell(*array.shape)
-    return Stored(array, kind)
-
-
-def row_for_each_cell(rows: int, columns: int) -> InputError:
-    """The error for a table that has as many rows as there are cells."""
-    return InputError(
-        f"it has a row for each of the {rows} cells and {columns} columns; pick one with "
-        f"`variable`, by its number from 1, or give `shape = [{columns}, {rows}]` if the table is "
-        "a picture of the field"
-    )
-
-
-def _column(request: Request) -> int | None:
-    return request.variable if isinstance(request.variable, int) else None
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:

@@ -78,7 +78,9 @@ def read_column(table: Table, variable: str | int | None, axes: Sequence[Axis] =
         for axis, ticks in zip(axes, lattice.ticks, strict=True)
     )
     gaps = f"its {len(values)} points do not fill an evenly spaced grid" * (lattice.fill < 1)
-    return replace(stored, lines=lines, at_points=True, gaps=gaps, guess=_guess(axes, lattice))
+    return replace(
+        stored, lines=lines, at_points=True, gaps=gaps, guess=_guess(table, axes[-1], lattice)
+    )
 
 
 def _is_third_axis(table: Table, axes: Sequence[Axis], variable: str | int | None) -> bool:
@@ -95,11 +97,10 @@ def _plane(table: Table, axes: Sequence[Axis]) -> list[Floats]:
     return [table.finite_column(axis.column) for axis in axes[:2]]
 
 
-def _guess(axes: Sequence[Axis], lattice: Lattice) -> str:
+def _guess(table: Table, last: Axis, lattice: Lattice) -> str:
     """A warning for an index whose direction differs between programs."""
-    last = axes[-1].kind
-    if last == "row":
+    if last.kind == "row":
         return 'its first row is taken as the lowest y. Give `flip = ["y"]` if it is the north one'
-    if last == "k" and lattice.cells[-1] > 1:
+    if last.kind == "k" and "z" not in table.label(last.column).lower() and lattice.cells[-1] > 1:
         return 'its first k is taken as the lowest layer. Give `flip = ["z"]` if it is the top one'
     return ""

@@ -2,14 +2,13 @@
 
 import io
 import re
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.dtypes import StringDType
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.readers import headers
+from cem_dolfinx.readers.mixed import named_cells, with_texts
 from cem_dolfinx.readers.names import are_numbered, are_units, axes_named, is_time
 from cem_dolfinx.readers.numerals import (
     is_number,
@@ -28,14 +27,6 @@ _COMMENT = re.compile(
     r"""(?:^"?|(?<=\s))(?:#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]|#+ +[-\d])|%|!|//|--(?= )).*""", re.M
 )
 _DECLARATION = re.compile(r'\s*"?sep=(.)"?[,;\t ]*$', re.I | re.M)
-_CLOCK = re.compile(r"(?<=\d) +(?=\d\d?:\d\d)|(?<=:\d\d) +(?=[AP]M\b)", re.I)
-_DATE = re.compile(
-    r"\d{4}[-/]\d\d?\b|\d\d?([-/. ])\w{1,9}\1\d\d"
-    r"|(?:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)[a-z]*\.?[ -](?:\d\d?,? )?\d{4}",
-    re.IGNORECASE,
-)
-_BROKEN_ROW = re.compile(r'^(?:[^"\n]|"[^"\n]*")*+"[^"]*"(?:[^"\n]|"[^"]*")*+$', re.MULTILINE)
-_MOST_TITLES = 1000
 
 
 def read_table(text: str) -> Table:
@@ -48,11 +39,12 @@ def read_table(text: str) -> Table:
     try:
         table = _numbers(text, delimiter)
     except InputError as fault:
-        if (mixed := _with_texts(text, delimiter, fault)) is None:
+        if (mixed := with_texts(text, delimiter, fault)) is None:
             raise
         table = mixed
     if table.cells.ndim == 1 or axes_named(table.names):
         return table
+    # The names may stand in a comment, also above a plain row of units.
     above = (part.split("\n", table.lines[0] - 1)[:-1] for part in (commented, text))
     comments = [line for line, rest in zip(*above, strict=True) if not rest.strip()]
     names = headers.names_in_comments(comments, table.width)
@@ -76,13 +68,13 @@ def _numbers(text: str, declared: str | None) -> Table:
             f"{width}; complete the row, put # before a line that holds no values, or give "
             f"`shape` if the {values.size} values are one list"
         )
-        return _named(text, delimiter, fault) or Table(values, lines, fault=fault)
+        return named_cells(text, delimiter, fault) or Table(values, lines, fault=fault)
     cells, names = values.reshape(-1, width), headers.names_among(rows, width)
     last = rows[-1] if rows and not names else []
     if len(last) > width:
         line = "\n".join(titles).rstrip().count("\n") + 1
         fault = InputError(f"line {line} names {len(last)} columns but {width} hold values")
-        if table := _named(text, delimiter, fault):
+        if table := named_cells(text, delimiter, fault):
             return table
         if axes_named(last):
             raise fault
@@ -91,85 +83,6 @@ def _numbers(text: str, declared: str | None) -> Table:
         quoted = titles[-1].startswith('"')
         names = ["", *last] if quoted or are_numbered(last) or axes_named(last) else []
     return Table(cells, lines, names, delimiter=delimiter, first_word=body.split(None, 1)[0])
-
-
-def _named(text: str, delimiter: str, fault: InputError) -> Table | None:
-    """The table with its empty cells, if it has a header to tell which they are."""
-    table = _text_cells(text, delimiter, fault)
-    return table if table and table.names else None
-
-
-def _with_texts(text: str, declared: str | None, fault: InputError) -> Table | None:
-    """Read a table of texts, by the first delimiter that gives it a header or else equal rows."""
-    if '"' in text:  # a line break in a quoted cell moves to the end of its row
-        text = _BROKEN_ROW.sub(
-            lambda row: row[0].replace("\n", " ") + "\n" * row[0].count("\n"), text
-        )
-    nameless = None
-    for delimiter in declared or ";\t|, ":
-        table = _text_cells(text, delimiter, fault)
-        if table and table.names:
-            return table
-        nameless = nameless or table
-    if nameless is None:
-        _refuse_uneven_rows(text, declared)
-    return nameless
-
-
-def _refuse_uneven_rows(text: str, declared: str | None) -> None:
-    """Name the row that breaks a table with texts, which are not to blame then."""
-    lines = text.split("\n")
-    for delimiter in declared or ";\t|,":
-        if (start := _first_row(lines[:_MOST_TITLES], delimiter)) is None:
-            continue
-        first = headers.split(lines[start], delimiter)
-        if all(is_number(cell) for cell in first if cell):
-            continue
-        for number, line in enumerate(lines[start:], start + 1):
-            if line.strip() and (count := len(headers.split(line, delimiter))) != len(first):
-                raise InputError(
-                    f"line {number} has {count} cells but line {start + 1} has {len(first)}; "
-                    "complete the row, or put # before a line that holds no values"
-                )
-
-
-def _text_cells(text: str, delimiter: str, fault: InputError) -> Table | None:
-    """The cells as texts, if each row has as many."""
-    lines = (_CLOCK.sub("T", text) if delimiter == " " else text).split("\n")
-    if (start := _first_row(lines[:_MOST_TITLES], delimiter)) is None:
-        return None
-    body = np.array(lines[start:], StringDType())
-    kept = np.flatnonzero(np.strings.strip(body, f' \t"{delimiter}') != "")
-    mark = None if delimiter == " " else delimiter
-    try:
-        cells = np.loadtxt(body[kept].tolist(), object, None, mark, ndmin=2, quotechar='"')
-    except ValueError:
-        return None
-    if len(cells) != len(kept):  # a quote was left open
-        return None
-    cells = np.strings.strip(cells.astype(StringDType()), " \t'\"")
-    rows = headers.title_rows(lines[:start], delimiter, cells.shape[1])
-    used = np.flatnonzero((cells != "").any(axis=0))
-    header = rows[-1] if rows and used[-1] < len(rows[-1]) <= cells.shape[1] else []
-    first = min([used[0], *(column for column, name in enumerate(header) if name)])
-    cells = cells[:, first : len(header) or used[-1] + 1]
-    return Table(cells, start + kept + 1, header[first:], delimiter=delimiter, fault=fault)
-
-
-def _first_row(lines: Sequence[str], delimiter: str) -> int | None:
-    """The first line that starts with a number or a date, or has numbers under the last header."""
-    header: list[str] = []
-    under_header = None
-    for index, line in enumerate(lines):
-        cells = headers.split(line, delimiter)
-        words = [cell for cell in cells if cell]
-        if words and (is_number(words[0]) or _DATE.match(words[0])):
-            return None if len(cells) == 1 else under_header or index
-        if any(map(is_number, words)):
-            under_header = under_header or (index if len(cells) == len(header) else None)
-        elif len(words) > 1:
-            header, under_header = cells, None
-    return under_header
 
 
 def _titles(text: str) -> list[str]:
@@ -184,7 +97,7 @@ def _titles(text: str) -> list[str]:
             return titles
         if others and len(others) < len(words):
             fault = not_a_number(others[0], number)
-            if number > _MOST_TITLES:
+            if number > headers.MOST_TITLES:
                 break
         titles.append(line.rstrip("\n"))
     raise fault

@@ -27,6 +27,9 @@ _SUPPORTED = ("EQUALS", "COPY", *_ARITHMETIC)
 _GRID = ("DIMENS", "SPECGRID")
 _BOXES = ("BOX", "ENDBOX")
 _SECTIONS = ("GRID", "EDIT", "PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE")
+_NO_GRID = (
+    "it has no DIMENS or SPECGRID; give `shape = [nx, ny, nz]`, or `[nx, nz]` for a cross-section"
+)
 _FROM_ABOVE = ("DX", "DY", "DZ", "TOPS")  # which may leave out their lower layers
 _OTHER_GEOMETRY = {
     **dict.fromkeys(("COORD", "ZCORN", "GDFILE"), "corner-point"),
@@ -52,9 +55,14 @@ def read_eclipse(text: str, folder: Path, request: Request) -> Stored:
             along I and K, if the deck does not give them.
     """
     deck = _Deck(list(records(text, folder)), request.cells)
-    only_mask = "ACTNUM" in deck.names and not any(n.startswith("PERM") for n in deck.names)
-    wanted = choose(request.variable or ("ACTNUM" if only_mask else "PERMX"), deck.names)
-    values = deck.array(wanted)
+    default = "ACTNUM" if deck.names == ["ACTNUM"] else "PERMX"
+    wanted = choose(request.variable or default, deck.names)
+    try:
+        values = deck.array(wanted)
+    except InputError as error:
+        if request.shape or deck.has_grid:
+            raise
+        raise InputError(f"{_NO_GRID}. With mesh.cells as `shape`: {error}") from None
     if wanted == "ACTNUM":
         values, inactive = np.nan_to_num(values, nan=1), None
     else:
@@ -78,6 +86,7 @@ class _Deck:
     """The arrays of a deck, indexed ``[K, J, I]``, and its geometry.
 
     Attributes:
+        has_grid: Whether the deck gives its numbers of cells.
         names: The keywords that have values.
         warnings: What the calls so far have had to pass over.
     """
@@ -88,6 +97,7 @@ class _Deck:
                 raise record.fault("is not supported; export the property as text")
         self._records, self._grid = deck, _grid(deck, shape)
         check_size(self._grid)
+        self.has_grid = any(record.keyword in _GRID for record in deck)
         self.names = list(dict.fromkeys(name for record in deck if (name := _target(record))))
         self.warnings: list[str] = []
 
@@ -127,7 +137,7 @@ class _Deck:
             None if sizes is None else np.append(0, np.cumsum(sizes))
             for sizes in (dx, dy, None if dz is None else dz[::-1])
         )
-        if (tops := self._optional("TOPS")) is not None:
+        if (tops := self._optional("TOPS")) is not None and np.isfinite(tops[0]).all():
             if np.ptp(tops[0]) > 1e-6 * np.abs(tops[0]).max():
                 self.warnings.append("its TOPS are not level, but its layers are laid flat.")
             if z is not None:
@@ -181,10 +191,7 @@ def _grid(deck: list[Record], shape: Shape | None) -> Shape:
                 raise record.fault("needs three positive whole numbers")
             return cells
     if shape is None:
-        raise InputError(
-            "it has no DIMENS or SPECGRID; give `shape = [nx, ny, nz]`, "
-            "or `[nx, nz]` for a cross-section"
-        )
+        raise InputError(_NO_GRID)
     return shape if len(shape) == 3 else (shape[0], 1, shape[1])
 
 

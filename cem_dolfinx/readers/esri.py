@@ -8,6 +8,7 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.readers.numerals import parse_numbers
 from cem_dolfinx.readers.stored import Request, Stored
+from cem_dolfinx.readers.text import line_number
 
 _KEYS = (
     *("ncols", "nrows", "xllcorner", "yllcorner", "xllcenter", "yllcenter"),
@@ -33,7 +34,7 @@ def read_esri(text: str, request: Request) -> Stored:
     header: dict[str, float] = {}
     position = 0
     while entry := _ENTRY.match(text, position):
-        line, key = text.count("\n", 0, entry.end()) + 1, entry[1].lower()
+        line, key = line_number(text, entry.end()), entry[1].lower()
         key = {"nodata": "nodata_value"}.get(key, key).replace("centre", "center")
         if key not in _KEYS or key in header:
             raise InputError(
@@ -44,8 +45,11 @@ def read_esri(text: str, request: Request) -> Stored:
     if not all(header.get(key, 0) >= 1 and header[key].is_integer() for key in _KEYS[:2]):
         raise InputError("an ESRI ASCII grid starts with the whole numbers ncols and nrows")
     nx, ny = int(header["ncols"]), int(header["nrows"])
-    # ArcGIS writes the decimal mark of the user's region. A comma between values fails the count.
-    values = parse_numbers(text[position:].replace(",", "."), text.count("\n", 0, position) + 1)
+    body = text[position:].replace(";", " ")
+    # ArcGIS writes the decimal mark of the user's region. The count tells it from a separator.
+    parted = "," in body and len(body.replace(",", " ").split()) == nx * ny
+    body = body.replace(",", " " if parted else ".")
+    values = parse_numbers(body, line_number(text, position))
     if values.size != nx * ny:
         raise InputError(
             f"its ESRI ASCII header gives {nx}×{ny} cells but it holds {values.size} values; "

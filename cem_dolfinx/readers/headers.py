@@ -8,6 +8,9 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.readers.names import are_units, axes_named, is_time
 from cem_dolfinx.readers.numerals import is_number, not_a_number
 
+#: The first row of values is looked for in this many lines.
+MOST_TITLES = 1000
+
 _VALUE_LIKE = re.compile(r"[+-]?[.,]?\d|#|(?:n/?a|nan|null|none|-|\?)$", re.I)
 _PROSE = ("and", "by", "in", "is", "of", "the", "then")
 _SETTING = re.compile(
@@ -66,10 +69,10 @@ def _are_units_of(names: list[str], cells: list[str]) -> bool:
 
 
 def names_among(rows: Sequence[list[str]], width: int) -> list[str]:
-    """The row that names the columns: one with coordinates, or else the last if it fits."""
+    """The row of names: one with coordinates or a time, or else the last if it fits."""
     fitting = [row for row in rows if len(row) == width]
     for row in fitting:
-        if axes_named(row):
+        if axes_named(row) or (width > 1 and is_time(row[0])):
             return row
     return rows[-1] if rows and len(rows[-1]) == width else []
 

@@ -1,16 +1,18 @@
-"""What a table of delimited text is: a picture of the field, a wrapped list or a row a cell.
+"""What a table is: a picture of the field, a wrapped list or a row a cell.
 
 The names of its columns decide, then ``shape`` and ``variable``, then the cells of the mesh. Where
 two readings remain, the user is told how to choose.
 """
 
+import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.readers.arrays import row_for_each_cell
 from cem_dolfinx.readers.columns import Lattice, read_column
 from cem_dolfinx.readers.delimited import read_table
 from cem_dolfinx.readers.guards import bare_name
@@ -19,8 +21,6 @@ from cem_dolfinx.readers.stored import Request, Stored, by, is_even
 from cem_dolfinx.readers.table import Table
 
 _FORMAT = "delimited text"
-#: A table with at most this many columns, and over twice as many rows, is rarely a picture.
-_NARROW = 6
 
 
 def read_delimited(text: str, request: Request, *, points: bool = False) -> Stored:
@@ -39,7 +39,7 @@ def read_delimited(text: str, request: Request, *, points: bool = False) -> Stor
     if axes_named(table.names):
         return read_column(table, request.variable)
     _refuse_series(table)
-    if request.variable is not None or (table.names and table.fault):
+    if request.variable is not None or _has_other_columns(table):
         return _one_column(table, request)
     table.require_numbers()
     if table.has_index:
@@ -55,6 +55,52 @@ def read_delimited(text: str, request: Request, *, points: bool = False) -> Stor
     return _picture(table, request)
 
 
+def stored_array(array: NDArray[Any], kind: str, column: int | None, request: Request) -> Stored:
+    """An array of a binary file as a picture of the field, or one of its columns."""
+    if array.ndim != 2 and column is not None:
+        raise InputError(f"`variable` names a column, but the array has {array.ndim} axes")
+    if array.ndim != 2 or array.dtype.kind not in "biuf" or not array.size:
+        return Stored(array, kind)
+    rows, columns = array.shape
+    if column is not None:
+        table = Table(np.asarray(array, np.float64), np.arange(1, rows + 1))
+        stored = _one_column(table, replace(request, variable=column))
+        return replace(stored, format=f"{kind} {stored.format}")
+    if (columns, rows) == request.cells:
+        return Stored(array, kind)
+    if 1 in array.shape:
+        return Stored(array.ravel() if array.size == request.count else array, kind)
+    if rows == request.count:
+        raise _row_for_each_cell(rows, columns)
+    doubtful = _is_narrow(rows, columns) and not request.shape
+    return Stored(array, kind, warnings=(_narrow_picture(rows, columns),) * doubtful)
+
+
+def wrapping_doubt(rows: int, columns: int, request: Request) -> tuple[str, ...]:
+    """A warning if rows that are taken for those of the grid may be a list wrapped over lines."""
+    if request.shape or (columns, rows) == request.mesh:
+        return ()
+    other = "[nx, ny]" if columns <= 20 and rows > 8 * columns else ""
+    if request.mesh and request.count:  # which may refine the grid of such a list
+        ratio = max(round((request.count / (rows * columns)) ** (1 / len(request.mesh))), 1)
+        cells = [n / ratio for n in request.mesh]
+        if all(n.is_integer() for n in cells) and math.prod(cells) == rows * columns:
+            other = "" if cells == [columns, rows] else str([int(n) for n in cells])
+    warning = (
+        f"its {rows} lines of {columns} values are taken for the rows of the grid. Give "
+        f"`shape = {other}` if they are one wrapped list, or `shape = [{columns}, {rows}]` if not."
+    )
+    return (warning,) if other else ()
+
+
+def _row_for_each_cell(rows: int, columns: int) -> InputError:
+    return InputError(
+        f"it has a row for each of the {rows} cells and {columns} columns; pick one with "
+        f"`variable`, by its number from 1, or give `shape = [{columns}, {rows}]` if the table is "
+        "a picture of the field"
+    )
+
+
 def _refuse_series(table: Table) -> None:
     if table.width < 2 or not table.names or not is_time(table.names[0]):
         return
@@ -65,6 +111,11 @@ def _refuse_series(table: Table) -> None:
             f"its first column, {table.names[0]}, is the time, so it is no field in space; "
             "for a value in time, write `series` in place of `file`"
         )
+
+
+def _has_other_columns(table: Table) -> bool:
+    """Whether some named columns hold no numbers at all, so that the table is no picture."""
+    return bool(table.names) and len(table.with_values()) + table.has_index < table.width
 
 
 def _one_column(table: Table, request: Request) -> Stored:
@@ -126,7 +177,7 @@ def _picture(table: Table, request: Request) -> Stored:
     if (columns, rows) == cells:
         return Stored(values, _FORMAT)
     if rows == request.count:
-        raise row_for_each_cell(rows, columns)
+        raise _row_for_each_cell(rows, columns)
     if cells and values.size == request.count:
         if [n for n in cells if n > 1] != [rows, columns] or rows == columns:
             return Stored(values.ravel(), f"{_FORMAT} wrapped over lines")
@@ -136,29 +187,41 @@ def _picture(table: Table, request: Request) -> Stored:
                 f"`transpose` if its rows run along y, or give `shape = [{columns}, {rows}]` to "
                 "stretch it as it is"
             )
-    return Stored(values, _FORMAT, warnings=() if request.shape else _doubts(table))
+    return Stored(values, _FORMAT, warnings=() if request.shape else _doubts(table, request))
 
 
-def _doubts(table: Table) -> tuple[str, ...]:
-    """Refuse or warn if a table that is taken for a picture looks like a list of records."""
+def _doubts(table: Table, request: Request) -> tuple[str, ...]:
+    """Refuse or warn if a table that is taken for a picture looks like something else."""
     rows, columns = table.cells.shape
     if margins := _margins(table.cells):
-        return (
-            f"{margins}, but is taken for values. Remove it, or give `shape = [{columns}, {rows}]` "
-            "if that is right.",
-        )
+        remedy = f"Remove it, or give `shape = [{columns}, {rows}]` if that is right."
+        return (f"{margins}, but is taken for values. {remedy}",)
     named = bool(table.names) and not table.in_comment and not are_numbered(table.names)
-    narrow = columns <= _NARROW and rows > 2 * columns
-    series = columns == 2 and rows > 2 and _rises(table.cells[:, 0])
-    remedy = (
-        "If each row is a cell or a point, pick a column with `variable`; if it is a time, write "
-        f"`series` in place of `file`; for a picture, give `shape = [{columns}, {rows}]`."
-    )
     if named and rows > 2 * columns:
-        raise InputError(f"it has {rows} rows under the names {', '.join(table.names)}. {remedy}")
-    if narrow or series or (named and rows > columns):
-        return (f"its {rows} rows are taken for a picture only {columns} cells wide. {remedy}",)
-    return ()
+        names = ", ".join(table.names)
+        raise InputError(f"it has {rows} rows under the names {names}. {_choices(rows, columns)}")
+    series = columns == 2 and rows > 2 and _rises(table.cells[:, 0])
+    if _is_narrow(rows, columns) or series or (named and rows > columns):
+        return (_narrow_picture(rows, columns),)
+    return wrapping_doubt(rows, columns, request)
+
+
+def _is_narrow(rows: int, columns: int) -> bool:
+    """Whether a table has the proportions of records, such as the six entries of a tensor."""
+    return columns <= 6 and rows > 2 * columns
+
+
+def _narrow_picture(rows: int, columns: int) -> str:
+    taken = f"its {rows} rows are taken for a picture only {columns} cells wide"
+    return f"{taken}. {_choices(rows, columns)}"
+
+
+def _choices(rows: int, columns: int) -> str:
+    return (
+        "If each row is a cell or a point, pick a column with `variable`; if it is a time, write "
+        "`series` in place of `file`; otherwise give `shape`, which for this picture is "
+        f"[{columns}, {rows}]."
+    )
 
 
 def _margins(values: Floats) -> str:

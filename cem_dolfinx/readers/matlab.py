@@ -13,8 +13,8 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.readers.arrays import stored_array
 from cem_dolfinx.readers.guards import check_size, choose_with_column
+from cem_dolfinx.readers.layouts import stored_array
 from cem_dolfinx.readers.stored import Request, Stored
 
 _NUMBERS = ("double", "single", "logical", "sparse", "int", "uint")

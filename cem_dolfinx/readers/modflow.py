@@ -5,13 +5,14 @@ GRIDDATA block of MODFLOW 6.
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.readers.guards import check_size, choose
+from cem_dolfinx.readers.layouts import wrapping_doubt
 from cem_dolfinx.readers.numerals import parse_numbers, parse_rows
 from cem_dolfinx.readers.stored import Request, Stored
 from cem_dolfinx.readers.text import line_number
@@ -62,8 +63,11 @@ def read_modflow(text: str, request: Request) -> Stored:
     factor = layers[0].factor if len({layer.factor for layer in layers}) == 1 else None
     arrays = [layer.values * (layer.factor if factor is None else 1) for layer in layers]
     orientation = "the first row is the north one" + " of the top layer" * (len(layers) > 1)
+    values = _stacked(arrays, request)
+    layer = replace(request, mesh=request.mesh and request.mesh[:2])
+    doubts = wrapping_doubt(values.shape[-2], values.shape[-1], layer) if values.ndim > 1 else ()
     return Stored(
-        _stacked(arrays, request), "MODFLOW", orientation, top_first=True, factor=factor or 1.0
+        values, "MODFLOW", orientation, top_first=True, factor=factor or 1, warnings=doubts
     )
 
 

@@ -74,6 +74,7 @@ def test_a_row_for_each_cell(bench):
         (["mesh={file='pair/mesh.xdmf', facets='pair/mesh.xdmf'}"], ["has no facets"]),
         (["mesh={file='saveall22.msh', facets='pair/mf.xdmf'}"], ["leave out `facets`"]),
         (["mesh={file='k.vtu'}"], ["the format vtu", "meshio convert"]),
+        ([diffusion("inc/perm.inc")], ["give `shape", "6 values for 144 cells"]),
         (["mesh.x=[0,1]"], ["mesh.cells: cannot go with the grid lines"]),
         (["mesh={x=[0,1], y=[0,2,1]}"], ["mesh.y: the grid lines must rise"]),
     ],
