@@ -12,9 +12,11 @@ from cem_dolfinx.parallel import Floats, collective
 from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.problem.fields import FieldLike
 from cem_dolfinx.problem.raster import Raster
+from cem_dolfinx.problem.series import Series
 from cem_dolfinx.readers.fields import FieldFile
 from cem_dolfinx.readers.options import FieldOptions
 from cem_dolfinx.readers.placement import for_mesh, grid_lines
+from cem_dolfinx.readers.series import read_series
 
 
 class Fields:
@@ -45,6 +47,8 @@ class Fields:
         if "materials" in value:
             return value["materials"]
         with naming(key):
+            if "series" in value:
+                return self._series(key, **value)
             return self._read(key, **value) if "file" in value else self._generate(**value)
 
     def _read(self, key: str, file: str, georeferenced: bool = False, **given: Any) -> Raster:
@@ -66,6 +70,20 @@ class Fields:
         elif not found.has_sizes and (lines := self._cell_for_cell(values)):
             self._notes[key] += ", one for each cell of the mesh"
         return for_mesh(found, Raster(values, lines), domain, masked=key == "mesh.active")
+
+    def _series(
+        self, key: str, series: str, hold: bool = False, scale: float = 1.0, **options: Any
+    ) -> Series:
+        path = self._case.path(series)
+        with collective(self._domain.comm):
+            times, values = read_series(path, **options)
+        with np.errstate(over="ignore"):  # the series refuses what is not finite
+            values = scale * values
+        self._notes[key] = (
+            f"{path.name}: series, {len(times):,} rows from t = {times[0]:g} to {times[-1]:g}, "
+            f"{'held' if hold else 'linear'} between them, {values.min():.6g} to {values.max():.6g}"
+        )
+        return Series(times, values, hold=hold)
 
     def _generate(self, medium: str, **options: Any) -> Raster:
         if self._case.cells is None:

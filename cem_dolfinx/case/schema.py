@@ -22,6 +22,8 @@ from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.problem.box import CUTS, grid_lines
 from cem_dolfinx.problem.norms import NORMS
 from cem_dolfinx.problem.time import TIME_OPTIONS, Time
+from cem_dolfinx.readers.dates import ORDERS
+from cem_dolfinx.readers.series import time_unit
 from cem_dolfinx.solvers import Options
 
 FORMATS = ("vtx", "xdmf", "npz", "png", "gif")
@@ -52,6 +54,17 @@ _ARRAY = {
 _PLACED = {"flip": listed(word(*"xyz"), "axes", single=True), "georeferenced": flag}
 _FILE = Table({**_ARRAY, **_PLACED, "floor": number}, "file")
 _VECTOR_FILE = Table(_ARRAY, "file")
+_SERIES = Table(
+    {
+        "series": text,
+        "hold": flag,
+        "variable": _variable,
+        "scale": number,
+        "unit": time_unit,
+        "dates": word(*ORDERS),
+    },
+    "series",
+)
 _MEDIUM = Table(
     {"medium": word("channels"), "contrast": number, "roughness": number, "seed": whole(0)},
     "medium",
@@ -68,12 +81,15 @@ def _sourced(sources: Mapping[str, Table], key: str, value: dict[str, Any]) -> d
     return sources[marks[0]](key, value)
 
 
-def _field(*variables: str) -> Validator:
+def _field(*variables: str, in_time: bool = False) -> Validator:
     materials = Table({"materials": mapping(formula(*"xyz"))})
     sources = {"file": _FILE, "materials": materials, "medium": _MEDIUM}
+    sources |= {"series": _SERIES} if in_time else {}
 
     def check(key: str, value: Any) -> Any:
         if isinstance(value, dict):
+            if "series" in value and not in_time:
+                raise InputError(f"{key}: cannot depend on t, so it cannot be a series")
             return _sourced(sources, key, value)
         return formula(*"xyzt", *variables)(key, value)
 
@@ -153,9 +169,9 @@ TABLES = {
         {
             "diffusion": _diffusion,
             "velocity": _velocity,
-            "source": _field(),
+            "source": _field(in_time=True),
             "reaction": lambda key, value: str(formula(*"uxyzt")(key, value)),
-            "lifting": _field(),
+            "lifting": _field(in_time=True),
             "stabilization": word("none", "supg"),
         },
         "diffusion",
@@ -165,7 +181,7 @@ TABLES = {
             "on": _names,
             "where": lambda key, value: formula(*"xyz")(key, text(key, value)),
             "type": word("dirichlet", "neumann", "robin", "outflow"),
-            "value": _field("diffusion"),
+            "value": _field("diffusion", in_time=True),
             "coefficient": _field("diffusion"),
         },
         "on",

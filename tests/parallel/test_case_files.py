@@ -155,6 +155,23 @@ def test_a_flow_has_the_region_and_the_active_cells_of_its_case(bench):
     assert summary["flux"]["right"] == pytest.approx(1, 1e-3)  # u = 1 at speed 2 through half
 
 
+def test_a_series_of_dates_is_a_value_in_time(bench):
+    """u = 1 + t everywhere."""
+    bench.write("u.csv", "Date;u\n01.02.2024 00:00;0,5\n01.02.2024 12:00;0,75")
+    value = "value={series='u.csv', unit='day', dates='day-first', scale=2}"
+    sets = *TIME, f"boundary[0].{value}", f"boundary[1].{value}", "time.initial=1"
+    assert bench.run(*sets, "equation.source=1")["probes"] == pytest.approx([1.1])
+    assert "u.csv: series, 2 rows from t = 0 to 0.5, linear between them, 1 to 1.5" in bench.stdout
+    assert "cannot be a series" in bench.refusal("equation.diffusion={series='u.csv'}")
+
+
+def test_a_series_that_holds(bench):
+    """Between closed walls, u is the integral of the source."""
+    bench.write("q.csv", "t,q\n0,2\n1,7")
+    sets = *TIME, "boundary=[]", "equation.source={series='q.csv', hold=true}"
+    assert bench.run(*sets)["probes"] == pytest.approx([0.2])
+
+
 def interrupt(bench, monkeypatch, *sets):
     """Leave a checkpoint, and return the settings of its run."""
 
