@@ -15,6 +15,8 @@ from cem_dolfinx.problem.time import Time
 from cem_dolfinx.problem.wells import Well
 from cem_dolfinx.readers.fields import read_field
 from cem_dolfinx.readers.meshes import read_mesh
+from cem_dolfinx.readers.placement import read_raster
+from cem_dolfinx.readers.series import read_series
 from cem_dolfinx.spaces.fine import FineSpace
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace
 
@@ -40,6 +42,8 @@ __all__ = [
     "channel_medium",
     "read_field",
     "read_mesh",
+    "read_raster",
+    "read_series",
     "run_budget",
     "run_error",
 ]
