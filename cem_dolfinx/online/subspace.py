@@ -1,16 +1,19 @@
 """A growing set of fine functions, with the matrices of the problem on it."""
 
 import numpy as np
+from mpi4py import MPI
 
 from cem_dolfinx.online.run_error import StepNorms
 from cem_dolfinx.online.system import Span
 from cem_dolfinx.parallel import Floats, total
 from cem_dolfinx.problem.discrete import DiscreteProblem
-from cem_dolfinx.problem.norms import Norms
+from cem_dolfinx.problem.norms import Norms, Range
 from cem_dolfinx.problem.operators import Operator
 
 #: A function adds nothing if orthogonalisation leaves less than this share of it.
 DEPENDENT = 1e-13
+#: Many states are built at so many nodes at a time, which keeps them in the cache.
+NODES = 1024
 
 
 class Subspace:
@@ -121,6 +124,16 @@ class ResponseSpan(Span):
 
     def prolong(self, coefficients: Floats) -> Floats:
         return self._functions.T @ coefficients
+
+    def ranges(self, lifting: Floats, weights: Floats, coefficients: Floats) -> list[Range]:
+        """The values of Zθ + Ψc for each row of θ and c, from one pass over the functions."""
+        ends = np.full((2, len(weights)), -np.inf)
+        both = np.hstack([weights, coefficients])
+        for start in range(0, len(lifting), NODES):
+            nodes = slice(start, start + NODES)
+            values = both @ np.vstack([lifting[nodes].T, self._functions[:, nodes]])
+            ends = np.maximum(ends, [-values.min(axis=1), values.max(axis=1)])
+        return [Range(-below, high) for below, high in total(self.comm, ends, MPI.MAX).T.tolist()]
 
     def restrict(self, loads: Floats) -> Floats:
         return total(self.comm, self._functions @ loads)

@@ -174,7 +174,9 @@ class Transient:
 
     def _samples(self, run: Run, *, ranges_only: bool = False) -> Samples:
         start = Range.of(self._discrete.comm, np.append(run.initial, run.start))
-        return Samples(run.first, run.time.steps, start, ranges_only=ranges_only)
+        return Samples(
+            self._discrete.comm, run.first, run.time.steps, start, ranges_only=ranges_only
+        )
 
     def _solutions(
         self,
