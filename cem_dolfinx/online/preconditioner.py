@@ -5,6 +5,7 @@ from petsc4py import PETSc
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.online.coarse import CoarseSystem
+from cem_dolfinx.online.rounded import RoundedBasis
 from cem_dolfinx.parallel import Floats, Indices, collective
 from cem_dolfinx.problem.operators import Operator
 from cem_dolfinx.solvers import Options
@@ -35,6 +36,7 @@ class TwoLevel:
 
     Attributes:
         is_frozen: Whether the local factorisations stay when the matrix changes.
+        rounded: A copy of the basis to use in its place, if any.
     """
 
     def __init__(
@@ -49,6 +51,7 @@ class TwoLevel:
         self._system, self.operator, self.is_frozen = system, operator, False
         self._scale, self._symmetric, self._overlap = scale, symmetric, OVERLAP * wide
         self._locals: list[PETSc.PC] = []
+        self.rounded: RoundedBasis | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Factorise the elements with their overlap."""
@@ -117,7 +120,7 @@ class TwoLevel:
         return self._rest
 
     def _add_coarse(self, residual: PETSc.Vec, result: PETSc.Vec) -> None:
-        system, broken = self._system, self._system.broken
-        load = system.restrict(broken.share(residual.array_r / self._scale))
-        correction = system.prolong(system.solver(self.operator).solve(load))
+        system, broken, basis = self._system, self._system.broken, self.rounded or self._system
+        load = basis.restrict(broken.share(residual.array_r / self._scale))
+        correction = basis.prolong(system.solver(self.operator).solve(load))
         result.array[:] += broken.join(correction) / self._scale

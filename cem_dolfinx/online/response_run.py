@@ -41,7 +41,7 @@ class ResponseRun:
     def start(self, step: int, u: Floats) -> State:
         """The state that is exactly a broken function, with the data of a step."""
         weights = self.excitation.weights[:, (step - self.first) * len(self.excitation.fractions)]
-        return State.of(self.particular, weights, u)
+        return State.of(Particular(self.particular.system, self.excitation.shapes), weights, u)
 
     def state(self, step: int) -> State:
         """The state after a step."""

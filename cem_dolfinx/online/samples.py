@@ -1,4 +1,4 @@
-"""A few steps that stand for a whole run: the early ones, and where it changes fastest."""
+"""A few steps that stand for a whole run: the early ones, the fastest-changing, and the last."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -60,13 +60,14 @@ class Samples:
             return
         difference = state.coefficients - previous.coefficients
         change = float(total(comm, difference @ difference))
-        window = int(self._ends.searchsorted(step))
+        window = int(self._ends.searchsorted(step)) + (step == self._ends[-1])
         if window not in self._kept or change > self._kept[window].change:
             self._kept[window] = Sample(step, change, state)
         if state.particular is not previous.particular:
             # The shapes that the run leaves behind would take more memory than the fields.
             for index, sample in self._kept.items():
-                self._kept[index] = replace(sample, source=sample.field)
+                if isinstance(sample.source, State) and sample.step < step:
+                    self._kept[index] = replace(sample, source=sample.field)
 
     def until(self, step: int) -> list[Sample]:
         """The samples up to a step."""

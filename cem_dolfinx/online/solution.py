@@ -170,7 +170,7 @@ class Solution:
         """Warn if u, up to here, has left the bounds that the data of a linear problem set."""
         limits = self._origin.bounds()
         if np.isfinite([limits.low, limits.high]).any():
-            values = Range.of(self._system.comm, self._state.fine) | (self._past or Range())
+            values = self._past or Range.of(self._system.comm, self._state.fine)
             warn_if_beyond(self._problem, limits, values)
 
     def _reacted(self) -> Floats:

@@ -76,9 +76,13 @@ class Subspace:
     def extend(self, function: Floats) -> bool:
         """Add what is new in a function, by Gram-Schmidt twice. Return whether anything was."""
         basis, gram, comm = self.functions[self.given :], self._discrete.gram, self._discrete.comm
-        before = self._norms.l2(function)
-        for _ in range(2):
-            function = function - total(comm, basis @ (gram @ function)) @ basis
+        broken, before = self._discrete.broken, self._norms.l2(function)
+
+        def orthogonal(u: Floats) -> Floats:
+            return u - total(comm, basis @ (gram @ u)) @ basis
+
+        # The copies of a node round differently. Where little is left, that would tear it apart.
+        function = orthogonal(broken.read(broken.join(orthogonal(function))))
         if is_new := (after := self._norms.l2(function)) > DEPENDENT * before:
             self._append(function / after)
         return is_new

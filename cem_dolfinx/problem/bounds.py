@@ -5,7 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from cem_dolfinx.errors import AccuracyWarning
+from cem_dolfinx.errors import AccuracyWarning, InputError
 from cem_dolfinx.parallel import Floats, total
 from cem_dolfinx.problem.data import Data
 from cem_dolfinx.problem.datum import Datum, Slot
@@ -98,8 +98,10 @@ class _Targets:
         broken = self._discrete.broken
         if datum.is_nodal:
             return Range.of(self._comm, vector)
-        if datum.slot == "source" or isinstance(datum.slot, PlacedWell):
+        if isinstance(datum.slot, PlacedWell):
             return Range.of(self._comm, datum.field.at_cells())
+        if datum.slot == "source":
+            return self._of_source(datum, float(total(self._comm, vector.sum())))
         if datum.slot not in self.slots:
             self.slots.append(datum.slot)
         loads = broken.gather.add(vector[: broken.size]) * ~broken.fixed_nodes
@@ -113,6 +115,13 @@ class _Targets:
         recharged = flow is not None and total(self._comm, len(flow.recharge.positive.cells))
         diluted = self._loses(problem.grid.on_facets(problem.conditions.closed))
         return ZERO if diluted or recharged or not problem.decay.is_zero else Range()
+
+    def _of_source(self, datum: Datum, amount: float) -> Range:
+        """Its values at the midpoints, and its amount in case it misses them all."""
+        try:
+            return Range.of(self._comm, datum.field.at_cells()) | Range(amount, amount)
+        except InputError:  # it has values at its own quadrature points alone
+            return UNBOUNDED
 
     def _loses(self, nodes: np.ndarray) -> bool:
         return bool(total(self._comm, np.sum(self._losses[nodes[: len(self._losses)]] > 0)))

@@ -44,7 +44,7 @@ class Separable:
     """Time-dependent data ``Σ shape(x) weight(t)``, whose correctors cost one solve a shape.
 
     Args:
-        terms: Pairs of a field that is constant in time and a series, a formula or a callable of ``t``.
+        terms: Pairs of a field that is constant in time, and a formula, callable or series in t.
     """
 
     terms: Sequence[tuple[FieldLike, str | Series | Callable[[float], float]]]

@@ -81,7 +81,7 @@ def test_a_tracer_that_is_fed_at_its_own_value_keeps_it(comm, cell_type):
     full = cem.FineSpace(cem.Problem(mesh, **given, time=cem.Time(1, 3, 1.0))).solve()
     assert list(full.range.values()) == pytest.approx([1, 1], abs=1e-10)
     run = list(cem.FineSpace(cem.Problem(mesh, **given, time=cem.Time(0.1, 10))).steps())
-    assert all(-1e-12 <= s.range["min"] and s.range["max"] <= 1 + 1e-12 for s in run)
+    assert all(s.range["min"] >= -1e-12 and s.range["max"] <= 1 + 1e-12 for s in run)
     budget = cem.run_budget(run)
     assert budget.out["in"] == pytest.approx(-0.2) and budget.out["out"] > 0.01
     assert budget.imbalance < 1e-10
@@ -119,7 +119,7 @@ def test_the_velocity_converges(comm):
 def test_the_velocity_of_a_run_counts_the_storage(comm):
     problem = five_spot(comm, wells=PAIR[:1], capacity=3.0, time=cem.Time(1, 2, scheme="euler"))
     space = cem.FineSpace(problem)
-    start, before, after = space.steps(wells={"in": "t"})
+    start, _, after = space.steps(wells={"in": "t"})
     velocity = after.darcy_velocity()
     assert comm.allreduce(velocity.wells["in"].amounts.sum()) == pytest.approx(1)
     assert comm.allreduce(velocity.recharge.amounts.sum()) == pytest.approx(-1)
@@ -152,7 +152,7 @@ def test_a_closed_flow_has_mean_zero(comm, build):
     assert comm.allreduce(np.abs(divergences(velocity)).sum()) == pytest.approx(12)
     with pytest.raises(cem.InputError, match=r"do not balance: they sum to 0\.5"):
         space.solve(wells={"out": -1.5})
-    with pytest.raises(cem.InputError, match="no unique solution.*do not balance"):
+    with pytest.raises(cem.InputError, match=r"no unique solution.*do not balance"):
         build(five_spot(comm, wells=PAIR[:1]))
 
 

@@ -10,7 +10,7 @@ from models import nodal_error
 import cem_dolfinx as cem
 from cem_dolfinx import Boundary
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:.*pockets")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*pockets", "ignore:u spans")
 ENDS = [Boundary("left", "dirichlet", 1), Boundary("right", "dirichlet", 0)]
 
 

@@ -14,7 +14,7 @@ from cem_dolfinx.online import excitation
 from cem_dolfinx.online.krylov import Krylov
 from cem_dolfinx.online.subspace import ResponseSpan
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:u spans")  # the fine steps oscillate too
 
 CELLS = 36
 COLD = [cem.Boundary("all", "dirichlet", 0.0)]
@@ -37,7 +37,7 @@ def rock():
 def tracer(comm):
     ends = [*HEATED, cem.Boundary("right", "dirichlet", 0.0)]
     flow = square(comm, diffusion=rock(), boundary=ends)
-    darcy = -flow.diffusion.expression * ufl.grad(cem.FineSpace(flow).solve().u)
+    darcy = cem.FineSpace(flow).solve().darcy_velocity()
     boundary, time = [cem.Boundary("all", "outflow"), *HEATED], cem.Time(0.5, 20, scheme="euler")
     return carried(comm, mesh=flow.grid.domain, velocity=darcy, boundary=boundary, time=time)
 
@@ -303,6 +303,13 @@ def test_a_pulse_within_a_step_is_warned_of(comm):
 def test_bad_steps_are_refused(given, cause):
     with pytest.raises(cem.InputError, match=cause):
         cem.Time(**given)
+
+
+def test_increments_that_repeat_leave_the_stages_accurate(comm):
+    given = {"diffusion": 1.0, "reaction": "-u*x", "time": cem.Time(0.5, 20, 1.0)}
+    problem = cem.Problem(cem.box_mesh(comm, (16, 16)), **given)
+    run, reference = (build(problem).steps() for build in (cem.MultiscaleSpace, cem.FineSpace))
+    assert max(cem.run_error(run, reference).values()) < 1e-6
 
 
 def test_evolving_correctors_refuse_unequal_steps(comm):

@@ -91,7 +91,7 @@ def test_upwinding_keeps_the_bounds_where_supg_warns(comm, cell_type):
         cem.FineSpace(cem.Problem(mesh, diffusion=1e-5, stabilization="supg", **given)).solve()
     problem = cem.Problem(mesh, diffusion=0, stabilization="upwind", **given)
     fine, ours = (list(build(problem).steps()) for build in (cem.FineSpace, cem.MultiscaleSpace))
-    assert all(-1e-12 < s.range["min"] and s.range["max"] < 1 + 1e-12 for s in fine)
+    assert all(s.range["min"] > -1e-12 and s.range["max"] < 1 + 1e-12 for s in fine)
     assert fine[-1].probe([[0.2, 0.8], [0.9, 0.9]]) == pytest.approx([1, 0], abs=0.15)
     assert max(cem.run_error(ours, fine).values()) < 1e-3
 
@@ -223,7 +223,7 @@ def test_a_piece_of_a_boundary_has_its_own_flux(comm):
     solution = cem.FineSpace(square(comm, boundary=boundary)).solve()
     fluxes = [solution.flux(name) for name in ("left where y < 0.25", "left", "drain")]
     assert fluxes == pytest.approx([-0.25, -1, 0.5])
-    with pytest.raises(cem.InputError, match="the problem has: left where y < 0.25, drain"):
+    with pytest.raises(cem.InputError, match=r"the problem has: left where y < 0\.25, drain"):
         solution.flux("dram")
 
 
