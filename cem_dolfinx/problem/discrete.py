@@ -89,8 +89,14 @@ def discretize(problem: Problem, labels: Indices, owners: Indices) -> DiscretePr
         owners: The rank of each subdomain.
     """
     problem = problem.snapshot()
-    conditions, anchored = problem.conditions, anchors(problem)
-    broken = BrokenSpace(problem.grid, labels, owners, (conditions.holder >= 0) | anchored)
+    anchored = anchors(problem)
+    broken = BrokenSpace(problem.grid, labels, owners, (problem.conditions.holder >= 0) | anchored)
+    return discretize_on(broken, problem, anchored)
+
+
+def discretize_on(broken: BrokenSpace, problem: Problem, anchored: Mask) -> DiscreteProblem:
+    """As `discretize`, for a snapshot with its `anchors` and a broken space that fits them."""
+    conditions = problem.conditions
     forms = Forms(problem, broken.space)
     gram = Operator.of(lambda: broken.matrix(forms.gram()))
 
