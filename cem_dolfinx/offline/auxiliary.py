@@ -13,7 +13,7 @@ from cem_dolfinx.offline.fragments import fragment_modes
 from cem_dolfinx.offline.partition import Partition
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.offline.spectral import Modes, lowest_modes
-from cem_dolfinx.parallel import Floats, Indices, collective, total
+from cem_dolfinx.parallel import Floats, Indices, Mask, collective, total
 from cem_dolfinx.problem.broken import BrokenSpace
 from cem_dolfinx.problem.diffusion import Diffusion
 from cem_dolfinx.problem.discrete import DiscreteProblem
@@ -24,6 +24,9 @@ from cem_dolfinx.solvers import Options, diagonal_block, plus
 
 #: The least share of its stiffest axis that the weight of an anisotropic element has.
 STIFFEST = 0.2
+
+#: The block-diagonal matrices of a and s.
+type Pencil = tuple[sp.csr_array, sp.csr_array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,7 @@ class AuxiliarySpace:
         counts: The number of modes of every element.
         kept: The largest eigenvalue that every element keeps.
         dropped: The smallest that it drops.
+        pencil: The matrices that the modes were computed from, unless they come from a file.
     """
 
     broken: BrokenSpace
@@ -45,17 +49,21 @@ class AuxiliarySpace:
     counts: Indices
     kept: Floats
     dropped: Floats
+    pencil: Pencil | None
 
     @staticmethod
     def of(
-        broken: BrokenSpace, partition: Partition, modes: Mapping[int, Modes]
+        broken: BrokenSpace,
+        partition: Partition,
+        modes: Mapping[int, Modes],
+        pencil: Pencil | None = None,
     ) -> "AuxiliarySpace":
         """The span of the modes that each rank has for its elements."""
         counts = broken.of_all([len(m.values) for m in modes.values()]).astype(int)
         _require_room(broken, int(counts.sum()))
         kept = broken.of_all([m.values[-1] for m in modes.values()])
         dropped = broken.of_all([m.dropped for m in modes.values()])
-        return AuxiliarySpace(broken, partition, modes, counts, kept, dropped)
+        return AuxiliarySpace(broken, partition, modes, counts, kept, dropped, pencil)
 
     def penalty(self, functions: Floats) -> Floats:
         """The loads s(πu, π·) = P Pᵀu of broken functions."""
@@ -99,27 +107,37 @@ def auxiliary_space(
     With ``spectral = "full"`` the form is 𝒜_K, as in the paper.
     """
     check_settings(discrete, settings)
-    broken, symmetric = discrete.broken, settings.spectral == "symmetric"
-    # In the order of position, elements of one shape have one pattern.
-    elements = np.repeat(broken.owned, broken.bounds[:, 3] - broken.bounds[:, 0])
-    order = np.lexsort((broken.keys, elements))
-    (a, s), back = _permuted(_pencil(discrete, partition, settings), order), np.argsort(order)
+    pencil, every = spectral_pencil(discrete, partition, settings), np.ones(partition.count, bool)
+    modes = element_modes(discrete.broken, pencil, every, settings, options, progress)
+    return AuxiliarySpace.of(discrete.broken, partition, modes, pencil)
 
-    solver, modes = EigenSolver(symmetric, options), {}
-    is_fragmented = discrete.grid.domain.is_fragmented
-    work = list(zip(broken.owned.tolist(), broken.bounds.tolist(), strict=True))
+
+def element_modes(
+    broken: BrokenSpace,
+    pencil: Pencil,
+    chosen: Mask,
+    settings: Settings,
+    options: Options,
+    progress: Progress,
+) -> dict[int, Modes]:
+    """The lowest modes of those of some elements that this rank has."""
+    solver, modes = EigenSolver(settings.spectral == "symmetric", options), {}
+    is_fragmented, mine = broken.grid.domain.is_fragmented, chosen[broken.owned]
+    work = list(zip(broken.owned[mine].tolist(), broken.bounds[mine].tolist(), strict=True))
     with collective(broken.comm), solver.options.applied(), ExitStack() as stack:
         stack.callback(solver.destroy)
         for index, (start, middle, stop, end) in tracked(work, "spectral problems", progress):
-            blocks = diagonal_block(a, start, end), diagonal_block(s, start, end)
+            # In the order of position, elements of one shape have one pattern.
+            order = np.argsort(broken.keys[start:end], kind="stable")
+            a, s = _permuted([diagonal_block(matrix, start, end) for matrix in pencil], order)
             if is_fragmented:
-                kinds = np.digitize(order[start:end], [middle, stop])
-                found = fragment_modes(solver, *blocks, settings.modes, kinds)
+                kinds = np.digitize(start + order, [middle, stop])
+                found = fragment_modes(solver, a, s, settings.modes, kinds)
             else:
-                found = lowest_modes(solver, *blocks, settings.modes, middle - start)
-            rows = back[start:end] - start
+                found = lowest_modes(solver, a, s, settings.modes, middle - start)
+            rows = np.argsort(order)
             modes[index] = replace(found, vectors=found.vectors[rows], loads=found.loads[rows])
-    return AuxiliarySpace.of(broken, partition, modes)
+    return modes
 
 
 def check_settings(discrete: DiscreteProblem, settings: Settings) -> None:
@@ -138,21 +156,19 @@ def check_settings(discrete: DiscreteProblem, settings: Settings) -> None:
     _require_room(broken, (1 if is_fragmented else modes) * broken.count)
 
 
-def _pencil(
-    discrete: DiscreteProblem, partition: Partition, settings: Settings
-) -> list[sp.csr_array]:
+def spectral_pencil(discrete: DiscreteProblem, partition: Partition, settings: Settings) -> Pencil:
     """The matrices on the left and on the right of the spectral problem."""
     broken, forms, diffusion = discrete.broken, discrete.forms, discrete.problem.diffusion
     kappa = _balanced_kappa(diffusion, partition) if settings.is_stable else diffusion.largest
     kappa = _with_storage(kappa, discrete.problem)
     s = broken.matrix(forms.weight(settings.weight, partition.sizes[partition.labels], kappa))
     if settings.spectral == "full":
-        return [discrete.operator.matrix, s]
+        return discrete.operator.matrix, s
     a = plus(discrete.symmetric.matrix, broken.matrix(forms.streamline()))
     if forms.stabilized and total(discrete.comm, discrete.absorption.matrix.nnz):
         plain = forms.decay(stabilized=False), forms.injection(stabilized=False)
         a = a - discrete.absorption.matrix + broken.matrix(*plain)  # SUPG's has no symmetry
-    return [a, s]
+    return a, s
 
 
 def _with_storage(kappa: Field, problem: Problem) -> Field:
@@ -194,12 +210,10 @@ def _require_room(broken: BrokenSpace, functions: int) -> None:
 
 def _permuted(matrices: list[sp.csr_array], order: Indices) -> list[sp.csr_array]:
     """Reorder rows and columns. The matrices get the pattern of the last, which has every entry."""
-    full = matrices[-1]
-    places = sp.csr_array((np.arange(full.nnz), full.indices, full.indptr), full.shape)[order]
-    places.indices = np.argsort(order).astype(places.indices.dtype)[places.indices]
-    places.has_sorted_indices = False
-    places.sort_indices()
+    full, back = matrices[-1], np.argsort(order).astype(np.int32)
+    lengths = np.diff(full.indptr)
+    rows, columns = np.repeat(back, lengths), back[full.indices]
+    places = np.argsort(rows.astype(np.int64) * len(order) + columns, kind="stable")
+    pattern = columns[places], np.append(0, np.cumsum(lengths[order])).astype(np.int32)
     values = (m.data if m.nnz == full.nnz else m[full.tocoo().coords] for m in matrices)
-    return [
-        sp.csr_array((v[places.data], places.indices, places.indptr), full.shape) for v in values
-    ]
+    return [sp.csr_array((v[places], *pattern), full.shape) for v in values]

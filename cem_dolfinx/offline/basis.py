@@ -1,23 +1,54 @@
 """The fourth stage: the multiscale basis Ψ, and the correctors that share its patch solves."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from cem_dolfinx.offline.auxiliary import AuxiliarySpace
-from cem_dolfinx.offline.condensation import CondensedElements
+from cem_dolfinx.offline.condensation import CondensedElements, Element
 from cem_dolfinx.offline.correctors import Correction, Correctors
 from cem_dolfinx.offline.cover import Cover
 from cem_dolfinx.offline.patches import Columns, Patches
 from cem_dolfinx.offline.stable import conforming_modes
 from cem_dolfinx.offline.tiles import Piece, Tile, tiling
-from cem_dolfinx.parallel import Floats, Indices, distinct, total
+from cem_dolfinx.parallel import Floats, Indices, Mask, distinct, total
 from cem_dolfinx.problem.discrete import DiscreteProblem
 from cem_dolfinx.problem.operators import Term
 from cem_dolfinx.progress import Progress
 from cem_dolfinx.solvers import one_thread
+
+#: The memory in which a rank keeps the solutions of its patches for updates, in bytes.
+SUMMAND_MEMORY = 300 * 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Summands:
+    """The patches' solutions from which a basis and some correctors were summed.
+
+    Attributes:
+        parts: For as many groups as `SUMMAND_MEMORY` holds, this rank's nodes of the patch and the
+            solutions there. The columns of the correctors follow those of the basis.
+        correctors: The correctors.
+    """
+
+    parts: Mapping[int, tuple[Indices, Columns]]
+    correctors: Correctors
+
+
+class Keeper:
+    """Collects the `Summands.parts` that there is room for."""
+
+    def __init__(self) -> None:
+        self.parts: dict[int, tuple[Indices, Columns]] = {}
+        self._room = SUMMAND_MEMORY
+
+    def add(self, group: int, nodes: Indices, solutions: Columns) -> None:
+        """Keep a patch's solutions, if they fit."""
+        if solutions.values.nbytes <= self._room:
+            self.parts[group] = nodes, solutions
+            self._room -= solutions.values.nbytes
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,16 +110,13 @@ class Basis:
                 coarse[tile.columns] += tile.values.T @ values
         return total(self.condensed.broken.comm, coarse)
 
-    def blocks(self, term: Term) -> Iterator[tuple[Indices, Floats]]:
-        """This rank's summands of ΨᵀAΨ, as columns and dense blocks."""
+    def blocks(self, term: Term, known: Mapping[int, Floats]) -> Iterator[tuple[Indices, Floats]]:
+        """Each tile's summand of ΨᵀAΨ, as columns and a dense block, which may be ``known``."""
         condensed = self.condensed.operator.terms == ((term, 1.0),)
         matrix = term.matrix  # may assemble, which a rank without tiles must join in
-        for tile in self.tiles:
-            images = np.zeros_like(tile.values)
-            for piece in tile.pieces:
-                reduced = piece.reduced(matrix, condensed=condensed)
-                images[piece.rows] += reduced @ tile.values[piece.rows]
-            yield tile.columns, tile.values.T @ images
+        for index, tile in enumerate(self.tiles):
+            block = known[index] if index in known else tile.block(matrix, condensed=condensed)
+            yield tile.columns, block
 
 
 def basis_and_correctors(
@@ -97,7 +125,7 @@ def basis_and_correctors(
     patches: Patches,
     loads: Floats,
     progress: Progress,
-) -> tuple[Basis, Correctors]:
+) -> tuple[Basis, Summands]:
     """Solve (5) for every mode φ, and with the same factorisations `correct` some broken loads.
 
         B(ψ, v) := 𝒜(ψ, v) + s(πψ, πv) = s(φ, πv)   for all v on the patch of φ's element.
@@ -105,28 +133,54 @@ def basis_and_correctors(
     If the cover is a stable one, ψ is its conforming mode plus such solutions: see `stable`.
     """
     basis = blank_basis(patches.condensed, patches.cover, auxiliary.counts)
-    sides = {
-        e.index: Columns(basis.first[e.index] + np.arange(e.mode_loads.shape[1]), e.mode_loads)
-        for e in patches.elements
-    }
-    if patches.cover.is_stable:
-        diagonal = discrete.diffusion.matrix.diagonal()
-        conforming = conforming_modes(auxiliary, patches.condensed, diagonal, basis.first)
-        for tile, piece in basis.pieces():
-            index, v = piece.element.index, conforming[piece.element.index]
-            tile.put(piece, v)
-            sides[index] += Columns(v.numbers, -piece.element.schur @ v.values)
-
-    correction = Correction(patches, loads, first=basis.size)
+    every = np.ones(len(auxiliary.counts), bool)
+    sides = mode_sides(discrete, auxiliary, patches, basis.first, basis.tiles, every)
+    correction, keeper = Correction(patches, loads, first=basis.size), Keeper()
 
     def receive(group: int, nodes: Indices, solutions: Columns) -> None:
         functions, correctors = solutions.split(basis.size)
         basis.add(group, nodes, functions)
         correction.add(group, nodes, correctors)
+        keeper.add(group, nodes, solutions)
 
     both = {index: side + correction.interface_loads[index] for index, side in sides.items()}
     patches.sweep(both, receive, progress)
-    return basis, correction.result()
+    return basis, Summands(keeper.parts, correction.result())
+
+
+def mode_sides(
+    discrete: DiscreteProblem,
+    auxiliary: AuxiliarySpace,
+    patches: Patches,
+    first: Indices,
+    tiles: Iterable[Tile],
+    chosen: Mask,
+) -> dict[int, Columns]:
+    """The interface loads of (5) on some elements. For a stable cover, also start some tiles.
+
+    Args:
+        discrete: The problem.
+        auxiliary: The modes.
+        patches: The patches.
+        first: The column of every element's first mode.
+        tiles: Blank tiles, which get the conforming modes.
+        chosen: Which of all elements are wanted; those of the tiles must be.
+    """
+    elements = [element for element in patches.elements if chosen[element.index]]
+    sides = {
+        e.index: Columns(first[e.index] + np.arange(e.mode_loads.shape[1]), e.mode_loads)
+        for e in elements
+    }
+    if patches.cover.is_stable:
+        diagonal = discrete.diffusion.matrix.diagonal()
+        conforming = conforming_modes(auxiliary, diagonal, first, chosen)
+        for tile in tiles:
+            for piece in tile.pieces:
+                tile.put(piece, conforming[piece.element.index])
+        for element in elements:
+            v = conforming[element.index]
+            sides[element.index] += Columns(v.numbers, -element.schur @ v.values)
+    return sides
 
 
 def blank_basis(
@@ -135,6 +189,7 @@ def blank_basis(
     counts: Indices,
     enriched: Indices | None = None,
     bubbles: Mapping[int, Floats] | None = None,
+    parts: Sequence[Sequence[Element]] | None = None,
 ) -> Basis:
     """A basis whose interface values are still zero.
 
@@ -144,6 +199,7 @@ def blank_basis(
         counts: The number of modes of every element.
         enriched: The group of each function beyond those of the modes.
         bubbles: The interior parts of those, on each element of this rank.
+        parts: The elements of each tile, if it is to have only some tiles.
     """
     enriched = np.zeros(0, int) if enriched is None else enriched
     members, first = np.concatenate(cover.groups), np.empty(len(counts), int)
@@ -154,18 +210,18 @@ def blank_basis(
         """Those of some elements' modes, and those that some groups were enriched with."""
         lengths = counts[elements]
         modes = np.repeat(first[elements] - np.cumsum(lengths) + lengths, lengths)
-        added = size + np.flatnonzero(np.isin(enriched, groups))
+        added = size + np.flatnonzero((enriched[:, None] == groups).any(axis=1))
         return np.sort(np.append(modes + np.arange(len(modes)), added))
 
-    own = {
-        e.index: Columns(
-            functions(np.array([e.index]), group_of[[e.index]]),
-            bubbles[e.index] if bubbles else e.extension[:, :0],
-        )
-        for e in condensed.elements
-    }
     tiles, reached = [], defaultdict(list)
-    for elements in tiling(cover, condensed.elements):
+    for elements in tiling(cover, condensed.elements) if parts is None else parts:
+        own = {
+            e.index: Columns(
+                functions(np.array([e.index]), group_of[[e.index]]),
+                bubbles[e.index] if bubbles else e.extension[:, :0],
+            )
+            for e in elements
+        }
         groups = distinct(cover.covering(element.index) for element in elements)
         columns = functions(cover.sources(groups), groups)
         tiles.append(Tile.blank(elements, condensed.broken.numbers, columns, own))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cem_dolfinx.offline.auxiliary import AuxiliarySpace
+from cem_dolfinx.offline.condensation import Element
 from cem_dolfinx.offline.patches import Columns, Patches
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.parallel import Floats, Indices, distinct
@@ -57,14 +58,18 @@ class Correction:
         patches: The patches.
         loads: The loads.
         first: The number of the first one's column in a sweep.
+        elements: Those of this rank's elements on which to sum, if not all.
 
     Attributes:
         interface_loads: Those of this rank's elements, for `Patches.sweep`.
         bubbles: For each element, the part of the solutions that vanishes on its interface.
     """
 
-    def __init__(self, patches: Patches, loads: Floats, first: int = 0) -> None:
-        self._broken, self._elements = patches.broken, patches.elements
+    def __init__(
+        self, patches: Patches, loads: Floats, first: int = 0, elements: list[Element] | None = None
+    ) -> None:
+        self._broken = patches.broken
+        self._elements = patches.elements if elements is None else elements
         self._loads, self._first = loads, first
         self.bubbles, self.interface_loads = {}, {}
         for element in self._elements:
@@ -76,11 +81,14 @@ class Correction:
 
     def add(self, group: int, nodes: Indices, solutions: Columns) -> None:
         """Add a patch's solutions."""
-        places = np.ix_(np.searchsorted(self._nodes, nodes), solutions.numbers - self._first)
-        self._values[places] += solutions.values
+        if len(self._nodes):
+            rows = np.searchsorted(self._nodes, nodes).clip(max=len(self._nodes) - 1)
+            found = self._nodes[rows] == nodes
+            places = np.ix_(rows[found], solutions.numbers - self._first)
+            self._values[places] += solutions.values[found]
 
     def result(self) -> Correctors:
-        """The sums."""
+        """The sums, which are zero on any elements that were left out."""
         result = np.zeros(self._loads.shape)
         for element in self._elements:
             rows = np.searchsorted(self._nodes, self._broken.numbers[element.interface])

@@ -49,4 +49,4 @@ def enriched(
     for old, new in zip(basis.tiles, wider.tiles, strict=True):
         new.values[: len(old.nodes), : len(old.columns)] = old.values[: len(old.nodes)]
     patches.sweep(loads, wider.add, progress)
-    return replace(offline, basis=wider)
+    return replace(offline, basis=wider, summands=None)

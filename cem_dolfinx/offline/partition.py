@@ -1,5 +1,6 @@
 """Coarse elements: sets of cells, from a box grid, a graph partitioner or the user's tags."""
 
+from copy import copy
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -57,7 +58,13 @@ class Partition:
         self.neighbours = _contacts(grid, self.labels, self.count).astype(bool)
         self.owners = bisect(self.lattice, self.cells, grid.comm.size)
 
-    @property
+    def on(self, grid: Grid) -> "Partition":
+        """These elements on another grid with the same cells."""
+        other = copy(self)
+        other.grid = grid
+        return other
+
+    @cached_property
     def proportions(self) -> Floats:
         """The extent of each element along each axis, over their geometric mean."""
         domain, variances = self.grid.domain, []

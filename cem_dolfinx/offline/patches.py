@@ -72,7 +72,7 @@ class Patches:
     def __init__(
         self, condensed: CondensedElements, cover: Cover, options: Options, *, keep: bool = False
     ) -> None:
-        self.condensed, self.cover = condensed, cover
+        self.condensed, self.cover, self._given, self._keeps = condensed, cover, options, keep
         self.broken, self.elements = broken, elements = condensed.broken, condensed.elements
         self.options = options.scope("patch", {"ksp_type": "preonly"})
         outgoing = {
@@ -92,6 +92,14 @@ class Patches:
         self._counted: set[int] = set()  # patches share fronts
         self._room = KEPT_MEMORY if keep else 0
 
+    def updated(self, condensed: CondensedElements, stale: Mask) -> "Patches":
+        """The patches of other elements, with the kept factors of all but some ``stale`` groups."""
+        other = Patches(condensed, self.cover, self._given, keep=self._keeps)
+        for group, fronts in self._kept.items():
+            if not stale[group]:
+                other._keep(group, fronts)
+        return other
+
     def solutions(
         self, loads: Mapping[int, Columns], progress: Progress = silent
     ) -> Iterator[tuple[int, Mask, Columns]]:
@@ -100,7 +108,7 @@ class Patches:
         Only the call communicates; iterating does not.
 
         Args:
-            loads: The interface loads of this rank's elements.
+            loads: The interface loads of this rank's elements. One that is left out has none.
             progress: Told of each patch.
 
         Returns:
@@ -134,7 +142,10 @@ class Patches:
                 receive(*part)
 
     def _fetch(self, outgoing: Mapping[int, Any], needs: Mapping[int, Indices]) -> dict[int, Any]:
-        parcels = {r: {e: outgoing[e] for e in elements.tolist()} for r, elements in needs.items()}
+        parcels = {
+            r: {e: outgoing[e] for e in elements.tolist() if e in outgoing}
+            for r, elements in needs.items()
+        }
         return {
             e: item for parcel in deliver(self.broken.comm, parcels) for e, item in parcel.items()
         }
@@ -149,7 +160,7 @@ class Patches:
     ) -> Iterator[tuple[int, Mask, Columns]]:
         dissection = Dissection(self.cover, self.blocks, self._multiplicity)
         for group in tracked(self.cover.owned.tolist(), "patches", progress):
-            members = self.cover.groups[group].tolist()
+            members = [member for member in self.cover.groups[group].tolist() if member in loads]
             if not any(loads[member].values.any() for member in members):
                 continue
             unknown = self._holders(self.cover.patch(group)) == self._multiplicity

@@ -14,48 +14,50 @@ import numpy as np
 import scipy.sparse as sp
 
 from cem_dolfinx.offline.auxiliary import AuxiliarySpace
-from cem_dolfinx.offline.condensation import CondensedElements
 from cem_dolfinx.offline.patches import Columns
 from cem_dolfinx.offline.spectral import Modes
-from cem_dolfinx.parallel import Floats, Indices, deliver, distinct
+from cem_dolfinx.parallel import Floats, Indices, Mask, deliver, distinct
 
 
 def conforming_modes(
-    auxiliary: AuxiliarySpace, condensed: CondensedElements, diagonal: Floats, first: Indices
+    auxiliary: AuxiliarySpace, diagonal: Floats, first: Indices, chosen: Mask
 ) -> dict[int, Columns]:
-    """The v_j on the interface of each element of this rank: its own, and its neighbours'.
+    """The v_j on the interface of some elements of this rank: its own, and its neighbours'.
 
     At a node that elements share, v_j is φ_j times its element's share of the diagonal of the
     diffusion matrix. So a channel is not pulled down by the weak side of an interface.
 
     Args:
         auxiliary: The modes.
-        condensed: The elements.
         diagonal: That of the broken diffusion matrix.
         first: The column of every element's first mode.
+        chosen: Which of all elements are wanted.
     """
     broken, partition = auxiliary.broken, auxiliary.partition
     shares = diagonal / broken.gather.read(broken.gather.add(diagonal))
+    spans = dict(zip(broken.owned.tolist(), broken.bounds.tolist(), strict=True))
     parcels: dict[int, list[tuple[Indices, Columns]]] = {}
-    for element in condensed.elements:
-        modes = _completed(auxiliary.modes[element.index])
-        inner, outer = len(element.extension), len(element.schur)
-        trace = shares[element.interface, None] * modes[inner : inner + outer]
-        own = Columns(first[element.index] + np.arange(modes.shape[1]), trace)
-        for rank in np.unique(partition.owners[partition.around(element.index)]).tolist():
-            parcels.setdefault(rank, []).append((broken.numbers[element.interface], own))
+    for index in broken.owned[(partition.neighbours @ chosen)[broken.owned]].tolist():
+        start, middle, stop, _ = spans[index]
+        modes = _completed(auxiliary.modes[index])
+        trace = shares[middle:stop, None] * modes[middle - start : stop - start]
+        own = Columns(first[index] + np.arange(modes.shape[1]), trace)
+        for rank in set(partition.owners[partition.around(index)].tolist()):
+            parcels.setdefault(rank, []).append((broken.numbers[middle:stop], own))
     traces = [trace for parcel in deliver(broken.comm, parcels) for trace in parcel]
     if not traces:
         return {}
 
     nodes, matrix = _assembled(traces, int(auxiliary.counts.sum()))
     conforming = {}
-    for element in condensed.elements:
-        rows = matrix[np.searchsorted(nodes, broken.numbers[element.interface])].tocoo()
-        columns, places = np.unique(rows.col, return_inverse=True)
-        values = np.zeros((rows.shape[0], len(columns)))
-        values[rows.row, places] = rows.data
-        conforming[element.index] = Columns(columns, values)
+    for index in broken.owned[chosen[broken.owned]].tolist():
+        _, middle, stop, _ = spans[index]
+        rows = matrix[np.searchsorted(nodes, broken.numbers[middle:stop])]
+        columns = distinct([rows.indices])
+        places = np.repeat(np.arange(stop - middle), np.diff(rows.indptr))
+        values = np.zeros((stop - middle, len(columns)))
+        values[places, np.searchsorted(columns, rows.indices)] = rows.data
+        conforming[index] = Columns(columns, values)
     return conforming
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cem_dolfinx.offline.auxiliary import AuxiliarySpace
-from cem_dolfinx.offline.basis import Basis
+from cem_dolfinx.offline.basis import Basis, Summands
 from cem_dolfinx.offline.cover import Cover
 from cem_dolfinx.offline.layout import Layout
 from cem_dolfinx.offline.partition import Partition
@@ -15,7 +15,7 @@ from cem_dolfinx.problem.discrete import DiscreteProblem
 
 @dataclass(frozen=True, eq=False)
 class Offline:
-    """The stages, each of which was made from those before it."""
+    """The stages, each of which was made from those before it. A file has no ``summands``."""
 
     settings: Settings
     partition: Partition
@@ -24,6 +24,7 @@ class Offline:
     layout: Layout
     patches: Patches
     basis: Basis
+    summands: Summands | None = None
 
     @property
     def cover(self) -> Cover:

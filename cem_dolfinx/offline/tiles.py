@@ -111,6 +111,15 @@ class Tile:
             block = functions.values[rows[found]]
             add_block(self.values, Places(np.flatnonzero(found)), columns, block)
 
+    def block(self, matrix: sp.csr_array, *, condensed: bool) -> Floats:
+        """Its summand of ΨᵀAΨ, in its columns. The arguments are those of `Piece.reduced`."""
+        images = np.zeros_like(self.values)
+        for piece in self.pieces:
+            images[piece.rows] += (
+                piece.reduced(matrix, condensed=condensed) @ self.values[piece.rows]
+            )
+        return self.values.T @ images
+
     def put(self, piece: Piece, functions: Columns) -> None:
         """Set the values of some functions on the interface of one element."""
         columns = np.searchsorted(self.columns, functions.numbers)

@@ -1,6 +1,6 @@
 """The last stage, the coarse system: the reduced matrices ΨᵀAΨ and their solvers."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -27,6 +27,8 @@ from cem_dolfinx.solvers import MUMPS, Options, Solver, distributed_matrix, spre
 
 #: The terms of a sparse coarse matrix are summed in dense arrays of about this many columns.
 PANEL = 3000
+#: The memory in which a rank keeps the summands of Ψᵀ𝒜Ψ for updates, in bytes.
+BLOCK_MEMORY = 200 * 2**20
 
 
 class CoarseSystem(System):
@@ -36,6 +38,7 @@ class CoarseSystem(System):
 
     Attributes:
         latest: The correctors that were computed last, which the next solve may need again.
+        blocks: The summands of Ψᵀ𝒜Ψ that are known, by the number of their tile.
     """
 
     is_reduced = True
@@ -47,6 +50,7 @@ class CoarseSystem(System):
         extension: HarmonicExtension | None,
         options: Options,
         progress: Progress,
+        blocks: Mapping[int, Floats] | None = None,
     ) -> None:
         super().__init__(offline.discrete, options, extension)
         self.offline, self.latest, self.progress = offline, latest, progress
@@ -57,6 +61,7 @@ class CoarseSystem(System):
         )
         self.is_dense = offline.layout.is_dense
         self.error_norm = "variation" if self._settings.is_stable else "paper"
+        self.blocks = dict(blocks or {})
         self._matrices: dict[Term, Any] = {}
         self._patches = {offline.discrete.operator: offline.patches}
 
@@ -84,7 +89,8 @@ class CoarseSystem(System):
     def matrix(self, term: Term) -> Any:
         """ΨᵀAΨ for the matrix A of a term, which is assembled once."""
         if term not in self._matrices:
-            blocks = self._basis.blocks(term)
+            is_operator = self.discrete.operator.terms == ((term, 1.0),)
+            blocks = self._kept_blocks(term) if is_operator else self._basis.blocks(term, {})
             if self.is_dense:
                 self._matrices[term] = total(self.comm, _dense_sum(blocks, np.arange(self.size)))
             else:
@@ -150,6 +156,14 @@ class CoarseSystem(System):
     def global_correctors(self, operator: Operator) -> GlobalCorrectors:
         """The correctors without localisation."""
         return GlobalCorrectors(self._auxiliary, operator, self.options)
+
+    def _kept_blocks(self, term: Term) -> Iterator[tuple[Indices, Floats]]:
+        """The summands of Ψᵀ𝒜Ψ. Those that there is room for stay in `blocks`."""
+        known, self.blocks, room = self.blocks, {}, BLOCK_MEMORY
+        for index, (columns, block) in enumerate(self._basis.blocks(term, known)):
+            if (room := room - block.nbytes) >= 0:
+                self.blocks[index] = block
+            yield columns, block
 
     def _patches_of(self, operator: Operator) -> Patches:
         if operator not in self._patches:

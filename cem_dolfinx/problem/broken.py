@@ -1,12 +1,13 @@
 """The twin of the fine space that is discontinuous between subdomains."""
 
+from copy import copy
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import ufl
-from dolfinx import common, cpp, fem, graph, la  # type: ignore[attr-defined]
+from dolfinx import common, cpp, fem, graph  # type: ignore[attr-defined]
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -14,12 +15,14 @@ from cem_dolfinx.parallel import (
     Floats,
     Gather,
     Indices,
+    Mask,
     deliver,
     distinct,
     offset,
     scrambled,
     total,
 )
+from cem_dolfinx.problem.assembly import Assembler, is_over_all_cells
 from cem_dolfinx.problem.grid import Grid
 from cem_dolfinx.solvers import distributed_matrix
 
@@ -99,8 +102,29 @@ class BrokenSpace:
             [needed[:0], *deliver(self.comm, answers)]
         )
         self.start = start
-        self._cell_pattern: tuple[la.MatrixCSR, Indices, Indices] | None = None
-        self.space = self._function_space(copies, ranks, corner_copy.reshape(pairs.shape))
+        self.space = _twin(grid, self._dofmap(copies, ranks, corner_copy.reshape(pairs.shape)))
+        self._assembler = Assembler(self.comm, labels, owners, np.append(0, self.bounds[:, 3]))
+        self._vertices = grid.mesh.geometry.x.copy()  # a user may move them
+
+    def fits(self, grid: Grid) -> bool:
+        """Whether a grid has the same cells and nodes, in the same places and on the same ranks."""
+        own = self.grid
+        if grid.comm != self.comm:
+            return False
+        pairs = (
+            (grid.mesh.geometry.x, self._vertices),
+            (grid.mesh.geometry.dofmaps[0], own.mesh.geometry.dofmaps[0]),
+            (grid.space.dofmap.list, own.space.dofmap.list),
+            (grid.numbers, own.numbers),
+        )
+        return not total(self.comm, sum(not np.array_equal(*pair) for pair in pairs))
+
+    def on(self, grid: Grid) -> "BrokenSpace":
+        """This space on a grid that it `fits`. Its matrices start from those assembled here."""
+        other = copy(self)
+        other.grid, other._assembler = grid, self._assembler.successor()
+        other.space = _twin(grid, self.space.dofmap._cpp_object)
+        return other
 
     @cached_property
     def points(self) -> Floats:
@@ -157,9 +181,31 @@ class BrokenSpace:
         sizes = self.bounds[:, 3] - self.bounds[:, 0]
         return np.bincount(np.repeat(np.arange(len(sizes)), sizes), values, len(sizes))
 
+    def holding(self, rows: Indices) -> Mask:
+        """Which of all subdomains hold some rows of a broken array, on any rank."""
+        places = np.searchsorted(self.bounds[:, 3], rows, side="right")
+        return self.of_all(np.bincount(places, minlength=len(self.owned))) > 0
+
+    def differing(self, first: sp.csr_array, second: sp.csr_array) -> Mask:
+        """In which of all subdomains two block-diagonal matrices differ."""
+        if first is second:
+            return self.holding(np.zeros(0, int))
+        if np.may_share_memory(first.indices, second.indices):
+            return self.holding(first.indices[first.data != second.data])
+        return self.holding((first != second).indices)
+
     def matrix(self, *forms: ufl.Form | None) -> sp.csr_array:
-        """Assemble the sum of some bilinear forms: the blocks of this rank's subdomains."""
-        blocks = [self._assemble(self.grid.compiled(form)) for form in forms if form is not None]
+        """Assemble the sum of some bilinear forms: the blocks of this rank's subdomains.
+
+        The result may be shared with other callers, so do not write to it.
+        """
+        blocks = [
+            self._assembler.cell_matrix(form)
+            if is_over_all_cells(form)
+            else self._assembler.matrix(self.grid.compiled(form))
+            for form in forms
+            if form is not None
+        ]
         return sum(blocks[1:], blocks[0]) if blocks else sp.csr_array((self.size, self.size))
 
     def coupled(self, blocks: sp.csr_array) -> PETSc.Mat:
@@ -169,31 +215,10 @@ class BrokenSpace:
 
     def vector(self, form: fem.Form) -> Floats:
         """Assemble a linear form: the shares of this rank's subdomains."""
-        vector = fem.assemble_vector(form)
-        vector.scatter_reverse(la.InsertMode.add)
-        return vector.array[: self.size].copy()
+        return self._assembler.vector(form)
 
-    def _assemble(self, form: fem.Form) -> sp.csr_array:
-        """Assemble a form. All integrals over cells share one pattern and one pair of indices."""
-        over_cells = fem.IntegralType.cell in form.integral_types
-        matrix, columns, rows = (
-            self._cell_pattern if over_cells and self._cell_pattern else self._pattern(form)
-        )
-        if over_cells:
-            self._cell_pattern = matrix, columns, rows
-            matrix.set_value(0.0)
-        fem.assemble_matrix(matrix, form)  # type: ignore[arg-type]
-        matrix.scatter_reverse()
-        entries = matrix.data[: len(columns)].copy(), columns, rows
-        return sp.csr_array(entries, shape=(self.size, self.size))
-
-    def _pattern(self, form: fem.Form) -> tuple[la.MatrixCSR, Indices, Indices]:
-        matrix = fem.create_matrix(form)
-        rows = matrix.indptr[: self.size + 1].astype(np.int32)
-        return matrix, matrix.indices[: rows[-1]].copy(), rows
-
-    def _function_space(self, copies: Indices, ranks: Indices, cells: Indices) -> fem.FunctionSpace:
-        """The DOLFINx space in which owned cell c has the global copies ``copies[cells[c]]``."""
+    def _dofmap(self, copies: Indices, ranks: Indices, cells: Indices) -> cpp.fem.DofMap:
+        """The dof map in which owned cell c has the global copies ``copies[cells[c]]``."""
         fine, remote = self.grid.space, ranks != self.comm.rank
         local = np.where(remote, self.size + np.cumsum(remote) - 1, copies - self.start)
         ghosts, ghost_owners = copies[remote], ranks[remote].astype(np.int32)
@@ -201,11 +226,14 @@ class BrokenSpace:
         table = np.zeros_like(fine.dofmap.list)  # ghost cells are never assembled
         table[: len(cells)] = local[cells]
         links = graph.adjacencylist(table)._cpp_object
-        dofmap = cpp.fem.DofMap(fine.dofmap.dof_layout, index_map, 1, links, 1)
-        twin = cpp.fem.FunctionSpace_float64(
-            fine.mesh._cpp_object, fine.element._cpp_object, dofmap
-        )
-        return fem.FunctionSpace(fine.mesh, fine.ufl_element(), twin)
+        return cpp.fem.DofMap(fine.dofmap.dof_layout, index_map, 1, links, 1)
+
+
+def _twin(grid: Grid, dofmap: cpp.fem.DofMap) -> fem.FunctionSpace:
+    """The fine space with another dof map."""
+    fine = grid.space
+    twin = cpp.fem.FunctionSpace_float64(fine.mesh._cpp_object, fine.element._cpp_object, dofmap)
+    return fem.FunctionSpace(fine.mesh, fine.ufl_element(), twin)
 
 
 def _anchors(pieces: Indices, keys: Indices, kinds: Indices) -> Indices:

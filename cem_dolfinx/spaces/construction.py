@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cem_dolfinx.offline.auxiliary import auxiliary_space
+from cem_dolfinx.offline.auxiliary import AuxiliarySpace, auxiliary_space
 from cem_dolfinx.offline.basis import basis_and_correctors
 from cem_dolfinx.offline.condensation import condense
 from cem_dolfinx.offline.correctors import corrector_loads
@@ -15,9 +15,10 @@ from cem_dolfinx.offline.stage import Offline
 from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.online.galerkin import Accuracy
 from cem_dolfinx.online.steady import Steady
+from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.checks import check_problem
 from cem_dolfinx.problem.data import Data
-from cem_dolfinx.problem.discrete import discretize
+from cem_dolfinx.problem.discrete import DiscreteProblem, discretize
 from cem_dolfinx.problem.lifting import HarmonicExtension
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.progress import Progress
@@ -35,19 +36,16 @@ def build(
     extension = None if settings.is_stable else HarmonicExtension(discrete, options)
     data = Data(discrete, problem.load, problem.time, extension)  # refuses bad data early
     auxiliary = auxiliary_space(discrete, elements, settings, options, progress)
-    if problem.time and settings.has_target:  # such a run needs no correctors
-        loads = np.empty((discrete.broken.size, 0))
-    else:
-        loads = corrector_loads(data.shapes(), discrete.operator, auxiliary, settings)
+    loads = own_loads(data, discrete, auxiliary, settings)
     del data
     condensed = condense(discrete.operator, auxiliary, progress)
 
     def system_with(layers: int) -> tuple[CoarseSystem, Accuracy]:
         layout = lay_out(auxiliary, settings, layers)
         patches = Patches(condensed, layout.cover, options, keep=layout.keeps_factors)
-        basis, correctors = basis_and_correctors(discrete, auxiliary, patches, loads, progress)
-        offline = Offline(settings, elements, discrete, auxiliary, layout, patches, basis)
-        system = CoarseSystem(offline, correctors, extension, options, progress)
+        basis, summands = basis_and_correctors(discrete, auxiliary, patches, loads, progress)
+        offline = Offline(settings, elements, discrete, auxiliary, layout, patches, basis, summands)
+        system = CoarseSystem(offline, summands.correctors, extension, options, progress)
         return system, Accuracy(system)
 
     if settings.layers:
@@ -70,6 +68,15 @@ def build(
         layers += (added := layers_to_gain(error, decay))
         accuracy.release()
         del system, accuracy
+
+
+def own_loads(
+    data: Data, discrete: DiscreteProblem, auxiliary: AuxiliarySpace, settings: Settings
+) -> Floats:
+    """The loads of the correctors that a problem's own solve will need."""
+    if discrete.problem.time and settings.has_target:  # such a run needs none
+        return np.empty((discrete.broken.size, 0))
+    return corrector_loads(data.shapes(), discrete.operator, auxiliary, settings)
 
 
 def _estimate(steady: Steady, problem: Problem) -> float:

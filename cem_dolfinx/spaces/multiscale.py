@@ -29,6 +29,7 @@ from cem_dolfinx.solvers import Options, one_thread
 from cem_dolfinx.spaces.advice import complaint
 from cem_dolfinx.spaces.base import Space
 from cem_dolfinx.spaces.construction import build
+from cem_dolfinx.spaces.updating import update
 from cem_dolfinx.storage import space_file
 
 
@@ -119,6 +120,24 @@ class MultiscaleSpace(Space):
                 None if offline.settings.is_stable else HarmonicExtension(offline.discrete, options)
             )
             system = CoarseSystem(offline, correctors, extension, options, progress)
+            space._adopt(problem, system, Accuracy(system))
+        return space
+
+    def updated(self, problem: Problem) -> "MultiscaleSpace":
+        """The space of a problem whose coefficients differ in places. This one stays valid.
+
+        Only the elements that differ, and the patches and coarse entries that they reach, are
+        computed again. The result is the space that these `settings` would give, to rounding:
+        the elements, layers and groups stay, and automatic modes are chosen anew.
+
+        Args:
+            problem: One with the same mesh, degree and Dirichlet nodes. It may be this space's own,
+                if a function in its coefficients has changed since.
+        """
+        PETSc.garbage_cleanup(self.problem.comm)
+        space = type(self).__new__(type(self))
+        with one_thread():
+            system = update(self._coarse, problem)
             space._adopt(problem, system, Accuracy(system))
         return space
 

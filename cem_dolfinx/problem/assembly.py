@@ -1,0 +1,131 @@
+"""Assembly on a broken space, which does not repeat what it has done for the same inputs."""
+
+from copy import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from dolfinx import fem, la
+from mpi4py import MPI
+
+from cem_dolfinx.parallel import Floats, Indices, total
+
+
+@dataclass(frozen=True, eq=False)
+class Assembled[T]:
+    """What a form has given, and copies of the constants and coefficients that it had then."""
+
+    result: T
+    inputs: list[Floats]
+
+
+class Assembler:
+    """Assembles forms into this rank's rows, and remembers the integrals over all cells.
+
+    Forms of one UFL signature differ only in the values of their constants and coefficients. So
+    only those subdomains are assembled again in which a cell has other values.
+
+    Args:
+        comm: The ranks.
+        labels: The subdomain of each owned cell.
+        owners: The rank of each subdomain.
+        starts: The first row of each subdomain of this rank, and then the number of rows.
+    """
+
+    def __init__(self, comm: MPI.Comm, labels: Indices, owners: Indices, starts: Indices) -> None:
+        self._comm, self._labels, self._is_owned = comm, labels, owners == comm.rank
+        self._starts, self._size = starts, int(starts[-1])
+        self._cell_pattern: tuple[la.MatrixCSR, Indices, Indices] | None = None
+        self._matrices: dict[str, Assembled[sp.csr_array]] = {}
+        self._inherited: dict[str, Assembled[sp.csr_array]] = {}
+        self._latest_vector: dict[bytes, Assembled[Floats]] = {}
+
+    def successor(self) -> "Assembler":
+        """One that starts from the results of this one, but hands on only its own."""
+        other = copy(self)
+        other._matrices, other._inherited = {}, dict(self._matrices)
+        return other
+
+    def matrix(self, form: fem.Form) -> sp.csr_array:
+        """Assemble a form. All integrals over cells share one pattern and one pair of indices."""
+        over_cells = fem.IntegralType.cell in form.integral_types
+        matrix, columns, rows = (
+            self._cell_pattern if over_cells and self._cell_pattern else self._pattern(form)
+        )
+        if over_cells:
+            self._cell_pattern = matrix, columns, rows
+            matrix.set_value(0.0)
+        fem.assemble_matrix(matrix, form)  # type: ignore[arg-type]
+        matrix.scatter_reverse()
+        entries = matrix.data[: len(columns)].copy(), columns, rows
+        return sp.csr_array(entries, shape=(self._size, self._size))
+
+    def cell_matrix(self, form: ufl.Form) -> sp.csr_array:
+        """The matrix of an integral over all cells. It may be shared, so do not write to it."""
+        signature, inputs = form.signature(), _inputs(form, len(self._labels))
+        known = self._inherited.pop(signature, None) or self._matrices.get(signature)
+        matrix = self._mended(known, form, inputs) if known else self.matrix(fem.form(form))
+        self._matrices[signature] = Assembled(matrix, inputs)
+        return matrix
+
+    def vector(self, form: fem.Form) -> Floats:
+        """Assemble a linear form, unless it is the latest integral over all cells once more."""
+        if (
+            form.integral_types != {fem.IntegralType.cell}
+            or form.ufcx_form.form_integral_ids[0] >= 0
+        ):
+            return self._vector(form)
+        signature = form.module.ffi.string(form.ufcx_form.signature)  # type: ignore[union-attr]
+        constants, coefficients = fem.pack_constants(form), fem.pack_coefficients(form)
+        inputs, known = [constants, *coefficients.values()], self._latest_vector.get(signature)
+        if known is None or total(self._comm, 1 - all(map(np.array_equal, known.inputs, inputs))):
+            known = Assembled(self._vector(form, constants, coefficients), inputs)
+            self._latest_vector = {signature: known}
+        return known.result.copy()
+
+    def _vector(self, form: fem.Form, *packed: Any) -> Floats:
+        vector = fem.assemble_vector(form, *packed)
+        vector.scatter_reverse(la.InsertMode.add)
+        return vector.array[: self._size].copy()
+
+    def _mended(
+        self, known: Assembled[sp.csr_array], form: ufl.Form, inputs: list[Floats]
+    ) -> sp.csr_array:
+        """A known matrix, with new blocks for the subdomains in which a cell has other inputs."""
+        differs = np.zeros(len(self._labels), bool)
+        for old, new in zip(known.inputs, inputs, strict=True):
+            differs |= (old != new).any(axis=1)
+        counts = np.bincount(self._labels[differs], minlength=len(self._is_owned))
+        if not (stale := total(self._comm, counts) > 0).any():
+            return known.result
+        if stale.all():
+            return self.matrix(fem.form(form))
+        cells = [(1, np.flatnonzero(stale[self._labels]).astype(np.int32))]
+        parts = [i.reconstruct(subdomain_id=1, subdomain_data=cells) for i in form.integrals()]
+        matrix = self.matrix(fem.form(ufl.Form(parts)))
+        is_kept = np.repeat(~stale[self._is_owned], np.diff(matrix.indptr[self._starts]))
+        np.copyto(matrix.data, known.result.data, where=is_kept)
+        return matrix
+
+    def _pattern(self, form: fem.Form) -> tuple[la.MatrixCSR, Indices, Indices]:
+        matrix = fem.create_matrix(form)
+        rows = matrix.indptr[: self._size + 1].astype(np.int32)
+        return matrix, matrix.indices[: rows[-1]].copy(), rows
+
+
+def is_over_all_cells(form: ufl.Form) -> bool:
+    """Whether a form has integrals over all cells, and no others."""
+    kinds = {(each.integral_type(), each.subdomain_id()) for each in form.integrals()}
+    return kinds == {("cell", "everywhere")}
+
+
+def _inputs(form: ufl.Form, cells: int) -> list[Floats]:
+    """What a form's signature leaves open: a row for a constant, a row a cell for a function."""
+    inputs = [np.array(constant.value).reshape(1, -1) for constant in form.constants()]
+    for function in form.coefficients():
+        dofmap = function.function_space.dofmap
+        values = function.x.array.reshape(-1, dofmap.bs).take(dofmap.list[:cells], axis=0)
+        inputs.append(values.reshape(cells, dofmap.bs * dofmap.list.shape[1]))
+    return inputs
