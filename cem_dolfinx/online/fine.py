@@ -1,12 +1,18 @@
 """The fine finite element system, which gives reference solutions."""
 
+from functools import cached_property
+
 from petsc4py import PETSc
 
-from cem_dolfinx.online.system import System
+from cem_dolfinx.online.multigrid import FactorCost, Multigrid
+from cem_dolfinx.online.system import Factorized, System
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.discrete import DiscreteProblem
 from cem_dolfinx.problem.operators import Operator, Term
 from cem_dolfinx.solvers import MUMPS, Options, Solver, multiply
+
+#: The options by which a user chooses the solver.
+NAMING = ("ksp_type", "pc_type", "pc_factor_mat_solver_type")
 
 
 class FineSystem(System):
@@ -33,5 +39,21 @@ class FineSystem(System):
             self._matrices[term] = self.broken.coupled(term.matrix)
         return multiply(self._matrices[term], coefficients)
 
-    def _factorize(self, operator: Operator) -> Solver:
-        return Solver(self.broken.coupled(operator.matrix), self.options.scope("fine", MUMPS))
+    def _factorize(self, operator: Operator) -> Factorized:
+        """MUMPS, or multigrid where that is much better and the user has named no solver."""
+        broken, options = self.broken, self.options.scope("fine", MUMPS)
+        is_named = any(key in options for key in NAMING)
+        if is_named or not self._cost.favours_multigrid(self.problem):
+            return Solver(broken.coupled(operator.matrix), options)
+
+        def apply(nodal: Floats) -> Floats:  # it must not hold the system, which holds it
+            return broken.gather.add(operator.apply(broken.read(nodal))) * ~broken.fixed_nodes
+
+        def assemble() -> PETSc.Mat:
+            return broken.coupled(operator.matrix)
+
+        return Multigrid(self.comm, assemble, apply, self.options, fits=self._cost.fits)
+
+    @cached_property
+    def _cost(self) -> FactorCost:
+        return FactorCost.of(self.problem)

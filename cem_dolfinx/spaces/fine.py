@@ -19,9 +19,10 @@ from cem_dolfinx.spaces.base import Space
 
 
 class FineSpace(Space):
-    """The fine finite element space, solved by MUMPS: the reference for a multiscale solution.
+    """The fine finite element space: the reference for a multiscale solution.
 
-    Its time steps always treat convection implicitly, and split a reaction with η = f(uⁿ).
+    MUMPS solves it or, where that would be much slower or would not fit, tuned multigrid. Its time
+    steps always treat convection implicitly, and split a reaction with η = f(uⁿ).
 
     Args:
         problem: The problem.

@@ -1,0 +1,155 @@
+"""Tuned algebraic multigrid for the fine system, where a factorisation is too slow or too large."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from cem_dolfinx.errors import SolveError
+from cem_dolfinx.memory import available_memory
+from cem_dolfinx.parallel import Floats, total
+from cem_dolfinx.problem.problem import Problem
+from cem_dolfinx.solvers import MUMPS, Options, Solver
+
+_GAMG = {
+    "ksp_type": "gmres",
+    "ksp_gmres_restart": 100,
+    "ksp_max_it": 200,
+    "ksp_rtol": 1e-6,
+    "pc_type": "gamg",
+}
+#: What is tried, in turn. Without a threshold, aggregates straddle channels and GAMG stalls. The
+#: second is dearer, and copes with more convection.
+TUNINGS = (
+    _GAMG | {"pc_gamg_threshold": 0.05},
+    _GAMG
+    | {
+        "pc_gamg_threshold": 0.02,
+        "pc_gamg_aggressive_coarsening": 0,
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_pc_type": "sor",
+    },
+)
+#: A solve ends when the estimate of its relative energy error is below this.
+ACCURATE = 1e-9
+#: One whose corrections stop falling above this has failed.
+ACCEPTABLE = 1e-6
+#: One steady solve goes to multigrid above this `FactorCost.work`, which a cube of 47³ nodes has.
+SLOW = 1e5
+#: Factors fit if they take less than this share of the memory.
+ROOM = 0.5
+
+
+@dataclass(frozen=True)
+class FactorCost:
+    """What nested dissection takes on a block of a × b × c nodes, with a ≥ b ≥ c.
+
+    Attributes:
+        work: b c², to which its operations for each node are proportional.
+        fits: Whether its factors, of about 22 c (1 + log₂(b/c)) numbers a node, fit in memory.
+    """
+
+    work: float
+    fits: bool
+
+    @staticmethod
+    def of(problem: Problem) -> "FactorCost":
+        """That of the block with a problem's nodes, and the proportions of its mesh in cells."""
+        grid, domain, comm = problem.grid, problem.domain, problem.comm
+        sides = (domain.upper - domain.lower) / total(comm, domain.spans.sum(axis=0))
+        sides *= (grid.nodes.size_global / sides.prod()) ** (1 / grid.dim)
+        c, b, _ = np.sort(np.append(sides, 1.0)[:3].clip(min=1))
+        needed = 8 * 22 * c * (1 + np.log2(b / c)) * grid.nodes.size_global / comm.size
+        return FactorCost(float(b * c**2), bool(needed < ROOM * available_memory(comm)))
+
+    def favours_multigrid(self, problem: Problem) -> bool:
+        """Whether to iterate. A factorisation that fits pays for itself over many solves."""
+        is_once = problem.time is None and problem.reaction is None
+        return not self.fits or (is_once and self.work > SLOW)
+
+
+class Multigrid:
+    """GMRES with GAMG, refined until it is right in energy. If it fails, MUMPS takes over.
+
+    At high contrast a small residual does not mean a small error. So each pass solves anew for
+    the residual, and the energies of successive corrections say what is left.
+
+    Args:
+        comm: The ranks.
+        assemble: Makes the matrix.
+        apply: Its product with a vector, free of the rounding in its rows.
+        options: Those of the fine solver.
+        fits: Whether a factorisation fits in memory.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        assemble: Callable[[], PETSc.Mat],
+        apply: Callable[[Floats], Floats],
+        options: Options,
+        *,
+        fits: bool,
+    ) -> None:
+        self._comm, self._assemble, self._apply, self._options = comm, assemble, apply, options
+        self._untried = [*TUNINGS, *[MUMPS] * fits]
+        self._solver: Solver | None = None
+
+    def solve(self, loads: Floats) -> Floats:
+        """Solve for a vector, or for the columns of a matrix."""
+        while True:
+            try:
+                return self._with_the_first(loads)
+            except SolveError as error:
+                if len(self._untried) == 1:
+                    raise SolveError(
+                        f"{error}. Neither multigrid nor, where it fits in memory, MUMPS has "
+                        "solved the fine system. Use more ranks, or a multiscale space."
+                    ) from None
+                self.destroy()
+                del self._untried[0]
+
+    def destroy(self) -> None:
+        """Free the solver."""
+        if self._solver is not None:
+            self._solver.destroy()
+        self._solver = None
+
+    def _with_the_first(self, loads: Floats) -> Floats:
+        if self._solver is None:
+            self._solver = Solver(self._assemble(), self._options.scope("fine", self._untried[0]))
+        if self._untried[0] is MUMPS:
+            return self._solver.solve(loads)
+        columns = [self._refined(self._solver, load) for load in np.atleast_2d(loads.T)]
+        return np.array(columns).T.reshape(loads.shape)
+
+    def _refined(self, solver: Solver, load: Floats) -> Floats:
+        comm = self._comm
+        solution, residual, energies = np.zeros_like(load), load, []
+        while True:
+            correction = solver.solve(residual)
+            energies.append(float(np.sqrt(abs(total(comm, correction @ residual)))))
+            solution = solution + correction
+            residual = load - self._apply(solution)
+            if _has_ended(energies):
+                break
+        # A preconditioner that blows up makes the corrections tiny, and leaves the residual.
+        vector = solver.matrix.getDiagonal()
+        diagonal = np.abs(vector.array_r)
+        vector.destroy()
+        left, size = total(comm, [residual @ (residual / diagonal), solution**2 @ diagonal])
+        if not left <= ACCURATE**2 * size:
+            raise SolveError("Multigrid has broken down")
+        return solution
+
+
+def _has_ended(energies: list[float]) -> bool:
+    """Whether corrections with these energies have left little enough. Raise if they stall."""
+    if not energies[-1] or len(energies) == 1:
+        return not energies[-1]
+    size, rate = energies[-1] / energies[0], energies[-1] / energies[-2]
+    if not (rate <= 0.5 or size <= ACCEPTABLE):
+        raise SolveError(f"Multigrid stalls at a relative energy error of {size:.1g}")
+    return rate > 0.5 or size * rate <= ACCURATE
