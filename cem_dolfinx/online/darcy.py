@@ -20,7 +20,7 @@ from mpi4py import MPI
 
 from cem_dolfinx.online.faces import Faces
 from cem_dolfinx.online.state import State
-from cem_dolfinx.parallel import Floats, total
+from cem_dolfinx.parallel import Floats, Mask, total
 from cem_dolfinx.problem.datum import Datum, evaluated, terms_of
 from cem_dolfinx.problem.discrete import DiscreteProblem
 from cem_dolfinx.problem.flow import CellAmounts, DarcyVelocity
@@ -188,7 +188,7 @@ def _inner_outflows(discrete: DiscreteProblem, outflows: Floats) -> Floats:
     return (inner / grid.shared_sum(nodes.ravel()).clip(min=1))[nodes].sum(axis=1)
 
 
-def _ground(discrete: DiscreteProblem, is_open: Any) -> Floats:
+def _ground(discrete: DiscreteProblem, is_open: Mask) -> Floats:
     """1 on one cell of each piece that has no open cell, which makes the matrix regular."""
     domain, pieces = discrete.grid.domain, discrete.grid.domain.pieces
     labels = pieces.labels[: domain.owned_cells]

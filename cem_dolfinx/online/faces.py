@@ -62,13 +62,14 @@ class Faces:
         values = values - values[:, :1]
         centres = basix.geometry(cell)[basix.topology(cell)[dim - 1]].mean(axis=1)
         areas = basix.cell.facet_outward_normals(cell) * _stretches(cell) * self._facet_volume
+        element = grid.space.element.basix_element
         fluxes, resistances = np.empty((2, *self._dofs.shape))
         for face, (centre, area) in enumerate(zip(centres, areas, strict=True)):
             shape, *slopes = geometry_functions(grid.mesh, centre[None], 1)[:, 0]
             jacobians = np.einsum("jn,cni->cij", slopes, corners)
             inverses = np.linalg.inv(jacobians)
             normals = np.abs(np.linalg.det(jacobians))[:, None] * (area @ inverses)  # ν |face|
-            basis = grid.space.element.basix_element.tabulate(1, centre[None])[1:, 0, :, 0]
+            basis = np.asarray(element.tabulate(1, centre[None]))[1:, 0, :, 0]
             gradients = np.einsum("cj,cji->ci", values @ basis.T, inverses)
             conducted = np.einsum("cij,cj->ci", tensors, normals)
             fluxes[:, face] = -np.vecdot(conducted, gradients)
@@ -109,8 +110,9 @@ class Faces:
         The reference cell gives its size. Its sign shows in ∫ (∇·ψ) n, with the number n of a cell.
         """
         cell, element = self._grid.mesh.basix_cell(), self.space.element.basix_element
-        slopes = element.tabulate(1, basix.geometry(cell).mean(axis=0, keepdims=True))[1:, 0]
-        sizes = np.abs(np.einsum("iji->j", np.asarray(slopes))) * basix.cell.volume(cell)
+        middle = basix.geometry(cell).mean(axis=0, keepdims=True)
+        slopes = np.asarray(element.tabulate(1, middle))[1:, 0]
+        sizes = np.abs(np.einsum("iji->j", slopes)) * basix.cell.volume(cell)
         numbers = self._grid.cell_function(self._numbers + 1.0)
         jumps = self._assembled(ufl.div(ufl.TestFunction(self.space)) * numbers * ufl.dx)
         return sizes * np.sign(jumps) * self._signs

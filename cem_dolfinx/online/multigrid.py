@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -94,7 +95,7 @@ class Multigrid:
         fits: bool,
     ) -> None:
         self._comm, self._assemble, self._apply, self._options = comm, assemble, apply, options
-        self._untried = [*TUNINGS, *[MUMPS] * fits]
+        self._untried: list[dict[str, Any]] = [*TUNINGS, *[MUMPS] * fits]
         self._solver: Solver | None = None
 
     def solve(self, loads: Floats) -> Floats:

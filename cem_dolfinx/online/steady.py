@@ -1,6 +1,6 @@
 """Steady solves, for one load or many."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 import numpy as np
@@ -36,7 +36,16 @@ class Steady:
 
     def solve(self, load: Load, tolerance: float | None = None) -> Outcome:
         """Solve (7): find c with Ψᵀ(f + q − 𝒜(z + Ψc)) = 0, where z is the corrected lifting."""
-        particular = self._particular([load])
+        return self._outcome(self._data(load), tolerance)
+
+    def solution_for(self, load: Load, tolerance: float | None) -> Solution:
+        """That of `solve`, which knows its load and the bounds that this sets."""
+        data = self._data(load)
+        limits = partial(bounds, self._discrete, data, np.zeros(1), Range())
+        return self.solution(*self._outcome(data, tolerance), loads=[load], limits=limits)
+
+    def _outcome(self, data: Data, tolerance: float | None) -> Outcome:
+        particular = self._particular([data])
         if self._reacts:
             return Newton(self._solve, particular, tolerance).solve()
         equation = Equation(self._discrete.operator, particular, np.ones(1))
@@ -47,7 +56,7 @@ class Steady:
         """The solutions for several loads, from one pass over the patches."""
         if self._reacts or self._system.problem.time is not None or not loads:
             raise InputError("solve_many: needs some loads, and a steady problem without reaction")
-        operator, particular = self._discrete.operator, self._particular(loads)
+        operator, particular = self._discrete.operator, self._particular(map(self._data, loads))
         state = Equation(operator, particular, np.eye(len(loads))).solve()
         if tolerance is not None and self._accuracy is not None:
             equations = (Equation(operator, particular, weights) for weights in state.weights)
@@ -61,12 +70,13 @@ class Steady:
         achieved: float | None = None,
         iterations: int = 0,
         loads: Sequence[Load] = (),
+        limits: Callable[[], Range] = lambda: UNBOUNDED,
     ) -> Solution:
         """A state as a solution that can estimate its error. Its weights are those of the loads."""
         if self._system.broken.largest(state.coefficients) == np.inf:
             raise SolveError("The solution is not finite: the system is singular. Use fewer modes.")
         remainder = partial(self.remainder, state) if self._accuracy else None
-        origin = Origin(loads, self._system.options, partial(self._bounds, loads, state.weights))
+        origin = Origin(loads, self._system.options, limits)
         return Solution(
             state, origin, remainder=remainder, achieved=achieved, iterations=iterations
         )
@@ -94,11 +104,8 @@ class Steady:
             operator += shift(discrete, state.fine) * discrete.mass
         return self._accuracy.estimate(operator, self.residual(state), state.fine)
 
-    def _bounds(self, loads: Sequence[Load], weights: Floats) -> Range:
-        """Those of the solution for one load. A combination has none."""
-        if len(loads) != 1 or weights[0] != 1 or self._is_anchored:
-            return UNBOUNDED
-        return bounds(self._discrete, Data(self._discrete, loads[0]), np.zeros(1), Range())
+    def _data(self, load: Load) -> Data:
+        return Data(self._discrete, load, None, self._system.extension)
 
     def _centred(self, state: State) -> State:
         """The solutions of a closed flow with mean zero; any other as it is."""
@@ -109,11 +116,9 @@ class Steady:
         levels = [means(discrete.broken, discrete.anchored, volumes, u) for u in columns]
         return state.plus(-np.array(levels).T.reshape(state.fine.shape))
 
-    def _particular(self, loads: Sequence[Load]) -> Particular:
+    def _particular(self, data: Iterable[Data]) -> Particular:
         system = self._system
-        shapes = Shapes.stack(
-            Data(self._discrete, load, None, system.extension).shapes() for load in loads
-        )
+        shapes = Shapes.stack(each.shapes() for each in data)
         return Particular(system, system.corrected(shapes, self._discrete.operator))
 
     def _solve(self, equation: Equation, tolerance: float | None) -> Outcome:

@@ -25,9 +25,10 @@ def bounds(discrete: DiscreteProblem, data: Data, times: Floats, initial: Range)
     It holds the initial values, the Dirichlet ones, those that wells inject, the q/b that a natural
     condition draws u to, and 0 if u decays. A source opens it in the direction of its sign.
     """
-    problem, targets = discrete.problem, _Targets(discrete)
-    if problem.reaction is not None:
+    problem = discrete.problem
+    if problem.reaction is not None or total(discrete.comm, discrete.anchored.sum()):
         return UNBOUNDED
+    targets = _Targets(discrete)
     slots: dict[Slot, Range] = defaultdict(lambda: ZERO)
     for datum, vector, weights in data.terms_at(times):
         if vector is not None:

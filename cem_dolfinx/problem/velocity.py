@@ -57,9 +57,9 @@ class Velocity:
 
     def samples(self) -> tuple[Floats, Floats]:
         """β at the Gauss points, as ``[local cell, point, axis]``, and their shares of a cell."""
-        points, weights = basix.make_quadrature(self._grid.mesh.basix_cell(), 2)
+        points, weights = map(np.asarray, basix.make_quadrature(self._grid.mesh.basix_cell(), 2))
         beta = ufl.as_vector([field.expression for field in self._fields])
-        return self._grid.sampled(beta, np.asarray(points)), weights / np.sum(weights)
+        return self._grid.sampled(beta, points), weights / weights.sum()
 
     @cached_property
     def directions(self) -> Floats:

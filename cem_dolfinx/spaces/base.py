@@ -100,8 +100,7 @@ class Space:
             return deque(self.steps(time, **given, tolerance=tolerance, estimate=estimate), 1)[0]
         with one_thread():
             load = self._load(source, values, lifting, wells)
-            outcome = self._steady.solve(load, self._goal(tolerance))
-            solution = self._steady.solution(*outcome, loads=[load])
+            solution = self._steady.solution_for(load, self._goal(tolerance))
             if estimate:
                 self.vet(solution)
         return solution
