@@ -78,7 +78,8 @@ class Assembler:
         ):
             return self._vector(form)
         signature = form.module.ffi.string(form.ufcx_form.signature)  # type: ignore[union-attr]
-        constants, coefficients = fem.pack_constants(form), fem.pack_coefficients(form)
+        constants: Any = fem.pack_constants(form)
+        coefficients: Any = fem.pack_coefficients(form)
         inputs, known = [constants, *coefficients.values()], self._latest_vector.get(signature)
         if known is None or total(self._comm, 1 - all(map(np.array_equal, known.inputs, inputs))):
             known = Assembled(self._vector(form, constants, coefficients), inputs)

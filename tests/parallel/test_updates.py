@@ -4,11 +4,13 @@ import gc
 import tracemalloc
 import weakref
 from collections import Counter
+from contextlib import suppress
 
 import numpy as np
 import pytest
 from dolfinx import fem
 from models import POINTS, channels, cylinder, fixed, mixed, stable
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import cem_dolfinx as cem
@@ -212,18 +214,21 @@ def test_200_updates_neither_drift_nor_leak(comm, monkeypatch):
     first = weakref.ref(space._offline)
 
     def held():
-        """NumPy's bytes, the PETSc objects, and the least free handle of a communicator."""
+        """NumPy's bytes, the PETSc objects, and the communicators that are left."""
         gc.collect()
         PETSc.garbage_cleanup(space.problem.comm)
         arrays = tracemalloc.DomainFilter(True, np.lib.tracemalloc_domain)
         traces = tracemalloc.take_snapshot().filter_traces([arrays]).traces
         objects = sum(isinstance(each, PETSc.Object) for each in gc.get_objects())
-        spare = [comm.Dup() for _ in range(200)]
-        handle = max(each.py2f() & 0xFFFF for each in spare)
+        spare = []
+        with suppress(MPI.Exception):  # MPICH has 2,048
+            while len(spare) < 3000:
+                spare.append(MPI.COMM_SELF.Dup())
         for each in spare:
             each.Free()
-        return sum(trace.size for trace in traces), objects, handle
+        return comm.allreduce(np.array([sum(trace.size for trace in traces), objects, len(spare)]))
 
+    held()  # the first sum over the ranks takes a communicator
     marks = []
     for step in range(200):
         if step == 180:
