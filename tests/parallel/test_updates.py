@@ -228,11 +228,11 @@ def test_200_updates_neither_drift_nor_leak(comm, monkeypatch):
             each.Free()
         return comm.allreduce(np.array([sum(trace.size for trace in traces), objects, len(spare)]))
 
-    held()  # the first sum over the ranks takes a communicator
     marks = []
     for step in range(200):
         if step == 180:
             tracemalloc.start()
+            held()  # its first sum over the ranks takes a communicator
         medium[*rng.integers(16, size=2)] = 10 ** rng.uniform(-3, 3)
         space = space.updated(cem.Problem(domain, diffusion=medium, source=1, boundary=walls))
         if step % 10 == 9:
