@@ -149,18 +149,13 @@ class Transient:
         if self._responses is None or not known:
             self._responses = None  # free them before the next ones grow
             rungs = 30 if self._accuracy else KEPT_SOLVERS  # a direct solver factorises for each
+            solve = self._accuracy.respond if self._accuracy else partial(_exact, self._system)
             self._responses = Responses(
-                discrete, excitation, tolerance, self._progress, self._solve, rungs
+                discrete, excitation, tolerance, self._progress, solve, rungs
             )
         if (found := self._responses.run(known or excitation, tolerance)) is None:
             self._responses = None
         return found
-
-    def _solve(self, operator: Operator, load: Floats, gain: float) -> tuple[Floats, int]:
-        if self._accuracy is not None:
-            return self._accuracy.respond(operator, load, gain)
-        system = self._system
-        return system.prolong(system.solver(operator).solve(system.restrict(load))), 0
 
     def _shadow_states(self, run: Run) -> Iterator[State]:
         assert self._accuracy is not None
@@ -244,3 +239,8 @@ class Transient:
         residual -= mass @ system.prolong(system.solver(mass).solve(system.restrict(residual)))
         shifted = operator + mass / max(instant.time, instant.span)
         return self._accuracy.estimate(shifted, residual, state.fine, instant.past())
+
+
+def _exact(system: System, operator: Operator, load: Floats, gain: float) -> tuple[Floats, int]:
+    """A response from the fine space's own solver, which takes no iterations."""
+    return system.prolong(system.solver(operator).solve(system.restrict(load))), 0
