@@ -1,38 +1,24 @@
 """Run the benchmarks side by side, and print their ratios as Markdown tables."""
 
 import argparse
-import json
-import subprocess
-import sys
 from collections.abc import Iterator
-from functools import cache
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from benchmarks.running import beside, fine_jobs, job, medians, share
 from cem_dolfinx.study import charts
 
 type Rows = Iterator[tuple[Any, ...]]
 
 STABLE = {"localization": "stable"}
 PICTURES = Path("results/benchmarks")
+_BESIDE = "space", "energy error", "fine solver", "offline / fine", "ratio", "memory", "ratio"
 
 
-@cache
-def _job(name: str, ranks: int, arguments: str, attempt: int) -> Any:
-    command = ["mpirun", "-n", str(ranks), sys.executable, "-m", "mpi4py", "-m", "benchmarks.jobs"]
-    output = subprocess.run([*command, name, arguments], stdout=subprocess.PIPE, check=True).stdout
-    return json.loads(output.splitlines()[-1])
-
-
-def job(name: str, /, ranks: int = 1, attempt: int = 0, **arguments: Any) -> Any:
-    """The figures of a job, which runs once for each attempt."""
-    return _job(name, ranks, json.dumps(arguments, sort_keys=True), attempt)
-
-
-def share(ours: float, theirs: float, unit: str = "s") -> tuple[str, str]:
-    """Two figures, and their ratio."""
-    ratio = f"{ours / theirs:.2f}" if ours > theirs / 10 else f"1/{theirs / ours:.0f}"
-    return f"{ours:.3g} {unit} / {theirs:.3g} {unit}", ratio
+def _beside_both(name: str, ours: Any, mumps: Any, gamg: Any) -> Rows:
+    for solver, fine in (("MUMPS", mumps), ("tuned GAMG", gamg)):
+        yield name, f"{ours['error']:.1e}", solver, *beside(ours, fine), *beside(ours, fine, "gb")
 
 
 class Tables:
@@ -43,29 +29,27 @@ class Tables:
         self._main = self._square(800, 25)
 
     def speed(self) -> Rows:
-        """The main case: 800 × 800 cells, 25 × 25 elements, 2 stable layers."""
+        """The main case, 800² cells, from the problem to the first solution."""
         cells = self._main["cells"]
-        fine, gamg = job("fine", cells=cells), job("gamg", cells=cells)
-        ours = job("offline", **self._main, extras="estimate error usual queries")
-        # A shared machine's speed drifts, so these take turns and each counts at its best.
-        turns = [
-            [
-                job("fine", attempt=attempt, cells=cells)["seconds"],
-                *(job("offline", ranks, attempt, **self._main)["seconds"] for ranks in (1, 2)),
-            ]
-            for attempt in range(2)
-        ]
-        mumps, one, two = map(min, zip(*turns, strict=True))
+        automatic = partial(job, "offline", cells=cells, extras="error")
+        given = partial(job, "offline", **self._main)
+        mumps, gamg, auto, one, two = medians(
+            *fine_jobs("channels", cells=cells), automatic, given, partial(given, ranks=2)
+        )
+        fine, ours = job("fine", cells=cells), given(extras="estimate error usual queries")
         yield "measure", "figures", "ratio"
-        yield "energy error", f"{ours['error']:.1e}", ""
-        yield "offline / fine MUMPS solve", *share(one, mumps)
-        name = f"offline / fine GMRES with GAMG ({gamg['iterations']} iterations)"
-        yield name, *share(one, gamg["seconds"])
+        yield "automatic settings: energy error", f"{auto['error']:.1e}", ""
+        yield "offline / fine MUMPS solve", *beside(auto, mumps)
+        yield "offline / fine solve with tuned GAMG", *beside(auto, gamg)
+        yield "peak memory / fine MUMPS", *beside(auto, mumps, "gb")
+        yield "peak memory / tuned GAMG", *beside(auto, gamg, "gb")
+        yield "2 stable layers, no estimate: energy error", f"{ours['error']:.1e}", ""
+        yield "offline / fine MUMPS solve", *beside(one, mumps)
+        yield "offline / fine solve with tuned GAMG", *beside(one, gamg)
         yield "offline / one LU a patch", *share(ours["seconds"], ours["usual"])
-        yield "offline, 2 ranks / 1 rank", *share(two, one)
+        yield "offline, 2 ranks / 1 rank", *beside(two, one)
         yield "error estimate / offline", *share(ours["estimating"], ours["seconds"])
-        yield "peak memory / fine MUMPS", *share(ours["gb"], fine["gb"], "GB")
-        yield "the same with the error estimate", *share(ours["gb_estimating"], fine["gb"], "GB")
+        yield "peak memory / fine MUMPS", *beside(one, mumps, "gb")
         name = "one of 1,000 sources at 10 probes / back-substitution"
         yield name, *share(1e3 * ours["query"], 1e3 * fine["back"], "ms")
         whole = ours["query"] + ours["shapes"] / ours["sources"]
@@ -73,6 +57,23 @@ class Tables:
             "the same, with the solve of their 50 shapes",
             *share(1e3 * whole, 1e3 * fine["back"], "ms"),
         )
+
+    def updates(self) -> Rows:
+        """The main case with an inclusion in one element: `updated` and a solve."""
+        yield "layers, group", "largest error", "seconds / tuned GAMG", "ratio", "/ MUMPS", "ratio"
+        for settings in ({}, {"patch_group": 2}):
+            ours = job("updates", cells=self._main["cells"], **settings)
+            name = "{layers}, {patch_group}".format(**ours["settings"])
+            costs = *share(ours["seconds"], ours["gamg"]), *share(ours["seconds"], ours["mumps"])
+            yield name + " (automatic)" * (not settings), f"{ours['error']:.1e}", *costs
+
+    def direct(self) -> Rows:
+        """Our direct solvers beside MUMPS, from the blocks to the solutions of a sample."""
+        cube = {"cells": 64 // self._shrink, "coarse": [8 // self._shrink] * 3, "layers": 1}
+        yield "case", "problems", "MUMPS / ours", "ratio", "relative difference"
+        for dim, case in ((2, self._main), (3, cube | {"modes": 4} | STABLE)):
+            for name, (ours, mumps, gap) in job("direct_solvers", dim=dim, **case).items():
+                yield f"{dim}-D", name, *share(mumps, ours), f"{gap:.0e}"
 
     def steps(self) -> Rows:
         """2,000 sdirk2 steps of the main case with 10 probes and a flux, beside fine steps."""
@@ -125,10 +126,18 @@ class Tables:
 
     def scale(self) -> Rows:
         """Ten times the cells, in elements of the same size."""
-        small, large = (job("offline", **self._square(*size)) for size in ((500, 16), (1600, 50)))
+        cases = [self._square(*size) for size in ((500, 16), (1600, 50))]
         yield "measure", "1,600² / 500² cells", "ratio"
-        yield "offline", *share(large["seconds"], small["seconds"])
-        yield "peak memory", *share(large["gb"], small["gb"], "GB")
+        small, large = (
+            [partial(job, "offline", **case), *fine_jobs("channels", cells=case["cells"])]
+            for case in cases
+        )
+        figures = medians(*small, *large)
+        for index, name in enumerate(("offline", "fine MUMPS", "tuned GAMG")):
+            first, second = figures[index :: len(small)]
+            if second:
+                yield name, *beside(second, first)
+                yield "its peak memory", *beside(second, first, "gb")
 
     def ranks(self) -> Rows:
         """The largest rank's part of the main case."""
@@ -138,26 +147,16 @@ class Tables:
             yield ranks, f"{ours['gb']:.2f}", f"{ours['share']:.2f}"
 
     def cube(self) -> Rows:
-        """64³ cells, 8³ elements."""
+        """64³ cells, from the problem to the first solution."""
         cells = 64 // self._shrink
-        fine = job("fine", cells=cells, dim=3)
-        yield (
-            "modes, layers, group",
-            "energy error",
-            "offline / fine MUMPS",
-            "ratio",
-            "memory",
-            "ratio",
-        )
-        for settings in ({"modes": 4, "layers": 1} | STABLE,):
-            ours = job(
-                "offline", cells=cells, dim=3, coarse=[cells // 8] * 3, extras="error", **settings
-            )
-            name = ", ".join(
-                str(ours["settings"][key]) for key in ("modes", "layers", "patch_group")
-            )
-            costs = *share(ours["seconds"], fine["seconds"]), *share(ours["gb"], fine["gb"], "GB")
-            yield name, f"{ours['error']:.1e}", *costs
+        given = {"coarse": [cells // 8] * 3, "modes": 4, "layers": 1} | STABLE
+        spaces = {"automatic": {}, "8³ elements, 4 modes, 1 stable layer": given}
+        offline = partial(job, "offline", cells=cells, dim=3, extras="error")
+        jobs = (partial(offline, **settings) for settings in spaces.values())
+        mumps, gamg, *figures = medians(*fine_jobs("channels", cells=cells, dim=3), *jobs)
+        yield _BESIDE
+        for name, ours in zip(spaces, figures, strict=True):
+            yield from _beside_both(name, ours, mumps, gamg)
 
     def paper(self) -> Rows:
         """The paper's largest row on 2 ranks: H = 1/40, 9 layers, evolving correctors."""
@@ -169,22 +168,13 @@ class Tables:
 
     def block(self) -> Rows:
         """The layers of SPE10 that --block names, on 2 ranks, with every choice automatic."""
-        yield (
-            "elements, layers",
-            "energy error",
-            "seconds",
-            "GB a rank",
-            "fine MUMPS (s)",
-            "GB with it",
-        )
+        yield _BESIDE
         if self._block:
-            ours = job("block", ranks=2, path=str(self._block))
-            figures = (f"{ours[key]:.3g}" for key in ("seconds", "gb", "reference", "gb_all"))
-            yield (
-                f"{ours['settings']['coarse']}, {ours['settings']['layers']}",
-                f"{ours['error']:.1e}",
-                *figures,
-            )
+            path = str(self._block)
+            ours = partial(job, "block", 2, path=path)
+            mumps, gamg, auto = medians(*fine_jobs("spe10", 2, path=path), ours)
+            name = "{coarse} elements, {layers} layers".format(**auto["settings"])
+            yield from _beside_both(name, auto, mumps, gamg)
 
     def trust(self) -> Rows:
         """Automatic choices, and the estimate over the true error with them and with poor ones."""
@@ -212,12 +202,10 @@ class Tables:
 
     def tolerance(self) -> Rows:
         """Iterations, seconds and true energy error for a tolerance of 1e-5."""
-        yield "case", "automatic", "GMRES with GAMG", "MUMPS (s)"
+        yield "case", "automatic", "GMRES with tuned GAMG", "MUMPS (s)"
         for name, ours in self._trusted():
             runs = (ours[key] for key in ("auto", "gamg"))
-            cells = (
-                f"{n}, {s:.2g} s, " + ("failed" if e is None else f"{e:.0e}") for n, s, e in runs
-            )
+            cells = ("{}, {:.2g} s, {:.0e}".format(*run) if run else "fails" for run in runs)
             yield name, *cells, f"{ours['mumps']:.2g}"
 
     def supg(self) -> Rows:

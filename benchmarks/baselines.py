@@ -14,12 +14,23 @@ from cem_dolfinx.offline.cover import Cover
 from cem_dolfinx.offline.parabolic import bordered
 from cem_dolfinx.problem.fields import as_field
 from cem_dolfinx.problem.forms import Forms
-from cem_dolfinx.solvers import MUMPS
+from cem_dolfinx.solvers import MUMPS, Options
 
-GAMG = {"ksp_type": "gmres", "pc_type": "gamg", "ksp_rtol": 1e-10, "ksp_max_it": 1000}
+_GAMG = {"ksp_type": "gmres", "pc_type": "gamg", "ksp_rtol": 1e-8, "ksp_max_it": 150}
+#: GAMG as one who has read its manual would run it. The better of these counts on each problem.
+TUNINGS = (
+    _GAMG | {"pc_gamg_threshold": 0.05},
+    _GAMG
+    | {
+        "pc_gamg_threshold": 0.02,
+        "pc_gamg_aggressive_coarsening": 0,
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_pc_type": "sor",
+    },
+)
 
 
-def linear_problem(problem: cem.Problem, options: dict[str, Any]) -> LinearProblem:
+def linear_problem(problem: cem.Problem) -> LinearProblem:
     """A problem with Dirichlet and closed boundaries as DOLFINx users state it, ready to solve."""
     grid, forms = problem.grid, Forms(problem, problem.function_space)
     g = fem.Function(problem.function_space)
@@ -32,7 +43,6 @@ def linear_problem(problem: cem.Problem, options: dict[str, Any]) -> LinearProbl
         forms.source(as_field(grid, "f", problem.load.source or 0.0).expression),
         bcs=[fem.dirichletbc(g, fixed)],
         petsc_options_prefix="baseline_",
-        petsc_options=options,
     )
 
 
@@ -40,11 +50,23 @@ def solve(problem: cem.Problem, options: dict[str, Any] = MUMPS) -> tuple[Linear
     """Assemble, set up the solver and solve. Return the solved problem and the seconds."""
 
     def work() -> LinearProblem:
-        linear = linear_problem(problem, options)
-        linear.solve()
+        linear = linear_problem(problem)
+        with Options("baseline_", options).applied():  # and gone before the next solve
+            linear.solver.setFromOptions()
+            linear.solve()
         return linear
 
     return timed(work)
+
+
+def best_tuning(problem: cem.Problem) -> int | None:
+    """Which of the `TUNINGS` converges fastest, if any does."""
+    seconds = {}
+    for index, options in enumerate(TUNINGS):
+        linear, taken = solve(problem, options)
+        if linear.solver.getConvergedReason() > 0:
+            seconds[index] = taken
+    return min(seconds, key=seconds.__getitem__, default=None)
 
 
 def repeat_costs(problem: cem.Problem, linear: LinearProblem) -> tuple[float, float]:

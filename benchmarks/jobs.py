@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 import cem_dolfinx as cem
-from benchmarks import baselines, problems
-from benchmarks.clock import peak_gb, timed
+from benchmarks import baselines, direct, problems
+from benchmarks.clock import in_turns, peak_gb, timed
 from benchmarks.problems import COMM, G
-from cem_dolfinx.solvers import one_thread
+from cem_dolfinx.solvers import MUMPS, one_thread
 
 type Figures = dict[str, Any]
 
@@ -42,21 +42,29 @@ def fine(cells: int, dim: int = 2) -> Figures:
     )
 
 
-def gamg(cells: int) -> Figures:
-    """DOLFINx with GMRES and GAMG."""
-    compile_forms(2)
-    linear, seconds = baselines.solve(problems.channels(cells), baselines.GAMG)
-    return {"seconds": seconds, "iterations": linear.solver.getIterationNumber()}
+def tuning(builder: str, given: Figures) -> int | None:
+    """The best tuning of GAMG for a problem, if any converges."""
+    problem = getattr(problems, builder)(**given)
+    baselines.linear_problem(problem)  # compiles the forms
+    return baselines.best_tuning(problem)
+
+
+def baseline(builder: str, given: Figures, tuned: int | None = None) -> Figures:
+    """DOLFINx with MUMPS, or with GMRES and GAMG in one of its tunings."""
+    problem = getattr(problems, builder)(**given)
+    baselines.linear_problem(problem)
+    linear, seconds = baselines.solve(problem, MUMPS if tuned is None else baselines.TUNINGS[tuned])
+    return {"seconds": seconds, "gb": peak_gb(), "iterations": linear.solver.getIterationNumber()}
 
 
 def offline(cells: int, dim: int = 2, extras: str = "", **settings: Any) -> Figures:
-    """The offline stage, assembly included, and then the extras that are named."""
+    """All from the problem to the first solution, and then the extras that are named."""
     compile_forms(dim)
     problem = problems.channels(cells, dim)
     space, seconds = timed(lambda: cem.MultiscaleSpace(problem, **settings))
     solution, online = timed(lambda: space.solve(estimate=False))
     cover = space._offline.cover
-    figures = {"seconds": seconds, "online": online, "gb": peak_gb(), "settings": space.settings}
+    figures = {"seconds": seconds + online, "gb": peak_gb(), "settings": space.settings}
     figures["share"] = max(np.bincount(cover.owners)) / len(cover.groups)
     if "estimate" in extras:
         figures["estimate"], figures["estimating"] = timed(lambda: solution.error_estimate)
@@ -68,6 +76,35 @@ def offline(cells: int, dim: int = 2, extras: str = "", **settings: Any) -> Figu
     if "queries" in extras:
         figures |= _queries(space)
     return figures
+
+
+def updates(cells: int, **settings: Any) -> Figures:
+    """An inclusion in one element, five times at random: an update beside fine solves, in turns."""
+    compile_forms(2)
+    problem, rng = problems.channels(cells), np.random.default_rng(0)
+    space, tuned = cem.MultiscaleSpace(problem, **settings), baselines.best_tuning(problem)
+    medium, count = cem.channel_medium([cells] * 2, roughness=0.3), space.settings["coarse"][0]
+
+    def turn() -> list[float]:
+        y, x = (rng.integers(count, size=2)[:, None] + [0.3, 0.7]) * cells / count
+        changed = medium.copy()
+        changed[slice(*y.astype(int)), slice(*x.astype(int))] = 3e4
+        other = problems.channels(cells, domain=problem.domain, diffusion=changed)
+        solution, ours = timed(lambda: space.updated(other).solve(estimate=False))
+        gamg = baselines.solve(other, baselines.TUNINGS[tuned or 0])[1]
+        linear, mumps = baselines.solve(other)
+        return [ours, gamg, mumps, solution.error(linear.u)["energy"]]
+
+    turn()  # compiles the forms over a part of the cells
+    *seconds, errors = np.array([turn() for _ in range(5)]).T
+    figures = dict(zip(("seconds", "gamg", "mumps"), np.median(seconds, axis=1), strict=True))
+    return figures | {"error": errors.max(), "settings": space.settings}
+
+
+def direct_solvers(cells: int, dim: int, **settings: Any) -> Figures:
+    """The seconds of our direct solvers and of MUMPS, on some patches and some interiors."""
+    offline = cem.MultiscaleSpace(problems.channels(cells, dim), **settings)._offline
+    return {"patches": direct.on_patches(offline), "interiors": direct.on_interiors(offline)}
 
 
 def _queries(space: cem.MultiscaleSpace, shapes: int = 50, sources: int = 1000) -> Figures:
@@ -148,12 +185,11 @@ def largest_row(cells: int, **settings: Any) -> Figures:
 
 def block(path: str) -> Figures:
     """Layers of SPE10 in three dimensions, with every choice automatic."""
-    problem, setup = timed(lambda: problems.spe10(path))
+    problem = problems.spe10(path)
     space, seconds = timed(lambda: cem.MultiscaleSpace(problem))
     solution, online = timed(space.solve)
-    figures = {"seconds": setup + seconds + online, "gb": peak_gb(), "settings": space.settings}
-    reference, figures["reference"] = timed(lambda: cem.FineSpace(problem).solve())
-    return figures | {"error": solution.error(reference)["energy"], "gb_all": peak_gb()}
+    figures = {"seconds": seconds + online, "gb": peak_gb(), "settings": space.settings}
+    return figures | {"error": solution.error(cem.FineSpace(problem).solve())["energy"]}
 
 
 def trust(builder: str, given: Figures, coarse: Any) -> Figures:
@@ -174,14 +210,19 @@ def trust(builder: str, given: Figures, coarse: Any) -> Figures:
     error = solution.error(reference)["energy"]
     figures = {"settings": space.settings, "size": space.size, "error": error, "poor": errors}
     figures["ratios"] = [solution.error_estimate / error, *ratios]
-    solution, seconds = timed(lambda: cem.MultiscaleSpace(problem, tolerance=1e-5).solve())
+
+    def ours() -> cem.Solution:
+        return cem.MultiscaleSpace(problem, tolerance=1e-5).solve()
+
+    solution, linear = ours(), baselines.solve(problem)[0]
+    works = [ours, partial(baselines.solve, problem)]
+    if (tuned := baselines.best_tuning(problem)) is not None:
+        works.append(partial(baselines.solve, problem, baselines.TUNINGS[tuned]))
+        linear = baselines.solve(problem, baselines.TUNINGS[tuned])[0]
+    seconds, figures["mumps"], *gamg = in_turns(*works)
     figures["auto"] = solution.iterations, seconds, solution.error(reference)["energy"]
-    baselines.solve(problem)
-    linear, seconds = baselines.solve(problem, baselines.GAMG)
-    converged = linear.solver.getConvergedReason() > 0
-    error = reference.error(linear.u)["energy"] if converged else None
-    figures["gamg"] = linear.solver.getIterationNumber(), seconds, error
-    return figures | {"mumps": baselines.solve(problem)[1]}
+    iterations, error = linear.solver.getIterationNumber(), reference.error(linear.u)["energy"]
+    return figures | {"gamg": (iterations, *gamg, error) if gamg else None}
 
 
 def supg(name: str, cells: int, diffusion: float) -> Figures:

@@ -16,7 +16,12 @@ CROSS = "min(abs(x - 0.5), abs(y - 0.5)) < 1/8 and max(abs(x - 0.5), abs(y - 0.5
 
 
 def channels(
-    cells: int, dim: int = 2, contrast: float = 1e4, g: str = G, **changes: Any
+    cells: int,
+    dim: int = 2,
+    contrast: float = 1e4,
+    g: str = G,
+    domain: cem.Domain | None = None,
+    **changes: Any,
 ) -> cem.Problem:
     """The paper's Example 1 on our medium, whose rough background makes every element differ."""
     given = {
@@ -25,7 +30,7 @@ def channels(
         "source": CROSS,
         "boundary": [cem.Boundary("all", "dirichlet", g)],
     }
-    return cem.Problem(cem.box_mesh(COMM, [cells] * dim), **given | changes)
+    return cem.Problem(domain or cem.box_mesh(COMM, [cells] * dim), **given | changes)
 
 
 def vortex(speed: float) -> list[str]:

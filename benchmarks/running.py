@@ -1,0 +1,58 @@
+"""Jobs in processes of their own, which take turns, and the ratios of their figures."""
+
+import json
+import subprocess
+import sys
+from collections.abc import Callable
+from functools import cache, partial
+from statistics import median
+from typing import Any
+
+#: Each figure that is compared is the median of so many turns.
+TURNS = 3
+
+#: A job that still takes the number of its ``attempt``.
+type Job = Callable[..., Any]
+
+
+@cache
+def _job(name: str, ranks: int, arguments: str, attempt: int) -> Any:
+    command = ["mpirun", "-n", str(ranks), sys.executable, "-m", "mpi4py", "-m", "benchmarks.jobs"]
+    output = subprocess.run([*command, name, arguments], stdout=subprocess.PIPE, check=True).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def job(name: str, /, ranks: int = 1, attempt: int = 0, **arguments: Any) -> Any:
+    """The figures of a job, which runs once for each attempt."""
+    return _job(name, ranks, json.dumps(arguments, sort_keys=True), attempt)
+
+
+def medians(*jobs: Job | None) -> list[Any]:
+    """The figures of some jobs, with the medians of their seconds and their memory.
+
+    A machine's speed drifts, so they take turns. A job that is None has None for figures.
+    """
+    turns = [[each and each(attempt=attempt) for each in jobs] for attempt in range(TURNS)]
+    return [
+        runs[0] and runs[0] | {key: median(run[key] for run in runs) for key in ("seconds", "gb")}
+        for runs in zip(*turns, strict=True)
+    ]
+
+
+def fine_jobs(builder: str, ranks: int = 1, **given: Any) -> tuple[Job, Job | None]:
+    """Plain DOLFINx on a problem: with MUMPS, and with the best tuned GAMG if any converges."""
+    mumps = partial(job, "baseline", ranks, builder=builder, given=given)
+    tuned = job("tuning", ranks, builder=builder, given=given)
+    return mumps, None if tuned is None else partial(mumps, tuned=tuned)
+
+
+def share(ours: float, theirs: float, unit: str = "s") -> tuple[str, str]:
+    """Two figures, and their ratio."""
+    ratio = f"{ours / theirs:.2f}" if ours > theirs / 10 else f"1/{theirs / ours:.0f}"
+    return f"{ours:.3g} {unit} / {theirs:.3g} {unit}", ratio
+
+
+def beside(ours: Any, theirs: Any, key: str = "seconds") -> tuple[str, str]:
+    """The `share` of a figure of two jobs, of which the second may have failed."""
+    unit = "GB" if key == "gb" else "s"
+    return share(ours[key], theirs[key], unit) if theirs else ("it fails", "")
