@@ -14,8 +14,8 @@ from cem_dolfinx.parallel import Floats
 from cem_dolfinx.solvers import MUMPS, Options, Solver, serial_matrix
 
 
-def on_patches(offline: Offline, samples: int = 3) -> list[float]:
-    """Factorise a few patches from the middle of the domain, and solve for their groups' modes."""
+def on_patches(offline: Offline, samples: int) -> list[float]:
+    """Factorise some patches from the middle of the domain, and solve for their groups' modes."""
     cover, basis = offline.cover, offline.basis
     middle = np.abs(np.arange(len(cover.groups)) - len(cover.groups) // 2) <= samples // 2
     chosen = cover.spread(middle)

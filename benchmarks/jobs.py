@@ -104,7 +104,11 @@ def updates(cells: int, **settings: Any) -> Figures:
 def direct_solvers(cells: int, dim: int, **settings: Any) -> Figures:
     """The seconds of our direct solvers and of MUMPS, on some patches and some interiors."""
     offline = cem.MultiscaleSpace(problems.channels(cells, dim), **settings)._offline
-    return {"patches": direct.on_patches(offline), "interiors": direct.on_interiors(offline)}
+    samples = len(offline.cover.groups) if dim == 2 else 3  # in 2-D, neighbours share much work
+    return {
+        "patches": direct.on_patches(offline, samples),
+        "interiors": direct.on_interiors(offline),
+    }
 
 
 def _queries(space: cem.MultiscaleSpace, shapes: int = 50, sources: int = 1000) -> Figures:

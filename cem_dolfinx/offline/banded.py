@@ -44,10 +44,10 @@ class BandedSolver:
         """Solve for the columns of a matrix."""
         lower, _, upper = self._blocks(*self._couplings)
         x = np.empty((self.count, self.width, loads.shape[1]))
+        side = np.empty_like(x[0])
         for k, pivot in enumerate(self._inverses):
-            side = np.zeros_like(x[k])
             given = loads[k * self.width : (k + 1) * self.width]
-            side[: len(given)] = given
+            side[: len(given)], side[len(given) :] = given, 0
             if k:
                 subtract_product(side, lower[k], x[k - 1])
             np.dot(pivot, side, out=x[k])

@@ -180,6 +180,8 @@ class CoarseSystem(System):
         latest, largest = self.latest, self.broken.largest
         if latest.loads.shape != loads.shape:
             return False
+        if not latest.slack:
+            return not largest(latest.loads - loads)
         scale = self.discrete.diffusion.matrix.diagonal() ** -0.5
         return all(
             largest(scale * (old - new)) <= latest.slack * largest(scale * new)
