@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import ufl
 from mpi4py import MPI
 
 from cem_dolfinx.case.fields import Fields
@@ -12,11 +11,16 @@ from cem_dolfinx.errors import naming
 from cem_dolfinx.problem.boundary import Boundary
 from cem_dolfinx.problem.box import box_mesh
 from cem_dolfinx.problem.domain import Domain
+from cem_dolfinx.problem.flow import DarcyVelocity
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.problem.time import Time
+from cem_dolfinx.problem.wells import Well
 from cem_dolfinx.progress import Progress, silent
 from cem_dolfinx.readers.meshes import read_mesh, require_boundary
+from cem_dolfinx.spaces.fine import FineSpace
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace
+
+type AnySpace = MultiscaleSpace | FineSpace
 
 #: The keys of ``[time]`` that only the reference solve reads.
 REFERENCE_KEYS = ("reference_steps", "reference_scheme")
@@ -39,10 +43,21 @@ def build_domain(
 
 
 def build_problem(
-    case: Case, domain: Domain, *, progress: Progress = silent, notes: dict[str, str] | None = None
+    case: Case,
+    domain: Domain,
+    *,
+    fine: bool = False,
+    progress: Progress = silent,
+    notes: dict[str, str] | None = None,
 ) -> Problem:
-    """The problem of a case on a mesh. A Darcy velocity is solved for here, on the same mesh."""
+    """The problem of a case on a mesh.
+
+    A Darcy velocity is solved for here, on the same mesh: in a multiscale space unless ``fine``.
+    """
     _check_boundary_names(case, domain)
+    flow: dict[str, Any] = {}
+    if case.flow:
+        domain, flow["velocity"] = _darcy_flow(case, domain, fine, progress, notes)
     fields = Fields(case, domain, notes)
     given = without(case["equation"], "velocity") if case.flow else case["equation"]
     equation = fields.of("equation", given)
@@ -51,12 +66,11 @@ def build_problem(
         for index, entry in enumerate(case["boundary"])
     ]
     time = fields.of("time", without(case["time"], *REFERENCE_KEYS))
-    if case.flow:
-        scale = case["equation"]["velocity"].get("scale", 1.0)
-        equation["velocity"] = scale * _darcy_velocity(case.flow, domain, progress, notes)
+    wells = [Well(**fields.of(f"well[{index}]", well)) for index, well in enumerate(case["well"])]
     return Problem(
         domain,
-        **equation,
+        **equation | flow,
+        wells=wells,
         boundary=boundary,
         degree=case["mesh"].get("degree", 1),
         time=Time(**time) if time else None,
@@ -90,6 +104,11 @@ def build_space(
     return space
 
 
+def fine_space(case: Case, problem: Problem) -> FineSpace:
+    """The fine space, with the case's ``[petsc]``."""
+    return FineSpace(problem, petsc_options=case["petsc"])
+
+
 def without(table: dict[str, Any], *keys: str) -> dict[str, Any]:
     """A table less some keys."""
     return {key: value for key, value in table.items() if key not in keys}
@@ -103,14 +122,17 @@ def _check_boundary_names(case: Case, domain: Domain) -> None:
                     require_boundary(case.path(case["mesh"]["file"]), domain, name)
 
 
-def _darcy_velocity(
-    flow: Case, domain: Domain, progress: Progress, notes: dict[str, str] | None
-) -> Any:
-    """−A∇p, for the solution p of a steady case."""
+def _darcy_flow(
+    case: Case, domain: Domain, fine: bool, progress: Progress, notes: dict[str, str] | None
+) -> tuple[Domain, DarcyVelocity]:
+    """The domain of a case's flow, which lacks its pockets, and its velocity."""
     own: dict[str, str] = {}
+    flow = case.flow
+    assert flow is not None
     with naming("equation.velocity.darcy"):
-        problem = build_problem(flow, domain, progress=progress, notes=own)
-        pressure = build_space(flow, problem, progress=progress).solve().u
+        problem = build_problem(flow, domain, fine=fine, progress=progress, notes=own)
+        space = fine_space(flow, problem) if fine else build_space(flow, problem, progress=progress)
+        velocity = space.solve().darcy_velocity(case["equation"]["velocity"].get("scale", 1.0))
     if notes is not None:
         notes |= {f"darcy {key}": line for key, line in own.items()}
-    return -problem.diffusion.expression * ufl.grad(pressure)
+    return problem.domain, velocity

@@ -8,13 +8,16 @@ from mpi4py import MPI
 from cem_dolfinx.case.build import build_domain, build_problem, without
 from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
+from cem_dolfinx.case.speed import faster_run
 from cem_dolfinx.case.summary import mesh_facts
-from cem_dolfinx.errors import InputError
+from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.memory import require_memory
 from cem_dolfinx.offline.auxiliary import check_settings
 from cem_dolfinx.offline.layout import plan
 from cem_dolfinx.offline.partition import coarse_elements
 from cem_dolfinx.offline.settings import Settings
+from cem_dolfinx.online.planes import plane_of
+from cem_dolfinx.parallel import total
 from cem_dolfinx.problem.checks import check_problem
 from cem_dolfinx.problem.data import Data
 from cem_dolfinx.problem.discrete import DiscreteProblem, discretize
@@ -31,7 +34,7 @@ def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
     sizes = plan(elements, settings)
     discrete = discretize(problem, elements.labels, elements.owners)
     check_problem(discrete)
-    _check_data(discrete)
+    data = _checked_data(discrete)
     check_settings(discrete, settings)
     return {
         "mesh": mesh_facts(problem),
@@ -43,22 +46,26 @@ def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
             "coarse": problem.largest_peclet(elements.sizes[elements.labels]),
         },
         "memory_mb": sizes["memory_mb"],
+        "faster": faster_run(problem, data),
     }
 
 
-def prepared(case: Case, comm: MPI.Comm, journal: Journal) -> Problem:
+def prepared(case: Case, comm: MPI.Comm, journal: Journal, *, fine: bool = False) -> Problem:
     """The problem of a case, with what a run needs only after the offline stage checked now."""
     domain = build_domain(case, comm, notes=journal.fields)
-    problem = build_problem(case, domain, progress=journal.progress, notes=journal.fields)
+    problem = build_problem(
+        case, domain, fine=fine, progress=journal.progress, notes=journal.fields
+    )
     grid = problem.grid
     if points := case.output["probes"]:
         try:
             grid.locate(points)
         except InputError as error:
             raise InputError(f"output.{error}") from None
+    _check_planes(case, problem)
     if problem.time is not None:
         steps = max(problem.time.steps, case["time"].get("reference_steps", 0))
-        row = 100 + 50 * (len(points) + len(case.boundary_names))
+        row = 100 + 50 * (len(points) + len(case.flux_names))
         remedy = "time.steps: the history of so many steps does not fit in memory"
         require_memory(comm, float(row * steps), remedy)
         owned = np.arange(grid.nodes.size_local)
@@ -68,7 +75,17 @@ def prepared(case: Case, comm: MPI.Comm, journal: Journal) -> Problem:
     return problem
 
 
-def _check_data(discrete: DiscreteProblem) -> None:
+def _check_planes(case: Case, problem: Problem) -> None:
+    domain, named = problem.domain, problem.wells.keys() | problem.conditions.labelled.keys()
+    with naming("output.fluxes"):
+        for name in (n for n in case["output"].get("fluxes", []) if n not in named):
+            outer, inner = domain.facets(name), domain.inner_facets(name)
+            counts = total(problem.comm, [len(outer), len(inner)])
+            if counts[1] and not counts[0] and name not in case.boundary_names:
+                plane_of(domain, name, inner)
+
+
+def _checked_data(discrete: DiscreteProblem) -> Data:
     time = discrete.problem.time
     data = Data(discrete, discrete.problem.load, time)
     if time is not None:
@@ -76,3 +93,4 @@ def _check_data(discrete: DiscreteProblem) -> None:
         data.warn_of_pulses(time)
         for datum in data.loose:
             datum.sample()
+    return data

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from cem_dolfinx.case.build import AnySpace
 from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.case.solving import reference_solutions
 from cem_dolfinx.case.summary import history_rows, measure
 from cem_dolfinx.online.solution import Solution, run_error
-from cem_dolfinx.spaces.multiscale import MultiscaleSpace
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Comparison:
     rows: dict[str, list[list[float]]]
 
 
-def compare(case: Case, space: MultiscaleSpace, journal: Journal) -> Comparison:
+def compare(case: Case, space: AnySpace, journal: Journal) -> Comparison:
     """Step the fine run, and the multiscale one once more beside it, so that no field is stored."""
     rows: dict[str, list[list[float]]] = {"probes": [], "fluxes": []}
     latest: list[Solution] = []

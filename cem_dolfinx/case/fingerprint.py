@@ -47,8 +47,10 @@ def _digests(case: Case, companions: bool) -> dict[str, str]:
         return table
 
     parts = {name: case[name] for name in ("mesh", "equation", "boundary", "multiscale")}
+    if case["well"]:  # with the equation, so that a case without wells keeps its digests
+        parts["equation"] = case["equation"] | {"wells": case["well"]}
+    parts["output.probes"] = case.output["probes"] + case["output"].get("fluxes", [])
     parts["time"] = without(case["time"], *REFERENCE_KEYS)
-    parts["output.probes"] = case.output["probes"]
     return {
         name: hashlib.sha256(json.dumps(content(part), sort_keys=True).encode()).hexdigest()
         for name, part in parts.items()

@@ -14,6 +14,7 @@ from cem_dolfinx.case import schema
 from cem_dolfinx.case.overrides import overridden
 from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.parallel import Floats, collective
+from cem_dolfinx.problem.boundary import Boundary
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.readers.guards import reading
 from cem_dolfinx.readers.text import read_text
@@ -64,7 +65,7 @@ class Case:
         return Case.of(self.tables, self.folder, overrides, comm)
 
     def __getitem__(self, table: str) -> Any:
-        return self.tables.get(table, [] if table == "boundary" else {})
+        return self.tables.get(table, [] if table in ("boundary", "well") else {})
 
     def path(self, name: str) -> Path:
         """The file that a name in the case stands for. Names from Windows work too."""
@@ -86,6 +87,19 @@ class Case:
     def boundary_names(self) -> list[str]:
         """Each name in an ``on``, once."""
         return list(dict.fromkeys(name for entry in self["boundary"] for name in entry["on"]))
+
+    @property
+    def well_names(self) -> list[str]:
+        """Those of its flow, and its own."""
+        theirs = self.flow.well_names if self.flow else []
+        return list(dict.fromkeys([*theirs, *(well["name"] for well in self["well"])]))
+
+    @property
+    def flux_names(self) -> list[str]:
+        """What fluxes are reported for: boundaries, their pieces, wells, and ``output.fluxes``."""
+        labels = filter(None, (Boundary(**entry).label for entry in self["boundary"]))
+        asked = self["output"].get("fluxes", [])
+        return list(dict.fromkeys([*self.boundary_names, *labels, *self.well_names, *asked]))
 
     @property
     def interval(self) -> Time:

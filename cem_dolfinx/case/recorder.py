@@ -1,7 +1,10 @@
 """What a time-dependent run keeps of its steps: histories, snapshots and checkpoints."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from math import nan
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -10,8 +13,11 @@ from cem_dolfinx.case.reading import Case
 from cem_dolfinx.case.restart import Checkpoint, Past
 from cem_dolfinx.case.summary import history_rows, measure
 from cem_dolfinx.case.writer import FieldWriter
+from cem_dolfinx.online.budget import Budget
 from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.parallel import Floats
 from cem_dolfinx.pictures.history import write_history
+from cem_dolfinx.problem.norms import Range
 from cem_dolfinx.results.history import History
 from cem_dolfinx.results.interruption import salvaging, uninterrupted
 
@@ -43,18 +49,27 @@ class Recorder:
         self._folder, self._writer, self._journal = folder, writer, journal
         self._checkpoint, self._past, self._last = checkpoint, past, case.interval.steps
         points = [" ".join(f"{x:.12g}" for x in point) for point in self._output["probes"]]
-        columns = {"probes": [f"u({point})" for point in points], "fluxes": case.boundary_names}
+        columns = {"probes": [f"u({point})" for point in points], "fluxes": case.flux_names}
         self._histories = {
             name: History(comm, folder / f"{name}.csv", names)
             for name, names in columns.items()
             if names
         }
         for name, history in self._histories.items():
-            history.rows = past.rows.get(name, [])
+            width = 1 + len(columns[name])  # earlier releases kept fewer fluxes
+            history.rows = [row + [nan] * (width - len(row)) for row in past.rows.get(name, [])]
+        self._budget: Budget | None = Budget(**past.budget or {})
+        self._range = Range(*past.range)
 
     def follow(self, solutions: Iterator[Solution], first_step: int) -> Solution:
         """Record all steps and return the last. If one fails, say where the earlier ones are."""
         reached = None
+        if first_step and self._past.budget is None:
+            self._budget = None
+            self._journal.warn(
+                "The checkpoint is from a release that kept no budget, so the run has none, and "
+                "its range starts at the restart."
+            )
         try:
             with salvaging(self._comm, self._flush):
                 for solution in solutions:
@@ -66,7 +81,26 @@ class Recorder:
             if reached is not None:
                 error.add_note(f"The results up to t = {reached:.6g} are in {self._folder}.")
             raise
+        with self._journal.timing("output"):
+            self._writer.close()
         return solution
+
+    def figures(self, last: Solution) -> dict[str, Any]:
+        """The keys of the summary that are about the whole run."""
+        past = self._so_far(last)
+        return {
+            "run_error_estimate": past.error,
+            "iterations": past.iterations,
+            "range": dict(zip(("min", "max"), past.range, strict=True)),
+            "budget": self._budget and self._budget.as_dict(),
+        }
+
+    def fluxes(self) -> tuple[Floats, dict[str, Floats]] | None:
+        """The times, and each flux at those."""
+        if "fluxes" not in self._histories:
+            return None
+        times, curves = self._histories["fluxes"].curves()
+        return times, {name: rows[0] for name, rows in curves.items()}
 
     def finish(self, reference: Mapping[str, list[list[float]]] | None) -> None:
         """Put the rows of a reference beside the histories, and draw them."""
@@ -85,8 +119,11 @@ class Recorder:
         for name, history in self._histories.items():
             history.rows.append(rows[name])
         step, last = solution.step, self._last
+        if self._budget is not None:
+            self._budget += solution.budget()
         if step % self._output["every"] == 0 or step == last:
             self._writer.snapshot(solution)
+            self._range |= Range(*solution.range.values())
             self._flush()
         interval = self._output["checkpoint"]
         if self._checkpoint and interval and step % interval == 0 and 0 < step < last:
@@ -105,4 +142,6 @@ class Recorder:
             self._journal.warnings,
             self._past.iterations + solution.iterations,
             max(self._past.error, solution.run_error_estimate),
+            asdict(self._budget) if self._budget else None,
+            [self._range.low, self._range.high],
         )

@@ -2,6 +2,7 @@
 
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from typing import Any
 
 from dolfinx import fem
 
@@ -22,12 +23,16 @@ class Past:
         warnings: The warnings.
         iterations: Those that a tolerance has taken.
         error: The estimate of its error so far.
+        budget: The attributes of its `Budget` so far. Checkpoints of version 0.1.0 have none.
+        range: The least and the largest value of its snapshots.
     """
 
     rows: dict[str, list[list[float]]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     iterations: int = 0
     error: float = 0.0
+    budget: dict[str, Any] | None = None
+    range: list[float] = field(default_factory=list)
 
 
 class Checkpoint:

@@ -2,11 +2,11 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
-from cem_dolfinx.case.build import build_space
+from cem_dolfinx.case.build import AnySpace, build_space, fine_space
 from cem_dolfinx.case.check import prepared
 from cem_dolfinx.case.comparison import compare
 from cem_dolfinx.case.journal import Journal
@@ -17,7 +17,8 @@ from cem_dolfinx.case.solving import solutions, solve, solve_reference
 from cem_dolfinx.case.summary import finite, summarize
 from cem_dolfinx.case.writer import FieldWriter
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.parallel import collective
+from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.parallel import Floats, collective
 from cem_dolfinx.results.folder import CHECKPOINT, ResultFolder
 from cem_dolfinx.results.interruption import salvaging
 
@@ -28,6 +29,7 @@ def run_case(
     comm: MPI.Comm = MPI.COMM_WORLD,
     *,
     reference: bool = False,
+    fine: bool = False,
     space_file: Path | None = None,
     restart: bool = False,
     journal: Journal | None = None,
@@ -39,6 +41,7 @@ def run_case(
         output: The folder. What an earlier run has put there stays unless this one succeeds.
         comm: The ranks. All of them must make the call.
         reference: Whether to solve on the fine mesh too.
+        fine: Whether to solve on it alone, which leaves ``[multiscale]`` unused.
         space_file: As for `build_space`.
         restart: Whether to go on from the checkpoint of an unfinished run.
         journal: Takes the progress, the times and the warnings.
@@ -46,46 +49,76 @@ def run_case(
     journal = journal or Journal()
     if restart and not case["time"]:
         raise InputError("--restart: only a case with [time] has checkpoints")
+    if space_file and fine:
+        raise InputError("--space: a run with --fine has no multiscale space to load or save")
     if space_file:
         _require_place(comm, space_file)
     with ResultFolder(comm, output) as folder, journal.listening():
         with journal.timing("setup"):
-            problem = prepared(case, comm, journal)
+            problem = prepared(case, comm, journal, fine=fine)
             saves = restart or (case["time"] and case.output["checkpoint"])
             checkpoint = Checkpoint(folder.draft / CHECKPOINT, case, problem) if saves else None
             start, past = checkpoint.read() if checkpoint and restart else (None, Past())
         for warning in past.warnings:
             journal.warn(warning)
         with journal.timing("offline"):
-            space = build_space(case, problem, file=space_file, progress=journal.progress)
+            space: AnySpace = (
+                fine_space(case, problem)
+                if fine
+                else build_space(case, problem, file=space_file, progress=journal.progress)
+            )
 
         if not restart:
             folder.clear_draft()
         first = start[0] if start else 0
         writer = FieldWriter(folder.draft, case.output["formats"], space, journal, first)
-        figures: dict[str, Any] = {}
         with salvaging(comm, writer.close):
             if space.time is None:
-                solution = solve(space, journal)
-                with journal.timing("output"):
-                    writer.snapshot(solution)
-                    writer.close()
-                fine = solve_reference(case, space, journal) if reference else None
+                outcome = _steady(case, space, writer, journal, reference)
             else:
                 recorder = Recorder(case, comm, folder.draft, writer, journal, checkpoint, past)
-                solution = recorder.follow(solutions(space, journal, start), first)
-                with journal.timing("output"):
-                    writer.close()
-                comparison = compare(case, space, journal) if reference else None
-                with journal.timing("output"):
-                    recorder.finish(comparison.rows if comparison else None)
-                fine = comparison.final if comparison else None
-                figures = {"run_error": comparison.run_error} if comparison else {}
-                figures["run_error_estimate"] = max(past.error, solution.run_error_estimate)
-                figures["iterations"] = past.iterations + solution.iterations
+                last = recorder.follow(solutions(space, journal, start), first)
+                outcome = _finished(case, space, last, recorder, journal, reference)
             with journal.timing("output"):
-                writer.final(solution, fine)
-        return folder.publish(summarize(case, space, solution, fine, journal) | finite(figures))
+                writer.final(outcome.solution, outcome.reference, outcome.fluxes)
+        summary = summarize(case, space, outcome.solution, outcome.reference, journal)
+        return folder.publish(summary | finite(outcome.figures))
+
+
+class _Outcome(NamedTuple):
+    """The final solution and its reference, more keys of the summary, and the fluxes over time."""
+
+    solution: Solution
+    reference: Solution | None
+    figures: dict[str, Any]
+    fluxes: tuple[Floats, dict[str, Floats]] | None = None
+
+
+def _steady(
+    case: Case, space: AnySpace, writer: FieldWriter, journal: Journal, reference: bool
+) -> _Outcome:
+    solution = solve(space, journal)
+    with journal.timing("output"):
+        writer.snapshot(solution)
+        writer.close()
+        figures = {"range": solution.range, "budget": solution.budget().as_dict()}
+    return _Outcome(solution, solve_reference(case, space, journal) if reference else None, figures)
+
+
+def _finished(
+    case: Case,
+    space: AnySpace,
+    last: Solution,
+    recorder: Recorder,
+    journal: Journal,
+    reference: bool,
+) -> _Outcome:
+    """Close the records of a run that has reached its last step, beside a reference if asked."""
+    comparison = compare(case, space, journal) if reference else None
+    with journal.timing("output"):
+        recorder.finish(comparison.rows if comparison else None)
+    figures = recorder.figures(last) | ({"run_error": comparison.run_error} if comparison else {})
+    return _Outcome(last, comparison.final if comparison else None, figures, recorder.fluxes())
 
 
 def _require_place(comm: MPI.Comm, file: Path) -> None:

@@ -21,6 +21,7 @@ from cem_dolfinx.errors import InputError, naming, positive
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.problem.box import CUTS, grid_lines
 from cem_dolfinx.problem.norms import NORMS
+from cem_dolfinx.problem.problem import STABILIZATIONS
 from cem_dolfinx.problem.time import TIME_OPTIONS, Time
 from cem_dolfinx.readers.dates import ORDERS
 from cem_dolfinx.readers.series import time_unit
@@ -145,10 +146,21 @@ def _positive(key: str, value: Any) -> float:
     return positive(key, number(key, value))
 
 
-def _boundaries(key: str, value: Any) -> list[Any]:
+def _in_time(key: str, value: Any) -> Any:
     if isinstance(value, dict):
-        raise InputError(f"{key}: write each condition under [[boundary]], with double brackets")
-    return listed(TABLES[key], "tables, each under [[boundary]]")(key, value)
+        return _sourced({"series": _SERIES}, key, value)
+    return formula("t")(key, value)
+
+
+def _entries(what: str) -> Validator:
+    """A list of tables, each of which is one condition or well."""
+
+    def check(key: str, value: Any) -> list[Any]:
+        if isinstance(value, dict):
+            raise InputError(f"{key}: write each {what} under [[{key}]], with double brackets")
+        return listed(TABLES[key], f"tables, each under [[{key}]]")(key, value)
+
+    return check
 
 
 TABLES = {
@@ -169,10 +181,13 @@ TABLES = {
         {
             "diffusion": _diffusion,
             "velocity": _velocity,
+            "capacity": _field(),
+            "decay": _field(),
+            "dispersivity": listed(_field(), "2 or 3 fields, the longitudinal one first", 2, 3),
             "source": _field(in_time=True),
             "reaction": lambda key, value: str(formula(*"uxyzt")(key, value)),
             "lifting": _field(in_time=True),
-            "stabilization": word("none", "supg"),
+            "stabilization": word(*STABILIZATIONS),
         },
         "diffusion",
     ),
@@ -183,10 +198,12 @@ TABLES = {
             "type": word("dirichlet", "neumann", "robin", "outflow"),
             "value": _field("diffusion", in_time=True),
             "coefficient": _field("diffusion"),
+            "name": text,
         },
         "on",
         "type",
     ),
+    "well": Table({"name": text, "at": _POINT, "to": _POINT, "rate": _in_time, "value": _in_time}),
     "multiscale": Table(
         {
             "coarse": _coarse,
@@ -213,6 +230,7 @@ TABLES = {
     "output": Table(
         {
             "probes": listed(_POINT, "points"),
+            "fluxes": _names,
             "formats": listed(word(*FORMATS), "formats", single=True),
             "every": whole(),
             "checkpoint": whole(),
@@ -221,7 +239,8 @@ TABLES = {
         }
     ),
 }
-_CASE = Table({**TABLES, "boundary": _boundaries, "petsc": mapping(_option)}, "mesh", "equation")
+_LISTS = {"boundary": _entries("condition"), "well": _entries("well")}
+_CASE = Table({**TABLES, **_LISTS, "petsc": mapping(_option)}, "mesh", "equation")
 
 
 def checked(document: Any) -> dict[str, Any]:
@@ -233,6 +252,12 @@ def checked(document: Any) -> dict[str, Any]:
         message = f"{error.key}: unknown key here; it belongs in {homes}" if homes else str(error)
         raise InputError(message) from None
     _check_mesh(tables["mesh"])
+    for index, well in enumerate(tables.get("well", [])):
+        if "name" not in well and "at" not in well:
+            raise InputError(
+                f"well[{index}].name: is missing; it says which well of the flow this is"
+            )
+        well.setdefault("name", f"well {index}")
     if "time" in tables:
         _check_time(tables["time"])
     multiscale = dict(tables.get("multiscale", {}))

@@ -6,18 +6,17 @@ from dataclasses import replace
 
 from dolfinx import fem
 
+from cem_dolfinx.case.build import AnySpace, fine_space
 from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.errors import SolveError
 from cem_dolfinx.online.solution import Solution
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.solvers import one_thread
-from cem_dolfinx.spaces.fine import FineSpace
-from cem_dolfinx.spaces.multiscale import MultiscaleSpace
 
 
 def solutions(
-    space: MultiscaleSpace, journal: Journal, restart: tuple[int, fem.Function] | None = None
+    space: AnySpace, journal: Journal, restart: tuple[int, fem.Function] | None = None
 ) -> Iterator[Solution]:
     """The steady solution, or that of each step. The last one's error is estimated afterwards."""
     if space.time is None:
@@ -37,12 +36,12 @@ def solutions(
         _ = solution.error_estimate
 
 
-def solve(space: MultiscaleSpace, journal: Journal | None = None) -> Solution:
+def solve(space: AnySpace, journal: Journal | None = None) -> Solution:
     """The solution at the final time, with its error estimate. Nothing is written."""
     return deque(solutions(space, journal or Journal()), maxlen=1)[0]
 
 
-def reference_time(case: Case, space: MultiscaleSpace) -> Time | None:
+def reference_time(case: Case, space: AnySpace) -> Time | None:
     """The interval of the fine solve: the space's, unless the case gives other steps or scheme."""
     if (time := space.time) is None:
         return None
@@ -50,23 +49,23 @@ def reference_time(case: Case, space: MultiscaleSpace) -> Time | None:
     return replace(time, scheme=case["time"].get("reference_scheme", time.scheme))
 
 
-def reference_solutions(case: Case, space: MultiscaleSpace, journal: Journal) -> Iterator[Solution]:
+def reference_solutions(case: Case, space: AnySpace, journal: Journal) -> Iterator[Solution]:
     """The fine solution of a space's problem: the steady one, or those of `reference_time`."""
     try:
         journal.progress("reference", 0, 1)
-        fine = FineSpace(space.problem, petsc_options=case["petsc"])
+        fine = fine_space(case, space.problem)
         if (time := reference_time(case, space)) is None:
-            yield fine.solve()
+            yield fine.solve(estimate=False)
             journal.progress("reference", 1, 1)
         else:
-            for solution in fine.steps(time):
+            for solution in fine.steps(time, estimate=False):
                 journal.progress("reference", solution.step, time.steps)
                 yield solution
     except SolveError as error:
         raise SolveError(f"In the reference solve: {error}") from None
 
 
-def solve_reference(case: Case, space: MultiscaleSpace, journal: Journal | None = None) -> Solution:
+def solve_reference(case: Case, space: AnySpace, journal: Journal | None = None) -> Solution:
     """The last of the `reference_solutions`."""
     journal = journal or Journal()
     with journal.timing("reference"):

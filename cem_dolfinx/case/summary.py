@@ -13,6 +13,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from cem_dolfinx.case.build import AnySpace
 from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.online.solution import Solution
@@ -26,17 +27,18 @@ STAGES = ("setup", "offline", "online", "estimate", "output")
 
 def summarize(
     case: Case,
-    space: MultiscaleSpace,
+    space: AnySpace,
     solution: Solution,
     reference: Solution | None = None,
     journal: Journal | None = None,
 ) -> dict[str, Any]:
     """The summary of a run, on every rank. JSON can hold it: what is not finite is None."""
     problem, comm, journal = space.problem, space.problem.comm, journal or Journal()
+    coarse = space if isinstance(space, MultiscaleSpace) else None
     summary: dict[str, Any] = {
-        "unknowns": {"fine": problem.grid.nodes.size_global, "coarse": space.size},
-        "eigenvalues": space.eigenvalues,
-        "peclet": {"cell": space.cell_peclet, "coarse": space.coarse_peclet},
+        "unknowns": {"fine": problem.grid.nodes.size_global, "coarse": coarse and coarse.size},
+        "eigenvalues": coarse and coarse.eigenvalues,
+        "peclet": {"cell": space.cell_peclet, "coarse": coarse and coarse.coarse_peclet},
         **measure(case, solution),
         "error_estimate": solution.error_estimate,
         "iterations": solution.iterations,
@@ -46,9 +48,9 @@ def summarize(
     if reference is not None:
         summary |= {f"reference_{key}": value for key, value in measure(case, reference).items()}
         summary["error"] = solution.error(reference, norm=case["output"].get("norm"))
-    if case.output["localization"]:
+    if coarse and case.output["localization"]:
         with journal.timing("localization"):
-            summary["localization"] = space.localization_errors()
+            summary["localization"] = coarse.localization_errors()
     stages = list(dict.fromkeys([*STAGES, *journal.seconds]))
     seconds = total(comm, [journal.seconds[stage] for stage in stages], MPI.MAX).tolist()
     summary |= {
@@ -66,7 +68,7 @@ def measure(case: Case, solution: Solution) -> dict[str, Any]:
     points = case["output"].get("probes")
     return {
         "probes": solution.probe(points).tolist() if points else [],
-        "flux": {name: solution.flux(name) for name in case.boundary_names},
+        "flux": {name: solution.flux(name) for name in case.flux_names},
     }
 
 
@@ -102,8 +104,10 @@ def versions() -> dict[str, Any]:
     }
 
 
-def _settings(case: Case, space: MultiscaleSpace, reference: Solution | None) -> dict[str, Any]:
-    settings = space.settings | {"enrich": case["multiscale"].get("enrich", 0)}
+def _settings(case: Case, space: AnySpace, reference: Solution | None) -> dict[str, Any]:
+    settings: dict[str, Any] = {"fine": True}
+    if isinstance(space, MultiscaleSpace):
+        settings = space.settings | {"enrich": case["multiscale"].get("enrich", 0), "fine": False}
     if space.time is not None:
         settings |= {
             key: getattr(space.time, key) for key in ("end", "steps", "growth", *TIME_OPTIONS)

@@ -3,10 +3,12 @@
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 from dolfinx import fem
 
 from cem_dolfinx import pictures
+from cem_dolfinx.case.build import AnySpace
 from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.online.solution import Solution
 from cem_dolfinx.results.interruption import uninterrupted
@@ -29,7 +31,7 @@ class FieldWriter:
         self,
         folder: Path,
         formats: list[str],
-        space: MultiscaleSpace,
+        space: AnySpace,
         journal: Journal,
         first_step: int = 0,
     ) -> None:
@@ -56,11 +58,13 @@ class FieldWriter:
                 self._movie.add(solution.u, f"t = {solution.time:.4g}")
                 self._filming = True
 
-    def final(self, solution: Solution, reference: Solution | None) -> None:
-        """Write the medium, the reference, the arrays and the picture."""
+    def final(self, solution: Solution, reference: Solution | None, fluxes: Any = None) -> None:
+        """Write the medium, the reference, the arrays and the picture, which may show fluxes."""
         grid = self._space.problem.grid
         if self._kinds:
-            medium = {"diffusion": self._space.medium, "element": self._space.elements}
+            medium = {"diffusion": self._space.medium}
+            if isinstance(self._space, MultiscaleSpace):
+                medium["element"] = self._space.elements
             self._add("medium", medium, 0.0)
             if reference is not None:
                 error = grid.function(solution.u.x.array - reference.u.x.array)
@@ -71,7 +75,8 @@ class FieldWriter:
             write_npz(self._folder / "solution.npz", grid, functions)
         if "png" in self._formats:
             with self._rendering("png"):
-                pictures.solution(self._folder / "solution.png", self._space, solution, reference)
+                path = self._folder / "solution.png"
+                pictures.solution(path, self._space, solution, reference, fluxes=fluxes)
 
     def close(self) -> None:
         """Finish the series and the animation."""

@@ -1,4 +1,4 @@
-"""Validate a case and print its sizes and expected memory, without solving it."""
+"""Validate a case and print its sizes, its expected memory and the faster way to run it."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -31,5 +31,11 @@ def execute(arguments: Namespace, terminal: Terminal) -> None:
     if sizes["peclet"]["cell"]:
         facts.append(("Péclet number", figures(sizes["peclet"], ".3g")))
     where = "one rank" if ranks == 1 else f"each of {ranks} ranks"
-    terminal.facts([*facts, ("expected memory", f"about {sizes['memory_mb']:,} MB on {where}")])
+    facts.append(("expected memory", f"about {sizes['memory_mb']:,} MB on {where}"))
+    terminal.facts([*facts, ("likely faster", _faster(**sizes["faster"]))])
     terminal.say(f"{arguments.case} is valid.")
+
+
+def _faster(run: str, factor: float) -> str:
+    name = "the fine run (run --fine)" if run == "fine" else "the multiscale run"
+    return f"{name}, {'but not by much' if factor < 2 else 'by far' if factor > 8 else 'clearly'}"

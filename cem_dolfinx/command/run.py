@@ -20,6 +20,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--output", type=Path, metavar="DIR", help="the folder of results (results/NAME)")
     add("--reference", action="store_true", help="also solve on the fine mesh, and give the errors")
     add("--reference-steps", type=int, metavar="N", help="the same, with N time steps of its own")
+    add("--fine", action="store_true", help="solve on the fine mesh alone")
     add("--space", type=Path, metavar="FILE", help="load the space, or build and save it if absent")
     add("--restart", action="store_true", help="go on from the checkpoint of an unfinished run")
     add("--quiet", action="store_true", help="print only warnings and errors")
@@ -42,6 +43,7 @@ def execute(arguments: Namespace, terminal: Terminal) -> None:
             output,
             terminal.comm,
             reference=arguments.reference or steps is not None,
+            fine=arguments.fine,
             space_file=arguments.space,
             restart=arguments.restart,
             journal=journal,
@@ -51,26 +53,19 @@ def execute(arguments: Namespace, terminal: Terminal) -> None:
 
 
 def _facts(case: Case, summary: dict[str, Any]) -> list[tuple[str, str]]:
-    settings, unknowns = summary["settings"], summary["unknowns"]
-    modes = settings["modes"]
-    if isinstance(modes, dict):
-        modes = " to ".join(map(str, sorted({modes["min"], modes["max"]})))
-    parts = {"element": f"{settings['elements']:,}", "mode": modes, "layer": settings["layers"]}
-    counts = [f"{n} {word}{'s' * (str(n) != '1')}" for word, n in parts.items()]
-    facts = [
-        ("unknowns", f"{unknowns['fine']:,} fine, {unknowns['coarse']:,} coarse"),
-        ("space", ", ".join([*counts, settings["localization"]])),
-    ]
+    settings, facts = summary["settings"], _space_facts(summary)
     if case["time"]:
         facts.append(("time", "{steps:,} steps of {scheme} to t = {end:g}".format(**settings)))
     if summary["peclet"]["cell"]:
-        facts.append(("Péclet number", figures(summary["peclet"], ".3g")))
-    facts.append(("estimated error", figures({"energy": summary["error_estimate"]}, ".2e")))
-    if case["time"]:
+        numbers = {"cell": summary["peclet"]["cell"]} if settings["fine"] else summary["peclet"]
+        facts.append(("Péclet number", figures(numbers, ".3g")))
+    if not settings["fine"]:
+        facts.append(("estimated error", figures({"energy": summary["error_estimate"]}, ".2e")))
+    if case["time"] and not settings["fine"]:
         facts.append(("estimated run error", figures({"": summary["run_error_estimate"]}, ".2e")))
     measured = [key for key in ("error", "run_error", "localization") if summary.get(key)]
     facts += [(key.replace("_", " "), figures(summary[key], ".2e")) for key in measured]
-    if settings["tolerance"] or summary["iterations"]:
+    if settings.get("tolerance") or summary["iterations"]:
         facts.append(("iterations", str(summary["iterations"])))
 
     def compared(key: str, item: Any) -> str:
@@ -82,6 +77,35 @@ def _facts(case: Case, summary: dict[str, Any]) -> list[tuple[str, str]]:
     for index, point in enumerate(case.output["probes"][:PROBES]):
         facts.append((f"u({', '.join(f'{x:g}' for x in point)})", compared("probes", index)))
     facts += [(f"flux out of {name}", compared("flux", name)) for name in summary["flux"]]
+    facts.append(("range of u", figures(summary["range"], ".6g")))
+    facts += _budget_facts(summary["budget"], steady=not case["time"])
     spent = {stage: seconds for stage, seconds in summary["seconds"].items() if seconds >= 0.005}
     memory = f"{summary['peak_memory_mb']:,.0f} MB a rank"
     return [*facts, ("seconds", figures(spent, ".2f")), ("peak memory", memory)]
+
+
+def _space_facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    settings, unknowns = summary["settings"], summary["unknowns"]
+    if settings["fine"]:
+        return [("unknowns", f"{unknowns['fine']:,} fine")]
+    modes = settings["modes"]
+    if isinstance(modes, dict):
+        modes = " to ".join(map(str, sorted({modes["min"], modes["max"]})))
+    parts = {"element": f"{settings['elements']:,}", "mode": modes, "layer": settings["layers"]}
+    counts = [f"{n} {word}{'s' * (str(n) != '1')}" for word, n in parts.items()]
+    return [
+        ("unknowns", f"{unknowns['fine']:,} fine, {unknowns['coarse']:,} coarse"),
+        ("space", ", ".join([*counts, settings["localization"]])),
+    ]
+
+
+def _budget_facts(budget: dict[str, Any] | None, *, steady: bool) -> list[tuple[str, str]]:
+    """What goes out of a steady solution is in the lines of its fluxes."""
+    if budget is None:
+        return []
+    amounts = {key: budget[key] for key in ("stored", "decayed", "sources") if budget[key]}
+    amounts["out"] = None if None in budget["out"].values() else sum(budget["out"].values())
+    imbalance = figures({"imbalance": budget["imbalance"]}, ".1e")
+    facts = [("budget", f"{figures(amounts, '.6g')}, {imbalance}")]
+    ways = {} if steady else budget["out"]
+    return facts + [(f"total out of {way}", figures({"": ways[way]}, ".6g")) for way in ways]

@@ -87,6 +87,8 @@ def darcy_velocity(pressure: Pressure, options: Options, scale: float) -> DarcyV
     faces.fill(velocity, scale * fluxes)
     velocity.wells = {name: well.times(scale) for name, well in wells.items()}
     velocity.recharge = CellAmounts(np.flatnonzero(recharge), scale * recharge[recharge != 0])
+    velocity.pressure = p
+    velocity.medium = grid.cell_function(discrete.problem.diffusion.largest.at_cells())
     return velocity
 
 

@@ -49,10 +49,12 @@ class FactorCost:
 
     Attributes:
         work: b c², to which its operations for each node are proportional.
-        fits: Whether its factors, of about 22 c (1 + log₂(b/c)) numbers a node, fit in memory.
+        entries: Those of its factors for each node, about 22 c (1 + log₂(b/c)).
+        fits: Whether they fit in memory.
     """
 
     work: float
+    entries: float
     fits: bool
 
     @staticmethod
@@ -62,8 +64,9 @@ class FactorCost:
         sides = (domain.upper - domain.lower) / total(comm, domain.spans.sum(axis=0))
         sides *= (grid.nodes.size_global / sides.prod()) ** (1 / grid.dim)
         c, b, _ = np.sort(np.append(sides, 1.0)[:3].clip(min=1))
-        needed = 8 * 22 * c * (1 + np.log2(b / c)) * grid.nodes.size_global / comm.size
-        return FactorCost(float(b * c**2), bool(needed < ROOM * available_memory(comm)))
+        entries = float(22 * c * (1 + np.log2(b / c)))
+        needed = 8 * entries * grid.nodes.size_global / comm.size
+        return FactorCost(float(b * c**2), entries, bool(needed < ROOM * available_memory(comm)))
 
     def favours_multigrid(self, problem: Problem) -> bool:
         """Whether to iterate. A factorisation that fits pays for itself over many solves."""

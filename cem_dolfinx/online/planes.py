@@ -20,7 +20,7 @@ def plane_flux(discrete: DiscreteProblem, name: str, facets: Indices) -> Floats:
     ν points up the axis that it is nearest to.
     """
     broken, grid, forms = discrete.broken, discrete.grid, discrete.forms
-    centre, normal = _plane(grid.domain, name, facets)
+    centre, normal = plane_of(grid.domain, name, facets)
     side = np.sign((grid.domain.midpoints[:, : grid.dim] - centre) @ normal)
     psi = _covered(discrete, facets, centre, normal)
     flux = -forms.A * ufl.grad(forms.u)
@@ -53,7 +53,7 @@ def _covered(discrete: DiscreteProblem, facets: Indices, centre: Floats, normal:
     return discrete.broken.read(shares)
 
 
-def _plane(domain: Domain, name: str, facets: Indices) -> tuple[Floats, Floats]:
+def plane_of(domain: Domain, name: str, facets: Indices) -> tuple[Floats, Floats]:
     """A point of the plane that holds some facets, and its unit normal."""
     vertices = dmesh.entities_to_geometry(domain.mesh, domain.dim - 1, facets.astype(np.int32))
     x, comm = domain.mesh.geometry.x[vertices.ravel(), : domain.dim], domain.comm

@@ -12,8 +12,10 @@ from PIL import Image
 
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.pictures.colours import Colours
-from cem_dolfinx.pictures.panel import Panel
+from cem_dolfinx.pictures.history import MOST_CURVES
+from cem_dolfinx.pictures.panel import Chart, Panel
 from cem_dolfinx.pictures.rendering import Renderer
+from cem_dolfinx.pictures.streamlines import draw_streamlines
 from cem_dolfinx.pictures.views import view_of
 
 DPI = 130
@@ -22,6 +24,8 @@ AREA, LARGEST = 11.0, np.array([7.0, 4.6])
 BEFORE, AFTER = np.array([0.8, 0.5]), np.array([1.05, 0.52])
 #: The width in inches that a row of more than two panels may have.
 WIDEST = 18.0
+#: The proportions of a chart.
+CHART = np.array([1.2, 1.0])
 
 _STYLE = {
     "font.size": 10,
@@ -32,25 +36,44 @@ _STYLE = {
 }
 
 
-def draw(renderer: Renderer, panels: Sequence[Panel]) -> Image.Image:
+def draw(renderer: Renderer, panels: Sequence[Panel | Chart]) -> Image.Image:
     """The panels in rows of even length; a few wide ones one below the other."""
-    views = [view_of(panel) for panel in panels]
-    sizes = np.array(
-        [v.size * min(np.sqrt(AREA / v.size.prod()), *LARGEST / v.size) for v in views]
-    )
+    sizes = np.array([_size(panel) for panel in panels])
     corners, whole = _layout(sizes)
     with matplotlib.style.context(["default", _STYLE]):
         figure = Figure(tuple(whole), DPI)
-        for panel, view, corner, size in zip(panels, views, corners, sizes, strict=True):
-            axes, colours = _axes(figure, corner, size), Colours(panel)
-            view.frame(axes, renderer.image(panel, view, colours, size))
+        for panel, corner, size in zip(panels, corners, sizes, strict=True):
+            axes = _axes(figure, corner, size)
             # Over a narrow panel, the title must clear the power of ten on the colour bar.
             axes.set_title(panel.title, fontsize=12, y=1, pad=8 if size[0] > 3.2 else 19)
+            if isinstance(panel, Chart):
+                _chart(axes, panel)
+                continue
+            view, colours = view_of(panel), Colours(panel)
+            view.frame(axes, renderer.image(panel, view, colours, size))
+            if panel.velocities is not None:
+                draw_streamlines(axes, panel, view)
             beside = corner + np.array([size[0] + 0.12, 0])
             _colour_bar(_axes(figure, beside, np.array([0.14, size[1]])), colours)
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
     return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+
+
+def _size(panel: Panel | Chart) -> Floats:
+    """Its width and height in inches."""
+    shape = CHART if isinstance(panel, Chart) else view_of(panel).size
+    return shape * min(np.sqrt(AREA / shape.prod()), *LARGEST / shape)
+
+
+def _chart(axes: Axes, chart: Chart) -> None:
+    """Time 0 is left out, as in the picture of the histories."""
+    shown = dict(list(chart.curves.items())[:MOST_CURVES])
+    lines = [axes.plot(chart.times[1:], values[1:])[0] for values in shown.values()]
+    for text in axes.legend(lines, [name[:40] for name in shown], frameon=False).get_texts():
+        text.set_parse_math(False)
+    axes.set(xlabel="$t$", xlim=(0, chart.times[-1]))
+    axes.grid(alpha=0.3)
 
 
 def _layout(sizes: Floats) -> tuple[Floats, Floats]:

@@ -12,12 +12,14 @@ from mpi4py import MPI
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import collective
 from cem_dolfinx.pictures.opengl import window_class
-from cem_dolfinx.pictures.panel import Panel
+from cem_dolfinx.pictures.panel import Chart, Panel
 
 type PathName = str | PathLike[str]
 
 
-def write_png(comm: MPI.Comm, path: PathName, panels: Callable[[], Sequence[Panel]]) -> None:
+def write_png(
+    comm: MPI.Comm, path: PathName, panels: Callable[[], Sequence[Panel | Chart]]
+) -> None:
     """Draw the panels, which only the first rank asks for. Its errors are raised on all."""
     path = with_suffix(path, ".png")
     with collective(comm):

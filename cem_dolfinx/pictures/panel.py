@@ -1,6 +1,6 @@
 """What one panel of a picture shows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal, NamedTuple
 
@@ -33,6 +33,7 @@ class Panel:
         outlines: Drawn over the field, each over those before it.
         through: In 3-D, the point where the three slices meet; by default the centre.
         normal: In 3-D, an axis: only the slice across it is shown, flat.
+        velocities: One on each cell, for streamlines over a flat panel.
     """
 
     title: str
@@ -45,3 +46,12 @@ class Panel:
     outlines: Sequence[Outline] = ()
     through: Floats | None = None
     normal: int | None = None
+    velocities: Floats | None = None
+
+
+class Chart(NamedTuple):
+    """Named curves over time, in the place of a panel."""
+
+    title: str
+    times: Floats
+    curves: Mapping[str, Floats]

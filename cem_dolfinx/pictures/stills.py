@@ -1,5 +1,6 @@
 """The pictures of a space and of a solution. Each gathers its fields and names its panels."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +10,10 @@ from numpy.typing import ArrayLike
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.online.solution import Solution
 from cem_dolfinx.parallel import Floats
+from cem_dolfinx.pictures.flows import breakthrough, pressure_panel
 from cem_dolfinx.pictures.gathered import Gathered, gather, gather_values
 from cem_dolfinx.pictures.output import PathName, write_png
-from cem_dolfinx.pictures.panel import Outline, Panel
+from cem_dolfinx.pictures.panel import Chart, Outline, Panel
 from cem_dolfinx.spaces.fine import FineSpace
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace
 
@@ -84,28 +86,42 @@ def solution(
     space: MultiscaleSpace | FineSpace,
     solution: Solution,
     reference: Solution | fem.Function | None = None,
+    *,
+    fluxes: tuple[ArrayLike, Mapping[str, ArrayLike]] | None = None,
 ) -> None:
     """Draw the medium, a solution and its error.
+
+    With a Darcy velocity, the medium is that of the flow, and its pressure and streamlines follow.
 
     Args:
         path: The PNG.
         space: The space that gave the solution.
         solution: The solution.
         reference: What the error is taken against. Without it the third panel shows the
-            indicators, or is left out for a `FineSpace`.
+            indicators, or is left out for a `FineSpace` and for a Darcy velocity.
+        fluxes: With a Darcy velocity, some times and `Solution.flux` at those for some names. They
+            give the breakthrough curves.
     """
     multiscale, u = isinstance(space, MultiscaleSpace), gather(solution.u)
-    title = "Multiscale solution" if multiscale else "Fine solution"
+    problem, flow = space.problem, space.problem.velocity.flow
+    title = f"{'Multiscale' if multiscale else 'Fine'} {'solution' if flow is None else 'tracer'}"
     if solution.step:
         title += f", $t$ = {solution.time:.4g}"
-    panels = [_medium(space), Panel(title, u, contours=True)]
+    panels: list[Panel | Chart]
+    if flow is None:
+        panels = [_medium(space), Panel(title, u, contours=True)]
+    else:
+        rock = _kappa_panel("Permeability", gather(flow.medium))
+        panels = [rock, pressure_panel(problem, flow), Panel(title, u)]
+        if fluxes is not None and (chart := breakthrough(problem, *fluxes)).curves:
+            panels.append(chart)
     if reference is not None:
         energy = solution.error(reference)["energy"]
         exact = fem.Function(space.problem.function_space)
         exact.interpolate(reference.u if isinstance(reference, Solution) else reference)
         error = u.having(u.values - gather_values(exact))
         panels.append(_signed(f"Error ({_scientific(energy)} in energy)", error))
-    elif multiscale:
+    elif multiscale and flow is None:
         panels.append(_indicators(solution))
     write_png(space.problem.comm, path, lambda: panels)
 

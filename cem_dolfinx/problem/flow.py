@@ -37,7 +37,11 @@ class DarcyVelocity(fem.Function):
     Attributes:
         wells: For each name, the fluid that the well adds in unit time.
         recharge: The fluid that all else adds inside the domain.
+        pressure: The solution that it was made from.
+        medium: The largest eigenvalue of that one's diffusion on each cell.
     """
 
     wells: Mapping[str, CellAmounts]
     recharge: CellAmounts
+    pressure: fem.Function
+    medium: fem.Function
