@@ -5,17 +5,14 @@
     ∂c/∂t − 0.02 Δc + β·∇c = 0,   c = 0 at t = 0.
 
 The permeability k is 100 in the channels and 1 around them; the top and bottom are closed. The
-fluid that enters on the left has c = 1, and leaves freely on the right. The velocity of the second
-problem is a UFL expression in the solution of the first.
+fluid that enters on the left has c = 1, and leaves freely on the right. `darcy_velocity` makes β
+conserve mass in every cell.
 
-A finite element velocity is tangential to a closed side only in the weak sense. So the tracer has
-the condition ``outflow`` on the top and bottom too: no flux by diffusion, and no piling up where β
-points slightly outwards. At the final time the tracer is within 10⁻³ of the fine solution.
+At the final time the tracer is within 10⁻³ of the fine solution, and its budget closes to 10⁻³.
 """
 
 from mpi4py import MPI
 
-import ufl
 from dolfinx.mesh import CellType, create_unit_square
 
 import cem_dolfinx as cem
@@ -35,18 +32,16 @@ pictures.solution("results/darcy_tracer/pressure.png", flow_space, pressure)
 transport = cem.Problem(
     mesh,
     diffusion=0.02,
-    velocity=-flow.diffusion.expression * ufl.grad(pressure.u),
-    boundary=[
-        cem.Boundary("left", "dirichlet", 1),
-        cem.Boundary(["right", "bottom", "top"], "outflow"),
-    ],
+    velocity=pressure.darcy_velocity(),
+    boundary=[cem.Boundary("left", "dirichlet", 1), cem.Boundary("right", "outflow")],
     stabilization="supg",
     time=cem.Time(end=0.6, steps=60),
 )
 space = cem.MultiscaleSpace(transport, coarse=(16, 16))
-breakthrough = {}
+breakthrough, budget = {}, cem.Budget()
 with pictures.Animation("results/darcy_tracer/tracer.gif") as animation:
     for tracer in space.steps():
+        budget += tracer.budget()
         if tracer.step % 3 == 0 and tracer.step > 0:
             animation.add(tracer.u, f"Tracer at t = {tracer.time:.2f}")
         if tracer.step % 10 == 0:
@@ -58,3 +53,4 @@ if mesh.comm.rank == 0:
     for time, share in breakthrough.items():
         print(f"t = {time:.1f}: c = {share:.3f} at the outlet")
     print(f"error {error['energy']:.1e} in energy, {error['l2']:.1e} in L2")
+    print(f"stored {budget.stored:.4f}, imbalance {budget.imbalance:.0e}")

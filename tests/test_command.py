@@ -40,7 +40,7 @@ def test_version_names_the_libraries(capsys):
         (["run", "absent.toml"], "absent.toml: no such file"),
         (["run", "a.toml", "--set", "layers"], "KEY=VALUE"),
         (["run", "a.toml", "--fast"], "--fast"),
-        (["init", "dirichelt"], "did you mean 'dirichlet'?); there are: cylinder"),
+        (["init", "dirichelt"], "did you mean 'dirichlet'?); there are: boreholes"),
     ],
 )
 def test_wrong_arguments_get_one_line(argv, cause, capsys):
@@ -81,10 +81,23 @@ EXPECTED = {
     "darcy_tracer": ([], 1e-3, {"left": -1.95}),
     "smith_hutton": ([], 1e-3, {"all": 0}),
     "cylinder": ([], 1e-3, {"cylinder": -0.0734, "outlet": 0.0734}),
+    "radial_flow": ([], 1e-3, {"all": 100, "injector": -100}),
+    "five_spot_flow": ([], 1e-3, {"injector": -8, "producer": 8}),
+    "five_spot": ([], 1e-3, {"injector": 0}),
 }
+#: The examples with known answers, which have tests of their own.
+VERIFIED = [
+    "column",
+    "point_source",
+    "radial",
+    "theis",
+    "two_layers",
+    "boreholes",
+    "effective_conductivity",
+]
 
 
-@pytest.mark.parametrize("name", examples())
+@pytest.mark.parametrize("name", sorted(examples().keys() - VERIFIED))
 def test_example(name):
     sets, bound, fluxes = EXPECTED[name]
     assert main(["init", name]) == 0

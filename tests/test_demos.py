@@ -90,6 +90,7 @@ def test_darcy_tracer(run):
     permeability = demo["flow"].diffusion.largest.at_cells()
     assert 1 / np.mean(1 / permeability) < demo["discharge"] < permeability.mean()
     assert max(demo["error"].values()) < 1e-3
+    assert demo["budget"].imbalance < 1e-3
     shares = np.array(list(demo["breakthrough"].values()))
     assert shares[1] < 0.01 and 0.5 < shares[-1] < 1
     assert np.diff(shares).min() > -1e-3
@@ -127,6 +128,15 @@ def test_enrichment(run):
     assert (np.diff(sizes) > 0).all()
     assert errors[2] < errors[0] / 100
     assert (np.abs(np.log(estimates / errors)) < np.log(3)).all()
+
+
+def test_local_defects(run):
+    demo = run("local_defects")
+    gains = demo["gains"]
+    assert gains.min() > -1e-6
+    assert 0 < np.median(gains) < 0.01
+    assert gains.max() > 3 * np.median(gains)
+    assert demo["flows"].max() == pytest.approx(demo["confirmed"], rel=1e-5)
 
 
 @pytest.mark.parametrize(

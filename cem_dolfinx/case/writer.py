@@ -76,7 +76,7 @@ class FieldWriter:
         if "png" in self._formats:
             with self._rendering("png"):
                 path = self._folder / "solution.png"
-                pictures.solution(path, self._space, solution, reference, fluxes=fluxes)
+                pictures.solution(path, self._space, solution, reference, fluxes)
 
     def close(self) -> None:
         """Finish the series and the animation."""

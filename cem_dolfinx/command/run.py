@@ -103,7 +103,9 @@ def _budget_facts(budget: dict[str, Any] | None, *, steady: bool) -> list[tuple[
     """What goes out of a steady solution is in the lines of its fluxes."""
     if budget is None:
         return []
-    amounts = {key: budget[key] for key in ("stored", "decayed", "sources") if budget[key]}
+    noise = 1e-12 * max([abs(amount or 0) for amount in budget["out"].values()], default=0)
+    keys = [key for key in ("stored", "decayed", "sources") if abs(budget[key] or 0) > noise]
+    amounts = {key: budget[key] for key in keys}
     amounts["out"] = None if None in budget["out"].values() else sum(budget["out"].values())
     imbalance = figures({"imbalance": budget["imbalance"]}, ".1e")
     facts = [("budget", f"{figures(amounts, '.6g')}, {imbalance}")]

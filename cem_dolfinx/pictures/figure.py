@@ -95,7 +95,9 @@ def _axes(figure: Figure, corner: Floats, size: Floats) -> Axes:
 
 
 def _colour_bar(axes: Axes, colours: Colours) -> None:
-    bar = axes.figure.colorbar(colours, cax=axes)
+    bar = axes.figure.colorbar(
+        colours, cax=axes, extend="both" if colours.is_clipped else "neither"
+    )
     axes.yaxis.set_offset_position("left")
     low, high = axes.get_ylim()
     if high > 10 * low:

@@ -18,10 +18,14 @@ def pressure_panel(problem: Problem, flow: DarcyVelocity) -> Panel:
     """The pressure and the streamlines; in 3-D, in the middle layer."""
     domain = problem.domain
     velocities = joined(problem.comm, problem.velocity.cells[: domain.owned_cells])
+    pressure = gather(flow.pressure)
+    # The peaks at the wells would take all the colours.
+    low, high = np.quantile(pressure.values, [0.01, 0.99]) if len(pressure.values) else (0, 0)
     return Panel(
         "Pressure and streamlines" + ", middle layer" * (domain.dim == 3),
-        gather(flow.pressure),
+        pressure,
         colours="cividis",
+        limits=(low, high),
         normal=2 if domain.dim == 3 else None,
         velocities=velocities,
     )

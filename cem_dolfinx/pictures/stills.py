@@ -86,7 +86,6 @@ def solution(
     space: MultiscaleSpace | FineSpace,
     solution: Solution,
     reference: Solution | fem.Function | None = None,
-    *,
     fluxes: tuple[ArrayLike, Mapping[str, ArrayLike]] | None = None,
 ) -> None:
     """Draw the medium, a solution and its error.

@@ -338,14 +338,37 @@ def test_a_restart_reaches_the_same_result(variant, bench, monkeypatch):
     bench.once(lambda: np.save(bench.folder / "k.npy", [[1.0, 9.0], [4.0, 2.0]]))
 
     resumed = bench.run(*sets, flags=["--restart"])
-    for key in ("probes", "flux", "iterations"):
+    for key in ("probes", "flux", "iterations", "range"):
         assert resumed[key] == pytest.approx(whole[key], rel=1e-7)
+    assert resumed["budget"]["out"] == pytest.approx(whole["budget"]["out"], rel=1e-6)
+    assert resumed["budget"]["stored"] == pytest.approx(whole["budget"]["stored"], rel=1e-6)
     assert resumed["error_estimate"] == pytest.approx(whole["error_estimate"], rel=1e-2)
     for name, rows in tables.items():
         assert bench.table(name)[1] == pytest.approx(rows, rel=1e-7)
     assert bench.snapshots("solution")[0][0] == 0
     assert bench.snapshots("solution_from_4")[0] == pytest.approx(np.arange(5, 11) / 100)
     assert not (bench.out / "unfinished").exists()
+
+
+def test_a_checkpoint_without_a_budget_restarts(bench, monkeypatch):
+    """As those of version 0.1.0, it also lacks the flux of a piece of the boundary."""
+    sets = *TIME, "output.checkpoint=4", "boundary[0].where=y < 0.5"
+
+    def as_released(past):
+        fluxes = [row[:3] for row in past.rows["fluxes"]]
+        return {"rows": past.rows | {"fluxes": fluxes}, "warnings": [], "iterations": 0}
+
+    def fail(*arguments):
+        raise SolveError("The power failed.")
+
+    with monkeypatch.context() as patch:
+        patch.setattr("cem_dolfinx.case.restart.asdict", as_released)
+        patch.setattr(recorder.Recorder, "finish", fail)
+        bench.refusal(*sets, status=1)
+    summary = bench.run(*sets, flags=["--restart"])
+    assert summary["budget"] is None and "kept no budget" in bench.stderr
+    piece = bench.table("fluxes.csv")[1][:, 3]
+    assert np.isnan(piece[:9]).all() and (piece[9:] < 0).all()
 
 
 FAULTS = [
@@ -406,3 +429,56 @@ def test_check_gives_sizes_and_writes_nothing(bench):
     assert bench.command("check") == 0
     assert bench.stdout.count("169 fine, 27 coarse") == bench.stdout.count(" MB on ") == 1
     assert [path.name for path in bench.folder.iterdir()] == ["case.toml"]
+
+
+PUMP = "well=[{name='=pump', at=[0.5, 0.5], rate='-20*t'}]", "equation.capacity=2"
+
+
+def test_a_fine_run_writes_the_same_results(bench):
+    sets = *TIME, *PUMP, "output.formats=[npz, xdmf]", "multiscale.layers=auto"
+    ours = bench.run(*sets, flags=["--reference"])
+    fine = bench.run(*sets, flags=["--fine"])
+    assert fine["probes"] == pytest.approx(ours["reference_probes"], abs=1e-12)
+    assert fine["files"] == [name for name in ours["files"] if "reference" not in name]
+    assert set(ours) - set(fine) == {"error", "run_error", "reference_probes", "reference_flux"}
+    assert fine["unknowns"] == {"fine": 169, "coarse": None}
+    assert fine["budget"]["out"]["=pump"] == pytest.approx(0.1)
+    assert fine["budget"]["imbalance"] < 1e-10
+    assert bench.table("fluxes.csv")[0] == ["time", "left", "right", "'=pump"]
+    assert "total out of =pump" in bench.stdout and "range of u" in bench.stdout
+    assert "no multiscale space" in bench.refusal(flags=["--fine", "--space", bench.folder / "s"])
+
+
+def test_a_steady_run_has_a_budget_and_the_flux_of_a_piece(bench):
+    summary = bench.run("boundary[0].where=y < 2", "equation.source=4", flags=["--fine"])
+    assert summary["flux"] == pytest.approx(
+        {"left": 0, "right": 4, "left where y < 2": 0}, abs=1e-9
+    )
+    assert summary["range"] == pytest.approx({"min": 0, "max": 1})
+    assert summary["budget"]["sources"] == pytest.approx(4)
+    assert list(summary["budget"]["out"]) == ["left where y < 2", "right"]
+
+
+@pytest.mark.parametrize(
+    ("sets", "cause"),
+    [
+        (["well=[{rate=1}]"], "well[0].name: is missing"),
+        (["well={at=[0, 0], rate=1}"], "[[well]], with double brackets"),
+        (["well=[{at=[0, 0], rate='x'}]"], "well[0].rate"),
+        (["well=[{at=[0, 3], rate=1}]"], "lies outside the mesh"),
+        (["output.fluxes=[plane]"], "output.fluxes: unknown boundary 'plane'"),
+        (["equation.capacity=0"], "equation.capacity: must be positive"),
+    ],
+)
+def test_check_refuses_bad_wells_and_fluxes(bench, sets, cause):
+    assert cause in bench.refusal(*sets, subcommand="check")
+
+
+def test_check_says_which_run_is_likely_faster(bench):
+    def verdict(*sets):
+        assert bench.command("check", *sets) == 0
+        return bench.stdout.partition("likely faster")[2].splitlines()[0]
+
+    assert "the fine run" in verdict()
+    assert "the multiscale run" in verdict("time.end=1", "time.steps=1000000")
+    assert "the fine run" in verdict("time.end=1", "time.steps=1000000", "equation.reaction=u")
