@@ -105,6 +105,23 @@ def test_three_dimensions(comm):
     assert_same(stable(before, **settings).updated(after), stable(after, **settings))
 
 
+@pytest.mark.filterwarnings("ignore:mesh.active")
+def test_a_restricted_domain_with_pockets(comm):
+    active = spotted(np.pad(np.ones((2, 2)), 2), at=(20, 20))
+    domain = cem.Domain(cem.box_mesh(comm, (48, 48))).restricted(active)
+    walls = [cem.Boundary("left", "dirichlet", "y")]
+    before, after = (
+        cem.Problem(domain, diffusion=k, boundary=walls)
+        for k in (MEDIUM, spotted(INCLUSIONS, MEDIUM))
+    )
+    assert_same(stable(before).updated(after), stable(after))
+
+
+def test_ranks_without_an_element(comm):
+    after = channels(comm, diffusion=spotted(30, MEDIUM))
+    assert_same(fixed(channels(comm), coarse=(1, 1)).updated(after), fixed(after, coarse=(1, 1)))
+
+
 def test_triangles(comm):
     before, after = (cylinder(comm, decay=f"{rate}*(x < 0.2) + 1") for rate in (1, 90))
     settings = {"coarse": 40, "layers": 1}
@@ -247,12 +264,13 @@ def test_200_updates_neither_drift_nor_leak(comm, monkeypatch):
     assert later < 1.1 * memory  # the number of modes varies
 
 
-def test_a_dropped_space_is_freed_at_once(comm):
+@pytest.mark.parametrize("changes", [{}, RUN], ids=["steady", "run"])
+def test_a_dropped_space_is_freed_at_once(comm, changes):
     """The garbage collector comes by too seldom for arrays of this size."""
-    space = cem.MultiscaleSpace(channels(comm), coarse=(8, 8))
+    space = cem.MultiscaleSpace(channels(comm, **changes), coarse=(8, 8))
     gc.disable()
     try:
-        updated = space.updated(channels(comm, diffusion=spotted(30, MEDIUM)))
+        updated = space.updated(channels(comm, diffusion=spotted(30, MEDIUM), **changes))
         updated.solve()
         stages = [weakref.ref(updated._offline), weakref.ref(updated._offline.discrete)]
         del updated
