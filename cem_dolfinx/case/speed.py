@@ -19,8 +19,8 @@ FACTORISATION = 6e-6, 5e-10
 STAGE, MULTIGRID = (1e-7, 1e-9), 1e-5
 #: For each node, in 2-D and in 3-D: the offline stage, and a two-level iteration with its response.
 OFFLINE, ITERATION = {2: 2.5e-5, 3: 2e-4}, {2: 5e-7, 3: 4e-6}
-#: What each iteration costs beside that, which small meshes feel.
-OVERHEAD = 0.015
+#: What each stage and each iteration cost beside that, which small meshes feel.
+STAGE_OVERHEAD, OVERHEAD = 4e-4, 3e-3
 #: The iterations for each shape of the data, without and with a flow that carries u far.
 RESPONDING = 75, 250
 #: The iterations of a corrected stage and its estimate.
@@ -42,9 +42,8 @@ def _fine(problem: Problem) -> float:
     if cost.favours_multigrid(problem):
         return nodes * MULTIGRID * (3 * lengths + _stages(problem))
     factorisation = FACTORISATION[0] + FACTORISATION[1] * cost.work
-    return nodes * (
-        lengths * factorisation + _stages(problem) * (STAGE[0] + STAGE[1] * cost.entries)
-    )
+    stage = STAGE_OVERHEAD + nodes * (STAGE[0] + STAGE[1] * cost.entries)
+    return nodes * lengths * factorisation + _stages(problem) * stage
 
 
 def _multiscale(problem: Problem, data: Data) -> float:

@@ -23,12 +23,11 @@ def plane_flux(discrete: DiscreteProblem, name: str, facets: Indices) -> Floats:
     centre, normal = plane_of(grid.domain, name, facets)
     side = np.sign((grid.domain.midpoints[:, : grid.dim] - centre) @ normal)
     psi = _covered(discrete, facets, centre, normal)
-    flux = -forms.A * ufl.grad(forms.u)
+    across = -grid.cell_function(side) / 2 * ufl.grad(forms.v)
+    flux = -ufl.dot(forms.A * ufl.grad(forms.u), across) * forms.dx_diffusion
     if forms.beta is not None:
-        flux += forms.beta * forms.u
-    row = psi @ broken.matrix(
-        -grid.cell_function(side) / 2 * ufl.dot(flux, ufl.grad(forms.v)) * forms.dx
-    )
+        flux += ufl.dot(forms.beta * forms.u, across) * forms.dx
+    row = psi @ broken.matrix(flux)
     # Upwinding carries dᵢⱼ (uᵢ − uⱼ) along each edge that leaves the plane.
     heights = (broken.points[:, : grid.dim] - centre) @ normal
     beside = np.where(np.abs(heights) > _tolerance(grid.domain), np.sign(heights), 0)

@@ -11,6 +11,7 @@ from cem_dolfinx.problem.discrete import DiscreteProblem
 from cem_dolfinx.problem.grid import Grid
 from cem_dolfinx.problem.leaks import warn_of_leaks
 from cem_dolfinx.problem.location import Candidates
+from cem_dolfinx.problem.upwind import warn_of_smearing
 
 #: Pieces are searched for contact from about so many of their facets.
 SEARCHED = 20_000
@@ -20,6 +21,9 @@ def check_problem(discrete: DiscreteProblem) -> None:
     """Refuse a steady linear problem without a unique solution, and warn of leaks and gaps."""
     _warn_of_unjoined_pieces(discrete.grid)
     warn_of_leaks(discrete)
+    if discrete.problem.is_upwind:
+        own = discrete.diffusion.matrix - discrete.upwinding.matrix
+        warn_of_smearing(discrete.broken, discrete.problem, own, discrete.gram.matrix)
     if discrete.problem.time is None and discrete.problem.reaction is None:
         _require_unique(discrete)
 

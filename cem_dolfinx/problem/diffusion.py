@@ -128,14 +128,16 @@ class Diffusion:
         eigenvalues = np.linalg.eigvalsh(given + added)
         top = total(grid.comm, np.max(eigenvalues + self._numerical, initial=0), MPI.MAX)
         added = added + (FLOOR * top - eigenvalues[:, 0]).clip(min=0)[:, None, None] * unit
+        self._tensors = given + added
+        cellwise = self._tensors if spreading.is_upwind else added
         upper = {
-            (i, j): grid.cell_function(added[:, i, j])
+            (i, j): grid.cell_function(cellwise[:, i, j])
             for i, j in combinations_with_replacement(range(grid.dim), 2)
         }
         axes = range(grid.dim)
         matrix: Any = ufl.as_matrix([[upper[min(i, j), max(i, j)] for j in axes] for i in axes])
         own = self.expression * (ufl.Identity(grid.dim) if len(self._rows) == 1 else 1)
-        self.expression, self._tensors = own + matrix, given + added
+        self.expression = matrix if spreading.is_upwind else own + matrix
 
     def _require_symmetric(self, tensors: Floats) -> None:
         skew = np.abs(tensors - tensors.mT).max(axis=(1, 2))

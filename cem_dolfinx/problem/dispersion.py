@@ -22,10 +22,12 @@ class Spreading:
     Attributes:
         dispersion: The tensor of mechanical dispersion, if there is any.
         numerical: About the diffusion that upwinding adds, for the method's own choices.
+        is_upwind: Whether there is upwinding, which takes the diffusion at the midpoints.
     """
 
     dispersion: Floats | None
     numerical: Floats
+    is_upwind: bool
 
     @staticmethod
     def of(velocity: Velocity, lengths: list[Field], upwind: bool) -> "Spreading | None":
@@ -33,7 +35,7 @@ class Spreading:
         if not (lengths or upwind):
             return None
         numerical = velocity.speed * velocity.lengths / 2 if upwind else 0 * velocity.speed
-        return Spreading(dispersion(velocity, lengths) if lengths else None, numerical)
+        return Spreading(dispersion(velocity, lengths) if lengths else None, numerical, upwind)
 
 
 def dispersivities(grid: Grid, given: FieldLike) -> list[Field]:

@@ -35,8 +35,18 @@ class Forms:
 
     def diffusion(self) -> ufl.Form:
         """∫ A∇u·∇v."""
-        dx = self.dx_plain if self.problem.diffusion.is_cellwise else self.dx
-        return dot(self.A * grad(self.u), grad(self.v)) * dx
+        return dot(self.A * grad(self.u), grad(self.v)) * self.dx_diffusion
+
+    @property
+    def dx_diffusion(self) -> ufl.Measure:
+        """The rule for diffusion. With upwinding it is that of the vertices.
+
+        An exact one gives a flat box positive entries off the diagonal. Taking those out would add
+        a diffusion of the order of A times the square of its aspect ratio.
+        """
+        if self.problem.is_upwind:
+            return ufl.dx(self.grid.mesh, scheme="vertex", degree=1)
+        return self.dx_plain if self.problem.diffusion.is_cellwise else self.dx
 
     def laplacian(self) -> ufl.Form:
         """∫ ∇u·∇v, which defines the harmonic extension."""

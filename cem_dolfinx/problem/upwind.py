@@ -1,12 +1,19 @@
 """Discrete upwinding: the least diffusion, edge by edge, that keeps u within its bounds."""
 
+import warnings
+
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from cem_dolfinx.parallel import Floats
+from cem_dolfinx.errors import AccuracyWarning
+from cem_dolfinx.parallel import Floats, total
 from cem_dolfinx.problem.broken import BrokenSpace
+from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.solvers import distributed_matrix
+
+#: Upwinding may add this share of the least diffusion, that of the flow included, in silence.
+SMEARING = 0.5
 
 
 def lumped(matrix: sp.csr_array) -> sp.csr_array:
@@ -34,6 +41,24 @@ def graph_laplacian(
     entries = np.where(rows == columns, 0.0, -weights)
     entries[rows == columns] = -np.bincount(rows, entries, broken.size)
     return sp.csr_array((entries, gram.indices, gram.indptr), gram.shape)
+
+
+def warn_of_smearing(
+    broken: BrokenSpace, problem: Problem, diffusion: sp.csr_array, gram: sp.csr_array
+) -> None:
+    """Warn if the diffusion's own positive entries cost much: refining does not shrink that."""
+    domain, laplacian = problem.domain, graph_laplacian(broken, diffusion, gram)
+    x = broken.points[:, : domain.dim] - domain.lower
+    own = domain.volumes @ problem.diffusion.smallest[: domain.owned_cells]
+    added, own = total(broken.comm, [np.sum(x * (laplacian @ x)), own])
+    if added > SMEARING * own:
+        warnings.warn(
+            f'To keep the bounds, "upwind" adds {added / own:.2g} times the diffusion in the '
+            "weakest direction, as the cells are obtuse or the tensor is oblique to them. A "
+            'finer mesh does not lessen that. Use "supg", or align the mesh with the flow.',
+            AccuracyWarning,
+            stacklevel=2,
+        )
 
 
 def _assembled(

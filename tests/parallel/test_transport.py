@@ -96,6 +96,21 @@ def test_upwinding_keeps_the_bounds_where_supg_warns(comm, cell_type):
     assert max(cem.run_error(ours, fine).values()) < 1e-3
 
 
+def test_upwinding_adds_nothing_to_diffusion_on_flat_cells(comm):
+    mesh = cem.box_mesh(comm, (10, 2, 4), size=(200, 20, 2))
+    ends = [Boundary(["left", "right"], "dirichlet", "200 - x")]
+    problem = cem.Problem(mesh, diffusion=[3, 1, 2], boundary=ends, stabilization="upwind")
+    assert cem.FineSpace(problem).solve().flux("right") == pytest.approx(3 * 40)
+
+
+def test_upwinding_warns_of_a_tensor_that_is_oblique_to_the_mesh(comm):
+    given = {"diffusion": 0, "dispersivity": [1, 0.1], "stabilization": "upwind"}
+    boundary = [Boundary("all", "dirichlet")]
+    cem.FineSpace(square(comm, **given, velocity=[1, 0], boundary=boundary))
+    with pytest.warns(cem.AccuracyWarning, match="times the diffusion.*supg"):
+        cem.FineSpace(square(comm, **given, velocity=[1, 1], boundary=boundary))
+
+
 def test_a_source_lifts_the_bound_of_its_own_sign_alone(comm):
     given = {"diffusion": 1e-3, "velocity": [1, 0], "boundary": [Boundary("all", "dirichlet", 0)]}
     solution = cem.FineSpace(square(comm, **given, source=5, stabilization="upwind")).solve()
