@@ -9,7 +9,6 @@ from itertools import repeat
 from numbers import Real
 from typing import Any
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -249,7 +248,7 @@ class Sampled(Field):
 
     @cached_property
     def expression(self) -> Any:
-        return inner_function(self.grid)
+        return self.grid.inner_function()
 
     def update(self, cells: Indices) -> None:
         function = self.expression
@@ -313,13 +312,6 @@ class Written(Sampled):
         time = float(self.grid.clock.value)
         values = self.formula(x=x[0], y=x[1], z=x[2], t=time, diffusion=diffusion)
         return np.array(np.broadcast_to(values, x.shape[1:]))
-
-
-def inner_function(grid: Grid) -> fem.Function:
-    """A discontinuous function, one degree above the grid's, whose nodes lie inside the cells."""
-    inside = basix.LagrangeVariant.gl_centroid
-    element = basix.ufl.element("DG", grid.mesh.basix_cell(), grid.degree + 1, inside)
-    return fem.Function(fem.functionspace(grid.mesh, element))
 
 
 def as_field(grid: Grid, name: str, value: FieldLike, diffusion: Field | None = None) -> Field:

@@ -1,97 +1,36 @@
 """Formulas such as ``"where(x < 0.5, sin(pi*t), 0)"``, parsed and never run as Python."""
 
 import ast
-import operator
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from difflib import get_close_matches
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import scipy.special
 import ufl
 from numpy.typing import ArrayLike
-from ufl.classes import Condition, Expr
+from ufl.classes import Expr
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.problem import separation
+from cem_dolfinx.problem.operations import (
+    FUNCTIONS,
+    LEADING_CONDITIONS,
+    MAX_EXPONENT,
+    OPERATIONS,
+    REPEATABLE,
+    STEPS,
+    ufl_condition,
+    ufl_number,
+)
 from cem_dolfinx.problem.separation import Tree
 
 MAX_LENGTH = 4000  #: Characters in a formula.
 MAX_DEPTH = 100  #: Operations inside one another; a sum of n terms is n deep.
-MAX_EXPONENT = 1000  #: Magnitude of a constant exponent.
 
 
-class _Operation(NamedTuple):
-    """One function or operator of the language, in NumPy and, where it exists, in UFL."""
-
-    arity: int
-    numpy: Callable[..., Any]
-    ufl: Callable[..., Any] | None
-
-
-def _ufl_condition(value: Any) -> Condition:
-    return value if isinstance(value, Condition) else ufl.ne(value, 0)
-
-
-def _ufl_number(value: Any) -> Any:
-    return ufl.conditional(value, 1.0, 0.0) if isinstance(value, Condition) else value
-
-
-def _ufl_power(base: Any, exponent: Any) -> Expr:
-    """Keep whole exponents whole, so that UFL sees a polynomial's degree."""
-    whole = isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= MAX_EXPONENT
-    return ufl.as_ufl(base) ** (int(exponent) if whole else exponent)
-
-
-_FUNCTIONS = {
-    "sin": _Operation(1, np.sin, ufl.sin),
-    "cos": _Operation(1, np.cos, ufl.cos),
-    "tan": _Operation(1, np.tan, ufl.tan),
-    "asin": _Operation(1, np.arcsin, ufl.asin),
-    "acos": _Operation(1, np.arccos, ufl.acos),
-    "atan": _Operation(1, np.arctan, ufl.atan),
-    "atan2": _Operation(2, np.arctan2, ufl.atan2),
-    "sinh": _Operation(1, np.sinh, ufl.sinh),
-    "cosh": _Operation(1, np.cosh, ufl.cosh),
-    "tanh": _Operation(1, np.tanh, ufl.tanh),
-    "exp": _Operation(1, np.exp, ufl.exp),
-    "log": _Operation(1, np.log, ufl.ln),
-    "log10": _Operation(1, np.log10, lambda a: ufl.ln(a) / float(np.log(10))),
-    "sqrt": _Operation(1, np.sqrt, ufl.sqrt),
-    "abs": _Operation(1, np.abs, abs),
-    "sign": _Operation(1, np.sign, ufl.sign),
-    "min": _Operation(2, np.minimum, ufl.min_value),
-    "max": _Operation(2, np.maximum, ufl.max_value),
-    "hypot": _Operation(2, np.hypot, lambda a, b: ufl.sqrt(a * a + b * b)),
-    "erf": _Operation(1, scipy.special.erf, ufl.erf),
-    "erfc": _Operation(1, scipy.special.erfc, None),  # 1 - erf has no digits left in the tail
-    "floor": _Operation(1, np.floor, None),
-    "ceil": _Operation(1, np.ceil, None),
-    "where": _Operation(3, np.where, ufl.conditional),
-}
-_OPERATIONS = _FUNCTIONS | {
-    "+": _Operation(2, np.add, operator.add),
-    "-": _Operation(2, np.subtract, operator.sub),
-    "*": _Operation(2, np.multiply, operator.mul),
-    "/": _Operation(2, np.divide, operator.truediv),
-    "**": _Operation(2, np.power, _ufl_power),
-    "%": _Operation(2, np.mod, None),
-    "<": _Operation(2, np.less, ufl.lt),
-    "<=": _Operation(2, np.less_equal, ufl.le),
-    ">": _Operation(2, np.greater, ufl.gt),
-    ">=": _Operation(2, np.greater_equal, ufl.ge),
-    "==": _Operation(2, np.equal, ufl.eq),
-    "!=": _Operation(2, np.not_equal, ufl.ne),
-    "and": _Operation(2, np.logical_and, ufl.And),
-    "or": _Operation(2, np.logical_or, ufl.Or),
-    "not": _Operation(1, np.logical_not, ufl.Not),
-}
-_LEADING_CONDITIONS = {"and": 2, "or": 2, "not": 1, "where": 1}
-_STEPS = {"<", "<=", ">", ">=", "==", "!=", "%", "floor", "ceil", "sign"}
-_REPEATABLE = {"min", "max", "hypot", "and", "or"}
 _ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
 _CONSTANTS = {"pi": np.pi, "e": np.e}
 _SYMBOLS: dict[type, str] = {
@@ -129,7 +68,7 @@ class Formula:
         except InputError as error:
             raise self._error(str(error)) from None
         self.uses, self.numbers = separation.variables(self._tree), separation.numbers(self._tree)
-        self.has_ufl = all(_OPERATIONS[name].ufl for name in _operations(self._tree))
+        self.has_ufl = all(OPERATIONS[name].ufl for name in _operations(self._tree))
 
     def __repr__(self) -> str:
         return f"Formula({self.text!r})"
@@ -152,7 +91,7 @@ class Formula:
             raise self._error("floor, ceil, erfc and % cannot be used here")
         used = {k: v if isinstance(v, Expr) else float(v) for k, v in self._used(values).items()}
         try:
-            return ufl.as_ufl(_ufl_number(_to_ufl(self._tree, used)))
+            return ufl.as_ufl(ufl_number(_to_ufl(self._tree, used)))
         except (ArithmeticError, ValueError) as error:
             raise self._error(f"it is undefined ({error})") from None
 
@@ -264,7 +203,7 @@ class _Parser:
             return name
         if name.lower() in _CONSTANTS:
             return _CONSTANTS[name.lower()]
-        if name.lower() in _FUNCTIONS | _ALIASES:
+        if name.lower() in FUNCTIONS | _ALIASES:
             raise InputError(f"{name!r} is a function; write {name}(...)")
         raise _unknown("name", name, [*self.names, *_CONSTANTS])
 
@@ -272,9 +211,9 @@ class _Parser:
         name = _ALIASES.get(written.lower(), written.lower())
         if written in self.names or name in _CONSTANTS:
             raise InputError(f"{written!r} is not a function; for a product write {written}*(...)")
-        if name not in _FUNCTIONS:
-            raise _unknown("function", written, [*_FUNCTIONS, *_ALIASES])
-        arity, more = _FUNCTIONS[name].arity, name in _REPEATABLE
+        if name not in FUNCTIONS:
+            raise _unknown("function", written, [*FUNCTIONS, *_ALIASES])
+        arity, more = FUNCTIONS[name].arity, name in REPEATABLE
         if count < arity or (count > arity and not more):
             expected = f"{arity}{' or more' * more} argument{'s' * (arity > 1)}"
             raise InputError(f"{written} takes {expected}, not {count}")
@@ -299,7 +238,7 @@ def _syntax_error(text: str, error: SyntaxError) -> str:
 
 def _apply(name: str, *operands: Tree) -> Tree:
     """One node of the tree, or its value if all operands are numbers."""
-    if len(operands) > _OPERATIONS[name].arity:
+    if len(operands) > OPERATIONS[name].arity:
         return reduce(lambda a, b: _apply(name, a, b), operands)
     if name == "**" and isinstance(operands[1], float) and abs(operands[1]) > MAX_EXPONENT:
         raise InputError(f"the exponent {operands[1]:g} is too large; the limit is {MAX_EXPONENT}")
@@ -321,7 +260,7 @@ def _operations(tree: Tree) -> Iterator[str]:
 def _jumps(tree: Tree, names: set[str]) -> bool:
     if not isinstance(tree, tuple):
         return False
-    is_step = tree[0] in _STEPS and not names.isdisjoint(separation.variables(tree))
+    is_step = tree[0] in STEPS and not names.isdisjoint(separation.variables(tree))
     return is_step or any(_jumps(operand, names) for operand in tree[1:])
 
 
@@ -330,7 +269,7 @@ def _evaluate(tree: Tree, values: Mapping[str, np.ndarray]) -> np.ndarray:
         return values[tree] if isinstance(tree, str) else np.array(tree)
     operands = [_evaluate(operand, values) for operand in tree[1:]]
     with np.errstate(all="ignore"):
-        return np.asarray(_OPERATIONS[tree[0]].numpy(*operands), dtype=float)
+        return np.asarray(OPERATIONS[tree[0]].numpy(*operands), dtype=float)
 
 
 def _to_ufl(tree: Tree, values: Mapping[str, Any]) -> Any:
@@ -343,9 +282,9 @@ def _to_ufl(tree: Tree, values: Mapping[str, Any]) -> Any:
     operands = [first, *(_to_ufl(operand, values) for operand in tree[2:])]
     if all(isinstance(operand, float) for operand in operands):
         return _apply(name, *operands)
-    count, build = _LEADING_CONDITIONS.get(name, 0), _OPERATIONS[name].ufl
+    count, build = LEADING_CONDITIONS.get(name, 0), OPERATIONS[name].ufl
     assert build is not None
-    return build(*map(_ufl_condition, operands[:count]), *map(_ufl_number, operands[count:]))
+    return build(*map(ufl_condition, operands[:count]), *map(ufl_number, operands[count:]))
 
 
 def _to_text(tree: Tree) -> str:
@@ -353,6 +292,6 @@ def _to_text(tree: Tree) -> str:
         text = str(tree).removesuffix(".0") if isinstance(tree, float) else tree
         return f"({text})" if text.startswith("-") else text
     name, operands = tree[0], [_to_text(operand) for operand in tree[1:]]
-    if name in _FUNCTIONS:
+    if name in FUNCTIONS:
         return f"{name}({', '.join(operands)})"
     return f"(not {operands[0]})" if name == "not" else f"({operands[0]} {name} {operands[1]})"

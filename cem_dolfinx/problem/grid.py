@@ -7,6 +7,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from mpi4py import MPI
 from ufl.domain import extract_domains
 
@@ -99,6 +100,10 @@ class Grid:
         values = np.asarray(compiled.eval(self.mesh, cells), float)
         return values.reshape(len(cells), len(points), *expression.ufl_shape)
 
+    def inner_function(self) -> fem.Function:
+        """A zero function: discontinuous, one degree above the grid's, with nodes inside cells."""
+        return fem.Function(self._inner_space(self.mesh))
+
     def surface_function(self) -> fem.Function:
         """A zero function on `Domain.surface`: discontinuous, and one degree above the grid's."""
         return self._zero(self._surface_space, "f")
@@ -179,9 +184,12 @@ class Grid:
 
     @cached_property
     def _surface_space(self) -> fem.FunctionSpace:
-        surface, inside = self.domain.surface[0], basix.LagrangeVariant.gl_centroid
-        element = basix.ufl.element("DG", surface.basix_cell(), self.degree + 1, inside)
-        return fem.functionspace(surface, element)
+        return self._inner_space(self.domain.surface[0])
+
+    def _inner_space(self, mesh: Mesh) -> fem.FunctionSpace:
+        inside = basix.LagrangeVariant.gl_centroid
+        element = basix.ufl.element("DG", mesh.basix_cell(), self.degree + 1, inside)
+        return fem.functionspace(mesh, element)
 
     def _zero(self, space: fem.FunctionSpace, name: str) -> fem.Function:
         """A new function. Copies share their MPI communicators, of which there are only 2,048."""

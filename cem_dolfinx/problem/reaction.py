@@ -6,7 +6,7 @@ from dolfinx import fem
 from cem_dolfinx.parallel import Floats, total
 from cem_dolfinx.problem.broken import BrokenSpace
 from cem_dolfinx.problem.domain import geometry_functions
-from cem_dolfinx.problem.fields import Uniform, inner_function
+from cem_dolfinx.problem.fields import Uniform
 from cem_dolfinx.problem.forms import Forms
 from cem_dolfinx.problem.formula import Formula
 from cem_dolfinx.problem.operators import Operator
@@ -73,7 +73,7 @@ class CellReaction(Reaction):
     def _sites(self) -> tuple[Floats, Floats]:
         grid = self._problem.grid
         cells, shape = grid.domain.cells[: grid.domain.owned_cells], grid.mesh.geometry
-        self._function = inner_function(grid)
+        self._function = grid.inner_function()
         self._form = fem.form(self._forms.source(self._function))
         space = self._function.function_space
         inside = space.element.interpolation_points
