@@ -35,7 +35,7 @@ transport = cem.Problem(
     velocity=pressure.darcy_velocity(),
     boundary=[cem.Boundary("left", "dirichlet", 1), cem.Boundary("right", "outflow")],
     stabilization="supg",
-    time=cem.Time(end=0.6, steps=60),
+    time=cem.Time(end=0.6, steps=60, growth=1.04),  # short first steps: the inlet value jumps
 )
 space = cem.MultiscaleSpace(transport, coarse=(16, 16))
 breakthrough, budget = {}, cem.Budget()
@@ -51,6 +51,6 @@ error = tracer.error(cem.FineSpace(transport).solve())
 if mesh.comm.rank == 0:
     print(f"discharge {discharge:.4f}")
     for time, share in breakthrough.items():
-        print(f"t = {time:.1f}: c = {share:.3f} at the outlet")
+        print(f"t = {time:.2f}: c = {share:.3f} at the outlet")
     print(f"error {error['energy']:.1e} in energy, {error['l2']:.1e} in L2")
     print(f"stored {budget.stored:.4f}, imbalance {budget.imbalance:.0e}")

@@ -27,8 +27,6 @@ class Colours(ScalarMappable):
             low, high = -max(-low, high), max(-low, high)
         elif panel.scale == "decay":
             low = max(low, high / 10**DECAY_DECADES)
-        #: Whether the field goes beyond the panel's limits.
-        self.is_clipped = bool(panel.limits and np.ptp(panel.field.values) > high - low)
         #: The value of a field that is constant but for rounding, else None.
         self.constant = float(high) if high - low <= 1e-11 * abs(high) else None
         if self.constant is not None:

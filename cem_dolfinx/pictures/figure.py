@@ -54,7 +54,7 @@ def draw(renderer: Renderer, panels: Sequence[Panel | Chart]) -> Image.Image:
             if panel.velocities is not None:
                 draw_streamlines(axes, panel, view)
             beside = corner + np.array([size[0] + 0.12, 0])
-            _colour_bar(_axes(figure, beside, np.array([0.14, size[1]])), colours)
+            _colour_bar(_axes(figure, beside, np.array([0.14, size[1]])), colours, panel)
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
     return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
@@ -94,10 +94,8 @@ def _axes(figure: Figure, corner: Floats, size: Floats) -> Axes:
     return figure.add_axes((*(corner / inches), *(size / inches)))
 
 
-def _colour_bar(axes: Axes, colours: Colours) -> None:
-    bar = axes.figure.colorbar(
-        colours, cax=axes, extend="both" if colours.is_clipped else "neither"
-    )
+def _colour_bar(axes: Axes, colours: Colours, panel: Panel) -> None:
+    bar = axes.figure.colorbar(colours, cax=axes, extend="both" if panel.is_clipped else "neither")
     axes.yaxis.set_offset_position("left")
     low, high = axes.get_ylim()
     if high > 10 * low:

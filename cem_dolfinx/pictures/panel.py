@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from math import inf
 from typing import Literal, NamedTuple
 
 from cem_dolfinx.parallel import Floats
@@ -47,6 +48,12 @@ class Panel:
     through: Floats | None = None
     normal: int | None = None
     velocities: Floats | None = None
+
+    @property
+    def is_clipped(self) -> bool:
+        """Whether the field goes beyond the limits on both sides."""
+        low, high = self.limits or (-inf, inf)
+        return bool(self.field.values.min() < low and self.field.values.max() > high)
 
 
 class Chart(NamedTuple):
