@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -82,8 +83,8 @@ class Tables:
         baseline = fine["seconds"] + 2 * steps * fine["step"]
         spaces = {"multiscale": size, "fine": {"cells": size["cells"], "tolerance": 1e-3}}
         yield "space", "boundary values", "seconds / fine steps", "ratio", "error", "estimate", "GB"
-        schedules = ["exp(-t)", "0.25 < t <= 0.5"]
-        for kind, settings in spaces.items():
+        runs = ["1"], ["exp(-t)", "0.25 < t <= 0.5"]
+        for (kind, settings), schedules in product(spaces.items(), runs):
             ours = job("stepping", steps=steps, kind=kind, schedules=schedules, **settings)
             for index, schedule in enumerate(schedules):
                 name = "then " * index + f"g · ({schedule})"

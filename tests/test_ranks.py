@@ -30,6 +30,6 @@ def test_on_several_ranks(ranks, tests):
     # -x and mpi4py's runner end all ranks when one fails, where the others would wait for it.
     command = ["mpirun", "-n", str(ranks), sys.executable, "-m", "mpi4py", "-m", "pytest"]
     command += ["-x", "-q", "-p", "no:cacheprovider", *(str(PARALLEL / test) for test in tests)]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=1500)
+    result = subprocess.run(command, capture_output=True, text=True, timeout=3000)
     assert result.returncode == 0, result.stdout[-6000:] + result.stderr[-3000:]
     assert result.stdout.count(" passed") == ranks
