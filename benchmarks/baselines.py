@@ -12,22 +12,14 @@ import cem_dolfinx as cem
 from benchmarks.clock import timed
 from cem_dolfinx.offline.cover import Cover
 from cem_dolfinx.offline.parabolic import bordered
+from cem_dolfinx.online import multigrid
 from cem_dolfinx.problem.fields import as_field
 from cem_dolfinx.problem.forms import Forms
 from cem_dolfinx.solvers import MUMPS, Options
 
-_GAMG = {"ksp_type": "gmres", "pc_type": "gamg", "ksp_rtol": 1e-8, "ksp_max_it": 150}
+_GMRES = {"ksp_type": "gmres", "ksp_rtol": 1e-8, "ksp_max_it": 150}
 #: GAMG as one who has read its manual would run it. The better of these counts on each problem.
-TUNINGS = (
-    _GAMG | {"pc_gamg_threshold": 0.05},
-    _GAMG
-    | {
-        "pc_gamg_threshold": 0.02,
-        "pc_gamg_aggressive_coarsening": 0,
-        "mg_levels_ksp_type": "richardson",
-        "mg_levels_pc_type": "sor",
-    },
-)
+TUNINGS = [_GMRES | pc for pc in multigrid.TUNINGS]
 
 
 def linear_problem(problem: cem.Problem) -> LinearProblem:

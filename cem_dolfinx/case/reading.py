@@ -4,6 +4,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -94,7 +95,7 @@ class Case:
         theirs = self.flow.well_names if self.flow else []
         return list(dict.fromkeys([*theirs, *(well["name"] for well in self["well"])]))
 
-    @property
+    @cached_property
     def flux_names(self) -> list[str]:
         """What fluxes are reported for: boundaries, their pieces, wells, and ``output.fluxes``."""
         labels = filter(None, (Boundary(**entry).label for entry in self["boundary"]))

@@ -16,11 +16,10 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from mpi4py import MPI
 
 from cem_dolfinx.online.faces import Faces
 from cem_dolfinx.online.state import State
-from cem_dolfinx.parallel import Floats, Mask, total
+from cem_dolfinx.parallel import Floats, Mask
 from cem_dolfinx.problem.datum import Datum, evaluated, terms_of
 from cem_dolfinx.problem.discrete import DiscreteProblem
 from cem_dolfinx.problem.flow import CellAmounts, DarcyVelocity
@@ -195,10 +194,7 @@ def _ground(discrete: DiscreteProblem, is_open: Mask) -> Floats:
     domain, pieces = discrete.grid.domain, discrete.grid.domain.pieces
     labels = pieces.labels[: domain.owned_cells]
     keys = discrete.grid.keys(domain.midpoints[: len(labels)])
-    last = np.full(pieces.count, -1)
-    np.maximum.at(last, labels, keys)
-    last = np.where(pieces.holding(np.flatnonzero(is_open)), -1, total(domain.comm, last, MPI.MAX))
-    return (keys == last[labels]).astype(float)
+    return pieces.last(labels, keys, ~pieces.holding(np.flatnonzero(is_open))).astype(float)
 
 
 def _in_cells(discrete: DiscreteProblem, density: Any) -> Floats:

@@ -14,19 +14,13 @@ from cem_dolfinx.parallel import Floats, total
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.solvers import MUMPS, Options, Solver
 
-_GAMG = {
-    "ksp_type": "gmres",
-    "ksp_gmres_restart": 100,
-    "ksp_max_it": 200,
-    "ksp_rtol": 1e-6,
-    "pc_type": "gamg",
-}
-#: What is tried, in turn. Without a threshold, aggregates straddle channels and GAMG stalls. The
-#: second is dearer, and copes with more convection.
-TUNINGS = (
-    _GAMG | {"pc_gamg_threshold": 0.05},
-    _GAMG
-    | {
+_GMRES = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_max_it": 200, "ksp_rtol": 1e-6}
+#: The PCs that are tried, in turn. Without a threshold, aggregates straddle channels and GAMG
+#: stalls. The second is dearer, and copes with more convection.
+TUNINGS: tuple[dict[str, Any], ...] = (
+    {"pc_type": "gamg", "pc_gamg_threshold": 0.05},
+    {
+        "pc_type": "gamg",
         "pc_gamg_threshold": 0.02,
         "pc_gamg_aggressive_coarsening": 0,
         "mg_levels_ksp_type": "richardson",
@@ -98,7 +92,7 @@ class Multigrid:
         fits: bool,
     ) -> None:
         self._comm, self._assemble, self._apply, self._options = comm, assemble, apply, options
-        self._untried: list[dict[str, Any]] = [*TUNINGS, *[MUMPS] * fits]
+        self._untried: list[dict[str, Any]] = [_GMRES | pc for pc in TUNINGS] + [MUMPS] * fits
         self._solver: Solver | None = None
 
     def solve(self, loads: Floats) -> Floats:

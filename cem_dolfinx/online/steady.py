@@ -12,7 +12,7 @@ from cem_dolfinx.online.newton import Newton, shift
 from cem_dolfinx.online.solution import Origin, Solution
 from cem_dolfinx.online.state import Particular, State
 from cem_dolfinx.online.system import System
-from cem_dolfinx.parallel import Floats, scrambled, total
+from cem_dolfinx.parallel import Floats, scrambled
 from cem_dolfinx.problem.bounds import UNBOUNDED, bounds
 from cem_dolfinx.problem.closed import means
 from cem_dolfinx.problem.data import Data
@@ -32,7 +32,6 @@ class Steady:
     def __init__(self, system: System, accuracy: Accuracy | None) -> None:
         self._system, self._accuracy, self._discrete = system, accuracy, system.discrete
         self._reacts = system.problem.reaction is not None
-        self._is_anchored = bool(total(system.comm, system.discrete.anchored.sum()))
 
     def solve(self, load: Load, tolerance: float | None = None) -> Outcome:
         """Solve (7): find c with Ψᵀ(f + q − 𝒜(z + Ψc)) = 0, where z is the corrected lifting."""
@@ -109,7 +108,7 @@ class Steady:
 
     def _centred(self, state: State) -> State:
         """The solutions of a closed flow with mean zero; any other as it is."""
-        if not self._is_anchored:
+        if not self._discrete.is_anchored:
             return state
         discrete, volumes = self._discrete, self._discrete.gram.image(np.ones(1))[:, 0]
         columns = state.fine.reshape(len(volumes), state.weights[0].size).T

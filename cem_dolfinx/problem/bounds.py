@@ -26,7 +26,7 @@ def bounds(discrete: DiscreteProblem, data: Data, times: Floats, initial: Range)
     condition draws u to, and 0 if u decays. A source opens it in the direction of its sign.
     """
     problem = discrete.problem
-    if problem.reaction is not None or total(discrete.comm, discrete.anchored.sum()):
+    if problem.reaction is not None or discrete.is_anchored:
         return UNBOUNDED
     targets = _Targets(discrete)
     slots: dict[Slot, Range] = defaultdict(lambda: ZERO)

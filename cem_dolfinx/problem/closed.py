@@ -3,7 +3,6 @@
 from numbers import Real
 
 import numpy as np
-from mpi4py import MPI
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import Floats, Mask, total
@@ -34,10 +33,8 @@ def anchors(problem: Problem) -> Mask:
     is_driven = pieces.holding(np.concatenate([none, *wells])) | (pieces.count == 1 and has_data)
     if not (is_closed := is_driven & ~is_open).any():
         return np.zeros(len(grid.points), bool)
-    last = np.full(pieces.count, -1)
-    np.maximum.at(last, grid.node_pieces, grid.node_keys)
-    last = np.where(is_closed, total(grid.comm, last, MPI.MAX), -1)
-    return grid.shared_sum(np.flatnonzero(grid.node_keys == last[grid.node_pieces])) > 0
+    last = pieces.last(grid.node_pieces, grid.node_keys, is_closed)
+    return grid.shared_sum(np.flatnonzero(last)) > 0
 
 
 def require_balance(broken: BrokenSpace, anchored: Mask, load: Floats) -> None:

@@ -63,7 +63,7 @@ class Data:
         self._arrange(smooth=extension is not None)
         if load.lifting is not None:
             self._check_lifting()
-        if total(discrete.comm, discrete.anchored.sum()):
+        if discrete.is_anchored:
             shapes = self.shapes_of(self._samples)
             require_balance(
                 discrete.broken, discrete.anchored, (shapes.source + shapes.influx)[:, 0]

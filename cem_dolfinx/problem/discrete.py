@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import ufl
 from mpi4py import MPI
 
-from cem_dolfinx.parallel import Indices, Mask
+from cem_dolfinx.parallel import Indices, Mask, total
 from cem_dolfinx.problem.broken import BrokenSpace
 from cem_dolfinx.problem.closed import anchors
 from cem_dolfinx.problem.fields import Uniform
@@ -68,6 +68,11 @@ class DiscreteProblem:
     def comm(self) -> MPI.Comm:
         """The ranks."""
         return self.problem.comm
+
+    @property
+    def is_anchored(self) -> bool:
+        """Whether any rank has an `anchored` node. All ranks must ask."""
+        return bool(total(self.comm, self.anchored.sum()))
 
     @cached_property
     def reaction(self) -> Reaction:

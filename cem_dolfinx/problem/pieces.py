@@ -45,6 +45,12 @@ class Pieces:
         """Which pieces hold any of some cells, of this rank or another."""
         return total(self.comm, np.bincount(self.labels[cells], minlength=self.count)) > 0
 
+    def last(self, labels: Indices, keys: Indices, chosen: Mask) -> Mask:
+        """Which of some cells or nodes, in the pieces ``labels``, has a chosen piece's top key."""
+        top = np.full(self.count, -1)
+        np.maximum.at(top, labels, keys)
+        return chosen[labels] & (keys == total(self.comm, top, MPI.MAX)[labels])
+
 
 def components(starts: Indices, ends: Indices, size: int) -> tuple[int, Indices]:
     """The number of connected parts of a graph with some edges, and the part of each vertex."""

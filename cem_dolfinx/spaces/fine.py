@@ -9,7 +9,6 @@ from petsc4py import PETSc
 from cem_dolfinx.errors import positive
 from cem_dolfinx.online.fine import FineSystem
 from cem_dolfinx.online.transient import FINE_OPTIONS
-from cem_dolfinx.parallel import total
 from cem_dolfinx.problem.checks import check_problem
 from cem_dolfinx.problem.data import Data
 from cem_dolfinx.problem.discrete import discretize
@@ -49,6 +48,6 @@ class FineSpace(Space):
         labels = np.full(problem.grid.domain.owned_cells, problem.comm.rank)
         discrete = discretize(problem, labels, ranks)
         check_problem(discrete)
-        if total(problem.comm, discrete.anchored.sum()):
+        if discrete.is_anchored:
             Data(discrete, problem.load)  # refuses data that does not balance
         super().__init__(problem, FineSystem(discrete, options), None, tolerance=tolerance)
