@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.clock import in_turns
-from cem_dolfinx.offline.banded import BandedSolver
+from cem_dolfinx.kernels.banded import BandedSolver
 from cem_dolfinx.offline.basis import mode_sides
 from cem_dolfinx.offline.patches import Patches
 from cem_dolfinx.offline.stage import Offline
@@ -40,9 +40,7 @@ def on_interiors(offline: Offline, samples: int = 30) -> list[float]:
     ]
 
     def ours() -> list[Floats]:
-        return [
-            BandedSolver(len(sides), *a.tocoo().coords, a.data).solve(sides) for a, sides in systems
-        ]
+        return [BandedSolver(a, np.arange(len(sides))).solve(sides) for a, sides in systems]
 
     def mumps() -> list[Floats]:
         options = Options().scope("interior", MUMPS)

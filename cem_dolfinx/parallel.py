@@ -93,6 +93,14 @@ def distinct(arrays: Iterable[Indices]) -> Indices:
     return numbers[np.diff(numbers, prepend=-1) > 0]
 
 
+def places_in(known: Indices, wanted: Indices) -> Indices:
+    """Where some numbers stand among others that ascend; -1 for those that are not there."""
+    if not len(known):
+        return np.full(len(wanted), -1)
+    places = np.searchsorted(known, wanted).clip(max=len(known) - 1)
+    return np.where(known[places] == wanted, places, -1)
+
+
 def scrambled(keys: Indices, seed: int = 0) -> Floats:
     """Numbers in [0, 1) that look random, but depend on the keys alone and not on the rank."""
     state = keys.astype(np.uint64) + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)

@@ -12,7 +12,6 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy.linalg import blas, lapack
 from threadpoolctl import ThreadpoolController
 
 from cem_dolfinx.errors import AccuracyWarning, InputError, SolveError
@@ -60,6 +59,11 @@ class Options:
 
     def __contains__(self, key: str) -> bool:
         return key in self.given or PETSc.Options(self.prefix).hasName(key)
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether the user has set none."""
+        return not (self.given or PETSc.Options(self.prefix).getAll())
 
     def _value(self, key: str, default: str) -> str:
         if key in self.given:
@@ -256,22 +260,6 @@ def scaled(matrix: sp.csr_array, scale: Floats) -> sp.csr_array:
     matrix.sort_indices()  # the two share their indices, which nothing may then reorder
     data = matrix.data * np.repeat(scale, np.diff(matrix.indptr)) * scale[matrix.indices]
     return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
-
-
-def inverse(matrix: Floats) -> Floats:
-    """The inverse of a dense matrix: products with it run several times faster than LU solves."""
-    if not matrix.size:
-        return matrix
-    factors, pivots, info = lapack.dgetrf(matrix.T)
-    if info:
-        raise SolveError("A local problem is singular. Check the signs of the Robin coefficients.")
-    return lapack.dgetri(factors, pivots, lwork=64 * len(matrix), overwrite_lu=True)[0].T
-
-
-def subtract_product(target: Floats, left: Floats, right: Floats) -> None:
-    """Subtract ``left @ right`` from a C-contiguous array, in place and in one pass."""
-    if target.size and right.size:
-        blas.dgemm(-1.0, right.T, left.T, 1.0, target.T, overwrite_c=True)
 
 
 @contextmanager

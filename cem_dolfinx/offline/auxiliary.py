@@ -210,10 +210,12 @@ def _require_room(broken: BrokenSpace, functions: int) -> None:
 
 def _permuted(matrices: list[sp.csr_array], order: Indices) -> list[sp.csr_array]:
     """Reorder rows and columns. The matrices get the pattern of the last, which has every entry."""
-    full, back = matrices[-1], np.argsort(order).astype(np.int32)
-    lengths = np.diff(full.indptr)
-    rows, columns = np.repeat(back, lengths), back[full.indices]
-    places = np.argsort(rows.astype(np.int64) * len(order) + columns, kind="stable")
-    pattern = columns[places], np.append(0, np.cumsum(lengths[order])).astype(np.int32)
+    full, back = matrices[-1], np.empty(len(order), np.int32)
+    back[order] = np.arange(len(order))
+    lengths = np.diff(full.indptr)[order]
+    pointers = np.append(0, np.cumsum(lengths)).astype(np.int32)
+    places = np.repeat(full.indptr[order] - pointers[:-1], lengths) + np.arange(full.nnz)
+    moved = sp.csr_array((places, back.take(full.indices.take(places)), pointers), full.shape)
+    moved.sort_indices()
     values = (m.data if m.nnz == full.nnz else m[full.tocoo().coords] for m in matrices)
-    return [sp.csr_array((v[places], *pattern), full.shape) for v in values]
+    return [sp.csr_array((v[moved.data], moved.indices, pointers), full.shape) for v in values]

@@ -90,7 +90,7 @@ class Basis:
             values = tile.values @ coarse[tile.columns]
             for piece in tile.pieces:
                 element, coordinates = piece.element, values[piece.rows]
-                fine[element.interior] = piece.extension @ coordinates
+                fine[element.interior] = piece.extend(coordinates)
                 fine[element.interface] = coordinates[: len(element.schur)]
         return fine
 
@@ -101,11 +101,8 @@ class Basis:
         for tile in self.tiles:
             values = np.zeros((len(tile.values), *loads.shape[1:]))
             for piece in tile.pieces:
-                element = piece.element
-                if loads.ndim == 1 or loads[element.free].any():  # probes are zero on most
-                    moments = piece.extension.T @ loads[element.interior]
-                    moments[: len(element.schur)] += loads[element.interface]
-                    values[piece.rows] += moments
+                if loads[piece.element.free].any():  # probes are zero on most
+                    values[piece.rows] += piece.moments(loads)
             if values.any():
                 coarse[tile.columns] += tile.values.T @ values
         return total(self.condensed.broken.comm, coarse)
@@ -218,7 +215,7 @@ def blank_basis(
         own = {
             e.index: Columns(
                 functions(np.array([e.index]), group_of[[e.index]]),
-                bubbles[e.index] if bubbles else e.extension[:, :0],
+                bubbles[e.index] if bubbles else e.inner_loads[:, :0],
             )
             for e in elements
         }

@@ -1,17 +1,18 @@
 """The third stage: each element's interior is eliminated, once for all patches."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from cem_dolfinx.kernels.banded import BandedSolver
+from cem_dolfinx.kernels.dense import invert
 from cem_dolfinx.offline.auxiliary import AuxiliarySpace
-from cem_dolfinx.offline.banded import BandedSolver
 from cem_dolfinx.parallel import Floats, Indices, collective
 from cem_dolfinx.problem.broken import BrokenSpace
 from cem_dolfinx.problem.operators import Operator
 from cem_dolfinx.progress import Progress, tracked
-from cem_dolfinx.solvers import inverse, subtract_product
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +28,11 @@ class Element:
         interface: Those of the interface.
         schur: The Schur complement of B on the interface.
         mode_loads: The load on the interface that each mode stands for.
-        extension: From coordinates to the values in the interior.
         mismatch: From coordinates to c − Pᵀu.
+        bubbles: The values in the interior for each unit c, with zero on the interface.
         solver: Solves with A in the interior.
-        coupling: The block of A from the interior to the interface.
+        inward: The block of A from the interface to the interior.
+        outward: That from the interior to the interface.
         inner_loads: P in the interior.
     """
 
@@ -39,16 +41,30 @@ class Element:
     interface: slice
     schur: Floats
     mode_loads: Floats
-    extension: Floats
     mismatch: Floats
+    bubbles: Floats
     solver: BandedSolver
-    coupling: sp.csr_array
+    inward: sp.csr_array
+    outward: sp.csr_array
     inner_loads: Floats
 
     @property
     def free(self) -> slice:
         """The rows of all nodes but the Dirichlet ones."""
         return slice(self.interior.start, self.interface.stop)
+
+    def extend(self, coordinates: Floats) -> Floats:
+        """The values in the interior, A_II⁻¹ (P_I m − A_IΓ u_Γ). Without a c, that is zero."""
+        sides = self.inner_loads @ (self.mismatch[:, : len(coordinates)] @ coordinates)
+        sides -= self.inward @ coordinates[: len(self.schur)]
+        return self.solver.overwrite(sides)
+
+    def moments(self, loads: Floats) -> Floats:
+        """Broken loads in the coordinates: the transpose of taking those to all free nodes."""
+        solved = self.solver.solve(loads[self.interior], transposed=True)
+        moments = self.mismatch.T @ (self.inner_loads.T @ solved)
+        moments[: len(self.schur)] += loads[self.interface] - self._inward_transposed @ solved
+        return moments
 
     def condense(self, loads: Floats) -> tuple[Floats, Floats]:
         """Eliminate the interior from broken loads.
@@ -62,16 +78,21 @@ class Element:
         # This solves with A, so B has the further load P · moments, which c = −moments undoes.
         solved = self.solver.solve(inside)
         moments = self.inner_loads.T @ solved
-        rest = loads[self.interface] - self.coupling @ solved - self.mode_loads @ moments
-        return solved - self.extension[:, len(self.schur) :] @ moments, rest
+        rest = loads[self.interface] - self.outward @ solved - self.mode_loads @ moments
+        return solved - self.bubbles @ moments, rest
 
     def reduced(self) -> Floats:
         """A in the coordinates. As A u = P (c − Pᵀu) in the interior, it needs no long products."""
-        outer, size = len(self.schur), self.extension.shape[1]
-        projection = np.eye(size)[outer:] - self.mismatch  # Pᵀu
+        outer, (modes, size) = len(self.schur), self.mismatch.shape
+        projection = np.eye(modes, size, outer) - self.mismatch  # Pᵀu
         reduced = projection.T @ self.mismatch
-        reduced[:outer] += np.hstack([self.schur, -self.mode_loads])
+        reduced[:outer, :outer] += self.schur
+        reduced[:outer, outer:] -= self.mode_loads
         return reduced
+
+    @cached_property
+    def _inward_transposed(self) -> sp.csc_array:
+        return self.inward.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,42 +138,25 @@ def condensed_element(index: int, matrix: sp.csr_array, bounds: Indices, loads: 
     interior, interface = slice(start, middle), slice(middle, stop)
     inner, outer, modes = middle - start, stop - middle, loads.shape[1]
     inner_loads, outer_loads = loads[:inner], loads[inner : inner + outer]
-    solver, sides = _interior_system(matrix, interior, interface, inner_loads)
-    coupling = matrix[interface, interior]
+    solver = BandedSolver(matrix, np.arange(start, middle))
+    inward, outward = matrix[interior, interface], matrix[interface, interior]
 
     # The first row gives u_I = solved · (u_Γ, m), with solved = A_II⁻¹ [−A_IΓ, P_I].
-    solved = solver.solve(sides)
+    solved = sp.csr_array((-inward.data, inward.indices, inward.indptr), (inner, outer + modes))
+    solved = solved.toarray()
+    solved[:, outer:] = inner_loads
+    solver.overwrite(solved)
     # In m = c − P_Iᵀu_I − P_Γᵀu_Γ, that gives m = mismatch · (u_Γ, c).
     moments = inner_loads.T @ solved
-    mismatch = inverse(np.eye(modes) + moments[:, outer:]) @ np.hstack(
+    mismatch = invert(np.eye(modes) + moments[:, outer:]) @ np.hstack(
         [-outer_loads.T - moments[:, :outer], np.eye(modes)]
     )
     # The second row is r = A_ΓΓ u_Γ + reactions · (u_Γ, m) − P_Γ m.
-    reactions = coupling @ solved
+    reactions = outward @ solved
     through_modes = (outer_loads - reactions[:, outer:]) @ mismatch
     schur = matrix[interface, interface].toarray()
-    schur += reactions[:, :outer] - through_modes[:, :outer]
-    mode_loads = through_modes[:, outer:].copy()
-    # With m put in, u_I = extension · (u_Γ, c).
-    extension, bubbles = solved, solved[:, outer:].copy()
-    extension[:, outer:] = 0
-    subtract_product(extension, bubbles, -mismatch)
-    blocks = schur, mode_loads, extension, mismatch
-    return Element(index, interior, interface, *blocks, solver, coupling, inner_loads)
-
-
-def _interior_system(
-    matrix: sp.csr_array, interior: slice, interface: slice, loads: Floats
-) -> tuple[BandedSolver, Floats]:
-    """A_II, factorised, and the right-hand sides [−A_IΓ, P_I]."""
-    inner, outer = interior.stop - interior.start, interface.stop - interface.start
-    pointers = matrix.indptr[interior.start : interior.stop + 1]
-    entries = slice(pointers[0], pointers[-1])
-    rows = np.repeat(np.arange(inner, dtype=np.int32), np.diff(pointers))
-    columns, values = matrix.indices[entries] - interior.start, matrix.data[entries]
-    within = columns < inner
-    across = ~within & (columns < inner + outer)
-    sides = np.zeros((inner, outer + loads.shape[1]))
-    sides[rows[across], columns[across] - inner] = -values[across]
-    sides[:, outer:] = loads
-    return BandedSolver(inner, rows[within], columns[within], values[within]), sides
+    schur += reactions[:, :outer]
+    schur -= through_modes[:, :outer]
+    mode_loads, bubbles = through_modes[:, outer:].copy(), solved[:, outer:] @ mismatch[:, outer:]
+    blocks = schur, mode_loads, mismatch, bubbles
+    return Element(index, interior, interface, *blocks, solver, inward, outward, inner_loads)

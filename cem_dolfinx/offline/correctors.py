@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cem_dolfinx.kernels.dense import add_block
 from cem_dolfinx.offline.auxiliary import AuxiliarySpace
 from cem_dolfinx.offline.condensation import Element
 from cem_dolfinx.offline.patches import Columns, Patches
 from cem_dolfinx.offline.settings import Settings
-from cem_dolfinx.parallel import Floats, Indices, distinct
+from cem_dolfinx.parallel import Floats, Indices, distinct, places_in
 from cem_dolfinx.problem.operators import Operator
 from cem_dolfinx.problem.shapes import Shapes
 from cem_dolfinx.progress import Progress, silent
@@ -81,11 +82,8 @@ class Correction:
 
     def add(self, group: int, nodes: Indices, solutions: Columns) -> None:
         """Add a patch's solutions."""
-        if len(self._nodes):
-            rows = np.searchsorted(self._nodes, nodes).clip(max=len(self._nodes) - 1)
-            found = self._nodes[rows] == nodes
-            places = np.ix_(rows[found], solutions.numbers - self._first)
-            self._values[places] += solutions.values[found]
+        rows, columns = places_in(self._nodes, nodes), solutions.numbers - self._first
+        add_block(self._values, rows, columns, solutions.values)
 
     def result(self) -> Correctors:
         """The sums, which are zero on any elements that were left out."""
@@ -93,6 +91,5 @@ class Correction:
         for element in self._elements:
             rows = np.searchsorted(self._nodes, self._broken.numbers[element.interface])
             result[element.interface] = values = self._values[rows]
-            result[element.interior] = element.extension[:, : len(rows)] @ values
-            result[element.interior] += self.bubbles[element.index]
+            result[element.interior] = element.extend(values) + self.bubbles[element.index]
         return Correctors(self._loads, result)

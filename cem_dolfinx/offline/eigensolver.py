@@ -8,8 +8,9 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from cem_dolfinx.errors import SolveError
+from cem_dolfinx.kernels.banded import BandedPC, BandedSolver
 from cem_dolfinx.parallel import Floats, scrambled
-from cem_dolfinx.solvers import Options, reason, serial_matrix
+from cem_dolfinx.solvers import Options, reason
 
 DEFAULTS = {
     "st_ksp_type": "preonly",
@@ -40,19 +41,22 @@ class EigenSolver:
         self._solvers: dict[int, SLEPc.EPS] = {}
         self._current: set[int] = set()
         self._ksp: PETSc.KSP | None = None
+        self._banded = BandedPC() if self.options.scope("st").is_empty else None
 
     def load(self, a: sp.csr_array, s: sp.csr_array) -> None:
-        """Take the next pencil."""
+        """Take the next pencil, whose matrices have one pattern, with sorted columns."""
         self._pencil = a, s
-        matrices = [serial_matrix(a), serial_matrix(s)]
-        pattern = b"".join(x.tobytes() for m in (a, s) for x in (m.indptr, m.indices))
-        if pattern == self._pattern:
-            for new, old in zip(matrices, self._matrices, strict=True):
-                new.copy(old, structure=PETSc.Mat.Structure.SAME)
-                new.destroy()
-        else:
+        if (pattern := s.indptr.tobytes() + s.indices.tobytes()) != self._pattern:
             self.destroy()
-            self._pattern, self._matrices = pattern, matrices
+            self._pattern, self._values = pattern, np.empty((2, s.nnz))
+            indices = [np.array(each, PETSc.IntType) for each in (s.indptr, s.indices)]
+            self._matrices = [
+                PETSc.Mat().createAIJWithArrays(s.shape, (*indices, values), comm=MPI.COMM_SELF)
+                for values in self._values
+            ]
+        self._values[0], self._values[1] = a.data, s.data
+        for matrix in self._matrices:
+            matrix.assemble()
         self._current.clear()
 
     def run(self, wanted: int, known: Floats, *, dense: bool = False) -> tuple[Floats, Floats]:
@@ -120,6 +124,14 @@ class EigenSolver:
             )
         return eps
 
+    def _first_ksp(self, eps: SLEPc.EPS) -> PETSc.KSP:
+        """Take a solver's KSP for all widths, which then share a factorisation."""
+        self._ksp = ksp = eps.getST().getKSP()
+        if self._banded:
+            ksp.pc.setType("python")
+            ksp.pc.setPythonContext(self._banded)
+        return ksp
+
     def _solver(self, width: int, dense: bool) -> SLEPc.EPS:
         if width not in self._solvers:
             self._solvers[width] = eps = SLEPc.EPS().create(MPI.COMM_SELF)
@@ -133,10 +145,11 @@ class EigenSolver:
             eps.setPurify(False)
             if not dense:
                 eps.setFromOptions()
-                self._ksp = self._ksp or eps.getST().getKSP()  # one factorisation for all widths
-                eps.getST().setKSP(self._ksp)
+                eps.getST().setKSP(self._ksp or self._first_ksp(eps))
                 if width == ROUGH_WIDTH:
                     eps.setTolerances(ROUGH_TOLERANCE)
+        if self._banded and not dense and not self._current:
+            self._banded.solver = BandedSolver(a := self._pencil[0], np.arange(a.shape[0]))
         if width not in self._current:
             self._solvers[width].setOperators(*self._matrices)
             self._current.add(width)

@@ -10,15 +10,12 @@ from itertools import product
 import numpy as np
 from petsc4py import PETSc
 
+from cem_dolfinx.kernels.dense import add_block, invert, subtract_product
 from cem_dolfinx.offline.cover import Cover
-from cem_dolfinx.offline.scatter import Places, add_block
 from cem_dolfinx.parallel import Floats, Indices, Mask
-from cem_dolfinx.solvers import inverse, subtract_product
 
 #: A set of elements is merged in one front if it has no more elements and nodes than these.
 LEAF_ELEMENTS, LEAF_NODES = 16, 520
-#: A front of at most this many nodes is summed in one piece.
-SMALL_FRONT = 300
 #: The memory for blocks that the next patches may share, in bytes.
 SHARED_MEMORY = 160 * 2**20
 
@@ -109,8 +106,7 @@ class Dissection:
         place[order[:size]] = np.arange(size)
 
         pivot, upper, lower, schur = _summed(parts, place[position], done, size)
-        pivot = inverse(pivot)
-        upper = pivot @ upper
+        upper = invert(pivot) @ upper
         subtract_product(schur, lower, upper)
         kept = order[done:size]
         front = Front(nodes[order[:done]], nodes[kept], pivot, upper, lower)
@@ -190,15 +186,10 @@ def _roundness(number: int) -> int:
 
 def _summed(parts: list[Block], places: Indices, done: int, size: int) -> list[Floats]:
     """The sum of some blocks, as the quarters A, B, C and D of a `Front`."""
-    each = np.split(places, np.cumsum([len(part.nodes) for part in parts[:-1]], dtype=int))
-    if size <= SMALL_FRONT:
-        matrix = np.zeros((size, size))
-        for part, both in zip(parts, map(Places, each), strict=True):
-            add_block(matrix, both, both, part.schur)
-        return [matrix[span].copy() for span in product((slice(done), slice(done, size)), repeat=2)]
     quarters = [np.zeros(shape) for shape in product((done, size - done), repeat=2)]
-    for part, where in zip(parts, each, strict=True):
-        halves = Places(np.where(where < done, where, -1)), Places(where - done)
+    halves, start = (np.where(places < done, places, -1), places - done), 0
+    for part in parts:
+        own = slice(start, start := start + len(part.nodes))
         for quarter, (rows, columns) in zip(quarters, product(halves, repeat=2), strict=True):
-            add_block(quarter, rows, columns, part.schur)
+            add_block(quarter, rows[own], columns[own], part.schur)
     return quarters

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from cem_dolfinx.kernels.dense import add_block
 from cem_dolfinx.offline.condensation import CondensedElements
 from cem_dolfinx.offline.cover import Cover
 from cem_dolfinx.offline.fronts import Block, Dissection, Front, FrontalSolver
@@ -168,7 +169,7 @@ class Patches:
             sides = np.zeros((row[-1] + 1, len(columns)))
             for member in members:
                 places = np.searchsorted(columns, loads[member].numbers)
-                sides[np.ix_(row[self.blocks[member].nodes], places)] += loads[member].values
+                add_block(sides, row[self.blocks[member].nodes], places, loads[member].values)
             with self._solver(group, unknown, dissection) as solver:
                 for chunk in np.array_split(sides, 1 + sides.nbytes // SOLVE_MEMORY, axis=1):
                     chunk[:] = solver.solve(chunk)

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from cem_dolfinx.kernels.dense import add_block
 from cem_dolfinx.offline.condensation import Element
 from cem_dolfinx.offline.cover import Cover
 from cem_dolfinx.offline.partition import bisect
 from cem_dolfinx.offline.patches import Columns
-from cem_dolfinx.offline.scatter import Places, add_block
-from cem_dolfinx.parallel import Floats, Indices, distinct
+from cem_dolfinx.parallel import Floats, Indices, distinct, places_in
 
 #: At least this share of a tile's dense array lies in the patches of its columns.
 DENSITY = 0.85
@@ -39,19 +39,25 @@ class Piece:
         """The rows of its interface nodes."""
         return self.rows[: len(self.element.schur)]
 
-    @property
-    def extension(self) -> Floats:
-        """From its coordinates to the values in its interior."""
+    def extend(self, coordinates: Floats) -> Floats:
+        """The values in its interior of the functions with these coordinates."""
+        if not (count := self.bubbles.shape[1]):
+            return self.element.extend(coordinates)
+        return self.element.extend(coordinates[:-count]) + self.bubbles @ coordinates[-count:]
+
+    def moments(self, loads: Floats) -> Floats:
+        """Broken loads in its coordinates: the transpose of taking those to all free nodes."""
+        moments = self.element.moments(loads)
         if not self.bubbles.shape[1]:
-            return self.element.extension
-        return np.hstack([self.element.extension, self.bubbles])
+            return moments
+        return np.concatenate([moments, self.bubbles.T @ loads[self.element.interior]])
 
     def reduced(self, matrix: sp.csr_array, *, condensed: bool) -> Floats:
         """A block-diagonal matrix in its coordinates; ``condensed`` if it is the element's own."""
         element = self.element
         if condensed and not self.bubbles.shape[1]:
             return element.reduced()
-        extension, outer = self.extension, len(element.schur)
+        extension, outer = self.extend(np.eye(len(self.rows))), len(element.schur)
         functions = np.vstack([extension, np.eye(outer, extension.shape[1])])
         images = matrix[element.free, element.free] @ functions
         reduced = extension.T @ images[: len(extension)]
@@ -104,12 +110,8 @@ class Tile:
 
     def add(self, nodes: Indices, functions: Columns) -> None:
         """Add to the values of some functions at some nodes, which may lie in other tiles too."""
-        if len(nodes) and len(self.nodes):
-            rows = np.searchsorted(nodes, self.nodes).clip(max=len(nodes) - 1)
-            found = nodes[rows] == self.nodes
-            columns = Places(np.searchsorted(self.columns, functions.numbers))
-            block = functions.values[rows[found]]
-            add_block(self.values, Places(np.flatnonzero(found)), columns, block)
+        columns = np.searchsorted(self.columns, functions.numbers)
+        add_block(self.values, places_in(self.nodes, nodes), columns, functions.values)
 
     def block(self, matrix: sp.csr_array, *, condensed: bool) -> Floats:
         """Its summand of ΨᵀAΨ, in its columns. The arguments are those of `Piece.reduced`."""

@@ -10,11 +10,11 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from cem_dolfinx.kernels.dense import add_block
 from cem_dolfinx.offline.condensation import condense
 from cem_dolfinx.offline.correctors import Correctors, correct, corrector_loads
 from cem_dolfinx.offline.parabolic import EvolvingCorrectors, GlobalCorrectors
 from cem_dolfinx.offline.patches import Patches
-from cem_dolfinx.offline.scatter import Places, add_block
 from cem_dolfinx.offline.spectral import SMALL_EIGENVALUE
 from cem_dolfinx.offline.stage import Offline
 from cem_dolfinx.online.system import Factorized, System
@@ -223,7 +223,7 @@ class _SparseSolver:
 def _dense_sum(terms: Iterable[tuple[Indices, Floats]], columns: Indices) -> Floats:
     matrix = np.zeros((len(columns), len(columns)))
     for own, block in terms:
-        places = Places(np.searchsorted(columns, own))
+        places = np.searchsorted(columns, own)
         add_block(matrix, places, places, block)
     return matrix
 

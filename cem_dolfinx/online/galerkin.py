@@ -137,8 +137,7 @@ class Accuracy:
 
     def respond(self, operator: Operator, load: Floats, gain: float) -> tuple[Floats, int]:
         """Solve for a load, to a relative error. Also return the iterations."""
-        (krylov := self._krylov(operator)).expect_many()
-        found = krylov.reduce(load, 0.0, gain, hasty=self._system.is_robust)
+        found = self._krylov(operator).reduce(load, 0.0, gain, hasty=self._system.is_robust)
         return found.error, found.iterations
 
     def release(self) -> None:

@@ -10,7 +10,6 @@ from petsc4py import PETSc
 from cem_dolfinx.errors import SolveError
 from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.online.preconditioner import TwoLevel
-from cem_dolfinx.online.rounded import RoundedBasis
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.norms import Range
 from cem_dolfinx.problem.operators import Operator
@@ -58,7 +57,7 @@ class Krylov:
         self._system, self._broken, self._norms = system, system.broken, system.norms
         self.operator, self._factored_shift = operator, operator.factor(system.discrete.mass)
         self._scale = np.abs(self._diagonal(operator)) ** -0.5
-        self.is_wide, self._expects_many = wide, False
+        self.is_wide = wide
         self._mass: PETSc.Mat | None = None
         # PETSc loses the objects that are dropped while it collects a KSP, so the KSP owns none.
         self._context = TwoLevel(weakref.proxy(system), operator, scale=self._scale, wide=wide)
@@ -89,12 +88,6 @@ class Krylov:
             self._solver.ksp.pc.setUp()
         self._factored_shift = new if stale else self._factored_shift
         return True
-
-    def expect_many(self) -> None:
-        """Prepare for hundreds of iterations."""
-        if not self._expects_many and RoundedBasis.serves(self._system):
-            self._context.rounded = RoundedBasis(self._system)
-        self._expects_many = True
 
     def estimate(self, residual: Floats, u: Floats, past: Range | None) -> Remainder:
         """Iterate until the norm of the error of u is known roughly, and so is that of u + e.

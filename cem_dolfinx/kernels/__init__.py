@@ -1,0 +1,1 @@
+"""Direct solvers for small matrices. Their inner loops are in C, compiled on first use."""

@@ -1,0 +1,78 @@
+"""A direct solver for the matrices of elements, made of small dense products."""
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from cem_dolfinx.kernels.library import check, library
+from cem_dolfinx.parallel import Floats, Indices
+
+_ENTRY = np.dtype([("index", np.int32, 2), ("value", float)])
+
+
+class BandedSolver:
+    """Block LU of a banded matrix, which blocks as wide as its band make block tridiagonal.
+
+    It keeps the inverse of each pivot block, and the sparse couplings between the blocks. That is
+    half of what LAPACK's band solver keeps, and serves many right-hand sides at once.
+
+    Args:
+        matrix: A sparse matrix.
+        rows: Those of the principal submatrix to solve with, in an order that makes it banded.
+        bounds: If there are several submatrices, where the rows of each start, and their end.
+            Each is solved with by itself, and they may overlap.
+    """
+
+    def __init__(self, matrix: sp.csr_array, rows: Indices, bounds: Indices | None = None) -> None:
+        ffi, lib = library()
+        self.size, self._banded = len(rows), ffi.new("Banded *")
+        self._buffers: dict[str, object] = {}
+        limits = (0, len(rows)) if bounds is None else bounds
+        pointers, columns, listed, ends = (
+            ffi.from_buffer("int32_t[]", np.ascontiguousarray(each, np.int32))
+            for each in (matrix.indptr, matrix.indices, rows, limits)
+        )
+        sparse = pointers, columns, ffi.from_buffer("double[]", matrix.data)
+        given = self._banded, sparse, listed, ends, len(limits) - 1
+
+        starts, cuts = np.empty(len(rows) + 1, np.int32), np.empty(2 * len(rows) + 1, np.int64)
+        self._hold("starts", "int32_t[]", starts)
+        self._hold("cuts", "int64_t[]", cuts)
+        check(lib.find_blocks(*given))
+        count = self._banded.count
+        sizes = (starts[1 : count + 1] - starts[:count]).astype(np.int64)
+        self._hold("starts", "int32_t[]", starts[: count + 1].copy())
+        self._hold("cuts", "int64_t[]", cuts[: 2 * count + 1].copy())
+        self._hold("entries", "Entry[]", np.empty(cuts[2 * count], _ENTRY))
+        self._hold("inverses", "double[]", np.empty(sizes @ sizes))
+        check(lib.factorise_blocks(*given))
+
+    def solve(self, loads: Floats, *, transposed: bool = False) -> Floats:
+        """Solve for a vector, or for the columns of a matrix."""
+        return self.overwrite(np.array(loads, float, order="C"), transposed=transposed)
+
+    def overwrite(self, loads: Floats, *, transposed: bool = False) -> Floats:
+        """As `solve`, in the memory of C-contiguous loads."""
+        ffi, lib = library()
+        if len(loads) != self.size or loads.dtype != float:
+            raise ValueError(f"The loads must be {self.size} rows of floats.")
+        columns = loads.shape[1] if loads.ndim > 1 else 1
+        x = ffi.from_buffer("double[]", loads)
+        check(lib.solve_blocks(self._banded, x, columns, transposed))
+        return loads
+
+    def _hold(self, member: str, kind: str, array: np.ndarray) -> None:
+        """Point a member of the C struct at an array, and keep that alive."""
+        self._buffers[member] = buffer = library()[0].from_buffer(kind, array)
+        setattr(self._banded, member, buffer)
+
+
+class BandedPC:
+    """The context of a Python PC that solves exactly with the `solver` that it was last given."""
+
+    solver: BandedSolver
+
+    def apply(self, pc: PETSc.PC, load: PETSc.Vec, result: PETSc.Vec) -> None:
+        """Solve for a vector."""
+        load.copy(result)
+        self.solver.overwrite(result.array)

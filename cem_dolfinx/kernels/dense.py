@@ -1,0 +1,35 @@
+"""Dense algebra in place, for blocks so small that NumPy's copies and indices would cost more."""
+
+import numpy as np
+from scipy.linalg import blas
+
+from cem_dolfinx.kernels.library import check, library
+from cem_dolfinx.parallel import Floats, Indices
+
+
+def invert(matrix: Floats) -> Floats:
+    """Overwrite a matrix with its inverse. Products with that run faster than LU solves."""
+    ffi, lib = library()
+    check(lib.invert(len(matrix), ffi.from_buffer("double[]", matrix)))
+    return matrix
+
+
+def subtract_product(target: Floats, left: Floats, right: Floats) -> None:
+    """Subtract ``left @ right`` from a C-contiguous array, in place and in one pass."""
+    if target.size and right.size:
+        blas.dgemm(-1.0, right.T, left.T, 1.0, target.T, overwrite_c=True)
+
+
+def add_block(matrix: Floats, rows: Indices, columns: Indices, block: Floats) -> None:
+    """Add a block into some rows and columns of a matrix. Negative ones are left out."""
+    ffi, lib = library()
+    status = lib.add_block(
+        ffi.from_buffer("double[]", matrix),
+        matrix.shape[1],
+        ffi.from_buffer("int64_t[]", np.ascontiguousarray(rows, np.int64)),
+        len(rows),
+        ffi.from_buffer("int64_t[]", np.ascontiguousarray(columns, np.int64)),
+        len(columns),
+        ffi.from_buffer("double[]", np.ascontiguousarray(block, float)),
+    )
+    check(status)

@@ -1,0 +1,64 @@
+"""The C files of this package, compiled with CFFI into the cache that holds the forms."""
+
+import ctypes
+import hashlib
+import sysconfig
+from functools import cache
+from importlib.resources import files
+from importlib.util import module_from_spec, spec_from_file_location
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import cffi
+from dolfinx import jit
+from scipy.linalg import cython_blas
+
+from cem_dolfinx.errors import SolveError
+
+HEADER, SOURCES = "kernels.h", ("dense.c", "banded.c")
+FLAGS = ["-O3", "-g0"]
+
+
+@cache
+def library() -> tuple[Any, Any]:
+    """CFFI's ``ffi`` and ``lib`` of the kernels. It does not communicate."""
+    texts = [(files(__package__) / name).read_text("utf-8") for name in (HEADER, *SOURCES)]
+    name = "cem_kernels_" + hashlib.sha1("".join(texts + FLAGS).encode()).hexdigest()
+    path = jit.get_options()["cache_dir"] / (name + sysconfig.get_config_var("EXT_SUFFIX"))
+    if not path.exists():
+        _compile(name, texts, path)
+    spec = spec_from_file_location(name, path)
+    assert spec is not None
+    module = module_from_spec(spec)
+    module.lib.use_blas(*(module.ffi.cast("void *", _blas(each)) for each in ("dgemm", "dgemv")))
+    return module.ffi, module.lib
+
+
+def check(status: int) -> None:
+    """Raise for what a kernel has returned, unless it has succeeded."""
+    if status == library()[1].SINGULAR:
+        raise SolveError("A local problem is singular. Check the signs of the Robin coefficients.")
+    if status:
+        raise MemoryError("A local problem does not fit in memory.")
+
+
+def _compile(name: str, texts: list[str], path: Path) -> None:
+    """Ranks and jobs may do this at once, as the file appears in one step."""
+    builder = cffi.FFI()
+    builder.cdef(texts[0])
+    builder.set_source(name, "\n".join(texts), extra_compile_args=FLAGS)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with TemporaryDirectory(dir=path.parent) as folder:
+        Path(builder.compile(folder)).replace(path)
+
+
+def _blas(name: str) -> int:
+    """The address of a routine of the BLAS that SciPy uses."""
+    capsule = cython_blas.__pyx_capi__[name]
+    get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    signature = get_name(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+    if b"char *, int *" not in signature:
+        raise ImportError("cem_dolfinx needs a SciPy whose BLAS takes 32-bit integers.")
+    return get_pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)

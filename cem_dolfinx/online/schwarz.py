@@ -1,0 +1,119 @@
+"""Exact solves on overlapping elements: the local part of the two-level method."""
+
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from cem_dolfinx.kernels.banded import BandedSolver
+from cem_dolfinx.parallel import Floats, Gather, Indices, collective, distinct
+from cem_dolfinx.problem.broken import BrokenSpace
+from cem_dolfinx.solvers import Options
+
+#: The defaults of PCASM. Its pivots scale with the units, so none counts as zero for its size.
+ASM = {
+    "pc_asm_type": "basic",
+    "sub_ksp_type": "preonly",
+    "sub_pc_type": "lu",
+    "sub_pc_factor_zeropivot": 0.0,
+}
+
+
+class LocalSolves(Protocol):
+    """Σ R_Kᵀ A_K⁻¹ R_K over the elements K of one colour, each grown by some layers of nodes."""
+
+    def add(self, colour: int, residual: PETSc.Vec, result: PETSc.Vec) -> None:
+        """Add the solutions for a residual."""
+
+    def destroy(self) -> None:
+        """Free the factorisations."""
+
+
+def local_solves(
+    matrix: PETSc.Mat, broken: BrokenSpace, colours: Indices, overlap: int, options: Options
+) -> LocalSolves:
+    """Our banded solver, or PETSc's PCASM if there are options for it."""
+    if options.is_empty:
+        return _Banded(matrix, broken, colours, overlap)
+    defaults = ASM | {"pc_asm_overlap": overlap}
+    return _Asm(matrix, broken, colours, Options(options.prefix, options.given, defaults))
+
+
+class _Banded:
+    def __init__(
+        self, matrix: PETSc.Mat, broken: BrokenSpace, colours: Indices, overlap: int
+    ) -> None:
+        comm, owned = broken.comm, len(broken.fixed_nodes)
+        numbers, local = _submatrix(matrix, distinct([broken.numbers]), overlap)
+        keys = Gather(comm, owned, numbers).read(broken.grid.node_keys)
+        sets = _grown(broken, numbers, local, overlap)
+        self._gathers, self._solvers = [], []
+        for colour in range(colours.max() + 1):
+            own = [s for s, c in zip(sets, colours[broken.owned], strict=True) if c == colour]
+            rows = np.concatenate([numbers[:0], *(s[np.argsort(keys[s])] for s in own)])
+            self._gathers.append(Gather(comm, owned, numbers[rows]))
+            with collective(comm):
+                self._solvers.append(BandedSolver(local, rows, np.cumsum([0, *map(len, own)])))
+
+    def add(self, colour: int, residual: PETSc.Vec, result: PETSc.Vec) -> None:
+        gather = self._gathers[colour]
+        solved: Floats = self._solvers[colour].overwrite(gather.read(residual.array_r))
+        result.array[:] += gather.add(solved)
+
+    def destroy(self) -> None:
+        self._solvers = []
+
+
+class _Asm:
+    def __init__(
+        self, matrix: PETSc.Mat, broken: BrokenSpace, colours: Indices, options: Options
+    ) -> None:
+        self._step, self._pcs = matrix.createVecRight(), []
+        for colour in range(colours.max() + 1):
+            sets = [broken.numbers[rows] for e, rows in broken.subdomains() if colours[e] == colour]
+            indices = [_index_set(np.sort(each)) for each in sets or [broken.numbers[:0]]]
+            self._pcs.append(pc := PETSc.PC().create(matrix.comm))
+            pc.setOptionsPrefix(options.prefix)
+            pc.setOperators(matrix)
+            with options.applied():
+                pc.setType("asm")
+                pc.setASMLocalSubdomains(len(indices), indices)
+                pc.setFromOptions()
+                pc.setUp()
+                pc.setUpOnBlocks()
+            pc.setReusePreconditioner(True)
+
+    def add(self, colour: int, residual: PETSc.Vec, result: PETSc.Vec) -> None:
+        self._pcs[colour].apply(residual, self._step)
+        result.axpy(1.0, self._step)
+
+    def destroy(self) -> None:
+        for each in (*self._pcs, self._step):
+            each.destroy()
+
+
+def _index_set(numbers: Indices) -> PETSc.IS:
+    return PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), PETSc.COMM_SELF)
+
+
+def _submatrix(matrix: PETSc.Mat, nodes: Indices, overlap: int) -> tuple[Indices, sp.csr_array]:
+    """Some nodes with their overlap, and the matrix on them."""
+    rows = _index_set(nodes)
+    matrix.increaseOverlap(rows, overlap)
+    rows.sort()
+    (part,), numbers = matrix.createSubMatrices(rows), rows.array.copy()
+    local = sp.csr_array(part.getValuesCSR()[::-1], part.size)
+    part.destroy()
+    rows.destroy()
+    return numbers, local
+
+
+def _grown(broken: BrokenSpace, numbers: Indices, local: sp.csr_array, overlap: int) -> list[Indices]:
+    """The rows of each element of this rank, with those that the matrix links them to."""
+    rows, starts = np.searchsorted(numbers, broken.numbers), np.append(0, broken.bounds[:, 3])
+    held = sp.csr_array((np.ones(len(rows), bool), rows, starts), (len(starts) - 1, len(numbers)))
+    links = sp.csr_array((np.ones(local.nnz, bool), local.indices, local.indptr), local.shape)
+    for _ in range(overlap):
+        held = held @ links
+    return np.split(held.indices, held.indptr[1:])[:-1]
