@@ -93,6 +93,20 @@ def distinct(arrays: Iterable[Indices]) -> Indices:
     return numbers[np.diff(numbers, prepend=-1) > 0]
 
 
+def numbered(values: Indices) -> tuple[Indices, Indices]:
+    """The distinct ones of some numbers from 0 up, and the place of each among those."""
+    bits = len(values).bit_length()
+    if int(values.max(initial=0)) >> (63 - bits):
+        return np.unique(values, return_inverse=True)
+    tagged = values.astype(np.int64) << bits  # one sort with tags is far faster than `np.argsort`
+    tagged |= np.arange(len(values))
+    tagged.sort()
+    ascending, places = tagged >> bits, np.empty(len(values), np.intp)
+    is_new = np.append(True, ascending[1:] > ascending[:-1])[: len(values)]
+    places[tagged & (1 << bits) - 1] = np.cumsum(is_new) - 1
+    return ascending[is_new], places
+
+
 def places_in(known: Indices, wanted: Indices) -> Indices:
     """Where some numbers stand among others that ascend; -1 for those that are not there."""
     if not len(known):
@@ -121,20 +135,30 @@ class Gather:
     def __init__(self, comm: MPI.Comm, size: int, wanted: Indices) -> None:
         self.comm = comm
         starts = np.cumsum([0, *comm.allgather(size)])
-        rows, self._position = np.unique(wanted, return_inverse=True)
+        local = wanted - starts[comm.rank]
+        is_local = (local >= 0) & (local < size)
+        self._local, self._remote = local * is_local, np.flatnonzero(~is_local)
+        rows, self._position = numbered(wanted[self._remote])
         self._reads = np.diff(np.searchsorted(rows, starts))
         self._serves = np.array(comm.alltoall(self._reads.tolist()))
         self._served = self._move(rows, self._reads, self._serves) - starts[comm.rank]
-        self._merge = _summation(self._position, len(rows))
-        self._accumulate = _summation(self._served, size)
+        self._own = _summation(local[is_local], is_local, size)
+        self._merge = _summation(self._position, np.ones(len(self._remote), bool), len(rows))
 
     def read(self, owned: NDArray[Any]) -> NDArray[Any]:
         """Return the wanted rows."""
-        return self._move(owned[self._served], self._serves, self._reads)[self._position]
+        arrived = self._move(owned[self._served], self._serves, self._reads)
+        if len(self._remote) == len(self._local):
+            return arrived[self._position]
+        rows = owned.take(self._local, axis=0)
+        rows[self._remote] = arrived[self._position]
+        return rows
 
     def add(self, values: Floats) -> Floats:
         """Sum values, one for each wanted row, at the owners: the transpose of `read`."""
-        return self._accumulate @ self._move(self._merge @ values, self._reads, self._serves)
+        sums, leaving = self._own @ values, self._merge @ values[self._remote]
+        np.add.at(sums, self._served, self._move(leaving, self._reads, self._serves))
+        return sums
 
     def _move(self, rows: NDArray[Any], sends: Indices, receives: Indices) -> NDArray[Any]:
         width = int(np.prod(rows.shape[1:]))
@@ -145,6 +169,7 @@ class Gather:
         return arrived
 
 
-def _summation(targets: Indices, size: int) -> sp.csc_array:
-    count = len(targets)
-    return sp.csc_array((np.ones(count), targets, np.arange(count + 1)), shape=(size, count))
+def _summation(targets: Indices, chosen: Mask, size: int) -> sp.csc_array:
+    """The matrix that adds the chosen entries of a vector into their targets."""
+    indices = targets.astype(np.int32), np.append(0, np.cumsum(chosen)).astype(np.int32)
+    return sp.csc_array((np.ones(len(targets)), *indices), shape=(size, len(chosen)))

@@ -160,7 +160,7 @@ class FrontalSolver:
 
     def apply(self, pc: PETSc.PC, load: PETSc.Vec, result: PETSc.Vec) -> None:
         """Solve for a vector."""
-        result.array_w[:] = self._solve(load.array_r)
+        result.array_w[:] = self._solve(load.array_r[:, None])[:, 0]
 
     def matApply(self, pc: PETSc.PC, loads: PETSc.Mat, results: PETSc.Mat) -> None:
         """Solve for the columns of a matrix."""
@@ -171,11 +171,15 @@ class FrontalSolver:
         steps = [(f, self._row[f.done], self._row[f.open]) for f in self._fronts]
         for front, done, open_ in steps:
             load = x[done]
-            if load.any():  # the loads live on the group, a small part of the patch
-                x[done] = solved = front.inverse @ load
-                x[open_] -= front.lower @ solved
+            loaded = np.flatnonzero(load.any(axis=0))  # each load lives on a few elements
+            if len(loaded):
+                load[:, loaded] = solved = front.inverse @ load.take(loaded, axis=1)
+                x[done] = load
+                add_block(x, open_, loaded, front.lower @ -solved)
         for front, done, open_ in reversed(steps):
-            x[done] -= front.upper @ x[open_]
+            solved = x[done]
+            subtract_product(solved, front.upper, x[open_])
+            x[done] = solved
         return x
 
 

@@ -20,8 +20,8 @@ from cem_dolfinx.solvers import Options, Solver, serial_matrix
 
 #: The memory in which a rank keeps factorised patches for later loads, in bytes.
 KEPT_MEMORY = 400 * 2**20
-#: The most right-hand sides that go into one solve, in bytes: a solve copies them a few times.
-SOLVE_MEMORY = 200 * 2**20
+#: The most right-hand sides that go into one solve. It copies them a few times, best in the cache.
+SOLVE_COLUMNS = 192
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +171,7 @@ class Patches:
                 places = np.searchsorted(columns, loads[member].numbers)
                 add_block(sides, row[self.blocks[member].nodes], places, loads[member].values)
             with self._solver(group, unknown, dissection) as solver:
-                for chunk in np.array_split(sides, 1 + sides.nbytes // SOLVE_MEMORY, axis=1):
+                for chunk in np.array_split(sides, -(-len(columns) // SOLVE_COLUMNS), axis=1):
                     chunk[:] = solver.solve(chunk)
             del solver
             yield group, unknown, Columns(columns, sides)

@@ -9,6 +9,7 @@ import numpy as np
 from cem_dolfinx.errors import AccuracyWarning, SolveError
 from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.online.krylov import Krylov, Remainder
+from cem_dolfinx.online.refinement import refinement
 from cem_dolfinx.online.state import Particular, State
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.norms import Range
@@ -79,7 +80,9 @@ class Accuracy:
     ) -> Remainder:
         """The error of a broken function u that leaves this residual. See `Norms.scale`."""
         if self._latest is None or self._system.broken.largest(residual - self._latest[0]):
-            self._latest = residual, self._krylov(operator, wide=False).estimate(residual, u, past)
+            found = refinement(self._system, operator, residual)
+            found = found or self._krylov(operator, wide=False).estimate(residual, u, past)
+            self._latest = residual, found
         return self._latest[1]
 
     def solve(self, equation: Equation, tolerance: float) -> tuple[State, float, int]:

@@ -109,7 +109,9 @@ def _submatrix(matrix: PETSc.Mat, nodes: Indices, overlap: int) -> tuple[Indices
     return numbers, local
 
 
-def _grown(broken: BrokenSpace, numbers: Indices, local: sp.csr_array, overlap: int) -> list[Indices]:
+def _grown(
+    broken: BrokenSpace, numbers: Indices, local: sp.csr_array, overlap: int
+) -> list[Indices]:
     """The rows of each element of this rank, with those that the matrix links them to."""
     rows, starts = np.searchsorted(numbers, broken.numbers), np.append(0, broken.bounds[:, 3])
     held = sp.csr_array((np.ones(len(rows), bool), rows, starts), (len(starts) - 1, len(numbers)))

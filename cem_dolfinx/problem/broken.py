@@ -18,6 +18,7 @@ from cem_dolfinx.parallel import (
     Mask,
     deliver,
     distinct,
+    numbered,
     offset,
     scrambled,
     total,
@@ -68,7 +69,7 @@ class BrokenSpace:
 
         cell_nodes = grid.numbers[grid.space.dofmap.list[: len(labels)]]
         pairs = labels[:, None].astype(np.int64) * stride + cell_nodes
-        needed, corner_copy = np.unique(pairs, return_inverse=True)
+        needed, corner_copy = numbered(pairs.ravel())
         ranks = owners[needed // stride]
         parcels = {int(r): (self.comm.rank, needed[ranks == r]) for r in np.unique(ranks)}
         requests = deliver(self.comm, parcels)
