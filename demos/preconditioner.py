@@ -4,8 +4,8 @@
 
 GMRES solves the fine system. The preconditioner is a two-level Schwarz method: solves on the
 overlapping coarse elements, then one in the multiscale space. It takes at most 30 iterations
-whatever the contrast of κ, while those of PETSc's GAMG, with its default options, grow with it.
-An iteration of GAMG is cheaper, though, and it needs no offline stage.
+whatever the contrast of κ. So does PETSc's GAMG, once it has a threshold. GAMG needs no offline
+stage, so it is the better choice for one such solve, unless convection is strong.
 """
 
 from mpi4py import MPI
@@ -46,7 +46,7 @@ for contrast in (1e2, 1e4, 1e6):
         v * ufl.dx,
         bcs=bcs,
         petsc_options_prefix="gamg_",
-        petsc_options=GMRES | {"pc_type": "gamg"},
+        petsc_options=GMRES | {"pc_type": "gamg", "pc_gamg_threshold": 0.05},
     )
     gamg.solve()
 

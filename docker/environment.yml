@@ -16,6 +16,7 @@ dependencies:
   - petsc=*=*real*
   - petsc4py
   - slepc4py
+  - cffi>=1.16
   - h5py>=3.11
   - imagecodecs>=2024.9.22
   - matplotlib-base>=3.9

@@ -112,7 +112,7 @@ def test_preconditioner(run):
     demo = run("preconditioner")
     two_level, gamg = np.array(list(demo["iterations"].values())).T
     assert two_level.max() <= 30
-    assert gamg[-1] > 2 * gamg[0]
+    assert two_level.max() < gamg.min() <= gamg.max() <= 30
     assert max(demo["differences"].values()) < 1e-4
 
 

@@ -127,8 +127,14 @@ int invert(int32_t size, double *matrix) {
 }
 
 /* matrix[rows[i], columns[j]] += block[i, j], but for the negative rows and columns. */
-VECTORISED int add_block(double *matrix, int64_t width, const int64_t *rows, int32_t row_count,
-                         const int64_t *columns, int32_t column_count, const double *block) {
+VECTORISED int add_block(double *matrix, int64_t height, int64_t width, const int64_t *rows,
+                         int32_t row_count, const int64_t *columns, int32_t column_count,
+                         const double *block) {
+  for (int i = 0; i < row_count; i++)
+    if (rows[i] >= height) return OUTSIDE;
+  for (int j = 0; j < column_count; j++)
+    if (columns[j] >= width) return OUTSIDE;
+
   struct {
     int start, length;
   } *runs = malloc((column_count + 1) * sizeof *runs);

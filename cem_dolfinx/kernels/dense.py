@@ -23,9 +23,11 @@ def subtract_product(target: Floats, left: Floats, right: Floats) -> None:
 def add_block(matrix: Floats, rows: Indices, columns: Indices, block: Floats) -> None:
     """Add a block into some rows and columns of a matrix. Negative ones are left out."""
     ffi, lib = library()
+    if block.shape != (len(rows), len(columns)):
+        raise IndexError("A block needs a place for each of its rows and columns.")
     status = lib.add_block(
         ffi.from_buffer("double[]", matrix),
-        matrix.shape[1],
+        *matrix.shape,
         ffi.from_buffer("int64_t[]", np.ascontiguousarray(rows, np.int64)),
         len(rows),
         ffi.from_buffer("int64_t[]", np.ascontiguousarray(columns, np.int64)),

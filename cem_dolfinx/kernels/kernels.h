@@ -21,12 +21,12 @@ typedef struct {
   double *inverses; /* those of the blocks of E, one after another */
 } Banded;
 
-enum { DONE, SINGULAR, NO_MEMORY };
+enum { DONE, SINGULAR, NO_MEMORY, OUTSIDE };
 
 void use_blas(void *dgemm, void *dgemv);
 
 int invert(int32_t size, double *matrix);
-int add_block(double *matrix, int64_t width, const int64_t *rows, int32_t row_count,
+int add_block(double *matrix, int64_t height, int64_t width, const int64_t *rows, int32_t row_count,
               const int64_t *columns, int32_t column_count, const double *block);
 
 int find_blocks(Banded *banded, Sparse matrix, const int32_t *rows, const int32_t *bounds,

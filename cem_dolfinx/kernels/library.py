@@ -37,9 +37,12 @@ def library() -> tuple[Any, Any]:
 
 def check(status: int) -> None:
     """Raise for what a kernel has returned, unless it has succeeded."""
-    if status == library()[1].SINGULAR:
+    lib = library()[1]
+    if status == lib.SINGULAR:
         raise SolveError("A local problem is singular. Check the signs of the Robin coefficients.")
-    if status:
+    if status == lib.OUTSIDE:
+        raise IndexError("A block lies outside its matrix.")
+    if status == lib.NO_MEMORY:
         raise MemoryError("A local problem does not fit in memory.")
 
 

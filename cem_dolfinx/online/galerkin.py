@@ -8,7 +8,7 @@ import numpy as np
 
 from cem_dolfinx.errors import AccuracyWarning, SolveError
 from cem_dolfinx.online.coarse import CoarseSystem
-from cem_dolfinx.online.krylov import Krylov, Remainder
+from cem_dolfinx.online.krylov import LARGE_ERROR, Krylov, Remainder
 from cem_dolfinx.online.refinement import refinement
 from cem_dolfinx.online.state import Particular, State
 from cem_dolfinx.parallel import Floats
@@ -81,7 +81,8 @@ class Accuracy:
         """The error of a broken function u that leaves this residual. See `Norms.scale`."""
         if self._latest is None or self._system.broken.largest(residual - self._latest[0]):
             found = refinement(self._system, operator, residual)
-            found = found or self._krylov(operator, wide=False).estimate(residual, u, past)
+            if not found or found.norm > LARGE_ERROR * self._system.norms.scale(u, past):
+                found = self._krylov(operator, wide=False).estimate(residual, u, past)
             self._latest = residual, found
         return self._latest[1]
 
