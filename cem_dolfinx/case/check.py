@@ -12,7 +12,7 @@ from cem_dolfinx.case.speed import faster_run
 from cem_dolfinx.case.summary import mesh_facts
 from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.memory import require_memory
-from cem_dolfinx.offline.auxiliary import check_settings
+from cem_dolfinx.offline.auxiliary import check_settings, expected_modes
 from cem_dolfinx.offline.layout import plan
 from cem_dolfinx.offline.partition import coarse_elements
 from cem_dolfinx.offline.settings import Settings
@@ -23,6 +23,7 @@ from cem_dolfinx.problem.data import Data
 from cem_dolfinx.problem.discrete import DiscreteProblem, discretize
 from cem_dolfinx.problem.fields import as_field
 from cem_dolfinx.problem.problem import Problem
+from cem_dolfinx.solvers import Options, one_thread
 
 
 def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
@@ -31,11 +32,14 @@ def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
     problem = prepared(case, comm, journal)
     settings = Settings.of(**without(case["multiscale"], "enrich"))
     elements = coarse_elements(problem, settings)
-    sizes = plan(elements, settings)
+    plan(problem, elements, settings, settings.modes or 1)
     discrete = discretize(problem, elements.labels, elements.owners)
     check_problem(discrete)
     data = _checked_data(discrete)
     check_settings(discrete, settings)
+    with one_thread():
+        modes = expected_modes(discrete, elements, settings, Options())
+    sizes = plan(problem, elements, settings, modes)
     return {
         "mesh": mesh_facts(problem),
         "fields": journal.fields,

@@ -8,22 +8,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.offline.anisotropy import least_weight
 from cem_dolfinx.offline.eigensolver import EigenSolver
 from cem_dolfinx.offline.fragments import fragment_modes
 from cem_dolfinx.offline.partition import Partition
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.offline.spectral import Modes, lowest_modes
-from cem_dolfinx.parallel import Floats, Indices, Mask, collective, total
+from cem_dolfinx.parallel import Floats, Indices, Mask, collective, scrambled, total
 from cem_dolfinx.problem.broken import BrokenSpace
 from cem_dolfinx.problem.diffusion import Diffusion
 from cem_dolfinx.problem.discrete import DiscreteProblem
 from cem_dolfinx.problem.fields import Cellwise, Field, Uniform
 from cem_dolfinx.problem.problem import Problem
-from cem_dolfinx.progress import Progress, tracked
+from cem_dolfinx.progress import Progress, silent, tracked
 from cem_dolfinx.solvers import Options, diagonal_block, plus
 
-#: The least share of its stiffest axis that the weight of an anisotropic element has.
-STIFFEST = 0.2
+#: `expected_modes` solves the spectral problems of about so many elements.
+SAMPLE = 40
 
 #: The block-diagonal matrices of a and s.
 type Pencil = tuple[sp.csr_array, sp.csr_array]
@@ -108,12 +109,24 @@ def auxiliary_space(
     """
     check_settings(discrete, settings)
     pencil, every = spectral_pencil(discrete, partition, settings), np.ones(partition.count, bool)
-    modes = element_modes(discrete.broken, pencil, every, settings, options, progress)
+    modes = element_modes(discrete, pencil, every, settings, options, progress)
     return AuxiliarySpace.of(discrete.broken, partition, modes, pencil)
 
 
+def expected_modes(
+    discrete: DiscreteProblem, partition: Partition, settings: Settings, options: Options
+) -> float:
+    """The mean number of modes of an element, from a sample of them."""
+    if settings.modes:
+        return settings.modes
+    chosen = np.argsort(np.argsort(scrambled(np.arange(partition.count)))) < SAMPLE
+    pencil = spectral_pencil(discrete, partition, settings)
+    modes = element_modes(discrete, pencil, chosen, settings, options, silent).values()
+    return float(total(discrete.comm, sum(len(each.values) for each in modes)) / chosen.sum())
+
+
 def element_modes(
-    broken: BrokenSpace,
+    discrete: DiscreteProblem,
     pencil: Pencil,
     chosen: Mask,
     settings: Settings,
@@ -122,6 +135,7 @@ def element_modes(
 ) -> dict[int, Modes]:
     """The lowest modes of those of some elements that this rank has."""
     solver, modes = EigenSolver(settings.spectral == "symmetric", options), {}
+    broken, frugal = discrete.broken, is_frugal(settings, discrete.problem)
     is_fragmented, mine = broken.grid.domain.is_fragmented, chosen[broken.owned]
     work = list(zip(broken.owned[mine].tolist(), broken.bounds[mine].tolist(), strict=True))
     with collective(broken.comm), solver.options.applied(), ExitStack() as stack:
@@ -132,12 +146,17 @@ def element_modes(
             a, s = _permuted([diagonal_block(matrix, start, end) for matrix in pencil], order)
             if is_fragmented:
                 kinds = np.digitize(start + order, [middle, stop])
-                found = fragment_modes(solver, a, s, settings.modes, kinds)
+                found = fragment_modes(solver, a, s, settings.modes, kinds, frugal=frugal)
             else:
-                found = lowest_modes(solver, a, s, settings.modes, middle - start)
+                found = lowest_modes(solver, a, s, settings.modes, middle - start, frugal=frugal)
             rows = np.argsort(order)
             modes[index] = replace(found, vectors=found.vectors[rows], loads=found.loads[rows])
     return modes
+
+
+def is_frugal(settings: Settings, problem: Problem) -> bool:
+    """Whether automatic modes are few. In 3-D they are dear, and one layer gains little by more."""
+    return problem.grid.dim == 3 and settings.is_stable and settings.known_layers(problem) == 1
 
 
 def check_settings(discrete: DiscreteProblem, settings: Settings) -> None:
@@ -186,14 +205,10 @@ def _with_storage(kappa: Field, problem: Problem) -> Field:
 
 
 def _balanced_kappa(diffusion: Diffusion, partition: Partition) -> Field:
-    """The κ for which κ/H² is the geometric mean of the stiffnesses A_dd/H_d² along the axes.
-
-    A larger weight needs more modes along the soft axes, and a smaller one decays more slowly along
-    the stiff ones. So it stays above a share of the stiffest.
-    """
+    """The κ for which κ/H² is the geometric mean of the stiffnesses A_dd/H_d², or its floor."""
     mean = diffusion.mean.at_cells()[: len(partition.labels)]
     proportions = partition.proportions[partition.labels]
-    floor = STIFFEST * (diffusion.diagonal[: len(mean)] / proportions**2).max(axis=1)
+    floor = least_weight(diffusion.diagonal[: len(mean)] / proportions**2)
     if not total(partition.comm, np.sum(floor > mean)):
         return diffusion.mean
     return Cellwise(partition.grid, "multiscale.weight", np.maximum(mean, floor))

@@ -28,8 +28,8 @@ class Summands:
     """The patches' solutions from which a basis and some correctors were summed.
 
     Attributes:
-        parts: For as many groups as `SUMMAND_MEMORY` holds, this rank's nodes of the patch and the
-            solutions there. The columns of the correctors follow those of the basis.
+        parts: For each group, this rank's nodes of the patch and the solutions there; none beyond
+            `SUMMAND_MEMORY`. The columns of the correctors follow those of the basis.
         correctors: The correctors.
     """
 
@@ -38,17 +38,18 @@ class Summands:
 
 
 class Keeper:
-    """Collects the `Summands.parts` that there is room for."""
+    """Collects the `Summands.parts`, if there is room for them."""
 
     def __init__(self) -> None:
         self.parts: dict[int, tuple[Indices, Columns]] = {}
         self._room = SUMMAND_MEMORY
 
     def add(self, group: int, nodes: Indices, solutions: Columns) -> None:
-        """Keep a patch's solutions, if they fit."""
-        if solutions.values.nbytes <= self._room:
-            self.parts[group] = nodes, solutions
-            self._room -= solutions.values.nbytes
+        """Keep a patch's solutions. If not all fit, an update would gain little from some."""
+        self.parts[group] = nodes, solutions
+        self._room -= solutions.values.nbytes
+        if self._room < 0:
+            self.parts.clear()
 
 
 @dataclass(frozen=True, eq=False)

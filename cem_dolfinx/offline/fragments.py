@@ -12,7 +12,13 @@ from cem_dolfinx.solvers import diagonal_block
 
 
 def fragment_modes(
-    solver: EigenSolver, a: sp.csr_array, s: sp.csr_array, modes: int | None, kinds: Indices
+    solver: EigenSolver,
+    a: sp.csr_array,
+    s: sp.csr_array,
+    modes: int | None,
+    kinds: Indices,
+    *,
+    frugal: bool = False,
 ) -> Modes:
     """Solve the spectral problem on each connected part of an element by itself.
 
@@ -26,6 +32,7 @@ def fragment_modes(
         s: That of the weight, with the same pattern.
         modes: The most modes of a part, or None to choose them from the spectrum.
         kinds: For each node, 0 in the interior, 1 on the interface and 2 if it is a Dirichlet node.
+        frugal: As for `lowest_modes`.
     """
     count, labels = connected_components(s, directed=False)
     interior, interface, fixed = np.bincount(kinds * count + labels, minlength=3 * count).reshape(
@@ -41,7 +48,7 @@ def fragment_modes(
         start, end = starts[part : part + 2]
         blocks = diagonal_block(a, start, end), diagonal_block(s, start, end)
         most = modes and min(modes, max(1, interior[part] // 2))
-        parts.append(lowest_modes(solver, *blocks, most, interior[part]))
+        parts.append(lowest_modes(solver, *blocks, most, interior[part], frugal=frugal))
         rows.append(order[start:end])
 
     values = np.concatenate([part.values for part in parts])

@@ -35,8 +35,6 @@ def first_layers(
     tail times ‖u‖ₛ, which is √contrast / H times ‖u‖ₐ. The tails largely cancel, so a choice that
     will be verified counts on a tenth of that.
     """
-    if settings.is_stable and settings.has_target and (settings.tolerance or discrete.problem.time):
-        return 1, USUAL_DECAY  # the space is a coarse level, which more layers do not improve
     if settings.is_stable and verified:
         return layers_to_gain(STABLE_ERROR, USUAL_DECAY), USUAL_DECAY
     constants = {index: modes.loads.sum(axis=0) for index, modes in auxiliary.modes.items()}

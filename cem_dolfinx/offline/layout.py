@@ -12,6 +12,7 @@ from cem_dolfinx.offline.partition import Partition
 from cem_dolfinx.offline.patches import KEPT_MEMORY
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.parallel import Floats, Indices
+from cem_dolfinx.problem.problem import Problem
 
 #: A coarse matrix is dense up to the first size, and up to the second if it is half full.
 DENSE_SIZES = 2500, 12_000
@@ -81,11 +82,15 @@ class Model:
         return float(np.prod(self.boxes, dtype=float))
 
     @property
+    def side(self) -> float:
+        """The number of nodes along an element."""
+        return max(1.0, (self.nodes / self.elements) ** (1 / len(self.boxes)))
+
+    @property
     def interface(self) -> float:
         """The number of nodes on an element's interface."""
         dim = len(self.boxes)
-        side = max(1.0, (self.nodes / self.elements) ** (1 / dim))
-        return (side + 1) ** dim - (side - 1) ** dim
+        return (self.side + 1) ** dim - (self.side - 1) ** dim
 
     def best_group(self) -> int:
         """The width of a group that costs least.
@@ -128,14 +133,15 @@ class Model:
         """The rough peak memory of a rank, in bytes."""
         _, sources, sizes, separators = self._patches(width)
         b, size = self.interface, self.elements * self.modes
-        fine = self.nodes * (1100 if len(self.boxes) == 2 else 3000)
-        elements = 8 * (self.nodes * b + self.elements * b * (b + 0.7 * self._columns(width)))
+        dim, kept = len(self.boxes), self.factors(width) / ranks
+        fine = self.nodes * (1400 if dim == 2 else 2700)  # the mesh, the matrices, the interiors
+        elements = 8 * self.elements * b * (b + 0.7 * self._columns(width))
         factors = 8 * self._factor_entries(sizes)
         patch = np.max(factors + 32 * separators**2 + 4 * sizes * b * sources * self.modes)
-        coarse = 24 * size**2 if self.is_dense(width) else 60 * size**2 * self.fill(width) / ranks
-        kept = self.factors(width) / ranks
-        kept = kept if kept <= KEPT_MEMORY else 0
-        return float(3e8 + (fine + elements) / ranks + max(patch, coarse) + kept)
+        coarse = 16 * size**2 if self.is_dense(width) else 60 * size**2 * self.fill(width) / ranks
+        schwarz = self.elements * (self.side + 3) ** dim * (8 * (self.side + 3) ** (dim - 1) + 400)
+        estimate = kept if kept <= KEPT_MEMORY else schwarz / ranks
+        return float(3e8 + (fine + elements) / ranks + max(patch, coarse + estimate))
 
     def _factor_entries(self, sizes: Floats) -> Floats:
         if len(self.boxes) == 2:
@@ -172,11 +178,13 @@ class Model:
         return counts, sources, sizes, faces * self.interface / (2 * len(self.boxes))
 
 
-def plan(partition: Partition, settings: Settings) -> dict[str, int]:
-    """The sizes and the memory of a space, refused if too large. ``"auto"`` counts as is usual."""
+def plan(
+    problem: Problem, partition: Partition, settings: Settings, modes: float
+) -> dict[str, int]:
+    """The sizes and the memory of a space with so many modes an element, refused if too large."""
     dim, comm = partition.grid.dim, partition.comm
-    layers = settings.layers or (2 if settings.is_stable else 6 - dim)
-    model = Model.of(partition, settings.modes or dim + 2, layers, settings.is_stable)
+    layers = settings.known_layers(problem) or (2 if settings.is_stable else 6 - dim)
+    model = Model.of(partition, modes, layers, settings.is_stable)
     memory = model.memory(settings.patch_group or model.best_group(), comm.size)
     require_memory(comm, memory, TOO_LARGE)
     return {

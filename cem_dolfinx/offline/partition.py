@@ -13,6 +13,7 @@ from mpi4py import MPI
 from scipy.spatial import KDTree
 
 from cem_dolfinx.errors import InputError, count
+from cem_dolfinx.offline.anisotropy import best_sides
 from cem_dolfinx.offline.graded import graded_lines, halved_boxes
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.parallel import Floats, Indices, Mask, collective, route, scrambled, total
@@ -111,7 +112,7 @@ def coarse_elements(problem: Problem, settings: Settings) -> Partition:
     """The elements that some settings ask for, or else those that suit the problem."""
     grid, coarse = problem.grid, settings.coarse
     if coarse is None:
-        reach = problem.diffusion.reach if settings.is_stable else 1.0
+        reach = best_sides(problem) if settings.is_stable else 1.0
         coarse = default_coarse(grid, bool(problem.time) and not settings.has_target, reach)
         if isinstance(coarse, int) and (lines := graded_lines(grid.domain)):
             coarse = _absorb_slivers(grid, halved_boxes(grid.domain, lines, coarse, reach))

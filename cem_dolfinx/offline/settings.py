@@ -5,6 +5,7 @@ from typing import Any
 
 from cem_dolfinx.errors import InputError, choice, count, positive
 from cem_dolfinx.problem.forms import WEIGHTS
+from cem_dolfinx.problem.problem import Problem
 
 LOCALIZATIONS = ("stable", "truncated")
 PRESETS: dict[str, dict[str, Any]] = {
@@ -48,6 +49,11 @@ class Settings:
     def has_target(self) -> bool:
         """Whether a time-dependent run is held to an accuracy, rather than to the paper's steps."""
         return bool(self.tolerance) or (self.layers is None and self.preset != "paper")
+
+    def known_layers(self, problem: Problem) -> int | None:
+        """The layers, if they need no measuring. More than one do not improve a coarse level."""
+        is_coarse_level = self.is_stable and self.has_target and (self.tolerance or problem.time)
+        return self.layers or (1 if is_coarse_level else None)
 
     @staticmethod
     def of(preset: str | None = None, **given: Any) -> "Settings":

@@ -14,6 +14,8 @@ from cem_dolfinx.solvers import scaled
 
 #: ``modes = "auto"`` keeps the eigenvalues below this. A uniform square has 0, 0.41, 0.41, 0.82.
 THRESHOLD = 0.6
+#: A frugal choice keeps no more than a uniform cube's modes, but for eigenvalues below this.
+FRUGAL, CUBE_MODES = 0.3, 4
 #: A basis that drops an eigenvalue below this barely decays.
 SMALL_EIGENVALUE = 0.2
 #: "auto" keeps no more than this many, bar those that complete a cluster.
@@ -44,7 +46,13 @@ class Modes:
 
 
 def lowest_modes(
-    solver: EigenSolver, a: sp.csr_array, s: sp.csr_array, modes: int | None, interior: int
+    solver: EigenSolver,
+    a: sp.csr_array,
+    s: sp.csr_array,
+    modes: int | None,
+    interior: int,
+    *,
+    frugal: bool = False,
 ) -> Modes:
     """Solve the spectral problem of an element.
 
@@ -54,6 +62,7 @@ def lowest_modes(
         s: That of the weight, with the same pattern.
         modes: The number of modes to keep, or None to choose it from the spectrum.
         interior: The number of interior nodes.
+        frugal: Whether a choice from the spectrum is the `FRUGAL` one.
     """
     if not (s.diagonal() > 0).all():
         raise InputError(
@@ -63,7 +72,7 @@ def lowest_modes(
     shift, scale = _shift(a, s), s.diagonal() ** -0.5
     a, s = scaled(a, scale), scaled(s, scale)
     most = min(MOST_MODES, max(1, interior // 2))
-    values, vectors, kept = _search(solver, a, s, shift, modes, most)
+    values, vectors, kept = _search(solver, a, s, shift, modes, most, frugal)
     vectors = _cut(values, vectors, s, kept)
     dropped = float(values[kept]) if kept < len(values) else np.inf
     return Modes(values[:kept], dropped, vectors * scale[:, None], s @ vectors / scale[:, None])
@@ -76,6 +85,7 @@ def _search(
     shift: float,
     modes: int | None,
     most: int,
+    frugal: bool,
 ) -> tuple[Floats, Floats, int]:
     """Grow an invariant subspace until a search outside it finds nothing that belongs in it.
 
@@ -99,7 +109,7 @@ def _search(
         values, vectors = (
             (reals[order], found[:, order]) if solver.symmetric else _ritz(a, s, found)
         )
-        kept = modes or _choose(values.real, most)
+        kept = modes or _choose(values.real, most, frugal)
         kept += int(values[kept - 1].imag > 0)  # a conjugate pair stays whole
         if dense or kept >= len(values):
             complete = dense
@@ -152,9 +162,10 @@ def _tied(low: float, high: float, share: float, floor: float) -> bool:
     return high - low <= share * abs(high) + 1e-9 * floor
 
 
-def _choose(values: Floats, most: int) -> int:
+def _choose(values: Floats, most: int, frugal: bool) -> int:
     """The number of modes that ``"auto"`` keeps."""
-    kept = int(np.clip(np.searchsorted(values, THRESHOLD), 1, most))
+    needed, useful = np.searchsorted(values, [FRUGAL, THRESHOLD]).tolist()
+    kept = max(1, min(useful, most, max(needed, CUBE_MODES) if frugal else most))
     while kept < len(values) and _tied(values[kept - 1], values[kept], CLUSTER, 1.0):
         if kept >= 2 * most and not _tied(values[kept - 1], values[kept], 1e-7, 1.0):
             break

@@ -13,6 +13,7 @@ from cem_dolfinx.offline.auxiliary import (
     AuxiliarySpace,
     check_settings,
     element_modes,
+    is_frugal,
     spectral_pencil,
 )
 from cem_dolfinx.offline.basis import Basis, Keeper, Summands, blank_basis, mode_sides
@@ -38,7 +39,9 @@ def updated_modes(
     before = old.auxiliary.pencil or spectral_pencil(old.discrete, old.partition, settings)
     pencil = spectral_pencil(discrete, partition, settings)
     changed = broken.differing(before[0], pencil[0]) | broken.differing(before[1], pencil[1])
-    modes = element_modes(broken, pencil, changed, settings, options, progress)
+    if is_frugal(settings, discrete.problem) != is_frugal(settings, old.discrete.problem):
+        changed[:] = True
+    modes = element_modes(discrete, pencil, changed, settings, options, progress)
     changed |= broken.differing(old.discrete.operator.matrix, discrete.operator.matrix)
     changed |= broken.differing(old.discrete.diffusion.matrix, discrete.diffusion.matrix)
     return AuxiliarySpace.of(broken, partition, {**old.auxiliary.modes, **modes}, pencil), changed

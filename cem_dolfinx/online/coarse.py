@@ -92,7 +92,8 @@ class CoarseSystem(System):
             is_operator = self.discrete.operator.terms == ((term, 1.0),)
             blocks = self._kept_blocks(term) if is_operator else self._basis.blocks(term, {})
             if self.is_dense:
-                self._matrices[term] = total(self.comm, _dense_sum(blocks, np.arange(self.size)))
+                self._matrices[term] = matrix = _dense_sum(blocks, np.arange(self.size))
+                self.comm.Allreduce(MPI.IN_PLACE, matrix)
             else:
                 self._matrices[term] = _sparse_sum(blocks, self.size)
         return self._matrices[term]
@@ -158,10 +159,11 @@ class CoarseSystem(System):
         return GlobalCorrectors(self._auxiliary, operator, self.options)
 
     def _kept_blocks(self, term: Term) -> Iterator[tuple[Indices, Floats]]:
-        """The summands of Ψᵀ𝒜Ψ. Those that there is room for stay in `blocks`."""
-        known, self.blocks, room = self.blocks, {}, BLOCK_MEMORY
+        """The summands of Ψᵀ𝒜Ψ. They stay in `blocks`, if there is room for all."""
+        known, self.blocks = self.blocks, {}
+        needed = sum(8 * len(tile.columns) ** 2 for tile in self._basis.tiles)
         for index, (columns, block) in enumerate(self._basis.blocks(term, known)):
-            if (room := room - block.nbytes) >= 0:
+            if needed <= BLOCK_MEMORY:
                 self.blocks[index] = block
             yield columns, block
 

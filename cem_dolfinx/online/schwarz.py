@@ -48,10 +48,11 @@ class _Banded:
         numbers, local = _submatrix(matrix, distinct([broken.numbers]), overlap)
         keys = Gather(comm, owned, numbers).read(broken.grid.node_keys)
         sets = _grown(broken, numbers, local, overlap)
+        sets = [rows[broken.grid.keys.banded_order(keys[rows])] for rows in sets]
         self._gathers, self._solvers = [], []
         for colour in range(colours.max() + 1):
             own = [s for s, c in zip(sets, colours[broken.owned], strict=True) if c == colour]
-            rows = np.concatenate([numbers[:0], *(s[np.argsort(keys[s])] for s in own)])
+            rows = np.concatenate([numbers[:0], *own])
             self._gathers.append(Gather(comm, owned, numbers[rows]))
             with collective(comm):
                 self._solvers.append(BandedSolver(local, rows, np.cumsum([0, *map(len, own)])))

@@ -94,14 +94,6 @@ class Diffusion:
             return np.broadcast_to(self.smallest[:, None], (len(self.smallest), self._grid.dim))
         return self._tensors.diagonal(axis1=1, axis2=2) + self._numerical
 
-    @property
-    def reach(self) -> Floats:
-        """How far diffusion typically goes along each axis, if it goes 1 along the first."""
-        volumes, domain = self._grid.domain.volumes, self._grid.domain
-        diagonal = self.diagonal[: len(volumes)]
-        logarithms = total(domain.comm, volumes @ np.log(diagonal / diagonal[:, :1]))
-        return np.exp(np.round(logarithms / domain.volume, 6) / 2)
-
     def along(self, directions: Floats) -> Floats:
         """The diffusion in a unit direction on each cell."""
         if self._tensors is None:

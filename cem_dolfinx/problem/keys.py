@@ -60,6 +60,12 @@ class Keys:
             places[missing] = np.where(near < len(among), near, -1)
         return places
 
+    def banded_order(self, keys: Indices) -> Indices:
+        """Order some points plane by plane, across the axis that has the most planes."""
+        digits = self._digits(keys).T
+        planes = np.count_nonzero(np.diff(np.sort(digits)), axis=1)
+        return np.lexsort(digits[np.argsort(planes, kind="stable")])
+
     def _node_digits(self, space: fem.FunctionSpace) -> Floats:
         """Those of the owned nodes. DOLFINx's coordinates depend, by rounding, on a node's cell."""
         mesh, nodes, index_map = space.mesh, space.dofmap.list, space.dofmap.index_map

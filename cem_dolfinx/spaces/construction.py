@@ -30,12 +30,13 @@ def build(
 ) -> tuple[CoarseSystem, Accuracy]:
     """Run the offline stage. Automatic layers grow until the estimate meets the target."""
     elements = coarse_elements(problem, settings)
-    plan(elements, settings)
+    plan(problem, elements, settings, settings.modes or 1)
     discrete = discretize(problem, elements.labels, elements.owners)
     check_problem(discrete)
     extension = None if settings.is_stable else HarmonicExtension(discrete, options)
     data = Data(discrete, problem.load, problem.time, extension)  # refuses bad data early
     auxiliary = auxiliary_space(discrete, elements, settings, options, progress)
+    plan(problem, elements, settings, float(auxiliary.counts.mean()))
     loads = own_loads(data, discrete, auxiliary, settings)
     del data
     condensed = condense(discrete.operator, auxiliary, progress)
@@ -48,8 +49,8 @@ def build(
         system = CoarseSystem(offline, summands.correctors, extension, options, progress)
         return system, Accuracy(system)
 
-    if settings.layers:
-        return system_with(settings.layers)
+    if layers := settings.known_layers(problem):
+        return system_with(layers)
     # Without a source corrector, or in time, part of the error does not depend on the layers.
     verified = settings.source_corrector and problem.time is None and not settings.tolerance
     layers, decay = first_layers(
