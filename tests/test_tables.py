@@ -28,7 +28,8 @@ def read(tmp_path):
 
     def read(text, mesh=None, name="k.txt", **given):
         options = FieldOptions(**given)
-        return FieldFile.read(written(tmp_path, name, text), options, mesh).values(options).filled()
+        file = FieldFile.read(written(tmp_path, name, text), options, mesh)
+        return file.shares.whole(file.values(options))
 
     return read
 

@@ -53,23 +53,22 @@ class Fields:
 
     def _read(self, key: str, file: str, georeferenced: bool = False, **given: Any) -> Raster:
         case, domain = self._case, self._domain
-        with collective(domain.comm):
-            options = FieldOptions(**given)
-            identity = repr([file, replace(options, levels=None, scale=1.0, floor=None)])
-            if identity not in self._files:
-                found = FieldFile.read(case.path(file), options, case.cells, domain.dim)
-                self._files[identity] = found
-            found = self._files[identity]
-            values = found.values(options)
-            lines = grid_lines(found, domain, georeferenced)
+        options = FieldOptions(**given)
+        identity = repr([file, replace(options, levels=None, scale=1.0, floor=None)])
+        if identity not in self._files:
+            found = FieldFile.read(case.path(file), options, case.cells, domain.dim, domain.comm)
+            self._files[identity] = found
+        found = self._files[identity]
+        values, lines = found.values(options), grid_lines(found, domain, georeferenced)
         self._notes[key] = found.describe(values)
         if georeferenced:
             self._notes[key] += ", placed by its coordinates"
         elif lines is not None:
             self._notes[key] += ", in cells of different sizes"
-        elif not found.has_sizes and (lines := self._cell_for_cell(values)):
+        elif not found.has_sizes and (lines := self._cell_for_cell(found.shares.shape)):
             self._notes[key] += ", one for each cell of the mesh"
-        return for_mesh(found, Raster(values, lines), domain, masked=key == "mesh.active")
+        values = for_mesh(found, values, lines, domain, masked=key == "mesh.active")
+        return Raster(found.shares.distributed(values), lines)
 
     def _series(
         self, key: str, series: str, hold: bool = False, scale: float = 1.0, **options: Any
@@ -91,10 +90,10 @@ class Fields:
         if (identity := repr(sorted(options.items()))) not in self._media:
             with collective(self._domain.comm):
                 self._media[identity] = channel_medium(self._case.cells, **options)
-        return Raster(self._media[identity], self._cell_for_cell(self._media[identity]))
+        return Raster(self._media[identity], self._cell_for_cell(self._media[identity].shape))
 
-    def _cell_for_cell(self, values: Floats) -> list[Floats] | None:
+    def _cell_for_cell(self, shape: tuple[int, ...]) -> list[Floats] | None:
         """The lines of a graded box, for an array with as many cells along each axis."""
-        cells, shape = self._case.cells or [], list(np.shape(values))
+        cells = tuple(self._case.cells or ())
         fits = cells[::-1] in (shape, shape[1:], shape[:-1])  # a velocity has one more axis
         return self._case.grid_lines if fits else None

@@ -59,7 +59,7 @@ def _digests(case: Case, companions: bool) -> dict[str, str]:
 
 def _companions(case: Case, table: dict[str, Any]) -> list[Path]:
     """The files that a table's file leads to. Reading it will tell what is wrong with it."""
-    if isinstance(table.get("file"), str):
+    if isinstance(table.get("file"), str) and "dtype" not in table:  # a raw volume has none
         with suppress(InputError):
             if table is not case["mesh"]:
                 return field_companions(case.path(table["file"]))

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from cem_dolfinx.errors import AccuracyWarning, InputError
 from cem_dolfinx.parallel import Floats, collective, total
 from cem_dolfinx.problem.box import grid_lines
+from cem_dolfinx.problem.distributed import DistributedArray
 from cem_dolfinx.problem.domain import Domain
 
 
@@ -19,14 +20,26 @@ class Raster:
     """An array ``[iy, ix]`` or ``[iz, iy, ix]``. Each cell takes the value at its midpoint.
 
     Args:
-        values: The array. Where a masked array is masked, there is no data.
+        values: The array. Where a masked array is masked, there is no data. Of a memory map, each
+            rank reads only the values of its own cells.
         lines: For x, y and perhaps z, the rising coordinates of the grid lines between and around
             the values. Outside them there is no data. By default the array is stretched evenly
             over the bounding box.
     """
 
-    values: Floats
+    values: Floats | DistributedArray
     lines: Sequence[ArrayLike] | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the array."""
+        return np.shape(self.values)  # type: ignore[arg-type]
+
+    def layer(self, axis: int, index: int) -> "Raster":
+        """The raster at one index along an axis of the array that has no grid lines."""
+        if isinstance(self.values, DistributedArray):
+            return Raster(self.values.layer(axis, index), self.lines)
+        return Raster(np.moveaxis(np.asanyarray(self.values), axis, 0)[index], self.lines)
 
     def at_cells(self, domain: Domain, name: str) -> np.ma.MaskedArray:
         """The values at the midpoints of the local cells, masked where there is no data."""
@@ -52,15 +65,14 @@ class Raster:
             )
         return np.ma.masked_where(outside, values[tuple(pixels[::-1])].astype(float))
 
-    def _fitted(self, dim: int, name: str) -> Floats:
+    def _fitted(self, dim: int, name: str) -> Floats | DistributedArray:
         """The array, without an extra axis of length 1."""
-        values = np.asanyarray(self.values)
-        given = values.shape
-        if values.ndim == dim + 1 and 1 in given:
-            values = values.squeeze(given.index(1))
-        if values.ndim != dim or not values.size:
-            raise InputError(f"{name}: an array of shape {given} does not fit a {dim}-D mesh")
-        return values
+        shape = self.shape
+        fitted = self.layer(shape.index(1), 0) if len(shape) == dim + 1 and 1 in shape else self
+        if len(fitted.shape) != dim or 0 in shape:
+            raise InputError(f"{name}: an array of shape {shape} does not fit a {dim}-D mesh")
+        values = fitted.values
+        return values if isinstance(values, DistributedArray) else np.asanyarray(values)
 
     def _lines(self, domain: Domain, counts: Sequence[int], name: str) -> list[Floats]:
         """The grid lines along each axis, for so many pixels."""

@@ -82,12 +82,10 @@ def _velocity_components(value: FieldLike, dim: int) -> list[Any] | None:
         return [0] * dim
     if (parts := components(value, dim)) is not None:
         return parts
-    array = value.values if isinstance(value, Raster) else value
-    if isinstance(array, np.ndarray) and array.ndim == dim + 1:
-        axes = [axis for axis in (0, -1) if array.shape[axis] == dim]
-        lines = value.lines if isinstance(value, Raster) else None
-        layers = np.moveaxis(array, axes[0], 0) if len(axes) == 1 else ()
-        return [Raster(layer, lines=lines) for layer in layers] or None
+    raster = Raster(value) if isinstance(value, np.ndarray) else value
+    if isinstance(raster, Raster) and len(raster.shape) == dim + 1:
+        axes = [axis for axis in (0, -1) if raster.shape[axis] == dim]
+        return [raster.layer(axes[0], index) for index in range(dim)] if len(axes) == 1 else None
     if callable(value) and not isinstance(value, ufl.core.expr.Expr):
         return [component(value, index) for index in range(dim)]
     return None

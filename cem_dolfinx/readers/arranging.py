@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.readers.guards import Shape, check_size
+from cem_dolfinx.readers.guards import Shape
 from cem_dolfinx.readers.stored import Lines, Request, Stored, by
 
 
@@ -20,7 +20,6 @@ def arranged(stored: Stored, request: Request, transpose: bool) -> Stored:
         raise InputError(f"it holds values of type {array.dtype}, not real numbers")
     if array.size == 0:
         raise InputError("its array is empty")
-    check_size(array.shape)
     if request.shape:
         stored = _reshaped(stored, request.shape)
     elif array.ndim < 2:

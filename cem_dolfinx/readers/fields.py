@@ -8,18 +8,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from cem_dolfinx.errors import AccuracyWarning, InputError
-from cem_dolfinx.parallel import Floats, Mask
+from cem_dolfinx.parallel import Floats, Mask, collective, total
+from cem_dolfinx.problem.distributed import Shares
 from cem_dolfinx.readers.arranging import arranged, flipped, planar
 from cem_dolfinx.readers.formats import read_stored
-from cem_dolfinx.readers.guards import reading
+from cem_dolfinx.readers.guards import check_size, reading
 from cem_dolfinx.readers.options import FieldOptions
 from cem_dolfinx.readers.stored import Stored, by, is_even
 
 _USUAL_MARKS = (-999, -999.25, -9999, -99999, -999999, -32768)
 _HUGE = 9.9e29  # MODFLOW marks dry cells by 1e30, and others use the largest float32
+#: A message counts the distinct entries of a file up to this number.
+_MOST_COUNTED = 1000
 
 
 def read_field(
@@ -71,28 +75,37 @@ def read_field(
         )
     values = file.values(options)
     if masked:
-        return file.active(values)
-    file.check_use(values, np.ones(values.shape, bool))
-    return values.data
+        return np.ma.masked_invalid(file.shares.whole(file.active(values)), copy=False)
+    file.check_use(values, np.ones(len(values), bool))
+    return file.shares.whole(values)
 
 
 @dataclass(frozen=True)
 class FieldFile:
     """The entries of a file on their axes, before ``levels``, ``scale`` and ``floor``.
 
+    Each rank keeps a share of them, and all ranks must call the methods. These take and return
+    shares of values, in which NaN stands for no data.
+
     Attributes:
         path: The file.
-        stored: What it holds.
-        missing: The cells without data.
+        shares: The shape of its array, and which entries each rank has.
+        stored: What it holds, with this rank's share of the values and of the inactive cells.
+        missing: The entries of the share without data.
     """
 
     path: Path
+    shares: Shares
     stored: Stored
     missing: Mask
 
     @staticmethod
     def read(
-        path: Path, options: FieldOptions, mesh: Sequence[int] | None = None, dim: int | None = None
+        path: Path,
+        options: FieldOptions,
+        mesh: Sequence[int] | None = None,
+        dim: int | None = None,
+        comm: MPI.Comm = MPI.COMM_SELF,
     ) -> "FieldFile":
         """Read a file, and warn of what is in doubt.
 
@@ -101,20 +114,26 @@ class FieldFile:
             options: How to read it.
             mesh: The cells of the mesh along each axis, if that is a box.
             dim: The dimension of the mesh.
+            comm: The ranks. Of a format that is mapped into memory, each reads only its share.
         """
         request = options.request(mesh)
-        with reading(path), np.errstate(all="ignore"):
+        with collective(comm), reading(path), np.errstate(all="ignore"):
             stored = arranged(read_stored(path, request), request, options.transpose)
             stored = flipped(planar(stored) if dim == 2 else stored, options.flip or ())
-            entries = np.array(np.ma.getdata(stored.values), order="C")
-            missing = np.ma.getmaskarray(stored.values) | np.isnan(entries)
-            missing |= _marked(entries, stored.nodata) | _marked(entries, options.nodata)
-        file = FieldFile(path, replace(stored, values=entries), missing)
+            shares = Shares.of(comm, stored.values)
+            check_size([len(shares.own)])
+            entries = shares.cut(stored.values)
+            missing = np.isnan(entries) | _marked(entries, stored.nodata)
+            missing |= _marked(entries, options.nodata)
+            if np.ma.is_masked(stored.values):
+                missing |= shares.cut(np.ma.getmaskarray(stored.values))
+            inactive = None if stored.inactive is None else shares.cut(stored.inactive)
+        file = FieldFile(path, shares, replace(stored, values=entries, inactive=inactive), missing)
         for text in stored.warnings:
             file.warn(text)
         if stored.guess and options.flip is None:
             file.warn(f"{stored.guess}, or `flip = []` if that is right.")
-        if options.nodata is None and (mark := _likely_mark(entries[~missing])):
+        if options.nodata is None and (mark := _likely_mark(*file._range(entries[~missing]))):
             file.warn(f"{mark:g} is taken as a value. If it marks no data, give it as `nodata`.")
         return file
 
@@ -129,50 +148,80 @@ class FieldFile:
         tolerance = 0.02 if self.stored.at_points else 1e-4  # coordinates are rounded
         return all(line is None or is_even(line, tolerance) for line in self.stored.lines)
 
-    def values(self, options: FieldOptions) -> np.ma.MaskedArray:
-        """The values with ``levels``, ``scale`` and ``floor``, masked where there is no data."""
+    def values(self, options: FieldOptions) -> Floats:
+        """The values with ``levels``, ``scale`` and ``floor``."""
         stored, missing = self.stored, self.missing
-        with reading(self.path), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             values = stored.values.astype(np.float64) * stored.factor + stored.offset
             values[missing] = np.nan
-            _require(missing | np.isfinite(values), values, "it holds", "must be finite")
+            self._require(missing | np.isfinite(values), values, "it holds", "must be finite")
             if options.levels is not None:
-                values[~missing] = _with_levels(values[~missing], options.levels)
+                values[~missing] = self._with_levels(values[~missing], options.levels)
             values *= options.scale
-            _require(missing | np.isfinite(values), values, "`scale` gives", "must be finite")
-        floor = np.nan if options.floor is None else options.floor
-        return np.ma.masked_invalid(np.fmax(values, floor), copy=False)
+            self._require(missing | np.isfinite(values), values, "`scale` gives", "must be finite")
+        return values if options.floor is None else np.fmax(values, options.floor)
 
-    def active(self, values: np.ma.MaskedArray) -> np.ma.MaskedArray:
-        """Some `values`, masked in the inactive cells too."""
+    def active(self, values: Floats) -> Floats:
+        """Some `values`, without data in the inactive cells too."""
         inactive = self.stored.inactive
-        return values if inactive is None else np.ma.masked_where(inactive, values)
+        return values if inactive is None else np.where(inactive, np.nan, values)
 
-    def check_use(self, values: np.ma.MaskedArray, used: Mask) -> None:
+    def check_use(self, values: Floats, used: Mask) -> None:
         """Refuse cells that are used but have no data, and warn of those that are inactive."""
-        with reading(self.path):
-            cause = self.stored.gaps or "it marks cells as having no data"
-            valid = ~(used & np.ma.getmaskarray(values))
-            _require(valid, self.stored.values, f"{cause}:", _NEEDS_DATA)
-        if self.stored.inactive is not None and (count := np.sum(used & self.stored.inactive)):
+        cause, inactive = (
+            self.stored.gaps or "it marks cells as having no data",
+            self.stored.inactive,
+        )
+        self._require(~(used & np.isnan(values)), self.stored.values, f"{cause}:", _NEEDS_DATA)
+        if inactive is not None and (count := self.shares.count(used & inactive)):
             self.warn(
-                f"ACTNUM makes {count:,} of its {values.size:,} cells inactive, but they are not "
-                "left out. Give this file as `mesh.active` too."
+                f"ACTNUM makes {count:,} of its {self.shares.size:,} cells inactive, but they are "
+                "not left out. Give this file as `mesh.active` too."
             )
 
-    def describe(self, values: np.ma.MaskedArray) -> str:
+    def describe(self, values: Floats) -> str:
         """The format, the shape, the orientation and the range of some `values`, in one line."""
-        parts = [self.stored.format, f"{by(values.shape[::-1])} cells", self.stored.orientation]
-        if (values := self.active(values)).count():
-            parts.append(f"{values.min():.6g} to {values.max():.6g}")
-        for word, cells in {"without data": self.missing, "inactive": self.stored.inactive}.items():
-            if cells is not None and cells.any():
-                parts.append(f"{cells.sum():,} {word}")
+        stored = self.stored
+        parts = [stored.format, f"{by(self.shares.shape[::-1])} cells", stored.orientation]
+        least, largest = self._range(self.active(values))
+        if least <= largest:
+            parts.append(f"{least:.6g} to {largest:.6g}")
+        for word, cells in {"without data": self.missing, "inactive": stored.inactive}.items():
+            if cells is not None and (count := self.shares.count(cells)):
+                parts.append(f"{count:,} {word}")
         return f"{self.path.name}: {', '.join(parts)}"
 
     def warn(self, text: str) -> None:
         """Warn about the file."""
         warnings.warn(f"{self.path}: {text}", AccuracyWarning, stacklevel=3)
+
+    def _range(self, entries: NDArray[Any]) -> tuple[float, float]:
+        """The least and the largest of all ranks' entries that are not NaN."""
+        least = np.fmin.reduce(entries, dtype=np.float64, initial=np.inf)
+        largest = np.fmax.reduce(entries, dtype=np.float64, initial=-np.inf)
+        least, negated = total(self.shares.comm, [least, -largest], MPI.MIN).tolist()
+        return least, -negated
+
+    def _with_levels(self, entries: Floats, levels: Sequence[float]) -> Floats:
+        most = max(len(levels), _MOST_COUNTED)
+        lowest = self.shares.comm.allgather(np.unique(entries)[: most + 1])
+        if len(distinct := np.unique(np.concatenate(lowest))) != len(levels):
+            count = f"more than {most}" if len(distinct) > most else len(distinct)
+            listed = [*(f"{value:g}" for value in distinct[:6]), *["..."] * (len(distinct) > 6)]
+            raise InputError(
+                f"{self.path}: `levels` has {len(levels)} values but the file has {count} "
+                f"distinct entries: {', '.join(listed)}"
+            )
+        return np.array(levels, np.float64)[distinct.searchsorted(entries)]
+
+    def _require(self, valid: Mask, entries: NDArray[Any], source: str, demand: str) -> None:
+        if count := self.shares.count(~valid):
+            index, entry = self.shares.first(~valid, entries)
+            where = ", ".join(f"i{axis} = {i}" for axis, i in zip("xyz", index[::-1], strict=False))
+            raise InputError(
+                f"{self.path}: {source} {entry:g} at {where}, counted from 0 "
+                f"({count} of {self.shares.size} values); every value {demand}"
+            )
 
 
 _NEEDS_DATA = (
@@ -190,30 +239,8 @@ def _marked(entries: NDArray[Any], mark: float | None) -> Mask:
     return np.asarray(entries == float(mark))
 
 
-def _likely_mark(entries: NDArray[Any]) -> float | None:
+def _likely_mark(least: float, largest: float) -> float | None:
     """An extreme entry that is more often a mark of no data than a value."""
-    least, largest = float(entries.min(initial=0)), float(entries.max(initial=0))
     if least in _USUAL_MARKS or -math.inf < least < -_HUGE:
         return least
     return largest if _HUGE < largest < math.inf else None
-
-
-def _with_levels(entries: Floats, levels: Sequence[float]) -> Floats:
-    distinct = np.unique(entries)
-    if len(distinct) != len(levels):
-        listed = ", ".join(f"{value:g}" for value in distinct[:6]) + ", ..." * (len(distinct) > 6)
-        raise InputError(
-            f"`levels` has {len(levels)} values but the file has {len(distinct)} "
-            f"distinct entries: {listed}"
-        )
-    return np.array(levels, np.float64)[distinct.searchsorted(entries)]
-
-
-def _require(valid: Mask, values: NDArray[Any], source: str, demand: str) -> None:
-    if (faults := np.flatnonzero(~valid)).size:
-        index = np.unravel_index(faults[0], values.shape)
-        where = ", ".join(f"i{axis} = {i}" for axis, i in zip("xyz", index[::-1], strict=False))
-        raise InputError(
-            f"{source} {values[index]:g} at {where}, counted from 0 "
-            f"({faults.size} of {values.size} values); every value {demand}"
-        )

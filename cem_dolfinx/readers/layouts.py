@@ -15,12 +15,14 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.readers.columns import Lattice, read_column
 from cem_dolfinx.readers.delimited import read_table
-from cem_dolfinx.readers.guards import bare_name
+from cem_dolfinx.readers.guards import bare_name, pick_column
 from cem_dolfinx.readers.names import Axis, are_numbered, axes_named, is_time
 from cem_dolfinx.readers.stored import Request, Stored, by, is_even
 from cem_dolfinx.readers.table import Table
 
 _FORMAT = "delimited text"
+#: So many rows of an array show whether it is worth reading all, in search of coordinates.
+_FIRST_ROWS = 4096
 
 
 def read_delimited(text: str, request: Request, *, points: bool = False) -> Stored:
@@ -63,6 +65,8 @@ def stored_array(array: NDArray[Any], kind: str, column: int | None, request: Re
         return Stored(array, kind)
     rows, columns = array.shape
     if column is not None:
+        if not _may_be_points(array):
+            return Stored(array[:, pick_column(column, columns)], f"{kind} column {column}")
         table = Table(np.asarray(array, np.float64), np.arange(1, rows + 1))
         stored = _one_column(table, replace(request, variable=column))
         return replace(stored, format=f"{kind} {stored.format}")
@@ -150,6 +154,13 @@ def _leading_lattice(table: Table) -> Lattice | None:
             if sorted(lattice.cells)[-2] > 1 and (lattice.fill == 1 or with_holes):
                 return lattice
     return None
+
+
+def _may_be_points(array: NDArray[Any]) -> bool:
+    """Whether the first rows of an array leave it open that it has a `_leading_lattice`."""
+    rows, width = array.shape
+    heads = (Lattice(list(array[:_FIRST_ROWS, :count].T)) for count in (2, 3) if count < width)
+    return any(head.fill and math.prod(head.cells) < 2 * rows for head in heads)
 
 
 def _points_or_picture(table: Table, lattice: Lattice, request: Request) -> Stored:

@@ -6,14 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
-from cem_dolfinx.errors import AccuracyWarning, InputError
-from cem_dolfinx.parallel import Floats, Mask, collective, total
+from cem_dolfinx.errors import AccuracyWarning, InputError, naming
+from cem_dolfinx.parallel import Floats, Mask, collective
 from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.problem.raster import Raster
 from cem_dolfinx.readers.fields import FieldFile
-from cem_dolfinx.readers.guards import reading
 from cem_dolfinx.readers.options import FieldOptions
 
 #: The relative difference between two aspect ratios that draws a warning.
@@ -28,7 +26,9 @@ def read_raster(
     masked: bool = False,
     **options: Any,
 ) -> Raster:
-    """Read a field whose cells keep their sizes relative to each other. All ranks must call.
+    """Read a field whose cells keep their sizes relative to each other.
+
+    All ranks must call, and each gets the whole array.
 
     Args:
         path: The file.
@@ -44,42 +44,42 @@ def read_raster(
     """
     with collective(domain.comm):
         checked = FieldOptions(**options)
-        file = FieldFile.read(Path(path), checked, dim=domain.dim)
-        raster = Raster(file.values(checked), grid_lines(file, domain, georeferenced))
-    return for_mesh(file, raster, domain, masked=masked)
+    file = FieldFile.read(Path(path), checked, None, domain.dim, domain.comm)
+    values, lines = file.values(checked), grid_lines(file, domain, georeferenced)
+    whole = file.shares.whole(for_mesh(file, values, lines, domain, masked=masked))
+    has_gaps = masked or np.isnan(whole).any()
+    return Raster(np.ma.masked_invalid(whole, copy=False) if has_gaps else whole, lines)
 
 
-def for_mesh(file: FieldFile, raster: Raster, domain: Domain, *, masked: bool) -> Raster:
-    """The raster of a file, checked on the cells that a mesh takes from it, or else masked."""
-    values = np.ma.asarray(raster.values)
+def for_mesh(
+    file: FieldFile, values: Floats, lines: Sequence[Floats] | None, domain: Domain, *, masked: bool
+) -> Floats:
+    """The values of a file, checked on the cells that a mesh takes from it, or else masked."""
     if masked:
-        return Raster(file.active(values), raster.lines)
-    if np.ma.is_masked(values) or file.stored.inactive is not None:
-        file.check_use(values, _used(raster, domain, file.path.name))
-    return raster if np.ma.is_masked(values) else Raster(values.data, raster.lines)
+        return file.active(values)
+    if file.shares.count(np.isnan(values)) or file.stored.inactive is not None:
+        file.check_use(values, _used(file, lines, domain))
+    return values
 
 
-def _used(raster: Raster, domain: Domain, name: str) -> Mask:
-    """The entries of a raster that the cells of any rank take."""
-    shape = raster.values.shape
-    if len(shape) != domain.dim and 1 not in shape:  # a velocity, which is checked by components
-        return np.zeros(shape, bool)
-    numbers = Raster(np.arange(raster.values.size, dtype=float).reshape(shape), raster.lines)
-    with warnings.catch_warnings(
-        action="ignore", category=AccuracyWarning
-    ):  # the problem's to give
-        taken = numbers.at_cells(domain, name).compressed().astype(int)
-    used = np.zeros(shape, bool)
-    used.flat[taken] = True
-    return total(domain.comm, used, MPI.LOR)
+def _used(file: FieldFile, lines: Sequence[Floats] | None, domain: Domain) -> Mask:
+    """The entries of this rank's share that the cells of any rank take."""
+    shares = file.shares
+    if len(shares.shape) != domain.dim and 1 not in shares.shape:
+        return np.zeros(len(shares.own), bool)  # a velocity, which is checked by components
+    numbers = shares.distributed(np.arange(shares.own.start, shares.own.stop, dtype=float))
+    # The problem warns of a coarse mesh, under the name of its key.
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        taken = Raster(numbers, lines).at_cells(domain, file.path.name)
+    return shares.marking(taken.compressed().astype(int))
 
 
 def grid_lines(file: FieldFile, domain: Domain, georeferenced: bool) -> Sequence[Floats] | None:
     """Where the cells of a file lie on a mesh, or None if they are stretched evenly over it."""
-    cells = file.stored.values.shape[::-1]
+    cells = file.shares.shape[::-1]
     own = file.stored.lines or (None,) * len(cells)
     if georeferenced:
-        with reading(file.path):
+        with naming(str(file.path)):
             _require_coordinates(own, cells, domain)
     elif len(cells) == domain.dim:
         _warn_of_distortion(file, domain)
