@@ -13,8 +13,9 @@ from cem_dolfinx.errors import InputError, positive
 from cem_dolfinx.parallel import collective
 from cem_dolfinx.pictures.gathered import gather, gather_values
 from cem_dolfinx.pictures.opengl import window_class
-from cem_dolfinx.pictures.output import PathName, replacing, with_suffix
+from cem_dolfinx.pictures.output import PathName, with_suffix
 from cem_dolfinx.pictures.panel import Panel
+from cem_dolfinx.storage.drafts import replacing
 
 
 class Animation:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from mpi4py import MPI
 
 from cem_dolfinx.parallel import Floats, collective
-from cem_dolfinx.pictures.output import replacing
+from cem_dolfinx.storage.drafts import replacing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,11 +1,9 @@
 """Picture files, written by the first rank: whole or absent."""
 
-import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import closing
 from os import PathLike
 from pathlib import Path
-from typing import BinaryIO
 
 from mpi4py import MPI
 
@@ -13,6 +11,7 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import collective
 from cem_dolfinx.pictures.opengl import window_class
 from cem_dolfinx.pictures.panel import Chart, Panel
+from cem_dolfinx.storage.drafts import replacing
 
 type PathName = str | PathLike[str]
 
@@ -37,19 +36,3 @@ def with_suffix(path: PathName, suffix: str) -> Path:
     if Path(path).suffix.lower() != suffix:
         raise InputError(f"{path}: the name of this picture must end in {suffix}")
     return Path(path)
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A new file, which takes the place of the old one when the block has ended well."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with draft.open("wb") as stream:
-            yield stream
-        draft.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, f"cannot write: {error.strerror or error}", str(path)) from None
-    finally:
-        with suppress(OSError):
-            draft.unlink()

@@ -16,7 +16,7 @@ from mpi4py import MPI
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import collective
 from cem_dolfinx.results.interruption import uninterrupted
-from cem_dolfinx.results.series import writing
+from cem_dolfinx.storage.drafts import replacing
 
 SUMMARY, CHECKPOINT = "summary.json", "checkpoint.h5"
 #: The names of results. No other file is ever moved or deleted, whatever a summary lists.
@@ -98,11 +98,8 @@ class ResultFolder:
             _remove(path)
 
     def _write_summary(self, summary: dict[str, Any]) -> None:
-        path = self.draft / "summary.draft"
-        with writing(path), path.open("w", encoding="utf-8") as stream:
-            stream.write(json.dumps(summary, indent=2, allow_nan=False) + "\n")
-            stream.flush()
-            os.fsync(stream.fileno())
+        with replacing(self.draft / "summary.draft") as stream:
+            stream.write(f"{json.dumps(summary, indent=2, allow_nan=False)}\n".encode())
 
     def _replace(self, names: list[str]) -> None:
         for name in self._previous():

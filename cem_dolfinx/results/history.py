@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from cem_dolfinx.parallel import Floats, collective
-from cem_dolfinx.results.series import writing
+from cem_dolfinx.storage.drafts import writing
 
 
 class History:

@@ -12,15 +12,15 @@ from dolfinx import fem, io
 
 from cem_dolfinx.parallel import collective, joined
 from cem_dolfinx.problem.grid import Grid
+from cem_dolfinx.storage.drafts import writing
 
 
 @contextmanager
-def writing(path: Path) -> Iterator[None]:
-    """Name the file in the errors of a block that writes it."""
+def _library_writing(path: Path) -> Iterator[None]:
+    """As `writing`, for ADIOS2 and HDF5, whose errors do not tell the cause."""
     try:
-        yield
-    except OSError as error:
-        raise OSError(error.errno, f"cannot write: {error.strerror or error}", str(path)) from None
+        with writing(path):
+            yield
     except RuntimeError as error:
         raise OSError(None, "cannot write; is the disk full?", str(path)) from error
 
@@ -45,7 +45,7 @@ class Series(ABC):
         cells = self._mesh.topology.index_map(self._mesh.topology.dim).size_global
         width = max(space.dofmap.list.shape[1], self._mesh.geometry.dofmaps[0].shape[1])
         self._require_room(cells * (width + 1) + self._nodes * (5 + len(self._held)))
-        with writing(self.path):
+        with _library_writing(self.path):
             self._open()
 
     def write(self, functions: Mapping[str, fem.Function], time: float) -> None:
@@ -57,7 +57,7 @@ class Series(ABC):
             else:
                 held.interpolate(given)
         self._require_room(self._nodes * (2 + len(self._held)))
-        with writing(self.path):
+        with _library_writing(self.path):
             self._write(time)
 
     def close(self) -> None:  # noqa: B027
@@ -95,7 +95,7 @@ class VTXSeries(Series):
         self._writer.write(time)
 
     def close(self) -> None:
-        with writing(self.path):
+        with _library_writing(self.path):
             self._writer.close()
 
 

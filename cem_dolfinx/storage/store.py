@@ -1,8 +1,7 @@
 """HDF5 files that any number of ranks can write and read: whole or absent, and versioned."""
 
-import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,25 +12,18 @@ from mpi4py import MPI
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import Indices, collective
 from cem_dolfinx.problem.grid import Grid
+from cem_dolfinx.storage.drafts import drafting, editing, writing
 
 
 def write(
     comm: MPI.Comm, path: Path, kind: str, version: int, fill: Callable[[h5py.File], None]
 ) -> None:
     """Let the ranks fill a new file in turn, then put it in place of the old one at once."""
-    draft = path.with_name(f".{path.name}.{comm.bcast(os.getpid())}.partial")
-    try:
+    with drafting(comm, path) as draft:
         for turn in range(comm.size):
-            with collective(comm):
+            with collective(comm), writing(path):
                 if turn == comm.rank:
-                    _append(draft, path, turn == 0, {"format": kind, "version": version}, fill)
-        with collective(comm):
-            if comm.rank == 0:
-                draft.replace(path)
-    finally:
-        if comm.rank == 0:
-            with suppress(OSError):
-                draft.unlink()
+                    _append(draft, turn == 0, {"format": kind, "version": version}, fill)
 
 
 @contextmanager
@@ -98,17 +90,9 @@ def _chunks(array: np.ndarray) -> tuple[int, ...]:
 
 
 def _append(
-    draft: Path, path: Path, first: bool, header: dict[str, Any], fill: Callable[[h5py.File], None]
+    draft: Path, first: bool, header: dict[str, Any], fill: Callable[[h5py.File], None]
 ) -> None:
     # Through a Python file, a full disk is an ordinary OSError and leaves HDF5 in good order.
-    try:
-        if first:
-            path.parent.mkdir(parents=True, exist_ok=True)
-        with draft.open("w+b" if first else "r+b") as stream:
-            with h5py.File(stream, "w" if first else "r+", libver="v110") as file:
-                file.attrs.update(header)
-                fill(file)
-            stream.flush()
-            os.fsync(stream.fileno())
-    except OSError as error:
-        raise OSError(error.errno, f"cannot write: {error.strerror or error}", str(path)) from None
+    with editing(draft) as stream, h5py.File(stream, "w" if first else "r+", libver="v110") as file:
+        file.attrs.update(header)
+        fill(file)

@@ -12,9 +12,9 @@ from cem_dolfinx.case import Case
 from cem_dolfinx.case.summary import versions
 from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.parallel import collective
-from cem_dolfinx.pictures.output import replacing
 from cem_dolfinx.progress import Progress, silent
 from cem_dolfinx.results.folder import ResultFolder
+from cem_dolfinx.storage.drafts import replacing
 from cem_dolfinx.study.runner import Run, Runner
 
 RUNS = "runs.json"
