@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,9 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import Indices, collective
 from cem_dolfinx.problem.grid import Grid
 from cem_dolfinx.storage.drafts import drafting, editing, writing
+
+#: `look_up` reads at least so many rows at once.
+_LEAST_BLOCK = 2**20
 
 
 def write(
@@ -58,20 +62,27 @@ def put(group: h5py.Group, name: str, **arrays: Any) -> None:
 
 
 def look_up(parts: h5py.Group, grid: Grid, keys: Indices, name: str) -> tuple[np.ndarray, bool]:
-    """Find values by their keys, in parts that other ranks wrote, reading one part at a time.
+    """Find values by their keys, in parts that other ranks wrote.
+
+    Fewer ranks may have written them, so they are read in blocks that are no longer than the keys.
 
     Returns:
         The value for each key, and whether all were found.
     """
     values = np.zeros(len(keys), parts["0"][name].dtype)
     missing = np.arange(len(keys))
-    for exactly in (True, False):
-        for part in parts.values():
-            if len(missing):
-                places = grid.keys.find(keys[missing], part["keys"][:], exactly=exactly)
-                if (found := places >= 0).any():
-                    values[missing[found]] = part[name][:][places[found]]
-                missing = missing[~found]
+    size = max(len(keys), _LEAST_BLOCK)
+    blocks = [
+        (part, slice(start, start + size))
+        for part in parts.values()
+        for start in range(0, len(part["keys"]), size)
+    ]
+    for exactly, (part, rows) in product((True, False), blocks):
+        if len(missing):
+            places = grid.keys.find(keys[missing], part["keys"][rows], exactly=exactly)
+            if (found := places >= 0).any():
+                values[missing[found]] = part[name][rows][places[found]]
+            missing = missing[~found]
     return values, not len(missing)
 
 

@@ -2,6 +2,7 @@
 
 import tracemalloc
 
+import h5py
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -9,6 +10,7 @@ from numpy.testing import assert_array_equal
 from cem_dolfinx import AccuracyWarning, InputError, Problem, Raster, read_field, read_raster
 from cem_dolfinx.case import Case, build_domain, build_problem
 from cem_dolfinx.case.fields import Fields
+from cem_dolfinx.storage import store
 
 #: As ``[iz, iy, ix]``. No two values are equal, and no number of ranks divides them evenly.
 BLOCK = 1.0 + np.random.default_rng(0).permutation(5 * 7 * 11).reshape(5, 7, 11)
@@ -178,3 +180,16 @@ def test_a_memory_map_is_read_at_the_cells_alone(box, tmp_path):
     domain, mapped = box((8, 8))[1], np.load(tmp_path / "k.npy", mmap_mode="r")
     Problem(domain, diffusion=Raster(mapped))
     assert peak(lambda: Problem(domain, diffusion=mapped)) < mapped.nbytes / 10
+
+
+def test_stored_values_are_looked_up_in_blocks(comm, box, tmp_path, monkeypatch):
+    """One part holds far more than this rank wants, as if fewer ranks had written it."""
+    grid = Problem(box((8, 8))[1], diffusion=1).grid
+    keys = np.concatenate([-1 - np.arange(10**5), *comm.allgather(grid.node_keys)])
+    monkeypatch.setattr(store, "_LEAST_BLOCK", 3001)
+    with h5py.File(tmp_path / "parts.h5", "w") as file:
+        store.put(file, "0", keys=keys, u=keys // 3)
+        values, found = store.look_up(file, grid, grid.node_keys, "u")
+        assert peak(lambda: store.look_up(file, grid, grid.node_keys, "u")) < keys.nbytes / 4
+    assert found
+    assert_array_equal(values, grid.node_keys // 3)
