@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -5,6 +6,8 @@ import pytest
 import cem_dolfinx  # noqa: F401  (loads MPI before PETSc)
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
+# Lines of progress would be among the warnings and errors that tests read.
+os.environ["CEM_DOLFINX_NO_PROGRESS"] = "1"
 
 
 @pytest.fixture
