@@ -1,6 +1,7 @@
 """How long loops tell a caller, such as a progress bar, how far they are."""
 
 from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 
 #: Called on each rank with a label, the number of items that it has done, and their total.
 type Progress = Callable[[str, int, int], None]
@@ -16,3 +17,11 @@ def tracked[T](items: Collection[T], label: str, progress: Progress) -> Iterator
         progress(label, done, len(items))
         yield item
     progress(label, len(items), len(items))
+
+
+@contextmanager
+def stage(label: str, progress: Progress) -> Iterator[None]:
+    """Report a block as a loop of one item."""
+    progress(label, 0, 1)
+    yield
+    progress(label, 1, 1)

@@ -60,12 +60,15 @@ def test_init_lists_the_examples_and_never_overwrites(capsys):
 
 
 @pytest.mark.parametrize("terminal", [True, False])
-def test_only_a_terminal_gets_progress_bars(terminal, capsys, monkeypatch):
+def test_a_terminal_gets_progress_bars_and_a_log_gets_lines(terminal, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.delenv("CEM_DOLFINX_NO_PROGRESS")
     main(["init", "time_variant"])
     solved("time_variant.toml", "mesh.cells=[16,16]", "multiscale.coarse=[2,2]")
-    assert ("time steps" in capsys.readouterr().err) == terminal
+    shown = capsys.readouterr().err
+    assert "time steps" in shown
+    assert ("\x1b[" in shown) == terminal
 
 
 #: For each example: what shrinks it, a bound on its energy error, and numbers that it must give.

@@ -20,18 +20,20 @@ def solutions(
 ) -> Iterator[Solution]:
     """The steady solution, or that of each step. The last one's error is estimated afterwards."""
     if space.time is None:
-        with journal.timing("online"):
+        with journal.stage("online"):
             solution = space.solve(estimate=False)
         yield solution
     else:
+        first = restart[0] if restart else 0
+        journal.progress("time steps", first, space.time.steps)
         with journal.timing("online"):
             steps = space.steps(estimate=False, restart=restart)
-        for step in range(restart[0] if restart else 0, space.time.steps + 1):
+        for step in range(first, space.time.steps + 1):
             with journal.timing("online"):
                 solution = next(steps)
             journal.progress("time steps", step, space.time.steps)
             yield solution
-    with journal.timing("estimate"), one_thread():
+    with journal.stage("estimate"), one_thread():
         space.vet(solution)
         _ = solution.error_estimate
 

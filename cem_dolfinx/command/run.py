@@ -36,7 +36,7 @@ def execute(arguments: Namespace, terminal: Terminal) -> None:
     output = arguments.output or Path("results") / arguments.case.stem
     if case["time"] and case.output["checkpoint"]:
         terminal.farewell = "To go on from the last checkpoint, add --restart."
-    with terminal.bars() as progress:
+    with terminal.progress() as progress:
         journal = Journal(progress, terminal.warn)
         summary = run_case(
             case,

@@ -58,7 +58,7 @@ def show(report: Report, output: Path, arguments: Namespace, terminal: Terminal)
             terminal.warn(f"{label}: {run.remarks}")
 
     terminal.farewell = f"Finished rows are in {output / 'unfinished'}; --restart keeps them."
-    with terminal.bars() as progress:
+    with terminal.progress() as progress:
         return run_report(
             report,
             output,

@@ -1,14 +1,16 @@
-"""What the command shows. Only the first rank speaks, and only a terminal gets progress bars."""
+"""What the command shows. Only the first rank speaks."""
 
+import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from mpi4py import MPI
 from rich import progress as bars
 from rich.console import Console
 from rich.text import Text
 
+from cem_dolfinx.command.log import ProgressLog
 from cem_dolfinx.progress import Progress, silent
 
 
@@ -49,12 +51,16 @@ class Terminal:
             self._bars.stop()
         _print(self._err, Text.assemble(("error: ", "bold red"), text))
 
+    def progress(self) -> AbstractContextManager[Progress]:
+        """Show the loops that report during a block: as bars on a terminal, or else as lines."""
+        if not self._speaks or os.environ.get("CEM_DOLFINX_NO_PROGRESS"):
+            return nullcontext(silent)
+        if sys.stderr.isatty():
+            return self._showing_bars()
+        return nullcontext(ProgressLog(lambda line: _print(self._err, Text(line))))
+
     @contextmanager
-    def bars(self) -> Iterator[Progress]:
-        """Show a bar for each loop that reports during the block."""
-        if not (self._speaks and sys.stderr.isatty()):
-            yield silent
-            return
+    def _showing_bars(self) -> Iterator[Progress]:
         columns = (
             bars.SpinnerColumn(finished_text="✓"),
             bars.TextColumn("{task.description}", markup=False),

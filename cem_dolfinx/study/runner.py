@@ -83,11 +83,12 @@ class Runner:
 
     def _solve(self, case: Case, marks: dict[str, str]) -> Run:
         journal = Journal(self.progress)
-        if marks["mesh"] not in self._domains:
-            self._domains[marks["mesh"]] = cases.build_domain(case, self.comm)
         with journal.listening():
-            problem = cases.build_problem(case, self._domains[marks["mesh"]])
-            with journal.timing("offline"):
+            with journal.stage("setup"):
+                if (mesh := marks["mesh"]) not in self._domains:
+                    self._domains[mesh] = cases.build_domain(case, self.comm)
+                problem = cases.build_problem(case, self._domains[mesh], progress=self.progress)
+            with journal.stage("offline"):
                 space = cases.build_space(case, problem, progress=self.progress)
             solution = cases.solve(space, journal)
             errors = solution.error(
