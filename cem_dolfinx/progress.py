@@ -20,7 +20,7 @@ def tracked[T](items: Collection[T], label: str, progress: Progress) -> Iterator
 
 
 @contextmanager
-def stage(label: str, progress: Progress) -> Iterator[None]:
+def under_way(label: str, progress: Progress) -> Iterator[None]:
     """Report a block as a loop of one item."""
     progress(label, 0, 1)
     yield

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from cem_dolfinx.errors import AccuracyWarning
-from cem_dolfinx.progress import Progress, silent, stage
+from cem_dolfinx.progress import Progress, silent, under_way
 
 
 class Journal:
@@ -39,16 +39,16 @@ class Journal:
             self._announce(text)
 
     @contextmanager
-    def timing(self, name: str) -> Iterator[None]:
+    def timing(self, stage: str) -> Iterator[None]:
         """Count the block's time towards a stage."""
         start = time.perf_counter()
         yield
-        self.seconds[name] += time.perf_counter() - start
+        self.seconds[stage] += time.perf_counter() - start
 
     @contextmanager
-    def stage(self, name: str) -> Iterator[None]:
+    def running(self, stage: str) -> Iterator[None]:
         """Time a block, and tell the progress that it is under way."""
-        with stage(name, self.progress), self.timing(name):
+        with under_way(stage, self.progress), self.timing(stage):
             yield
 
     @contextmanager

@@ -54,14 +54,14 @@ def run_case(
     if space_file:
         _require_place(comm, space_file)
     with ResultFolder(comm, output) as folder, journal.listening():
-        with journal.stage("setup"):
+        with journal.running("setup"):
             problem = prepared(case, comm, journal, fine=fine)
             saves = restart or (case["time"] and case.output["checkpoint"])
             checkpoint = Checkpoint(folder.draft / CHECKPOINT, case, problem) if saves else None
             start, past = checkpoint.read() if checkpoint and restart else (None, Past())
         for warning in past.warnings:
             journal.warn(warning)
-        with journal.stage("offline"):
+        with journal.running("offline"):
             space: AnySpace = (
                 fine_space(case, problem)
                 if fine
@@ -79,7 +79,7 @@ def run_case(
                 recorder = Recorder(case, comm, folder.draft, writer, journal, checkpoint, past)
                 last = recorder.follow(solutions(space, journal, start), first)
                 outcome = _finished(case, space, last, recorder, journal, reference)
-            with journal.stage("output"):
+            with journal.running("output"):
                 writer.final(outcome.solution, outcome.reference, outcome.fluxes)
         summary = summarize(case, space, outcome.solution, outcome.reference, journal)
         return folder.publish(summary | finite(outcome.figures))

@@ -20,7 +20,7 @@ def solutions(
 ) -> Iterator[Solution]:
     """The steady solution, or that of each step. The last one's error is estimated afterwards."""
     if space.time is None:
-        with journal.stage("online"):
+        with journal.running("online"):
             solution = space.solve(estimate=False)
         yield solution
     else:
@@ -33,7 +33,7 @@ def solutions(
                 solution = next(steps)
             journal.progress("time steps", step, space.time.steps)
             yield solution
-    with journal.stage("estimate"), one_thread():
+    with journal.running("estimate"), one_thread():
         space.vet(solution)
         _ = solution.error_estimate
 

@@ -49,7 +49,7 @@ def summarize(
         summary |= {f"reference_{key}": value for key, value in measure(case, reference).items()}
         summary["error"] = solution.error(reference, norm=case["output"].get("norm"))
     if coarse and case.output["localization"]:
-        with journal.stage("localization"):
+        with journal.running("localization"):
             summary["localization"] = coarse.localization_errors()
     stages = list(dict.fromkeys([*STAGES, *journal.seconds]))
     seconds = total(comm, [journal.seconds[stage] for stage in stages], MPI.MAX).tolist()

@@ -12,7 +12,7 @@ from cem_dolfinx.case import Case
 from cem_dolfinx.case.summary import versions
 from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.parallel import collective
-from cem_dolfinx.progress import Progress, silent, stage, tracked
+from cem_dolfinx.progress import Progress, silent, tracked, under_way
 from cem_dolfinx.results.folder import ResultFolder
 from cem_dolfinx.storage.drafts import replacing
 from cem_dolfinx.study.runner import Run, Runner
@@ -61,7 +61,7 @@ def run_report(
     """
     runner, runs = Runner(comm, progress), [PENDING] * len(report.cases)
     with ResultFolder(comm, output) as folder:
-        with stage("check", progress):
+        with under_way("check", progress):
             report.check()
         if restart:
             runner.runs = _earlier_runs(folder)

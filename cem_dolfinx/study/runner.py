@@ -84,11 +84,11 @@ class Runner:
     def _solve(self, case: Case, marks: dict[str, str]) -> Run:
         journal = Journal(self.progress)
         with journal.listening():
-            with journal.stage("setup"):
+            with journal.running("setup"):
                 if (mesh := marks["mesh"]) not in self._domains:
                     self._domains[mesh] = cases.build_domain(case, self.comm)
                 problem = cases.build_problem(case, self._domains[mesh], progress=self.progress)
-            with journal.stage("offline"):
+            with journal.running("offline"):
                 space = cases.build_space(case, problem, progress=self.progress)
             solution = cases.solve(space, journal)
             errors = solution.error(
