@@ -11,7 +11,7 @@ from pathlib import Path
 
 import cem_dolfinx
 from cem_dolfinx import case, command, pictures
-from cem_dolfinx.case import schema
+from cem_dolfinx.case import field_schema, schema
 
 SMALL = {
     "mesh": {"cells": [12, 12]},
@@ -51,8 +51,8 @@ def api():
 
 
 def case_keys():
-    tables = schema.TABLES | {n: getattr(schema, n) for n in ("_FILE", "_MEDIUM", "_DARCY")}
-    return (f"key {name.strip('_').lower()}.{key}" for name in tables for key in tables[name].keys)
+    tables = schema.TABLES | {n: getattr(field_schema, n) for n in ("FILE", "MEDIUM", "DARCY")}
+    return (f"key {name.lower()}.{key}" for name in tables for key in tables[name].keys)
 
 
 def flags():

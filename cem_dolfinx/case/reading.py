@@ -110,7 +110,7 @@ class Case:
     @property
     def output(self) -> dict[str, Any]:
         """The table ``[output]``, with its defaults."""
-        defaults = {"probes": [], "formats": ["vtx", "npz", "png"], "localization": False}
+        defaults = {"probes": [], "formats": list(schema.DEFAULT_FORMATS), "localization": False}
         if self["time"]:
             defaults |= {"every": -(-self.interval.steps // SNAPSHOTS), "checkpoint": None}
         return defaults | self["output"]

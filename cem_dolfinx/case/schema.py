@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from cem_dolfinx.case.field_schema import CELLS, IN_TIME, TENSOR, VELOCITY, field
 from cem_dolfinx.case.validators import (
     Table,
     UnknownKey,
@@ -12,241 +13,211 @@ from cem_dolfinx.case.validators import (
     listed,
     mapping,
     number,
+    positive_number,
     refusal,
     text,
+    validator,
     whole,
     word,
 )
-from cem_dolfinx.errors import InputError, naming, positive
-from cem_dolfinx.offline.settings import Settings
+from cem_dolfinx.errors import InputError, naming
+from cem_dolfinx.offline.settings import LOCALIZATIONS, PRESETS, Settings
+from cem_dolfinx.problem.boundary import TYPES
 from cem_dolfinx.problem.box import CUTS, grid_lines
+from cem_dolfinx.problem.forms import WEIGHTS
 from cem_dolfinx.problem.norms import NORMS
 from cem_dolfinx.problem.problem import STABILIZATIONS
 from cem_dolfinx.problem.time import TIME_OPTIONS, Time
-from cem_dolfinx.readers.dates import ORDERS
-from cem_dolfinx.readers.series import time_unit
-from cem_dolfinx.solvers import Options
+from cem_dolfinx.solvers import SOLVERS, Options
 
-FORMATS = ("vtx", "xdmf", "npz", "png", "gif")
+FORMATS, DEFAULT_FORMATS = ("vtx", "xdmf", "npz", "png", "gif"), ("vtx", "npz", "png")
 
-_CELLS = listed(whole(), "2 or 3 whole numbers", 2, 3)
 _POINT = listed(number, "2 or 3 numbers", 2, 3)
 _LINES = listed(number, "numbers, the grid lines")
 
 
-def _variable(key: str, value: Any) -> str | int:
-    if isinstance(value, str):
-        return text(key, value)
-    if isinstance(value, bool) or not isinstance(value, int) or value < 1:
-        raise refusal(key, "a name, or the number of a column counted from 1", value)
-    return value
-
-
-_ARRAY = {
-    "file": text,
-    "levels": listed(number, "numbers"),
-    "scale": number,
-    "variable": _variable,
-    "shape": _CELLS,
-    "transpose": flag,
-    "nodata": number,
-    "dtype": text,
-}
-_PLACED = {"flip": listed(word(*"xyz"), "axes", single=True), "georeferenced": flag}
-_FILE = Table({**_ARRAY, **_PLACED, "floor": number}, "file")
-_VECTOR_FILE = Table(_ARRAY, "file")
-_SERIES = Table(
-    {
-        "series": text,
-        "hold": flag,
-        "variable": _variable,
-        "scale": number,
-        "unit": time_unit,
-        "dates": word(*ORDERS),
-    },
-    "series",
-)
-_MEDIUM = Table(
-    {"medium": word("channels"), "contrast": number, "roughness": number, "seed": whole(0)},
-    "medium",
-)
-_DARCY = Table({"darcy": text, "scale": number}, "darcy")
-
-
-def _sourced(sources: Mapping[str, Table], key: str, value: dict[str, Any]) -> dict[str, Any]:
-    """A table of the kind that one of its keys marks."""
-    if not (marks := [mark for mark in sources if mark in value]):
-        Table({name: lambda *_: 0 for s in sources.values() for name in s.keys})(key, value)
-    if len(marks) != 1:
-        raise InputError(f"{key}: a table here needs exactly one of: {', '.join(sources)}")
-    return sources[marks[0]](key, value)
-
-
-def _field(*variables: str, in_time: bool = False) -> Validator:
-    materials = Table({"materials": mapping(formula(*"xyz"))})
-    sources = {"file": _FILE, "materials": materials, "medium": _MEDIUM}
-    sources |= {"series": _SERIES} if in_time else {}
-
-    def check(key: str, value: Any) -> Any:
-        if isinstance(value, dict):
-            if "series" in value and not in_time:
-                raise InputError(f"{key}: cannot depend on t, so it cannot be a series")
-            return _sourced(sources, key, value)
-        return formula(*"xyzt", *variables)(key, value)
-
-    return check
-
-
-def _diffusion(key: str, value: Any, depth: int = 2) -> Any:
-    if isinstance(value, list) and depth:
-        return listed(lambda k, v: _diffusion(k, v, depth - 1), "2 or 3 entries", 2, 3)(key, value)
-    return _field()(key, value)
-
-
-def _velocity(key: str, value: Any) -> Any:
-    if isinstance(value, dict):
-        return _sourced({"file": _VECTOR_FILE, "darcy": _DARCY}, key, value)
-    if value == 0 and value is not False:
-        return 0
-    return listed(_field(), "2 or 3 fields, one for each axis", 2, 3)(key, value)
-
-
+@validator(type=["string", "integer"])
 def _name(key: str, value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, int | str):
         raise refusal(key, "the name or the tag of a boundary", value)
     return text(key, str(value))
 
 
+@validator(anyOf=[_name, {"type": "array", "items": _name, "minItems": 1}])
 def _names(key: str, value: Any) -> list[str]:
     if value == []:
         raise refusal(key, "one or more names of boundaries", value)
     return listed(_name, "names", single=True)(key, value)
 
 
+@validator(**text.schema)
+def _condition(key: str, value: Any) -> str:
+    return formula(*"xyz")(key, text(key, value))
+
+
+@validator(**formula().schema)
+def _reaction(key: str, value: Any) -> str:
+    return str(formula(*"uxyzt")(key, value))
+
+
+@validator(anyOf=[CELLS, whole(), word("auto", "tags")])
 def _coarse(key: str, value: Any) -> Any:
     if isinstance(value, list):
-        return _CELLS(key, value)
+        return CELLS(key, value)
     if isinstance(value, str) and value.strip().lower() not in ("auto", "tags"):
         raise refusal(key, 'the elements along each axis, their number, "auto" or "tags"', value)
     return value.strip().lower() if isinstance(value, str) else whole()(key, value)
 
 
+@validator()
 def _setting(key: str, value: Any) -> Any:
     """A key that `Settings` checks."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+@validator(type=["string", "number", "boolean"])
 def _option(key: str, value: Any) -> Any:
     if not isinstance(value, str | int | float):
         raise refusal(key, "a text, a number, true or false", value)
     return value
 
 
-def _positive(key: str, value: Any) -> float:
-    return positive(key, number(key, value))
-
-
-def _in_time(key: str, value: Any) -> Any:
-    if isinstance(value, dict):
-        return _sourced({"series": _SERIES}, key, value)
-    return formula("t")(key, value)
-
-
-def _entries(what: str) -> Validator:
+def _entries(table: Table, what: str) -> Validator:
     """A list of tables, each of which is one condition or well."""
 
     def check(key: str, value: Any) -> list[Any]:
         if isinstance(value, dict):
             raise InputError(f"{key}: write each {what} under [[{key}]], with double brackets")
-        return listed(TABLES[key], f"tables, each under [[{key}]]")(key, value)
+        return listed(table, f"tables, each under [[{key}]]")(key, value)
 
-    return check
+    return Validator(check, type="array", items=table).about(table.schema["description"])
 
 
-TABLES = {
-    "mesh": Table(
-        {
-            "cells": _CELLS,
-            "size": listed(_positive, "2 or 3 numbers", 2, 3),
-            "origin": _POINT,
-            "cell_type": word(*CUTS[2], *CUTS[3]),
-            "degree": whole(),
-            **dict.fromkeys("xyz", _LINES),
-            "file": text,
-            "facets": text,
-            "active": _field(),
-        }
-    ),
-    "equation": Table(
-        {
-            "diffusion": _diffusion,
-            "velocity": _velocity,
-            "capacity": _field(),
-            "decay": _field(),
-            "dispersivity": listed(_field(), "2 or 3 fields, the longitudinal one first", 2, 3),
-            "source": _field(in_time=True),
-            "reaction": lambda key, value: str(formula(*"uxyzt")(key, value)),
-            "lifting": _field(in_time=True),
-            "stabilization": word(*STABILIZATIONS),
-        },
-        "diffusion",
-    ),
-    "boundary": Table(
-        {
-            "on": _names,
-            "where": lambda key, value: formula(*"xyz")(key, text(key, value)),
-            "type": word("dirichlet", "neumann", "robin", "outflow"),
-            "value": _field("diffusion", in_time=True),
-            "coefficient": _field("diffusion"),
-            "name": text,
-        },
-        "on",
-        "type",
-    ),
-    "well": Table({"name": text, "at": _POINT, "to": _POINT, "rate": _in_time, "value": _in_time}),
-    "multiscale": Table(
-        {
-            "coarse": _coarse,
-            **dict.fromkeys(("modes", "layers", "patch_group", "weight", "spectral"), _setting),
-            "localization": _setting,
-            "source_corrector": flag,
-            "preset": _setting,
-            "tolerance": _positive,
-            "enrich": whole(0),
-        }
-    ),
-    "time": Table(
-        {
-            "end": _positive,
-            "steps": whole(),
-            "growth": _positive,
-            "times": listed(number, "numbers"),
-            "initial": _field(),
-            **{key: word(*options) for key, options in TIME_OPTIONS.items()},
-            "reference_steps": whole(),
-            "reference_scheme": word(*TIME_OPTIONS["scheme"]),
-        }
-    ),
-    "output": Table(
-        {
-            "probes": listed(_POINT, "points"),
-            "fluxes": _names,
-            "formats": listed(word(*FORMATS), "formats", single=True),
-            "every": whole(),
-            "checkpoint": whole(),
-            "localization": flag,
-            "norm": word(*NORMS),
-        }
-    ),
+_MESH = {
+    "cells": CELLS.about("The cells of a box along x, y and perhaps z."),
+    "size": listed(positive_number, "2 or 3 numbers", 2, 3).about("Its sides; 1 by default."),
+    "origin": _POINT.about("Its lowest corner; 0 by default."),
+    "cell_type": word(*CUTS[2], *CUTS[3]).about("By default quadrilaterals or hexahedra."),
+    "degree": whole().about("That of the Lagrange elements.", maximum=2, default=1),
+    **{x: _LINES.about(f"The rising grid lines of a graded box along {x}.") for x in "xyz"},
+    "file": text.about("In place of a box, a Gmsh or XDMF mesh with its tags."),
+    "facets": text.about("The XDMF file of the facet tags, if they have their own."),
+    "active": field().about("The cells where this field is 0 or has no data are left out."),
 }
-_LISTS = {"boundary": _entries("condition"), "well": _entries("well")}
-_CASE = Table({**TABLES, **_LISTS, "petsc": mapping(_option)}, "mesh", "equation")
+_EQUATION = {
+    "diffusion": TENSOR.about(
+        "A: a field; a list is a diagonal tensor, a list of lists a full one."
+    ),
+    "velocity": VELOCITY.about("β: a field for each axis, one file, or a Darcy flow.", default=0),
+    "capacity": field().about("Porosity times retardation, storage or heat capacity.", default=1),
+    "decay": field().about("The rate of a first-order loss.", default=0),
+    "dispersivity": listed(field(), "2 or 3 fields, the longitudinal one first", 2, 3).about(
+        "The longitudinal and the transverse one, and in 3-D perhaps the vertical one."
+    ),
+    "source": field(in_time=True).about("What a unit volume gains in unit time.", default=0),
+    "reaction": _reaction.about("A formula that may use u."),
+    "lifting": field(in_time=True).about("The Dirichlet values, extended over the whole domain."),
+    "stabilization": word(*STABILIZATIONS).about("That of the convection.", default="none"),
+}
+_BOUNDARY = {
+    "on": _names.about("left, right, bottom, top, back, front, all, or a mesh's names and tags."),
+    "where": _condition.about("A condition on the midpoints of the facets, which narrows on."),
+    "type": word(*TYPES).about("Whether value is u, or a total or a diffusive flux."),
+    "value": field("diffusion", in_time=True).about("That of u, or of the inflow.", default=0),
+    "coefficient": field("diffusion").about("That of u in a robin condition; 0 by default."),
+    "name": text.about("Under which its own flux is reported."),
+}
+_WELL = {
+    "name": text.about("Under which its flux is reported."),
+    "at": _POINT.about("Its point, or one end of its segment."),
+    "to": _POINT.about("The other end of its segment."),
+    "rate": IN_TIME.about("The amount that it adds in unit time."),
+    "value": IN_TIME.about("For a well of the Darcy flow, the u of what it injects; 0 by default."),
+}
+_AUTOMATIC: dict[str, Any] = {"anyOf": [whole(), word("auto")], "default": "auto"}
+_PRESET = PRESETS["default"]
+_MULTISCALE = {
+    "coarse": _coarse.about("The coarse elements along each axis, or in all.", default="auto"),
+    "modes": _setting.about("The basis functions of a coarse element.", **_AUTOMATIC),
+    "layers": _setting.about("The rings of coarse elements around one in its patch.", **_AUTOMATIC),
+    "patch_group": _setting.about("The width of a group that shares a patch.", **_AUTOMATIC),
+    "weight": _setting.about(
+        "That of the spectral problem.", enum=list(WEIGHTS), default=_PRESET["weight"]
+    ),
+    "spectral": _setting.about(
+        "Whether the spectral problem leaves out the convection, or is full.",
+        enum=[preset["spectral"] for preset in PRESETS.values()],
+        default=_PRESET["spectral"],
+    ),
+    "localization": _setting.about(
+        "By default stable, but truncated if layers is a number.", enum=list(LOCALIZATIONS)
+    ),
+    "source_corrector": flag.about(
+        "Whether the source gets a corrector.", default=_PRESET["source_corrector"]
+    ),
+    "preset": _setting.about(
+        "The defaults of the other keys, and of [time].", enum=list(PRESETS), default="default"
+    ),
+    "tolerance": positive_number.about("Iterate until the relative energy error is below it."),
+    "enrich": whole(0).about("Rounds of online enrichment, for a steady problem.", default=0),
+}
+_CHOICE = {key: word(*options) for key, options in TIME_OPTIONS.items()}
+_TIME = {
+    "end": positive_number.about("The final time."),
+    "steps": whole().about("The number of steps from time 0."),
+    "growth": positive_number.about("The length of a step over that of the last.", default=1),
+    "times": listed(number, "numbers").about("The end of each step, in place of end and steps."),
+    "initial": field().about("u at time 0.", default=0),
+    "scheme": _CHOICE["scheme"].about("By default sdirk2, of second order; with upwind, euler."),
+    "convection": _CHOICE["convection"].about("How a step takes it.", default="implicit"),
+    "correctors": _CHOICE["correctors"].about("Steady or parabolic ones.", default="static"),
+    "splitting": _CHOICE["splitting"].about("A reaction's boundary correction.", default="state"),
+    "reference_steps": whole().about("The steps of the fine solve of --reference."),
+    "reference_scheme": _CHOICE["scheme"].about("The scheme of the fine solve of --reference."),
+}
+_OUTPUT = {
+    "probes": listed(_POINT, "points").about("The points at which to report u."),
+    "fluxes": _names.about("More names whose flux to report, such as a plane inside the mesh."),
+    "formats": listed(word(*FORMATS), "formats", single=True).about(
+        "npz, png and gif gather the solution on one rank.", default=list(DEFAULT_FORMATS)
+    ),
+    "every": whole().about("The steps between snapshots; by default a twentieth of all."),
+    "checkpoint": whole().about("The steps between checkpoints, for --restart."),
+    "localization": flag.about("Whether to report the errors of the correctors.", default=False),
+    "norm": word(*NORMS).about("What the energy error is relative to."),
+}
+TABLES = {
+    "mesh": Table(_MESH).about("The fine mesh: a box, or a file."),
+    "equation": Table(_EQUATION, "diffusion").about(
+        "capacity (∂u/∂t + decay·u) − ∇·((A + dispersion)∇u) + β·∇u = source + wells + reaction(u)"
+    ),
+    "boundary": Table(_BOUNDARY, "on", "type").about(
+        "A condition. It overrides earlier ones, and facets without any are closed."
+    ),
+    "well": Table(_WELL).about("A source at a point or along a segment."),
+    "multiscale": Table(_MULTISCALE).about("The coarse space."),
+    "time": Table(_TIME).about("The time steps. Without this table the problem is steady."),
+    "output": Table(_OUTPUT).about("What a run reports and writes."),
+}
+CASE = Table(
+    {
+        **TABLES,
+        "boundary": _entries(TABLES["boundary"], "condition"),
+        "well": _entries(TABLES["well"], "well"),
+        "petsc": mapping(_option).about(
+            "PETSc options, each after the name of its solver, such as fine_pc_type.",
+            propertyNames={"pattern": f"^({'|'.join(SOLVERS)})_"},
+        ),
+    },
+    "mesh",
+    "equation",
+)
 
 
 def checked(document: Any) -> dict[str, Any]:
     """The tables of a case, checked as far as that needs no mesh and no other file."""
     try:
-        tables = _CASE("", document)
+        tables = CASE("", document)
     except UnknownKey as error:
         homes = " or ".join(f"[{name}]" for name, t in TABLES.items() if error.name in t.keys)
         message = f"{error.key}: unknown key here; it belongs in {homes}" if homes else str(error)

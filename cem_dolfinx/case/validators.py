@@ -1,15 +1,42 @@
-"""Validators of the values that a case holds. Each returns its value in plain form."""
+"""Validators of the values that a case holds, each with the JSON Schema of what it takes."""
 
 import difflib
 import reprlib
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
-from cem_dolfinx.errors import InputError, choice, naming
+from cem_dolfinx.errors import InputError, choice, naming, positive
 from cem_dolfinx.problem.formula import Formula
 
-#: Called with the full name of a key, and its value.
-type Validator = Callable[[str, Any], Any]
+#: Called with the full name of a key, and its value. It returns that in plain form.
+type Check = Callable[[str, Any], Any]
+
+
+class Validator:
+    """A check, and what an editor can know of it.
+
+    Args:
+        check: The check.
+        **schema: Keywords of JSON Schema, in which other validators stand for their schemas.
+    """
+
+    def __init__(self, check: Check, **schema: Any) -> None:
+        self._check, self.schema = check, schema
+
+    def __call__(self, key: str, value: Any) -> Any:
+        return self._check(key, value)
+
+    def about(self, description: str, **schema: Any) -> Self:
+        """The validator of one key: with its meaning, and more keywords such as ``default``."""
+        described = copy(self)
+        described.schema = {"description": description} | self.schema | schema
+        return described
+
+
+def validator(**schema: Any) -> Callable[[Check], Validator]:
+    """A decorator that makes a check a `Validator`."""
+    return lambda check: Validator(check, **schema)
 
 
 def refusal(key: str, wanted: str, value: Any) -> InputError:
@@ -25,6 +52,7 @@ def nearest(word: str, known: Collection[str]) -> str | None:
     return min(close, key=lambda name: sorted(name) != sorted(word), default=None)  # swaps first
 
 
+@validator(type="number")
 def number(key: str, value: Any) -> float:
     """A finite number."""
     if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) <= 1e308:
@@ -41,9 +69,16 @@ def whole(least: int = 1) -> Validator:
             raise refusal(key, f"a whole number from {least} up", value)
         return int(value)
 
-    return check
+    return Validator(check, type="integer", minimum=least)
 
 
+@validator(type="number", exclusiveMinimum=0)
+def positive_number(key: str, value: Any) -> float:
+    """A finite number above zero."""
+    return positive(key, number(key, value))
+
+
+@validator(type="boolean")
 def flag(key: str, value: Any) -> bool:
     """True or false."""
     if not isinstance(value, bool):
@@ -51,6 +86,7 @@ def flag(key: str, value: Any) -> bool:
     return value
 
 
+@validator(type="string", minLength=1)
 def text(key: str, value: Any) -> str:
     """A text that is not empty."""
     if not isinstance(value, str) or not value.strip() or "\0" in value:
@@ -60,7 +96,7 @@ def text(key: str, value: Any) -> str:
 
 def word(*options: str) -> Validator:
     """One of some words, in any letter case."""
-    return lambda key, value: choice(key, value, options)
+    return Validator(lambda key, value: choice(key, value, options), enum=list(options))
 
 
 def formula(*variables: str) -> Validator:
@@ -75,7 +111,7 @@ def formula(*variables: str) -> Validator:
             raise refusal(key, "a number or a formula in quotes", value)
         return number(key, value)
 
-    return check
+    return Validator(check, type=["number", "string"])
 
 
 def listed(item: Validator, what: str, *lengths: int, single: bool = False) -> Validator:
@@ -88,7 +124,9 @@ def listed(item: Validator, what: str, *lengths: int, single: bool = False) -> V
             raise refusal(key, f"a list of {what}", value)
         return [item(f"{key}[{index}]", entry) for index, entry in enumerate(value)]
 
-    return check
+    bounds = {"minItems": min(lengths), "maxItems": max(lengths)} if lengths else {}
+    schema = {"type": "array", "items": item} | bounds
+    return Validator(check, anyOf=[item, schema]) if single else Validator(check, **schema)
 
 
 def mapping(item: Validator) -> Validator:
@@ -99,21 +137,24 @@ def mapping(item: Validator) -> Validator:
             raise refusal(key, "a table", value)
         return {name: item(f"{key}.{name}", entry) for name, entry in value.items()}
 
-    return check
+    return Validator(check, type="object", additionalProperties=item)
 
 
-class Table:
+class Table(Validator):
     """A table with fixed keys.
 
     Args:
         keys: The kind of each key.
         required: The keys that must be there.
+        name: One under which a JSON Schema defines it once, for all the keys that take it.
     """
 
-    def __init__(self, keys: Mapping[str, Validator], *required: str) -> None:
-        self.keys, self._required = keys, required
+    def __init__(self, keys: Mapping[str, Validator], *required: str, name: str = "") -> None:
+        super().__init__(self._checked, type="object", properties=keys, additionalProperties=False)
+        self.schema |= {"required": list(required)} if required else {}
+        self.keys, self.name, self._required = keys, name, required
 
-    def __call__(self, key: str, value: Any) -> dict[str, Any]:
+    def _checked(self, key: str, value: Any) -> dict[str, Any]:
         if not isinstance(value, dict):
             raise refusal(key, "a table", value)
         start = f"{key}." if key else ""

@@ -14,11 +14,18 @@ from typing import NoReturn
 from mpi4py import MPI
 
 from cem_dolfinx.case.summary import versions
-from cem_dolfinx.command import check, init, paper, run, study
+from cem_dolfinx.command import check, init, paper, run, schema, study
 from cem_dolfinx.command.faults import guarded
 from cem_dolfinx.command.terminal import Terminal
 
-SUBCOMMANDS = {"run": run, "check": check, "init": init, "study": study, "paper": paper}
+SUBCOMMANDS = {
+    "run": run,
+    "check": check,
+    "init": init,
+    "study": study,
+    "paper": paper,
+    "schema": schema,
+}
 
 
 def main(argv: Sequence[str] | None = None, comm: MPI.Comm = MPI.COMM_WORLD) -> int:

@@ -10,6 +10,8 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import collective
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
+#: What `cem-dolfinx schema` prints. It goes beside a case, whose first line points editors to it.
+SCHEMA = "case.schema.json"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -30,11 +32,10 @@ def execute(arguments: Namespace, terminal: Terminal) -> None:
     if (name := arguments.name.lower().removesuffix(".toml").replace("-", "_")) not in known:
         hint = f" (did you mean {near!r}?)" if (near := nearest(name, known)) else ""
         raise InputError(f"no example {arguments.name!r}{hint}; there are: {', '.join(known)}")
-    case, *others = files = _with_needs(f"{name}.toml")
+    case, *others = _with_needs(f"{name}.toml")
     with collective(terminal.comm):
-        if terminal.comm.rank == 0:
-            _copy(case, others, arguments.output)
-    terminal.say(f"Wrote {', '.join(str(arguments.output / file) for file in files)}.")
+        written = _copy(case, others, arguments.output) if terminal.comm.rank == 0 else []
+    terminal.say(f"Wrote {', '.join(map(str, written))}.")
     terminal.say(f"Solve it with: cem-dolfinx run {arguments.output / case}")
 
 
@@ -53,17 +54,26 @@ def _with_needs(name: str) -> list[str]:
     return [name, *(need for other in named for need in _with_needs(other))]
 
 
-def _copy(case: str, others: list[str], folder: Path) -> None:
-    """Copy files, all or none. One that the case needs may be there already, unchanged."""
-    contents = {folder / name: (EXAMPLES / name).read_bytes() for name in (*others, case)}
+def _copy(case: str, others: list[str], folder: Path) -> list[Path]:
+    """Copy the files that are not there, all or none, and return them.
+
+    One that the case needs may be there already if it is unchanged, and so may any schema.
+    """
     try:
-        for path, content in contents.items():
-            if path.exists() and (path.name == case or path.read_bytes() != content):
+        for name in (*others, case):
+            same = () if name == case else (_content(name), (EXAMPLES / name).read_bytes())
+            if (path := folder / name).exists() and not (same and path.read_bytes() in same):
                 raise InputError(f"{path} exists already; move it, or use --output")
         folder.mkdir(parents=True, exist_ok=True)
-        for path, content in contents.items():
-            if not path.exists():
-                with path.open("xb") as stream:
-                    stream.write(content)
+        new = [folder / name for name in (case, *others, SCHEMA) if not (folder / name).exists()]
+        for path in reversed(new):
+            with path.open("xb") as stream:
+                stream.write(_content(path.name))
     except OSError as error:
         raise InputError(f"--output: cannot write in {folder}: {error.strerror}") from None
+    return new
+
+
+def _content(name: str) -> bytes:
+    directive = f"#:schema ./{SCHEMA}\n\n" if name.endswith(".toml") else ""
+    return directive.encode() + (EXAMPLES / name).read_bytes()

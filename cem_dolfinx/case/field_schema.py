@@ -1,0 +1,144 @@
+"""The forms that a field may take in a case file."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from cem_dolfinx.case.validators import (
+    Table,
+    UnknownKey,
+    Validator,
+    flag,
+    formula,
+    listed,
+    mapping,
+    number,
+    refusal,
+    text,
+    validator,
+    whole,
+    word,
+)
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.readers.dates import ORDERS
+from cem_dolfinx.readers.series import UNITS, time_unit
+
+CELLS = listed(whole(), "2 or 3 whole numbers", 2, 3)
+
+
+@validator(anyOf=[text, whole()])
+def _variable(key: str, value: Any) -> str | int:
+    if isinstance(value, str):
+        return text(key, value)
+    if isinstance(value, bool) or not isinstance(value, int) or value < 1:
+        raise refusal(key, "a name, or the number of a column counted from 1", value)
+    return value
+
+
+_ARRAY = {
+    "file": text.about("An array, a raster, a table or a deck, stretched over the mesh."),
+    "levels": listed(number, "numbers").about(
+        "The values that replace the file's distinct entries, in their rising order."
+    ),
+    "scale": number.about("A factor, applied after levels.", default=1),
+    "variable": _variable.about("The array, keyword or column; a number counts columns from 1."),
+    "shape": CELLS.about("The cells along x, y and perhaps z. A flat list has x fastest."),
+    "transpose": flag.about("Whether the file is [ix, iy] or [ix, iy, iz].", default=False),
+    "nodata": number.about("The entry that marks no data, as the file has it."),
+    "dtype": text.about('The type of a raw volume, such as "uint8" or, big-endian, ">f4".'),
+}
+FILE = Table(
+    {
+        **_ARRAY,
+        "flip": listed(word(*"xyz"), "axes", single=True).about("The axes to mirror it along."),
+        "georeferenced": flag.about("Whether its own coordinates place it.", default=False),
+        "floor": number.about("The least value, after scale. Cells without data get it too."),
+    },
+    "file",
+    name="file",
+)
+SERIES = Table(
+    {
+        "series": text.about("A table of values in time, whose first column is the time."),
+        "hold": flag.about("Whether each value stays until the next time.", default=False),
+        "variable": _variable.about("The column of values, by its name or its number from 1."),
+        "scale": number.about("A factor on the values.", default=1),
+        "unit": Validator(time_unit, enum=list(UNITS)).about("The unit of time, for dates."),
+        "dates": word(*ORDERS).about("The order of dates that can be read in two ways."),
+    },
+    "series",
+    name="series",
+)
+MEDIUM = Table(
+    {
+        "medium": word("channels").about("A generated medium, on a box."),
+        "contrast": number.about("The value in the channels, with 1 around them.", default=1e4),
+        "roughness": number.about("The 1 is multiplied by exp(roughness · N(0, 1)).", default=0),
+        "seed": whole(0).about("Picks the geometry and the roughness.", default=0),
+    },
+    "medium",
+    name="medium",
+)
+MATERIALS = Table(
+    {"materials": mapping(formula(*"xyz")).about("A value for each material, by name or tag.")},
+    "materials",
+    name="materials",
+)
+DARCY = Table(
+    {
+        "darcy": text.about("A steady case, whose flux −A∇p is the velocity."),
+        "scale": number.about("A factor on the velocity and on its wells' rates.", default=1),
+    },
+    "darcy",
+)
+
+
+def _or_table(plain: Validator, sources: Mapping[str, Table]) -> Validator:
+    """A plain value, or a table of the kind that one of its keys marks."""
+    known = dict.fromkeys(name for source in sources.values() for name in source.keys)
+
+    def check(key: str, value: Any) -> Any:
+        if not isinstance(value, dict):
+            return plain(key, value)
+        if len(marks := [mark for mark in sources if mark in value]) == 1:
+            return sources[marks[0]](key, value)
+        if not marks and (unknown := [name for name in value if name not in known]):
+            raise UnknownKey(f"{key}.", unknown[0], known)
+        raise InputError(f"{key}: a table here needs exactly one of: {', '.join(sources)}")
+
+    return Validator(check, anyOf=[plain, *sources.values()])
+
+
+def field(*variables: str, in_time: bool = False) -> Validator:
+    """A scalar field, whose formula may use some variables beside x, y, z and t."""
+    sources = {"file": FILE, "materials": MATERIALS, "medium": MEDIUM}
+    sources |= {"series": SERIES} if in_time else {}
+    given = _or_table(formula(*"xyzt", *variables), sources)
+
+    def check(key: str, value: Any) -> Any:
+        if isinstance(value, dict) and "series" in value and not in_time:
+            raise InputError(f"{key}: cannot depend on t, so it cannot be a series")
+        return given(key, value)
+
+    return Validator(check, **given.schema)
+
+
+def _or_list(entry: Validator) -> Validator:
+    """A scalar field, or a list with an entry for each axis."""
+    scalar, rows = field(), listed(entry, "2 or 3 entries", 2, 3)
+    return Validator(
+        lambda key, value: (rows if isinstance(value, list) else scalar)(key, value),
+        anyOf=[*scalar.schema["anyOf"], rows],
+    )
+
+
+_COMPONENTS = listed(field(), "2 or 3 fields, one for each axis", 2, 3)
+
+
+@validator(anyOf=[{"const": 0}, _COMPONENTS])
+def _zero_or_components(key: str, value: Any) -> Any:
+    return 0 if value == 0 and value is not False else _COMPONENTS(key, value)
+
+
+TENSOR = _or_list(_or_list(field()))
+VELOCITY = _or_table(_zero_or_components, {"file": Table(_ARRAY, "file"), "darcy": DARCY})
+IN_TIME = _or_table(formula("t"), {"series": SERIES})
