@@ -139,12 +139,12 @@ def test_the_defaults_are_those_of_a_run(tmp_path):
     assert spelt["probes"] == pytest.approx(plain["probes"], rel=1e-10)
 
 
-def test_init_points_editors_to_a_schema_beside_the_case(tmp_path):
-    assert main(["init", "five_spot", "--output", str(tmp_path)]) == 0
-    for name in ("five_spot.toml", "five_spot_flow.toml"):
-        directive, target = (tmp_path / name).read_text("utf-8").splitlines()[0].split()
-        assert directive == "#:schema"
-        assert json.loads((tmp_path / target).read_text()) == DOCUMENT
+@pytest.mark.parametrize(("name", "cases"), [("five_spot", 2), ("boreholes", 1)])
+def test_init_points_editors_to_a_schema_beside_the_case(tmp_path, name, cases):
+    assert main(["init", name, "--output", str(tmp_path)]) == 0
+    starts = [path.read_text("utf-8").splitlines()[0] for path in tmp_path.glob("*.toml")]
+    assert starts == [f"#:schema ./{SCHEMA}"] * cases
+    assert json.loads((tmp_path / SCHEMA).read_text()) == DOCUMENT
 
 
 def test_init_keeps_the_schema_and_the_flow_of_an_earlier_release(tmp_path):

@@ -48,10 +48,10 @@ def examples() -> dict[str, str]:
 
 
 def _with_needs(name: str) -> list[str]:
-    """A file of the examples, and those that it names."""
+    """A file of the examples, and those that it names, each once."""
     text = (EXAMPLES / name).read_text("utf-8") if name.endswith(".toml") else ""
     named = re.findall(r'^[^#\n]*\b(?:file|darcy|series) = "([^"]+)"', text, re.MULTILINE)
-    return [name, *(need for other in named for need in _with_needs(other))]
+    return list(dict.fromkeys([name, *(need for other in named for need in _with_needs(other))]))
 
 
 def _copy(case: str, others: list[str], folder: Path) -> list[Path]:
