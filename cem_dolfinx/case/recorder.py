@@ -11,7 +11,7 @@ from mpi4py import MPI
 from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.case.restart import Checkpoint, Past
-from cem_dolfinx.case.summary import history_rows, measure
+from cem_dolfinx.case.summary import history_rows, measure, probe_name
 from cem_dolfinx.case.writer import FieldWriter
 from cem_dolfinx.online.budget import Budget
 from cem_dolfinx.online.solution import Solution
@@ -48,8 +48,8 @@ class Recorder:
         self._case, self._comm, self._output = case, comm, case.output
         self._folder, self._writer, self._journal = folder, writer, journal
         self._checkpoint, self._past, self._last = checkpoint, past, case.interval.steps
-        points = [" ".join(f"{x:.12g}" for x in point) for point in self._output["probes"]]
-        columns = {"probes": [f"u({point})" for point in points], "fluxes": case.flux_names}
+        probes = [probe_name(point, " ") for point in self._output["probes"]]
+        columns = {"probes": probes, "fluxes": case.flux_names}
         self._histories = {
             name: History(comm, folder / f"{name}.csv", names)
             for name, names in columns.items()

@@ -5,6 +5,7 @@ import platform
 import re
 import resource
 import sys
+from collections.abc import Sequence
 from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any
@@ -70,6 +71,11 @@ def measure(case: Case, solution: Solution) -> dict[str, Any]:
         "probes": solution.probe(points).tolist() if points else [],
         "flux": {name: solution.flux(name) for name in case.flux_names},
     }
+
+
+def probe_name(point: Sequence[float], separator: str = ", ") -> str:
+    """A name such as ``u(0.5, 2)``, with enough digits to tell map coordinates apart."""
+    return f"u({separator.join(f'{x:.12g}' for x in point)})"
 
 
 def history_rows(measured: dict[str, Any], time: float) -> dict[str, list[float]]:

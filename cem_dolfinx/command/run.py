@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from cem_dolfinx.case import Case, Journal, run_case
+from cem_dolfinx.case.summary import probe_name
 from cem_dolfinx.command.arguments import add_case, chosen_case
 from cem_dolfinx.command.terminal import Terminal, figures
 from cem_dolfinx.errors import InputError
@@ -75,7 +76,7 @@ def _facts(case: Case, summary: dict[str, Any]) -> list[tuple[str, str]]:
         return figures(values, ".6g")
 
     for index, point in enumerate(case.output["probes"][:PROBES]):
-        facts.append((f"u({', '.join(f'{x:g}' for x in point)})", compared("probes", index)))
+        facts.append((probe_name(point), compared("probes", index)))
     facts += [(f"flux out of {name}", compared("flux", name)) for name in summary["flux"]]
     facts.append(("range of u", figures(summary["range"], ".6g")))
     facts += _budget_facts(summary["budget"], steady=not case["time"])

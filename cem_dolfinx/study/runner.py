@@ -14,6 +14,7 @@ from cem_dolfinx.case import Case, Journal
 from cem_dolfinx.case.build import REFERENCE_KEYS
 from cem_dolfinx.case.fingerprint import fingerprint
 from cem_dolfinx.case.solving import reference_time
+from cem_dolfinx.case.summary import probe_name
 from cem_dolfinx.errors import SolveError
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.domain import Domain
@@ -130,8 +131,9 @@ def _run_of(summary: dict[str, Any], errors: dict[str, float | None]) -> Run:
         "iterations": summary["iterations"],
         **{f"seconds_{stage}": summary["seconds"][stage] for stage in ("offline", "online")},
     }
-    points = (", ".join(f"{x:g}" for x in point) for point in settings["output"]["probes"])
-    values = {f"u({point})": u for point, u in zip(points, summary["probes"], strict=True)}
+    values = dict(
+        zip(map(probe_name, settings["output"]["probes"]), summary["probes"], strict=True)
+    )
     values |= {f"flux {name}": flux for name, flux in summary["flux"].items()}
     return Run(figures, values, summary["warnings"])
 
