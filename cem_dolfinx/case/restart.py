@@ -36,15 +36,15 @@ class Past:
 
 
 class Checkpoint:
-    """The file from which a run of one case can go on."""
+    """The file from which a run of one case can go on, with or without ``fine``."""
 
-    def __init__(self, path: Path, case: Case, problem: Problem) -> None:
-        self.path, self._case, self._problem = path, case, problem
+    def __init__(self, path: Path, case: Case, problem: Problem, fine: bool) -> None:
+        self.path, self._case, self._problem, self._fine = path, case, problem, fine
         self._marks = fingerprint(case, problem.comm)
 
     def write(self, solution: Solution, past: Past) -> None:
         """Save a step."""
-        notes = {"case": self._marks, "companions": True, "past": asdict(past)}
+        notes = {"case": self._marks, "companions": True, "fine": self._fine, "past": asdict(past)}
         checkpoint.write(self.path, self._problem, solution, notes)
 
     def read(self) -> tuple[tuple[int, fem.Function], Past]:
@@ -63,4 +63,7 @@ class Checkpoint:
                 raise InputError(
                     f"{self.path} belongs to a different case: {', '.join(others)} changed"
                 )
+            if notes.get("fine", self._fine) != self._fine:
+                kind = "without" if self._fine else "with"
+                raise InputError(f"{self.path} belongs to a run {kind} --fine; go on {kind} it")
         return start, Past(**notes["past"])

@@ -57,7 +57,8 @@ def run_case(
         with journal.running("setup"):
             problem = prepared(case, comm, journal, fine=fine)
             saves = restart or (case["time"] and case.output["checkpoint"])
-            checkpoint = Checkpoint(folder.draft / CHECKPOINT, case, problem) if saves else None
+            path = folder.draft / CHECKPOINT
+            checkpoint = Checkpoint(path, case, problem, fine) if saves else None
             start, past = checkpoint.read() if checkpoint and restart else (None, Past())
         for warning in past.warnings:
             journal.warn(warning)
