@@ -94,6 +94,6 @@ class Fields:
 
     def _cell_for_cell(self, shape: tuple[int, ...]) -> list[Floats] | None:
         """The lines of a graded box, for an array with as many cells along each axis."""
-        cells = tuple(self._case.cells or ())
-        fits = cells[::-1] in (shape, shape[1:], shape[:-1])  # a velocity has one more axis
-        return self._case.grid_lines if fits else None
+        # A velocity has one more axis, and so may a layer or a section.
+        fits = [shape, *(shape[:axis] + shape[axis + 1 :] for axis in range(len(shape)))]
+        return self._case.grid_lines if tuple(self._case.cells or ())[::-1] in fits else None
