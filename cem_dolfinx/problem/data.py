@@ -51,8 +51,9 @@ class Data:
         level: float | None = None,
     ) -> None:
         self._discrete, self._time, self._level = discrete, time, level
-        self._terms = terms_of(discrete, load, time)
-        present = [(datum, weight) for datum, weight in self._terms if not datum.field.is_zero]
+        present = [
+            (d, weight) for d, weight in terms_of(discrete, load, time) if not d.field.is_zero
+        ]
         varying = [d for d, weight in present if d.field.varies_in_time or weight != "1"]
         self.varies_in_time = bool(varying)
         if varying and time is None:
@@ -64,10 +65,7 @@ class Data:
         if load.lifting is not None:
             self._check_lifting()
         if discrete.is_anchored:
-            shapes = self.shapes_of(self._samples)
-            require_balance(
-                discrete.broken, discrete.anchored, (shapes.source + shapes.influx)[:, 0]
-            )
+            self._check_balance()
 
     @property
     def levelled(self) -> "Data":
@@ -175,17 +173,25 @@ class Data:
             if (when := pulses.first_pulse(comm, time, times, values)) < np.inf:
                 pulses.warn_of_pulse(key_of(datum.slot), time, when)
 
+    def _check_balance(self) -> None:
+        """Raise unless the constant sources and influxes of each closed piece sum to zero."""
+        broken = self._discrete.broken
+        load = np.zeros(broken.size)
+        for datum, weight, vector in self._sampled:
+            if vector is not None and weight == "1" and not datum.is_nodal:
+                load += vector[: broken.size]
+        require_balance(broken, self._discrete.anchored, load)
+
     def _check_lifting(self) -> None:
         """Warn if the given lifting does not have the Dirichlet values at time 0."""
         broken = self._discrete.broken
         given, fixed = np.zeros((2, len(broken.fixed_nodes)))
-        for datum, weight in self._terms:
+        for datum, weight, vector in self._sampled:
             if datum.is_nodal:
                 with collective(broken.comm):
                     factor = evaluated(weight, np.zeros(1))[0]
-                (given if datum.slot == "lifting" else fixed)[datum.nodes] += (
-                    factor * datum.sample()
-                )
+                values = datum.sample() if vector is None else vector
+                (given if datum.slot == "lifting" else fixed)[datum.nodes] += factor * values
         gap = broken.largest((given - fixed)[broken.fixed_nodes])
         span = Range.of(broken.comm, given)
         if gap > 1e-6 * span.width + 1e-12 * span.size:

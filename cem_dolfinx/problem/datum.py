@@ -13,11 +13,11 @@ from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.parallel import Floats, Indices, collective, scrambled, total
 from cem_dolfinx.problem.callables import with_time
 from cem_dolfinx.problem.discrete import DiscreteProblem
-from cem_dolfinx.problem.fields import Field, FieldLike, Separable, as_field
+from cem_dolfinx.problem.fields import Field, FieldLike, Sampled, Separable, Symbolic, as_field
 from cem_dolfinx.problem.formula import Formula
 from cem_dolfinx.problem.problem import Load
 from cem_dolfinx.problem.series import Series
-from cem_dolfinx.problem.surface import surface_field
+from cem_dolfinx.problem.surface import OnFacets, surface_field
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.problem.wells import PlacedWell
 
@@ -73,6 +73,7 @@ class Datum:
         grid, cells = self._grid, self._cells[self._cells < self._grid.domain.owned_cells]
         lots = scrambled(grid.keys(grid.domain.midpoints[cells]))
         chosen = lots * total(self.comm, len(cells)) < TRACED / len(times)
+        assert isinstance(self.field, Symbolic | Sampled | OnFacets)  # no other kind varies
         series = self.field.over_time(cells[chosen], times)
         with collective(self.comm):
             return np.array([values.ravel() for values in series]).T

@@ -75,10 +75,6 @@ class Field(ABC):
     def update(self, cells: Indices) -> None:  # noqa: B027
         """Bring `expression` up to the clock on some cells, if it does not follow by itself."""
 
-    def over_time(self, cells: Indices, times: Floats) -> Iterator[Floats]:
-        """The values at the midpoints of some cells at each time, without communication."""
-        return repeat(self.at_cells()[cells], len(times))
-
     def warn_if_frozen(self) -> None:  # noqa: B027
         """Warn if it is an ``f(x, t=0.0)`` that keeps its default while the problem's time runs."""
 
@@ -196,6 +192,7 @@ class Symbolic(Field):
         return self.grid.node_means(self._evaluate(self.grid.space))[nodes]
 
     def over_time(self, cells: Indices, times: Floats) -> Iterator[Floats]:
+        """The values at the midpoints of some cells at each time."""
         grid, points = self.grid, self.grid.cell_space.element.interpolation_points
         if self._needs_facet or self._needs_quadrature:
             return repeat(np.zeros(len(cells)), len(times))  # it has no value at a midpoint
@@ -264,6 +261,7 @@ class Sampled(Field):
             return self.at(self.grid.points[nodes].T)
 
     def over_time(self, cells: Indices, times: Floats) -> Iterator[Floats]:
+        """The values at the midpoints of some cells at each time."""
         x = self.grid.domain.midpoints[cells].T
         return (self.at(x) for _ in map(self.grid.set_time, times))
 
@@ -286,7 +284,7 @@ class Written(Sampled):
         self.varies_in_time = "t" in formula.uses
         self.is_interpolated = not formula.has_ufl
         if self.diffusion and self.is_interpolated:
-            raise InputError(f"{name}: floor, ceil and % cannot be combined with diffusion")
+            raise InputError(f"{name}: floor, ceil, erfc and % cannot be combined with diffusion")
 
     @cached_property
     def expression(self) -> Any:
