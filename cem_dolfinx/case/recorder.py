@@ -1,7 +1,7 @@
 """What a time-dependent run keeps of its steps: histories, snapshots and checkpoints."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from math import nan
 from pathlib import Path
 from typing import Any
@@ -85,13 +85,10 @@ class Recorder:
             self._writer.close()
         return solution
 
-    def figures(self, last: Solution) -> dict[str, Any]:
-        """The keys of the summary that are about the whole run."""
-        past = self._so_far(last)
+    def figures(self) -> dict[str, Any]:
+        """The keys of the summary that only the records of all steps can give."""
         return {
-            "run_error_estimate": past.error,
-            "iterations": past.iterations,
-            "range": dict(zip(("min", "max"), past.range, strict=True)),
+            "range": {"min": self._range.low, "max": self._range.high},
             "budget": self._budget and self._budget.as_dict(),
         }
 
@@ -137,11 +134,10 @@ class Recorder:
 
     def _so_far(self, solution: Solution) -> Past:
         """What has been found from time 0 up to a solution, restarts included."""
-        return Past(
-            {name: history.rows for name, history in self._histories.items()},
-            self._journal.warnings,
-            self._past.iterations + solution.iterations,
-            max(self._past.error, solution.run_error_estimate),
-            asdict(self._budget) if self._budget else None,
-            [self._range.low, self._range.high],
+        return replace(
+            self._past.through(solution),
+            rows={name: history.rows for name, history in self._histories.items()},
+            warnings=self._journal.warnings,
+            budget=asdict(self._budget) if self._budget else None,
+            range=[self._range.low, self._range.high],
         )

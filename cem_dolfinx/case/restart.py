@@ -1,9 +1,10 @@
 """The checkpoint of a run: its state, what it has recorded, and which case it belongs to."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from dolfinx import fem
 
 from cem_dolfinx.case.fingerprint import fingerprint
@@ -33,6 +34,11 @@ class Past:
     error: float = 0.0
     budget: dict[str, Any] | None = None
     range: list[float] = field(default_factory=list)
+
+    def through(self, solution: Solution) -> "Past":
+        """The same, with the iterations and the error of the steps from here to a solution."""
+        error = float(np.maximum(self.error, solution.run_error_estimate))
+        return replace(self, iterations=self.iterations + solution.iterations, error=error)
 
 
 class Checkpoint:

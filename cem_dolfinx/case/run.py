@@ -82,7 +82,7 @@ def run_case(
                 outcome = _finished(case, space, last, recorder, journal, reference)
             with journal.running("output"):
                 writer.final(outcome.solution, outcome.reference, outcome.fluxes)
-        summary = summarize(case, space, outcome.solution, outcome.reference, journal)
+        summary = summarize(case, space, outcome.solution, outcome.reference, journal, past=past)
         return folder.publish(summary | finite(outcome.figures))
 
 
@@ -118,7 +118,7 @@ def _finished(
     comparison = compare(case, space, journal) if reference else None
     with journal.timing("output"):
         recorder.finish(comparison.rows if comparison else None)
-    figures = recorder.figures(last) | ({"run_error": comparison.run_error} if comparison else {})
+    figures = recorder.figures() | ({"run_error": comparison.run_error} if comparison else {})
     return _Outcome(last, comparison.final if comparison else None, figures, recorder.fluxes())
 
 

@@ -35,7 +35,7 @@ def solutions(
             yield solution
     with journal.running("estimate"), one_thread():
         space.vet(solution)
-        _ = solution.error_estimate
+        _ = solution.error_estimate  # it is cached, so its cost counts here and not as output
 
 
 def solve(space: AnySpace, journal: Journal | None = None) -> Solution:

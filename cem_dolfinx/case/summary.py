@@ -17,6 +17,7 @@ from slepc4py import SLEPc
 from cem_dolfinx.case.build import AnySpace
 from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
+from cem_dolfinx.case.restart import Past
 from cem_dolfinx.online.solution import Solution
 from cem_dolfinx.parallel import total
 from cem_dolfinx.problem.problem import Problem
@@ -32,8 +33,14 @@ def summarize(
     solution: Solution,
     reference: Solution | None = None,
     journal: Journal | None = None,
+    *,
+    past: Past | None = None,
 ) -> dict[str, Any]:
-    """The summary of a run, on every rank. JSON can hold it: what is not finite is None."""
+    """The summary of a run, on every rank. JSON can hold it: what is not finite is None.
+
+    After a restart, ``past`` is what the checkpoint held.
+    """
+    whole = (past or Past()).through(solution)
     problem, comm, journal = space.problem, space.problem.comm, journal or Journal()
     coarse = space if isinstance(space, MultiscaleSpace) else None
     summary: dict[str, Any] = {
@@ -42,10 +49,10 @@ def summarize(
         "peclet": {"cell": space.cell_peclet, "coarse": coarse and coarse.coarse_peclet},
         **measure(case, solution),
         "error_estimate": solution.error_estimate,
-        "iterations": solution.iterations,
+        "iterations": whole.iterations,
     }
     if space.time is not None:
-        summary["run_error_estimate"] = solution.run_error_estimate
+        summary["run_error_estimate"] = whole.error
     if reference is not None:
         summary |= {f"reference_{key}": value for key, value in measure(case, reference).items()}
         summary["error"] = solution.error(reference, norm=case["output"].get("norm"))

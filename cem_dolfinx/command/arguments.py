@@ -2,7 +2,6 @@
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
@@ -25,12 +24,12 @@ def add_case(parser: ArgumentParser) -> None:
     )
 
 
-def chosen_case(arguments: Namespace, comm: MPI.Comm, more: dict[str, Any] | None = None) -> Case:
-    """The case that the arguments name, with their overrides and some more."""
+def chosen_case(arguments: Namespace, comm: MPI.Comm) -> Case:
+    """The case that the arguments name, with their overrides."""
     assignments = arguments.set
     if arguments.case is None:  # --set has taken it, if it came last
         if not (names := [item for item in assignments if "=" not in item]):
             raise InputError("CASE is missing: give a case file; 'cem-dolfinx init' writes one")
         assignments.remove(names[-1])
         arguments.case = Path(names[-1])
-    return read_case(arguments.case, dict(map(parse_override, assignments)) | (more or {}), comm)
+    return read_case(arguments.case, dict(map(parse_override, assignments)), comm)

@@ -17,7 +17,8 @@ type Curves = tuple[Floats, Mapping[str, Floats]]
 
 #: A panel shows no more curves than there are colours.
 MOST_CURVES = 10
-_STYLE = {"font.size": 10, "axes.linewidth": 0.6, "text.parse_math": False}
+#: That of all charts. Users' names in them are not taken for mathematics.
+CHART_STYLE = {"font.size": 10, "axes.linewidth": 0.6, "text.parse_math": False}
 
 
 def write_history(comm: MPI.Comm, path: Path, panels: Mapping[str, Curves]) -> None:
@@ -27,7 +28,7 @@ def write_history(comm: MPI.Comm, path: Path, panels: Mapping[str, Curves]) -> N
             import matplotlib.style
             from matplotlib.figure import Figure
 
-            with matplotlib.style.context(["default", _STYLE]), replacing(path) as stream:
+            with matplotlib.style.context(["default", CHART_STYLE]), replacing(path) as stream:
                 figure = Figure((9, 0.5 + 3 * len(panels)), 110, layout="constrained")
                 column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
                 for axes, (title, curves) in zip(column, panels.items(), strict=True):

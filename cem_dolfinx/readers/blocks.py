@@ -12,7 +12,7 @@ from dolfinx.io.utils import cell_perm_vtk
 from mpi4py import MPI
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.parallel import Floats, Gather, Indices, collective, route, total
+from cem_dolfinx.parallel import Floats, Gather, Indices, collective, offset, route, total
 from cem_dolfinx.problem.domain import Domain
 
 # The nodes of each shape with first- and second-order geometry.
@@ -90,7 +90,7 @@ def build_domain(comm: MPI.Comm, share: Share) -> Domain:
 
     nodes = Gather(comm, len(share.points), cells.ravel())
     used = nodes.add(np.ones(cells.size)) > 0
-    start = sum(comm.allgather(used.sum())[: comm.rank])
+    start = offset(comm, int(used.sum()))
     numbers = np.where(used, start + np.cumsum(used) - 1, -1)
     cells = nodes.read(numbers).reshape(-1, width)
     degree = _NODES[shape].index(width) + 1

@@ -6,7 +6,7 @@ from pathlib import Path
 import meshio
 from mpi4py import MPI
 
-from cem_dolfinx.errors import AccuracyWarning, InputError
+from cem_dolfinx.errors import AccuracyWarning, InputError, naming
 from cem_dolfinx.parallel import collective, total
 from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.readers.blocks import Share, build_domain
@@ -40,10 +40,8 @@ def read_mesh(
     path = Path(path)
     with collective(comm), reading(path):
         share = _read_share(path, comm, None if facets is None else Path(facets))
-    try:
+    with naming(str(path)):
         domain = build_domain(comm, share)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     if facets is not None and not domain.boundaries:
         raise InputError(f"{facets}: it has no facets with whole numbers as their tags")
     if _has_only_empty_groups(domain):

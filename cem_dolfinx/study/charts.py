@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from itertools import cycle
 from typing import TYPE_CHECKING
 
+from cem_dolfinx.pictures.history import CHART_STYLE
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 DPI = 100
-_STYLE = {"font.size": 10, "axes.linewidth": 0.6, "text.parse_math": False}
 
 #: An abscissa, its label, and an error.
 type Point = tuple[float, str, float]
@@ -43,7 +44,7 @@ def png(rows: Sequence[Sequence[Chart]]) -> bytes:
     from matplotlib.figure import Figure
 
     stream, height, width = io.BytesIO(), len(rows), len(rows[0])
-    with matplotlib.style.context(["default", _STYLE]):
+    with matplotlib.style.context(["default", CHART_STYLE]):
         figure = Figure((1 + 3.2 * width, 0.3 + 2.7 * height), DPI, layout="constrained")
         grid = figure.subplots(height, width, sharey="row", squeeze=False)
         for axes_row, row in zip(grid, rows, strict=True):
