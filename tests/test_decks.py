@@ -1,5 +1,7 @@
 """Eclipse decks. The values of the edits are those that OPM's parser, version 2026.04, gives."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from files import INPUTS, written
@@ -13,6 +15,11 @@ pytestmark = pytest.mark.filterwarnings("error::cem_dolfinx.AccuracyWarning")
 
 DECK = "DIMENS\n3 2 2 /\nPERMX\n1 2 3 4 5 6 7 8 9 10 11 12 /\n"
 TRIPLE = "MULTIPLY\nPERMX 3 /\n/\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    return lambda name, text, **options: read_field(written(tmp_path, name, text), **options)
 
 
 @pytest.mark.parametrize("name", ["endinc", "paths", "commas"])
@@ -85,3 +92,75 @@ def test_cell_sizes(tmp_path, sizes):
 def test_geometry_that_an_array_loses_draws_a_warning(tmp_path, geometry, message):
     with pytest.warns(AccuracyWarning, match=message):
         assert read_field(written(tmp_path, "k.data", DECK + geometry)).sum() == 78
+
+
+# A vertical section, and damaged decks
+
+SECTION = """TITLE
+  PERMX of 1/2 of the field
+SPECGRID
+  3 1 2 1 F /
+NOECHO
+PERMX -- in mD / cell
+  2*1.5 3D0 -- top
+  4 2*5/ bottom
+"""
+
+
+@pytest.mark.parametrize(
+    ("edits", "variable", "top", "bottom"),
+    [
+        ("", None, [1.5, 1.5, 3], [4, 5, 5]),
+        ("COPY\n 'PERMX' PERMZ /\n/\nMULTIPLY\n PERMZ 2 /\n/", "permz", [3, 3, 6], [8, 10, 10]),
+        ("COPY\n PERMX PERMY /\n/\nADD\n PERMX 1 /\n/", "PERMY", [1.5, 1.5, 3], [4, 5, 5]),
+        ("EQUALS\n PERMX 9 2 3 2* 1 1 /\n/\nADD\n PERMX 1 /\n/", None, [2.5, 10, 10], [5, 6, 6]),
+        ("EQUALS\n PORO .2 1 1 1 1 2 2 / one cell\n PERMX 9 /\n/", None, [1.5, 1.5, 3], [9, 5, 5]),
+        (
+            "BOX\n 1 1 1 1 1 2 /\nPERMX\n 7 8 /\nENDBOX\nMAXVALUE\n PERMX 4 /\n/",
+            None,
+            [4, 1.5, 3],
+            4,
+        ),
+        ("MULTIREG\n PORO 2 1 /\n/\nZCORN\n 999999999999*1 /", None, [1.5, 1.5, 3], [4, 5, 5]),
+        ("SKIP\nPERMX\n 6*0 /\nENDSKIP\nEND\nPERMX\n 6*0 /", None, [1.5, 1.5, 3], [4, 5, 5]),
+    ],
+)
+def test_eclipse(read, edits, variable, top, bottom):
+    with pytest.warns(AccuracyWarning, match="corner-point") if "ZCORN" in edits else nullcontext():
+        field = read("deck.DATA", SECTION + edits, variable=variable)
+    assert field.shape == (2, 1, 3)
+    assert_array_equal(field[1, 0], top)
+    assert_array_equal(field[0, 0], bottom)
+
+
+def test_eclipse_shapes_and_includes(read):
+    text = "PERMX\n1 2 3 4 5 6 /"
+    assert_array_equal(read("k.inc", text, shape=[3, 2]), [[4, 5, 6], [1, 2, 3]])
+    assert_array_equal(read("k.inc", text, shape=[3, 2, 1]), [[[1, 2, 3], [4, 5, 6]]])
+    deck = "DIMENS\n3 2 1 /\nINCLUDE\n './k.inc' /"
+    assert_array_equal(read("deck.data", deck, shape=[3, 2]), [[1, 2, 3], [4, 5, 6]])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("PERMX\n 6*1 /", "give `shape"),
+        ("DIMENS\n 99999 99999 99999 /\nPERMX\n 1 /", "do not fit in memory"),
+        ("DIMENS\n 1 1 1 /\nPORO\n 1 /", "no variable 'PERMX'.*PORO"),
+        ("DIMENS\n 2 1 1 /\nEQUALS\n PERMX 1 1 1 /\n/", "no value.*I = 2, J = 1, K = 1"),
+        (SECTION + "PERMX\n 999999999999*1 /", "line 9: PERMX has 999999999999 values for 6 cells"),
+        (SECTION + "PERMX\n 1 2 3", "line 9: PERMX is not closed"),
+        (SECTION + "PERMX\n 1 2 3\n 4,5 5 6 /", "line 11: '4,5' is not a number"),
+        (SECTION + "PERMX\n 5*1 1* /", "line 10: a repeat needs"),
+        (SECTION + "MULTIREG\n PERMX 2 1 /\n/", "line 10: MULTIREG on PERMX is not supported"),
+        (SECTION + "MULTIPLY\n PERMX 2 /", "not closed"),
+        (SECTION + "COPY\n PERMY PERMX /\n/", "uses PERMY before"),
+        (SECTION + "ADD\n PERMX 1 1 4 /\n/", "no box in 3×1×2 cells"),
+        (SECTION + "INCLUDE\n absent.inc /", "absent.inc: no such file"),
+        (SECTION + "INCLUDE\n k.grdecl /", "includes itself"),
+    ],
+    ids=lambda value: value[-25:],
+)
+def test_bad_eclipse(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read("k.grdecl", text)

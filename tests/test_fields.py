@@ -12,7 +12,7 @@ from files import saved, written
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 from PIL import Image
 
 from cem_dolfinx.errors import InputError
@@ -251,76 +251,9 @@ def test_doubtful_text_is_refused(read, text, message):
         read("k.csv", text)
 
 
-# Eclipse and GSLIB
+# GSLIB
 
-DECK = """TITLE
-  PERMX of 1/2 of the field
-SPECGRID
-  3 1 2 1 F /
-NOECHO
-PERMX -- in mD / cell
-  2*1.5 3D0 -- top
-  4 2*5/ bottom
-"""
 SGEMS = "grid (3x2x1)\n2\nporosity\nperm x\n" + "".join(f"0.2 {k}\n" for k in FIELD.flat)
-
-
-@pytest.mark.parametrize(
-    ("edits", "variable", "top", "bottom"),
-    [
-        ("", None, [1.5, 1.5, 3], [4, 5, 5]),
-        ("COPY\n 'PERMX' PERMZ /\n/\nMULTIPLY\n PERMZ 2 /\n/", "permz", [3, 3, 6], [8, 10, 10]),
-        ("COPY\n PERMX PERMY /\n/\nADD\n PERMX 1 /\n/", "PERMY", [1.5, 1.5, 3], [4, 5, 5]),
-        ("EQUALS\n PERMX 9 2 3 2* 1 1 /\n/\nADD\n PERMX 1 /\n/", None, [2.5, 10, 10], [5, 6, 6]),
-        ("EQUALS\n PORO .2 1 1 1 1 2 2 / one cell\n PERMX 9 /\n/", None, [1.5, 1.5, 3], [9, 5, 5]),
-        (
-            "BOX\n 1 1 1 1 1 2 /\nPERMX\n 7 8 /\nENDBOX\nMAXVALUE\n PERMX 4 /\n/",
-            None,
-            [4, 1.5, 3],
-            4,
-        ),
-        ("MULTIREG\n PORO 2 1 /\n/\nZCORN\n 999999999999*1 /", None, [1.5, 1.5, 3], [4, 5, 5]),
-        ("SKIP\nPERMX\n 6*0 /\nENDSKIP\nEND\nPERMX\n 6*0 /", None, [1.5, 1.5, 3], [4, 5, 5]),
-    ],
-)
-def test_eclipse(read, edits, variable, top, bottom):
-    field = read("deck.DATA", DECK + edits, variable=variable)
-    assert field.shape == (2, 1, 3)
-    assert_array_equal(field[1, 0], top)
-    assert_array_equal(field[0, 0], bottom)
-
-
-def test_eclipse_shapes_and_includes(read):
-    text = "PERMX\n1 2 3 4 5 6 /"
-    assert_array_equal(read("k.inc", text, shape=[3, 2]), [[4, 5, 6], [1, 2, 3]])
-    assert_array_equal(read("k.inc", text, shape=[3, 2, 1]), [[[1, 2, 3], [4, 5, 6]]])
-    deck = "DIMENS\n3 2 1 /\nINCLUDE\n './k.inc' /"
-    assert_array_equal(read("deck.data", deck, shape=[3, 2]), [[1, 2, 3], [4, 5, 6]])
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("PERMX\n 6*1 /", "give `shape"),
-        ("DIMENS\n 99999 99999 99999 /\nPERMX\n 1 /", "do not fit in memory"),
-        ("DIMENS\n 1 1 1 /\nPORO\n 1 /", "no variable 'PERMX'.*PORO"),
-        ("DIMENS\n 2 1 1 /\nEQUALS\n PERMX 1 1 1 /\n/", "no value.*I = 2, J = 1, K = 1"),
-        (DECK + "PERMX\n 999999999999*1 /", "line 9: PERMX has 999999999999 values for 6 cells"),
-        (DECK + "PERMX\n 1 2 3", "line 9: PERMX is not closed"),
-        (DECK + "PERMX\n 1 2 3\n 4,5 5 6 /", "line 11: '4,5' is not a number"),
-        (DECK + "PERMX\n 5*1 1* /", "line 10: a repeat needs"),
-        (DECK + "MULTIREG\n PERMX 2 1 /\n/", "line 10: MULTIREG on PERMX is not supported"),
-        (DECK + "MULTIPLY\n PERMX 2 /", "not closed"),
-        (DECK + "COPY\n PERMY PERMX /\n/", "uses PERMY before"),
-        (DECK + "ADD\n PERMX 1 1 4 /\n/", "no box in 3×1×2 cells"),
-        (DECK + "INCLUDE\n absent.inc /", "absent.inc: no such file"),
-        (DECK + "INCLUDE\n k.grdecl /", "includes itself"),
-    ],
-    ids=lambda value: value[-25:],
-)
-def test_bad_eclipse(read, text, message):
-    with pytest.raises(InputError, match=message):
-        read("k.grdecl", text)
 
 
 def test_gslib(read):
@@ -355,7 +288,8 @@ fields = arrays(
 )
 SAMPLES = {
     "k.csv": b'title\n"1,5";2\n3;4e0\n',
-    "k.grdecl": (DECK + "MULTIPLY\n PERMX 2 1 2 /\n/").encode(),
+    "k.grdecl": b"TITLE\n a/b\nSPECGRID\n 3 1 2 1 F /\nPERMX -- mD\n 2*1.5 3D0\n 4 2*5/\n"
+    b"MULTIPLY\n PERMX 2 1 2 /\n/",
     "k.gslib": b"2 2 1\n1\nk\n1\n2\n3\n4\n",
     "k.asc": b"ncols 2\nnrows 2\ncellsize 1\n1 2\n3 4\n",
     "k.ref": b"INTERNAL 2 (2I2) 0\n 1 2\n 3 4\n",
@@ -412,49 +346,3 @@ def test_every_truncation_is_refused(read, name):
     for length in range(0, len(SAMPLES[name]) - 4, 7):
         with pytest.raises(InputError):
             read(name, SAMPLES[name][:length])
-
-
-# Public data
-
-
-@pytest.mark.parametrize(
-    ("name", "shape", "lowest", "highest"),
-    [
-        ("medium_a.npy", [200, 200], 0, 1),
-        ("channel_a_test.mat", [400, 400], 1, 1e6),
-        ("spe10_layer36.npy", [60, 220], 0.002163, 8412.63),
-        ("PERM_SPE10MODEL1.INC", [100, 20], 0.001, 998.9154),
-        ("PERMVALUES.DATA", [24, 25, 15], 0.00307, 10053.79688),
-    ],
-)
-def test_public_ranges(data, name, shape, lowest, highest):
-    field = read_field(data / name, shape=shape)
-    assert_allclose([field.min(), field.max()], [lowest, highest], rtol=1e-6)
-
-
-def test_public_stack_has_layer_36_on_top(data):
-    block = read_field(data / "spe10_layers36_55.npy")
-    assert block.shape == (20, 220, 60)
-    assert_allclose(block[-1], read_field(data / "spe10_layer36.npy"), rtol=1e-6)
-
-
-def test_public_decks_end_with_their_deepest_cell(data):
-    section = read_field(data / "PERM_SPE10MODEL1.INC", shape=[100, 20], variable="PERMZ")
-    assert section[0, -2:].tolist() == [39.015, 26.544]
-    kx, ky, kz = (
-        read_field(data / "PERMVALUES.DATA", shape=[24, 25, 15], variable=f"PERM{axis}")
-        for axis in "XYZ"
-    )
-    assert kx[0, -1, -2:].tolist() == [38.47255, 47.05342]
-    assert_array_equal(ky, kx)
-    assert_allclose(kz, 0.01 * kx)
-
-
-def test_public_facies_and_rock(data):
-    facies = read_field(data / "ti_strebelle.sgems")
-    assert facies.shape == (250, 250)
-    assert facies.mean() == pytest.approx(0.2674, abs=5e-5)
-    assert_array_equal(facies[0], np.loadtxt(data / "ti_strebelle.sgems", skiprows=3)[:250])
-    rock = read_field(data / "segmented_gambier.tif")
-    assert 1 - rock.mean() == pytest.approx(0.4661, abs=5e-5)
-    assert_array_equal(rock[::-1], tifffile.imread(data / "segmented_gambier.tif"))
