@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from cem_dolfinx.errors import AccuracyWarning
-from cem_dolfinx.progress import Progress, silent
+from cem_dolfinx.progress import Progress, silent, under_way
 
 
 class Journal:
@@ -44,6 +44,12 @@ class Journal:
         start = time.perf_counter()
         yield
         self.seconds[stage] += time.perf_counter() - start
+
+    @contextmanager
+    def running(self, stage: str) -> Iterator[None]:
+        """Time a block, and tell the progress that it is under way."""
+        with under_way(stage, self.progress), self.timing(stage):
+            yield
 
     @contextmanager
     def listening(self) -> Iterator[None]:

@@ -1,7 +1,7 @@
 """What a time-dependent run keeps of its steps: histories, snapshots and checkpoints."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from math import nan
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from mpi4py import MPI
 from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.case.restart import Checkpoint, Past
-from cem_dolfinx.case.summary import history_rows, measure
+from cem_dolfinx.case.summary import history_rows, measure, probe_name
 from cem_dolfinx.case.writer import FieldWriter
 from cem_dolfinx.online.budget import Budget
 from cem_dolfinx.online.solution import Solution
@@ -48,8 +48,8 @@ class Recorder:
         self._case, self._comm, self._output = case, comm, case.output
         self._folder, self._writer, self._journal = folder, writer, journal
         self._checkpoint, self._past, self._last = checkpoint, past, case.interval.steps
-        points = [" ".join(f"{x:.12g}" for x in point) for point in self._output["probes"]]
-        columns = {"probes": [f"u({point})" for point in points], "fluxes": case.flux_names}
+        probes = [probe_name(point, " ") for point in self._output["probes"]]
+        columns = {"probes": probes, "fluxes": case.flux_names}
         self._histories = {
             name: History(comm, folder / f"{name}.csv", names)
             for name, names in columns.items()
@@ -85,13 +85,10 @@ class Recorder:
             self._writer.close()
         return solution
 
-    def figures(self, last: Solution) -> dict[str, Any]:
-        """The keys of the summary that are about the whole run."""
-        past = self._so_far(last)
+    def figures(self) -> dict[str, Any]:
+        """The keys of the summary that only the records of all steps can give."""
         return {
-            "run_error_estimate": past.error,
-            "iterations": past.iterations,
-            "range": dict(zip(("min", "max"), past.range, strict=True)),
+            "range": {"min": self._range.low, "max": self._range.high},
             "budget": self._budget and self._budget.as_dict(),
         }
 
@@ -137,11 +134,10 @@ class Recorder:
 
     def _so_far(self, solution: Solution) -> Past:
         """What has been found from time 0 up to a solution, restarts included."""
-        return Past(
-            {name: history.rows for name, history in self._histories.items()},
-            self._journal.warnings,
-            self._past.iterations + solution.iterations,
-            max(self._past.error, solution.run_error_estimate),
-            asdict(self._budget) if self._budget else None,
-            [self._range.low, self._range.high],
+        return replace(
+            self._past.through(solution),
+            rows={name: history.rows for name, history in self._histories.items()},
+            warnings=self._journal.warnings,
+            budget=asdict(self._budget) if self._budget else None,
+            range=[self._range.low, self._range.high],
         )

@@ -54,14 +54,15 @@ def run_case(
     if space_file:
         _require_place(comm, space_file)
     with ResultFolder(comm, output) as folder, journal.listening():
-        with journal.timing("setup"):
+        with journal.running("setup"):
             problem = prepared(case, comm, journal, fine=fine)
             saves = restart or (case["time"] and case.output["checkpoint"])
-            checkpoint = Checkpoint(folder.draft / CHECKPOINT, case, problem) if saves else None
+            path = folder.draft / CHECKPOINT
+            checkpoint = Checkpoint(path, case, problem, fine) if saves else None
             start, past = checkpoint.read() if checkpoint and restart else (None, Past())
         for warning in past.warnings:
             journal.warn(warning)
-        with journal.timing("offline"):
+        with journal.running("offline"):
             space: AnySpace = (
                 fine_space(case, problem)
                 if fine
@@ -79,9 +80,9 @@ def run_case(
                 recorder = Recorder(case, comm, folder.draft, writer, journal, checkpoint, past)
                 last = recorder.follow(solutions(space, journal, start), first)
                 outcome = _finished(case, space, last, recorder, journal, reference)
-            with journal.timing("output"):
+            with journal.running("output"):
                 writer.final(outcome.solution, outcome.reference, outcome.fluxes)
-        summary = summarize(case, space, outcome.solution, outcome.reference, journal)
+        summary = summarize(case, space, outcome.solution, outcome.reference, journal, past=past)
         return folder.publish(summary | finite(outcome.figures))
 
 
@@ -117,7 +118,7 @@ def _finished(
     comparison = compare(case, space, journal) if reference else None
     with journal.timing("output"):
         recorder.finish(comparison.rows if comparison else None)
-    figures = recorder.figures(last) | ({"run_error": comparison.run_error} if comparison else {})
+    figures = recorder.figures() | ({"run_error": comparison.run_error} if comparison else {})
     return _Outcome(last, comparison.final if comparison else None, figures, recorder.fluxes())
 
 
