@@ -94,7 +94,7 @@ def _checked_data(discrete: DiscreteProblem) -> Data:
     data = Data(discrete, discrete.problem.load, time)
     if time is not None:
         data.weights(np.linspace(0, time.end, min(time.steps, 1000) + 1))
-        data.warn_of_pulses(time)
+        data.warn_of_pulses()
         for datum in data.loose:
             datum.sample()
     return data

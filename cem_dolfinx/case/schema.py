@@ -21,7 +21,7 @@ from cem_dolfinx.case.validators import (
     word,
 )
 from cem_dolfinx.errors import InputError, naming
-from cem_dolfinx.offline.settings import LOCALIZATIONS, PRESETS, Settings
+from cem_dolfinx.offline.settings import LOCALIZATIONS, PRESETS, SPECTRAL_FORMS, Settings
 from cem_dolfinx.problem.boundary import TYPES
 from cem_dolfinx.problem.box import CUTS, grid_lines
 from cem_dolfinx.problem.forms import WEIGHTS
@@ -146,7 +146,7 @@ _MULTISCALE = {
     ),
     "spectral": _setting.about(
         "Whether the spectral problem leaves out the convection, or is full.",
-        enum=[preset["spectral"] for preset in PRESETS.values()],
+        enum=list(SPECTRAL_FORMS),
         default=_PRESET["spectral"],
     ),
     "localization": _setting.about(

@@ -11,7 +11,7 @@ from cem_dolfinx.online.schemes import STAGES
 from cem_dolfinx.parallel import total
 from cem_dolfinx.problem.data import Data
 from cem_dolfinx.problem.problem import Problem
-from cem_dolfinx.problem.time import Time
+from cem_dolfinx.problem.time import with_defaults
 
 #: For each node: a factorisation, and its part for each unit of `FactorCost.work`.
 FACTORISATION = 6e-6, 5e-10
@@ -63,11 +63,10 @@ def _multiscale(problem: Problem, data: Data) -> float:
 
 def _stages(problem: Problem) -> int:
     """The linear solves of a run."""
-    time: Time | None = problem.time
-    if time is None:
+    if problem.time is None:
         return 1
-    scheme = time.scheme or ("euler" if problem.is_upwind else "sdirk2")
-    return time.steps * (len(STAGES[scheme]) + (problem.reaction is not None))
+    time = with_defaults(problem.time, "default", problem.is_upwind)
+    return time.steps * (len(STAGES[str(time.scheme)]) + (problem.reaction is not None))
 
 
 def _domain_peclet(problem: Problem) -> float:

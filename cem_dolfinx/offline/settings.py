@@ -8,6 +8,7 @@ from cem_dolfinx.problem.forms import WEIGHTS
 from cem_dolfinx.problem.problem import Problem
 
 LOCALIZATIONS = ("stable", "truncated")
+SPECTRAL_FORMS = ("symmetric", "full")
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {
         "patch_group": "auto",
@@ -74,7 +75,7 @@ class Settings:
             patch_group=_count_or_auto("patch_group", keys),
             localization=choice("multiscale.localization", localization, LOCALIZATIONS),
             weight=choice("multiscale.weight", keys["weight"], WEIGHTS),
-            spectral=choice("multiscale.spectral", keys["spectral"], ("symmetric", "full")),
+            spectral=choice("multiscale.spectral", keys["spectral"], SPECTRAL_FORMS),
             source_corrector=corrector,
             preset=preset,
             tolerance=None if tolerance is None else positive("multiscale.tolerance", tolerance),

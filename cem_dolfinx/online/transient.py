@@ -94,7 +94,7 @@ class Transient:
         discrete = self._discrete
         first, start = 0, (initial := nodal_values(discrete, time.initial, 0.0))
         data = Data(discrete, load, time, self._system.extension, initial_level(discrete, initial))
-        data.warn_of_pulses(time)
+        data.warn_of_pulses()
         if restart:
             first, start = restart[0], nodal_values(discrete, restart[1], time.instants[restart[0]])
         run = Run(time, load, data, tolerance, initial, first, start)

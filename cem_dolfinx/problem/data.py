@@ -153,8 +153,10 @@ class Data:
                     weights = evaluated(weight, times)
                 yield datum, vector, weights
 
-    def warn_of_pulses(self, time: Time) -> None:
+    def warn_of_pulses(self) -> None:
         """Warn of data that comes and goes within a step."""
+        if (time := self._time) is None:
+            return
         comm, ends = self._discrete.comm, pulses.end_times(time)
         for datum, weight, vector in self._sampled:
             if datum.slot == "lifting" or (vector is not None and weight == "1"):

@@ -16,6 +16,20 @@ TIME_OPTIONS = {
     "correctors": ("static", "evolving"),
     "splitting": ("state", "paper"),
 }
+TIME_PRESETS = {
+    "default": {
+        "scheme": "sdirk2",
+        "convection": "implicit",
+        "correctors": "static",
+        "splitting": "state",
+    },
+    "paper": {
+        "scheme": "euler",
+        "convection": "implicit",
+        "correctors": "evolving",
+        "splitting": "paper",
+    },
+}
 #: Data is read this share of its time inside the step. If it switches at the end of a step, the
 #: step then sees its own side of the switch, however the times are rounded.
 INSIDE = 1e-12
@@ -130,3 +144,11 @@ class Time:
                 raise InputError(f"time.{key}: cannot go with time.times, which fixes the steps")
             object.__setattr__(self, key, value)
         object.__setattr__(self, "times", tuple(times.tolist()))
+
+
+def with_defaults(time: Time, preset: str, is_upwind: bool) -> Time:
+    """An interval with a preset's value for each option that it leaves out."""
+    # No linear scheme of second order keeps the bounds for all steps.
+    defaults = TIME_PRESETS[preset] | ({"scheme": "euler"} if is_upwind else {})
+    unset = {key: value for key, value in defaults.items() if getattr(time, key) is None}
+    return replace(time, **unset)  # type: ignore[arg-type]

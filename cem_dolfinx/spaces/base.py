@@ -16,24 +16,9 @@ from cem_dolfinx.online.system import System
 from cem_dolfinx.online.transient import Transient
 from cem_dolfinx.problem.fields import FieldLike
 from cem_dolfinx.problem.problem import Load, Problem
-from cem_dolfinx.problem.time import Time
+from cem_dolfinx.problem.time import Time, with_defaults
 from cem_dolfinx.progress import Progress, silent
 from cem_dolfinx.solvers import one_thread
-
-TIME_PRESETS = {
-    "default": {
-        "scheme": "sdirk2",
-        "convection": "implicit",
-        "correctors": "static",
-        "splitting": "state",
-    },
-    "paper": {
-        "scheme": "euler",
-        "convection": "implicit",
-        "correctors": "evolving",
-        "splitting": "paper",
-    },
-}
 
 
 class Space:
@@ -173,12 +158,7 @@ class Space:
         return self._tolerance if tolerance is None else positive("tolerance", tolerance)
 
     def _resolved(self, time: Time) -> Time:
-        # No linear scheme of second order keeps the bounds for all steps.
-        defaults = TIME_PRESETS[self._preset] | (
-            {"scheme": "euler"} if self.problem.is_upwind else {}
-        )
-        unset = {k: v for k, v in defaults.items() if getattr(time, k) is None}
-        return replace(time, **(unset | self._imposed))  # type: ignore[arg-type]
+        return replace(with_defaults(time, self._preset, self.problem.is_upwind), **self._imposed)  # type: ignore[arg-type]
 
     def _load(self, source: FieldLike, values: Any, lifting: FieldLike, wells: Any) -> Load:
         problem, own = self.problem, self.problem.load
