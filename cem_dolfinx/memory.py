@@ -1,5 +1,6 @@
-"""A quick refusal of what cannot fit in memory."""
+"""A quick refusal of what cannot fit in memory, and the return of what is no longer needed."""
 
+import ctypes
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
@@ -34,6 +35,12 @@ def require_memory(comm: MPI.Comm, needed: float, remedy: str) -> None:
             f"{remedy}. It needs about {needed / 1e9:.3g} GB a rank, "
             f"and a rank has {available / 1e9:.3g} GB"
         )
+
+
+def return_freed_memory() -> None:
+    """Give freed arrays back to the system. The GNU allocator keeps those that lie among others."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _limit_files() -> Iterator[Path]:

@@ -141,8 +141,9 @@ def basis_and_correctors(
         correction.add(group, nodes, correctors)
         keeper.add(group, nodes, solutions)
 
-    both = {index: side + correction.interface_loads[index] for index, side in sides.items()}
-    patches.sweep(both, receive, progress)
+    for index, load in correction.interface_loads.items():
+        sides[index] += load
+    patches.sweep(sides, receive, progress)
     return basis, Summands(keeper.parts, correction.result())
 
 
@@ -176,8 +177,8 @@ def mode_sides(
             for piece in tile.pieces:
                 tile.put(piece, conforming[piece.element.index])
         for element in elements:
-            v = conforming[element.index]
-            sides[element.index] += Columns(v.numbers, -element.schur @ v.values)
+            v = conforming.pop(element.index)
+            sides[element.index] += Columns(v.numbers, element.schur @ -v.values)
     return sides
 
 

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from cem_dolfinx.kernels.dense import add_block
+from cem_dolfinx.memory import return_freed_memory
 from cem_dolfinx.offline.condensation import condense
 from cem_dolfinx.offline.correctors import Correctors, correct, corrector_loads
 from cem_dolfinx.offline.parabolic import EvolvingCorrectors, GlobalCorrectors
@@ -213,7 +214,9 @@ class _SparseSolver:
         self._comm = comm
         self._rows = np.array_split(np.arange(size), comm.size)[comm.rank]
         matrix = distributed_matrix(comm, local, np.arange(size), np.zeros(len(self._rows), bool))
+        return_freed_memory()
         self._solver = Solver(matrix, options)
+        return_freed_memory()
 
     def solve(self, loads: Floats) -> Floats:
         return np.concatenate(self._comm.allgather(self._solver.solve(loads[self._rows])))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cem_dolfinx.memory import return_freed_memory
 from cem_dolfinx.offline.auxiliary import AuxiliarySpace, auxiliary_space
 from cem_dolfinx.offline.basis import basis_and_correctors
 from cem_dolfinx.offline.condensation import condense
@@ -45,6 +46,7 @@ def build(
         layout = lay_out(auxiliary, settings, layers)
         patches = Patches(condensed, layout.cover, options, keep=layout.keeps_factors)
         basis, summands = basis_and_correctors(discrete, auxiliary, patches, loads, progress)
+        return_freed_memory()
         offline = Offline(settings, elements, discrete, auxiliary, layout, patches, basis, summands)
         system = CoarseSystem(offline, summands.correctors, extension, options, progress)
         return system, Accuracy(system)
