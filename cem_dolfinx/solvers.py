@@ -258,7 +258,7 @@ def diagonal_block(matrix: sp.csr_array, start: int, end: int) -> sp.csr_array:
 def scaled(matrix: sp.csr_array, scale: Floats) -> sp.csr_array:
     """D A D, for the diagonal of D."""
     matrix.sort_indices()  # the two share their indices, which nothing may then reorder
-    data = matrix.data * np.repeat(scale, np.diff(matrix.indptr)) * scale[matrix.indices]
+    data = matrix.data * np.repeat(scale, np.diff(matrix.indptr)) * scale.take(matrix.indices)
     return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 

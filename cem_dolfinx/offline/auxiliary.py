@@ -134,8 +134,8 @@ def element_modes(
     progress: Progress,
 ) -> dict[int, Modes]:
     """The lowest modes of those of some elements that this rank has."""
-    solver, modes = EigenSolver(settings.spectral == "symmetric", options), {}
-    broken, frugal = discrete.broken, is_frugal(settings, discrete.problem)
+    solver = EigenSolver(settings.spectral == "symmetric", options, loose=settings.is_stable)
+    broken, frugal, modes = discrete.broken, is_frugal(settings, discrete.problem), {}
     is_fragmented, mine = broken.grid.domain.is_fragmented, chosen[broken.owned]
     work = list(zip(broken.owned[mine].tolist(), broken.bounds[mine].tolist(), strict=True))
     with collective(broken.comm), solver.options.applied(), ExitStack() as stack:
@@ -149,7 +149,7 @@ def element_modes(
                 found = fragment_modes(solver, a, s, settings.modes, kinds, frugal=frugal)
             else:
                 found = lowest_modes(solver, a, s, settings.modes, middle - start, frugal=frugal)
-            rows = np.argsort(order)
+            rows = np.argsort(order, kind="stable")
             modes[index] = replace(found, vectors=found.vectors[rows], loads=found.loads[rows])
     return modes
 

@@ -18,6 +18,8 @@ DEFAULTS = {
     "st_pc_factor_mat_ordering_type": "nd",
     "eps_tol": 1e-8,
 }
+#: The tolerance where any modes near to the eigenvectors do. Eigenvalues still get twice its digits.
+LOOSE = 1e-5
 #: The size of the Krylov space of `next_eigenvalue`, and its relative accuracy.
 ROUGH_WIDTH, ROUGH_TOLERANCE = 6, 0.05
 #: A symmetric pencil up to this size goes to LAPACK if the Krylov method fails on it.
@@ -31,8 +33,9 @@ class EigenSolver:
     options must be `Options.applied` around its use.
     """
 
-    def __init__(self, symmetric: bool, options: Options) -> None:
-        self.symmetric, self.options = symmetric, options.scope("spectral", DEFAULTS)
+    def __init__(self, symmetric: bool, options: Options, *, loose: bool = False) -> None:
+        defaults = DEFAULTS | {"eps_tol": LOOSE} if loose and symmetric else DEFAULTS
+        self.symmetric, self.options = symmetric, options.scope("spectral", defaults)
         self._pattern = b""
         self._matrices: list[PETSc.Mat] = []
         self._vectors: list[PETSc.Vec] = []

@@ -113,7 +113,8 @@ def coarse_elements(problem: Problem, settings: Settings) -> Partition:
     grid, coarse = problem.grid, settings.coarse
     if coarse is None:
         reach = best_sides(problem) if settings.is_stable else 1.0
-        coarse = default_coarse(grid, bool(problem.time) and not settings.has_target, reach)
+        stepped = bool(problem.time) and not settings.has_target
+        coarse = default_coarse(grid, stepped, reach, prefers_equal=settings.is_stable)
         if isinstance(coarse, int) and (lines := graded_lines(grid.domain)):
             coarse = _absorb_slivers(grid, halved_boxes(grid.domain, lines, coarse, reach))
     return _without_fixed(partition(grid, coarse), problem.conditions.holder < 0)
@@ -136,23 +137,31 @@ def partition(grid: Grid, coarse: Any) -> Partition:
     return Partition(grid, _tag_labels(grid, coarse))
 
 
-def default_coarse(grid: Grid, stepped: bool, reach: Floats | float = 1.0) -> list[int] | int:
+def default_coarse(
+    grid: Grid, stepped: bool, reach: Floats | float = 1.0, *, prefers_equal: bool = False
+) -> list[int] | int:
     """Boxes that are close to cubes, or as many graph parts where the mesh fills boxes unevenly.
 
     Lengths count in units of the ``reach`` of diffusion, so an anisotropic medium gets long boxes.
     No corrector accounts for ∂u/∂t, so the error of Galerkin steps in time falls with H, and they
-    get as many elements as still give a dense coarse system.
+    get as many elements as still give a dense coarse system. Equal boxes share their solvers'
+    set-up, so with ``prefers_equal`` there may be a few more if those divide the mesh.
     """
     nodes, extent = grid.nodes.size_global, grid.domain.upper - grid.domain.lower
     usual = min(1.3 * np.sqrt(nodes), nodes / 600 if stepped else np.inf)
     wanted = max(1, nodes / np.clip(usual, 6**grid.dim, 1024 if grid.dim == 2 else 600))
     spans = grid.domain.spans
     cells = int(total(grid.comm, len(spans)))
-    most = np.maximum(1, np.round(extent * cells / total(grid.comm, spans.sum(axis=0)), 6) // 2)
-    sides = extent / reach / np.max(extent / reach)
+    across = np.round(extent * cells / total(grid.comm, spans.sum(axis=0)), 6)
+    most, sides = np.maximum(1, across // 2), extent / reach / np.max(extent / reach)
+
+    def is_few(boxes: Floats) -> bool:
+        is_equal = prefers_equal and not (across % boxes).any()
+        return bool(boxes.prod() <= (1.15 if is_equal else 1.05) * wanted)
+
     # Widen the boxes until they are few enough, with at least two cells across each.
     grids = (np.clip(np.rint(sides * n), 1, most) for n in range(int(most.sum()), 0, -1))
-    boxes = next(boxes for boxes in grids if boxes.prod() <= 1.05 * wanted).astype(int).tolist()
+    boxes = next(filter(is_few, grids)).astype(int).tolist()
     filling = total(grid.comm, np.bincount(_box_labels(grid, boxes), minlength=np.prod(boxes)))
     even = filling.max() <= 3 * cells / len(filling) and filling.min() >= filling.max() / 4
     return boxes if even else round(wanted)

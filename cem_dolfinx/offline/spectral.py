@@ -64,12 +64,12 @@ def lowest_modes(
         interior: The number of interior nodes.
         frugal: Whether a choice from the spectrum is the `FRUGAL` one.
     """
-    if not (s.diagonal() > 0).all():
+    if not ((weights := s.diagonal()) > 0).all():
         raise InputError(
             'multiscale.weight: "kappa_beta" vanishes where the velocity does; use "robust"'
         )
     # With a unit diagonal, no tolerance inside PETSc depends on the contrast or the units.
-    shift, scale = _shift(a, s), s.diagonal() ** -0.5
+    shift, scale = _shift(a, s), 1 / np.sqrt(weights)
     a, s = scaled(a, scale), scaled(s, scale)
     most = min(MOST_MODES, max(1, interior // 2))
     values, vectors, kept = _search(solver, a, s, shift, modes, most, frugal)
@@ -128,9 +128,10 @@ def _search(
 
 def _shift(a: sp.csr_array, s: sp.csr_array) -> float:
     """A point just left of the spectrum."""
-    shift = -0.2 * float(np.median(np.abs(a.diagonal()) / s.diagonal())) / a.shape[0]
+    diagonal = np.abs(a.diagonal())
+    shift = -0.2 * float(np.median(diagonal / s.diagonal())) / len(diagonal)
     # Rows sum to zero but for boundary terms. Outflow makes those, and some eigenvalues, negative.
-    if (a.sum(axis=1) < -1e-10 * np.abs(a.diagonal())).any():
+    if (a @ np.ones(len(diagonal)) < -1e-10 * diagonal).any():
         order = reverse_cuthill_mckee(s, symmetric_mode=True)
         while not _is_positive(((a + a.T) / 2 - shift * s)[order][:, order]):
             shift *= 4

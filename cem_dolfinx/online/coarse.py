@@ -95,6 +95,7 @@ class CoarseSystem(System):
             if self.is_dense:
                 self._matrices[term] = matrix = _dense_sum(blocks, np.arange(self.size))
                 self.comm.Allreduce(MPI.IN_PLACE, matrix)
+                return_freed_memory()
             else:
                 self._matrices[term] = _sparse_sum(blocks, self.size)
         return self._matrices[term]
@@ -198,12 +199,12 @@ class CoarseSystem(System):
         dense = PETSc.Mat().createDense(
             matrix.shape, array=np.array(matrix, order="F"), comm=MPI.COMM_SELF
         )
-        if (
-            "pc_factor_mat_solver_type" in (options := self.options.scope("coarse"))
-            or "pc_type" in options
-        ):
+        options, defaults = self.options.scope("coarse"), {"ksp_type": "preonly", "pc_type": "lu"}
+        if options.is_empty:
+            defaults["pc_factor_in_place"] = "true"
+        elif "pc_factor_mat_solver_type" in options or "pc_type" in options:
             dense = dense.convert("aij")  # most of PETSc's preconditioners take no other kind
-        return Solver(dense, self.options.scope("coarse", {"ksp_type": "preonly", "pc_type": "lu"}))
+        return Solver(dense, self.options.scope("coarse", defaults))
 
 
 class _SparseSolver:

@@ -37,7 +37,8 @@ class Assembler:
     def __init__(self, comm: MPI.Comm, labels: Indices, owners: Indices, starts: Indices) -> None:
         self._comm, self._labels, self._is_owned = comm, labels, owners == comm.rank
         self._starts, self._size = starts, int(starts[-1])
-        self._cell_pattern: tuple[la.MatrixCSR, Indices, Indices] | None = None
+        self._workspace: la.MatrixCSR | None = None
+        self._pattern: tuple[Indices, Indices] | None = None
         self._matrices: dict[str, Assembled[sp.csr_array]] = {}
         self._inherited: dict[str, Assembled[sp.csr_array]] = {}
         self._latest_vector: dict[bytes, Assembled[Floats]] = {}
@@ -50,17 +51,19 @@ class Assembler:
 
     def matrix(self, form: fem.Form) -> sp.csr_array:
         """Assemble a form. All integrals over cells share one pattern and one pair of indices."""
-        over_cells = fem.IntegralType.cell in form.integral_types
-        matrix, columns, rows = (
-            self._cell_pattern if over_cells and self._cell_pattern else self._pattern(form)
-        )
-        if over_cells:
-            self._cell_pattern = matrix, columns, rows
-            matrix.set_value(0.0)
-        fem.assemble_matrix(matrix, form)  # type: ignore[arg-type]
-        matrix.scatter_reverse()
-        entries = matrix.data[: len(columns)].copy(), columns, rows
-        return sp.csr_array(entries, shape=(self._size, self._size))
+        if fem.IntegralType.cell not in form.integral_types:
+            return self._assembled(form, fem.create_matrix(form))
+        if self._workspace is None:
+            self._workspace = fem.create_matrix(form)
+        else:
+            self._workspace.set_value(0.0)
+        matrix = self._assembled(form, self._workspace, self._pattern)
+        self._pattern = matrix.indices, matrix.indptr
+        return matrix
+
+    def release(self) -> None:
+        """Free the matrix that integrals over cells are assembled in, until another one comes."""
+        self._workspace = None
 
     def cell_matrix(self, form: ufl.Form) -> sp.csr_array:
         """The matrix of an integral over all cells. It may be shared, so do not write to it."""
@@ -105,15 +108,23 @@ class Assembler:
             return self.matrix(fem.form(form))
         cells = [(1, np.flatnonzero(stale[self._labels]).astype(np.int32))]
         parts = [i.reconstruct(subdomain_id=1, subdomain_data=cells) for i in form.integrals()]
-        matrix = self.matrix(fem.form(ufl.Form(parts)))
-        is_kept = np.repeat(~stale[self._is_owned], np.diff(matrix.indptr[self._starts]))
-        np.copyto(matrix.data, known.result.data, where=is_kept)
-        return matrix
+        partial, old = fem.form(ufl.Form(parts)), known.result
+        blocks = self._assembled(partial, fem.create_matrix(partial))  # it has no other entries
+        values = old.data.copy()
+        values[np.repeat(stale[self._is_owned], np.diff(old.indptr[self._starts]))] = blocks.data
+        return sp.csr_array((values, old.indices, old.indptr), old.shape)
 
-    def _pattern(self, form: fem.Form) -> tuple[la.MatrixCSR, Indices, Indices]:
-        matrix = fem.create_matrix(form)
-        rows = matrix.indptr[: self._size + 1].astype(np.int32)
-        return matrix, matrix.indices[: rows[-1]].copy(), rows
+    def _assembled(
+        self, form: fem.Form, matrix: la.MatrixCSR, pattern: tuple[Indices, Indices] | None = None
+    ) -> sp.csr_array:
+        """Add a form to a matrix, and copy this rank's rows, whose ``pattern`` may be known."""
+        fem.assemble_matrix(matrix, form)  # type: ignore[arg-type]
+        matrix.scatter_reverse()
+        if pattern is None:
+            rows = matrix.indptr[: self._size + 1].astype(np.int32)
+            pattern = matrix.indices[: rows[-1]].copy(), rows
+        values = matrix.data[: len(pattern[0])].copy()
+        return sp.csr_array((values, *pattern), shape=(self._size, self._size))
 
 
 def is_over_all_cells(form: ufl.Form) -> bool:

@@ -209,6 +209,10 @@ class BrokenSpace:
         ]
         return sum(blocks[1:], blocks[0]) if blocks else sp.csr_array((self.size, self.size))
 
+    def release(self) -> None:
+        """Free what only speeds up the next `matrix`."""
+        self._assembler.release()
+
     def coupled(self, blocks: sp.csr_array) -> PETSc.Mat:
         """Sum a block-diagonal matrix into the fine one, with unit rows at the Dirichlet nodes."""
         numbers = np.where(self.fixed, -1, self.numbers)

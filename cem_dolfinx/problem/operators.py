@@ -49,7 +49,7 @@ class Term:
         for start in range(0, len(u), ROWS):
             rows, pointers = slice(start, start + ROWS), matrix.indptr[start : start + ROWS + 1]
             entries = slice(pointers[0], pointers[-1])
-            differences = u[matrix.indices[entries]] - np.repeat(u[rows], np.diff(pointers))
+            differences = u.take(matrix.indices[entries]) - np.repeat(u[rows], np.diff(pointers))
             flows = matrix.data[entries] * differences
             product[rows] += np.add.reduceat(flows, pointers[:-1] - pointers[0])
         return product

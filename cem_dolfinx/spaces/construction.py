@@ -40,6 +40,7 @@ def build(
     plan(problem, elements, settings, float(auxiliary.counts.mean()))
     loads = own_loads(data, discrete, auxiliary, settings)
     del data
+    discrete.broken.release()
     condensed = condense(discrete.operator, auxiliary, progress)
 
     def system_with(layers: int) -> tuple[CoarseSystem, Accuracy]:
