@@ -10,7 +10,7 @@ from cem_dolfinx.paper import Paper, Setting, experiments
 from cem_dolfinx.paper.comparison import Comparison
 from cem_dolfinx.paper.setting import velocity
 from cem_dolfinx.problem.formula import Formula
-from cem_dolfinx.study.runner import Runner
+from cem_dolfinx.study.runner import Run, Runner
 
 
 def rows(text):
@@ -65,6 +65,22 @@ def test_rates_of_the_papers_figures_are_the_ratios_that_it_prints(name, figure,
     text = Comparison(table, Setting(), table.published, table.published).csv()
     orders = [row[f"{figure} paper: order in H"] for row in rows(text)]
     assert [100 / 2 ** float(p) for p in orders if p] == pytest.approx(percentages, rel=0.01)
+
+
+def test_rates_have_two_digits_and_none_is_taken_against_rounding():
+    (table,) = experiments(["time-variant-layers"])
+    errors = [1.0, 1 / 1234, 1 / 1234 / 9.97, 1 / 1234 / 9.97 / 2.34, 5e-15]
+    runs = [Run({"D_a": error, "layers": n}) for n, error in enumerate(errors, 2)]
+    comparison = Comparison(table, Setting(), runs, runs)
+    column = [line.split(" | ")[2] for line in comparison.markdown().splitlines() if "|" in line]
+    assert column[2:] == [
+        "1.00e+00",
+        "8.10e-04 (1200)",
+        "8.13e-05 (10)",
+        "3.47e-05 (2.3)",
+        "5.00e-15",
+    ]
+    assert rows(comparison.csv())[-1]["D_a preset: factor per layer"] == ""
 
 
 def test_quick_tables_on_a_users_mask(comm, tmp_path):

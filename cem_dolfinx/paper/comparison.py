@@ -14,6 +14,8 @@ from cem_dolfinx.study.sheets import comma_separated, literal, markdown, shown
 SOURCES = {"paper": "the paper", "preset": 'ours, preset = "paper"', "default": "ours, defaults"}
 _MEASURES = {"coarse": "H", "layers": "layers"}
 _SYMBOLS = {"coarse": "H", "inflow": "c_flow", "Lambda": "Λ"}
+#: Patches that cover the domain leave relative errors of about this size, which give no rate.
+_ROUNDING = 1e-10
 
 
 class Comparison:
@@ -50,7 +52,8 @@ class Comparison:
             for source, runs in self._runs.items():
                 pairs = zip(runs, self._rates(source, figure), strict=True)
                 columns[f"{_symbol(figure)} {source}"] = [
-                    shown(run[FIGURES[figure]], style, observed) for run, observed in pairs
+                    shown(run[FIGURES[figure]], style) + _bracketed(observed)
+                    for run, observed in pairs
                 ]
         for cells in columns.values():
             cells[:] = [f"**{cell}**" if row in bold else cell for row, cell in enumerate(cells)]
@@ -88,7 +91,9 @@ class Comparison:
         runs, rates = self._runs[source], [math.nan] * len(self._rows)
         if self._measure and figure in self._errors:
             for before, row in self._experiment.successive:
-                rates[row] = rate(runs[before], runs[row], FIGURES[figure], self._measure)
+                pair, error = (runs[before], runs[row]), FIGURES[figure]
+                if all(run[error] > _ROUNDING for run in pair):
+                    rates[row] = rate(*pair, error, self._measure)
         return rates
 
     def _failures(self) -> str:
@@ -115,6 +120,14 @@ class Comparison:
 def label(parameters: Mapping[str, Any]) -> str:
     """Some parameters in the paper's words, such as ``H = 1/20, layers = 4``."""
     return ", ".join(f"{_symbol(name)} = {_value(name, v)}" for name, v in parameters.items())
+
+
+def _bracketed(observed: float) -> str:
+    """A rate in brackets, to two digits and at most one decimal; nothing for NaN."""
+    if math.isnan(observed):
+        return ""
+    rounded = float(f"{observed:.2g}")
+    return f" ({rounded:.0f})" if abs(rounded) >= 10 else f" ({observed:z.1f})"
 
 
 def _symbol(name: str) -> str:
