@@ -1,6 +1,7 @@
 # make setup   build .venv (PYTHON=... names the interpreter); the targets that need it do so too
 # make demo    solve the Dirichlet example on two ranks, into results/demo
 # make test    run the tests (ARGS=... goes to pytest)
+# make docs    run the demos, and build the manual as a site in build/html
 # make lint    check style and types
 # make bench   run the benchmarks (ARGS=... goes to them)
 # make lock    pin the newest versions that pyproject.toml allows
@@ -8,9 +9,12 @@
 
 LOCK := docker/requirements.lock
 STAMP := .venv/.installed
+DEMOS := $(filter-out demos/make_%,$(wildcard demos/*.py))
+SOURCES := $(shell find cem_dolfinx -name '*.py')
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
-.PHONY: setup demo test lint bench lock clean
+.PHONY: setup demo test docs lint bench lock clean
+.DELETE_ON_ERROR:
 
 setup: $(STAMP)
 
@@ -19,7 +23,7 @@ setup: $(STAMP)
 		&& "$$python" -m venv --clear .venv
 
 $(STAMP): pyproject.toml $(LOCK) | .venv/bin/python
-	.venv/bin/python -m pip install --quiet --constraint $(LOCK) --editable '.[binary,dev]'
+	.venv/bin/python -m pip install --quiet --constraint $(LOCK) --editable '.[binary,dev,docs]'
 	@touch $@
 
 demo: setup
@@ -27,6 +31,15 @@ demo: setup
 
 test: setup
 	.venv/bin/python -m pytest $(ARGS)
+
+docs: setup $(DEMOS:demos/%.py=build/demos/%.txt)
+	.venv/bin/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs/site \
+		--doctree-dir build/doctrees . build/html
+	@echo "Open build/html/index.html"
+
+build/demos/%.txt: demos/%.py $(SOURCES) | setup
+	@mkdir -p $(@D)
+	cd $(@D) && python "$(CURDIR)/$<" > $(@F)
 
 lint: setup
 	.venv/bin/ruff check .

@@ -96,6 +96,17 @@ def test_darcy_tracer(run):
     assert np.diff(shares).min() > -1e-3
 
 
+def test_breakthrough(run):
+    demo = run("breakthrough")
+    days, curve = demo["days"], demo["curve"]
+    assert curve == pytest.approx(demo["fine_curve"], abs=1e-3 * curve.max())
+    assert days[curve.argmax()] < 400
+    assert curve[-1] > 0.02 * curve.max()
+    assert demo["budget"].out["injector"] == pytest.approx(-40 * 60)
+    assert demo["budget"].imbalance < 1e-3
+    assert Path("results/breakthrough/breakthrough.png").is_file()
+
+
 def test_smith_hutton(run):
     published = [1.940, 1.836, 1.627, 1.288, 0.869, 0.480, 0.209, 0.070, 0.017]
     assert run("smith_hutton")["profile"] == pytest.approx(published, abs=0.005)

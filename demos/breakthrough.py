@@ -1,0 +1,70 @@
+"""A tracer test between two wells, and its breakthrough curve.
+
+    −∇·(K∇h) = wells,   q = −K∇h,      θ ∂c/∂t + q·∇c = the injector's rate × (its value − c).
+
+The aquifer is 400 m by 200 m, between closed walls, and has the porosity θ = 0.2. Its conductivity
+K is about 1 m/d, with channels and lenses of 100 m/d. One well injects 40 m³/d for each metre of
+thickness, and the other pumps as much. For the first 60 days the injected water has c = 1.
+
+The channels bring the peak to the pumping well before one pore volume has passed, which takes 400
+days, and the rock between them leaves a long tail. The curve differs from that of the fine mesh
+by less than 10⁻³ of its peak. Upwinding and the time steps smooth both alike.
+
+On a mesh this small the fine run is by far the faster: for your own test, start with `FineSpace`.
+"""
+
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import cem_dolfinx as cem
+
+CELLS, SIZE, RATE = (160, 80), (400, 200), 40
+
+mesh = cem.box_mesh(MPI.COMM_WORLD, CELLS, size=SIZE)
+conductivity = cem.channel_medium(CELLS, contrast=100, roughness=0.5)
+wells = [cem.Well("injector", (21, 101), RATE), cem.Well("producer", (379, 101), -RATE)]
+flow = cem.Problem(mesh, diffusion=conductivity, wells=wells)
+head = cem.MultiscaleSpace(flow).solve()
+
+tracer = cem.Problem(
+    flow.domain,
+    capacity=0.2,
+    diffusion=0,
+    velocity=head.darcy_velocity(),
+    stabilization="upwind",
+    wells=[cem.Well("injector", value="t <= 60")],
+    time=cem.Time(end=800, steps=160),
+)
+run = list(cem.MultiscaleSpace(tracer).steps())
+days = np.array([step.time for step in run])
+curve = np.array([step.flux("producer") / RATE for step in run])
+fine_curve = np.array([step.flux("producer") / RATE for step in cem.FineSpace(tracer).steps()])
+budget = cem.run_budget(run)
+
+# Probes at the midpoints of the cells bring one step to every rank, as an image.
+shown = run[36]
+x, y = np.meshgrid(*((np.arange(n) + 0.5) * side / n for n, side in zip(CELLS, SIZE, strict=True)))
+plume = shown.probe(np.column_stack([x.ravel(), y.ravel()])).reshape(x.shape)
+
+if mesh.comm.rank == 0:
+    print(f"peak c = {curve.max():.3f} after {days[curve.argmax()]:.0f} days")
+    print(f"largest difference from the fine curve: {np.abs(curve - fine_curve).max():.0e}")
+    print(f"recovered {-budget.out['producer'] / budget.out['injector']:.0%} of the tracer")
+
+    figure = Figure(figsize=(11, 2.9), layout="constrained")
+    plan, chart = figure.subplots(1, 2, width_ratios=(1.25, 1))
+    image = plan.imshow(plume, cmap="YlGnBu", vmin=0, origin="lower", extent=(0, 400, 0, 200))
+    plan.contour(x, y, conductivity, levels=[50], colors="0.35", linewidths=0.5)
+    plan.plot([21, 379], [101, 101], "o", color="tab:red")
+    plan.set(title=f"Tracer after {shown.time:.0f} days", xlabel="x (m)", ylabel="y (m)")
+    figure.colorbar(image, label="c")
+    chart.plot(days, curve, label="multiscale")
+    chart.plot(days[::5], fine_curve[::5], "k.", label="fine mesh")
+    chart.set(title="Breakthrough at the pumping well", xlabel="days", ylabel="c")
+    chart.legend()
+    Path("results/breakthrough").mkdir(parents=True, exist_ok=True)
+    figure.savefig("results/breakthrough/breakthrough.png", dpi=120)
