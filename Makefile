@@ -1,11 +1,12 @@
-# make setup   build .venv (PYTHON=... names the interpreter); the targets that need it do so too
-# make demo    solve the Dirichlet example on two ranks, into results/demo
-# make test    run the tests (ARGS=... goes to pytest)
-# make docs    run the demos, and build the manual as a site in build/html
-# make lint    check style and types
-# make bench   run the benchmarks (ARGS=... goes to them)
-# make lock    pin the newest versions that pyproject.toml allows
-# make clean   remove .venv, caches and build products, but not results/
+# make setup     build .venv (PYTHON=... names the interpreter); the targets that need it do so too
+# make demo      solve the Dirichlet example on two ranks, into results/demo
+# make test      run the quick tests, on two cores (ARGS=... goes to pytest)
+# make test-all  run those, and then the large cases and the passes on several ranks
+# make docs      run the demos, and build the manual as a site in build/html
+# make lint      check style and types
+# make bench     run the benchmarks (ARGS=... goes to them)
+# make lock      pin the newest versions that pyproject.toml allows
+# make clean     remove .venv, caches and build products, but not results/
 
 LOCK := docker/requirements.lock
 STAMP := .venv/.installed
@@ -13,7 +14,7 @@ DEMOS := $(filter-out demos/make_%,$(wildcard demos/*.py))
 SOURCES := $(shell find cem_dolfinx -name '*.py')
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
-.PHONY: setup demo test docs lint bench lock clean
+.PHONY: setup demo test test-all docs lint bench lock clean
 .DELETE_ON_ERROR:
 
 setup: $(STAMP)
@@ -30,7 +31,11 @@ demo: setup
 	.venv/bin/mpirun -n 2 cem-dolfinx run cem_dolfinx/examples/dirichlet.toml --reference --output results/demo
 
 test: setup
-	.venv/bin/python -m pytest $(ARGS)
+	.venv/bin/python -m pytest --numprocesses 2 --dist loadfile -m "not slow" $(ARGS)
+
+# One at a time: these start ranks of their own, and ranks that wait keep their cores busy.
+test-all: test
+	.venv/bin/python -m pytest -m slow $(ARGS)
 
 docs: setup $(DEMOS:demos/%.py=build/demos/%.txt)
 	.venv/bin/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs/site \

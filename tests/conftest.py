@@ -26,3 +26,11 @@ def data():
     if not DATA.is_dir():
         pytest.skip("the public data sets are not beside this checkout")
     return DATA
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m looks at the marks
+def pytest_collection_modifyitems(items):
+    """The public data sets are large."""
+    for item in items:
+        if "data" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)

@@ -96,8 +96,16 @@ VERIFIED = [
     "effective_conductivity",
 ]
 
+LARGE = ["darcy_tracer", "five_spot", "nonlinear"]
 
-@pytest.mark.parametrize("name", sorted(examples().keys() - VERIFIED))
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in LARGE))
+        for name in sorted(examples().keys() - VERIFIED)
+    ],
+)
 def test_example(name):
     sets, bound, fluxes = EXPECTED[name]
     assert main(["init", name]) == 0

@@ -35,6 +35,7 @@ def test_every_demo_is_tested_and_documented():
     assert [name for name in names if f"test_{name}" not in globals() or name not in page] == []
 
 
+@pytest.mark.slow
 def test_dirichlet(run):
     demo = run("dirichlet", draw=True)
     assert demo["space"].size == 432
@@ -51,6 +52,7 @@ def test_dirichlet(run):
             assert len(image.getcolors(2**24)) > 200
 
 
+@pytest.mark.slow
 def test_neumann(run):
     demo = run("neumann")
     for norm in ("N_a", "energy"):
@@ -71,6 +73,7 @@ def test_time_invariant(run):
     assert errors["CD"]["energy"] < errors["D"]["energy"] < 1e-2
 
 
+@pytest.mark.slow
 def test_time_variant(run):
     errors = {key: error["l2"] for key, error in run("time_variant")["errors"].items()}
     for steps in (5, 10):
@@ -79,12 +82,14 @@ def test_time_variant(run):
     assert errors["sdirk2", 10] < errors["euler", 20]
 
 
+@pytest.mark.slow
 def test_nonlinear(run):
     error = run("nonlinear")["error"]
     assert error["energy"] < 1e-2
     assert error["l2"] < 1e-3
 
 
+@pytest.mark.slow
 def test_darcy_tracer(run):
     demo = run("darcy_tracer")
     permeability = demo["flow"].diffusion.largest.at_cells()
@@ -96,6 +101,7 @@ def test_darcy_tracer(run):
     assert np.diff(shares).min() > -1e-3
 
 
+@pytest.mark.slow
 def test_breakthrough(run):
     demo = run("breakthrough")
     days, curve = demo["days"], demo["curve"]
@@ -119,6 +125,7 @@ def test_cylinder(run):
     assert demo["carried_out"] == pytest.approx(demo["released"], rel=0.01)
 
 
+@pytest.mark.slow
 def test_preconditioner(run):
     demo = run("preconditioner")
     two_level, gamg = np.array(list(demo["iterations"].values())).T
@@ -141,6 +148,7 @@ def test_enrichment(run):
     assert (np.abs(np.log(estimates / errors)) < np.log(3)).all()
 
 
+@pytest.mark.slow
 def test_local_defects(run):
     demo = run("local_defects")
     gains = demo["gains"]
@@ -154,6 +162,7 @@ def test_local_defects(run):
     ("name", "before", "limit"),
     [("cylinder", "error", 0.01), ("smith_hutton", "largest difference:", 0.005)],
 )
+@pytest.mark.slow
 def test_on_two_ranks(tmp_path, name, before, limit):
     command = ["mpirun", "-n", "2", sys.executable, "-m", "mpi4py", str(DEMOS / f"{name}.py")]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)

@@ -12,6 +12,7 @@ from cem_dolfinx.case import read_case, run_case
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LARGE = ["pictures", "tutorial"]
 
 
 def blocks(page, language):
@@ -19,7 +20,11 @@ def blocks(page, language):
 
 
 def having(language):
-    return [pytest.param(page, id=page.name) for page in PAGES if blocks(page, language)]
+    return [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in LARGE))
+        for page in PAGES
+        if blocks(page, language)
+    ]
 
 
 @pytest.mark.parametrize("page", having("python"))

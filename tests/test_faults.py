@@ -20,6 +20,7 @@ time = { end = 1, steps = 4 }
 output = { formats = ["npz"], probes = [[0.5, 0.5]] }
 """
 RUN = ["run", "case.toml", "--output", "out"]
+RANKS = [1, pytest.param(2, marks=pytest.mark.slow)]
 
 
 def launcher(ranks, prelude=""):
@@ -50,18 +51,17 @@ def out(tmp_path, monkeypatch):
     assert not (folder / "unfinished" / "summary.json").exists()
 
 
+@pytest.mark.slow
 def test_bad_input_on_two_ranks(out):
     result = finish([*launcher(2), *RUN, "--set", "output.probes=[[2,2]]"])
     assert (result.returncode, result.stdout) == (2, "")
     assert result.stderr == "error: output.probes: the point [2.0, 2.0] is outside the mesh\n"
 
 
-@pytest.mark.parametrize(
-    ("ranks", "number"),
-    [(1, signal.SIGINT), (1, signal.SIGTERM), (2, signal.SIGINT), (2, signal.SIGTERM)],
-)
+@pytest.mark.parametrize("ranks", RANKS)
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interruption(ranks, number, out, capsys):
-    sets = ["--set", "time.steps=1000000", "output.checkpoint=50", "output.formats=vtx"]
+    sets = ["--set", "time.steps=100000", "output.checkpoint=50", "output.formats=vtx"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen([*launcher(ranks), *RUN, *sets], **pipes) as process:
         try:
@@ -78,7 +78,7 @@ def test_an_interruption(ranks, number, out, capsys):
     assert "--restart" in stderr
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", RANKS)
 def test_a_full_disk(ranks, out):
     """A limit on the size of files makes writes fail as a full disk does."""
     prelude = """
@@ -96,6 +96,7 @@ resource.setrlimit(resource.RLIMIT_FSIZE, (500, resource.RLIM_INFINITY))
         assert f"{name}: cannot write" in message
 
 
+@pytest.mark.slow
 def test_an_error_on_one_rank_ends_all(out):
     prelude = """
 from mpi4py import MPI
@@ -109,6 +110,7 @@ if MPI.COMM_WORLD.rank == 1:
     assert "on rank 1: unexpected ZeroDivisionError" in message
 
 
+@pytest.mark.slow
 def test_a_cold_form_cache_on_four_ranks(out, tmp_path):
     cold = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
     result = finish([*launcher(4), "run", "case.toml"], env=cold)

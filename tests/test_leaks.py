@@ -58,6 +58,7 @@ def measure():
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.slow
 def test_neither_memory_nor_communicators_leak(ranks):
     command = ["mpirun", "-n", str(ranks), sys.executable, "-m", "mpi4py", __file__]
     output = subprocess.run(command, capture_output=True, text=True, timeout=600, check=True).stdout

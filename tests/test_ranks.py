@@ -8,28 +8,44 @@ import pytest
 
 PARALLEL = Path(__file__).parent / "parallel"
 
+#: The short pass on two ranks: a test or a few of each thing that the ranks must do together.
+SHORT = [
+    "test_assembly.py",
+    "test_case_runs.py::test_summary_and_arrays",
+    "test_case_runs.py::test_a_darcy_velocity",
+    "test_case_runs.py::test_a_restart_reaches_the_same_result",
+    "test_case_runs.py::test_pictures",
+    "test_golden.py::test_golden_case[robin]",
+    "test_input.py",
+    "test_partition.py::test_the_graph_partition_is_balanced_and_the_same_on_any_ranks",
+    "test_restricted.py::test_an_unstructured_mesh",
+    "test_runs.py::test_every_step_meets_the_target_or_the_tolerance[heating]",
+    "test_saving.py::test_a_space_moves_between_numbers_of_ranks",
+    "test_updates.py::test_only_what_the_change_reaches_is_redone",
+]
 #: Three ranks crawl on two cores, so they run only where an uneven split can matter.
 UNEVEN = ["assembly", "basis", "case_box", "golden", "meshes", "partition", "saving", "stable"]
 
 
-@pytest.mark.parametrize(
-    ("ranks", "tests"),
-    [
-        (2, [""]),
-        (
-            3,
-            [
-                *(f"test_{name}.py" for name in UNEVEN),
-                "test_convergence.py::test_each_cell_type_converges_with_a_full_tensor",
-            ],
-        ),
-    ],
-    ids=["2", "3"],
-)
-def test_on_several_ranks(ranks, tests):
+def run(ranks, tests, *options):
     # -x and mpi4py's runner end all ranks when one fails, where the others would wait for it.
-    command = ["mpirun", "-n", str(ranks), sys.executable, "-m", "mpi4py", "-m", "pytest"]
+    command = ["mpirun", "-n", str(ranks), sys.executable, "-m", "mpi4py", "-m", "pytest", *options]
     command += ["-x", "-q", "-p", "no:cacheprovider", *(str(PARALLEL / test) for test in tests)]
     result = subprocess.run(command, capture_output=True, text=True, timeout=3000)
     assert result.returncode == 0, result.stdout[-6000:] + result.stderr[-3000:]
     assert result.stdout.count(" passed") == ranks
+
+
+def test_a_short_pass_on_two_ranks():
+    run(2, SHORT)
+
+
+@pytest.mark.slow
+def test_the_rest_on_two_ranks():
+    run(2, [""], *(f"--deselect=tests/parallel/{test}" for test in SHORT))
+
+
+@pytest.mark.slow
+def test_on_three_ranks():
+    tensor = "test_convergence.py::test_each_cell_type_converges_with_a_full_tensor"
+    run(3, [*(f"test_{name}.py" for name in UNEVEN), tensor])

@@ -63,9 +63,9 @@ def test_each_boundary_type_converges(comm, kind, localization, layers):
         ("quadrilateral", 1, (6, 12)),
         ("quadrilateral", 2, (4, 8)),
         ("tetrahedron", 1, (4, 8)),
-        ("tetrahedron", 2, (2, 4)),
+        pytest.param("tetrahedron", 2, (2, 4), marks=pytest.mark.slow),
         ("hexahedron", 1, (4, 8)),
-        ("hexahedron", 2, (2, 4)),
+        pytest.param("hexahedron", 2, (2, 4), marks=pytest.mark.slow),
     ],
 )
 def test_each_cell_type_converges_with_a_full_tensor(comm, cell_type, degree, sizes):
@@ -80,6 +80,7 @@ def test_each_cell_type_converges_with_a_full_tensor(comm, cell_type, degree, si
     assert slope([2, 1], errors) == pytest.approx(degree + 1, abs=0.2)
 
 
+@pytest.mark.slow
 def test_first_order_in_energy_and_second_in_l2_as_the_elements_shrink(comm):
     """The theory bounds the error for any source in L², so the orders are at least those."""
     problem = channels(comm, 96, contrast=100, boundary=[cem.Boundary("all", "dirichlet")])

@@ -73,11 +73,18 @@ CHANGES = {
 }
 
 
+@pytest.fixture(scope="module")
+def unchanged():
+    return stable(channels(MPI.COMM_WORLD), layers=1)
+
+
 @pytest.mark.filterwarnings("ignore:The velocity has a divergence")
 @pytest.mark.parametrize("name", CHANGES)
-def test_it_is_the_space_built_anew(comm, name):
-    before, after = (channels(comm, **changes) for changes in CHANGES[name])
-    assert_same(stable(before, layers=1).updated(after), stable(after, layers=1))
+def test_it_is_the_space_built_anew(comm, unchanged, name):
+    before, changes = CHANGES[name]
+    space = stable(channels(comm, **before), layers=1) if before else unchanged
+    after = channels(comm, **changes)
+    assert_same(space.updated(after), stable(after, layers=1))
 
 
 @pytest.mark.parametrize(
@@ -222,6 +229,7 @@ def test_the_new_problem_is_checked(comm):
         fixed(channels(comm)).updated(channels(comm, velocity=["x", 0]))
 
 
+@pytest.mark.slow
 def test_200_updates_neither_drift_nor_leak(comm, monkeypatch):
     monkeypatch.setattr("cem_dolfinx.offline.layout.DENSE_SIZES", (0, 0))  # so MUMPS takes part
     domain, rng = cem.Domain(cem.box_mesh(comm, (16, 16))), np.random.default_rng(0)

@@ -44,6 +44,7 @@ def test_column(run):
     assert summary["warnings"] == []
 
 
+@pytest.mark.slow
 def test_point_source(run):
     summary = run("point_source")
     assert summary["probes"][:4] == pytest.approx([20.627, 10.719, 3.663, 4.174], rel=0.03)
@@ -53,12 +54,14 @@ def test_point_source(run):
     assert summary["budget"]["out"]["spill"] == pytest.approx(-36500)
 
 
+@pytest.mark.slow
 def test_radial(run):
     summary = run("radial")
     assert summary["probes"] == pytest.approx([0.9308, 0.7069, 0.5154, 0.3115, 0.0521], abs=0.015)
     assert summary["budget"]["stored"] == pytest.approx(2700, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_theis(run):
     times, drawdown = history(run("theis"), "u(10 0)")
     late = times >= 8
@@ -106,6 +109,7 @@ def test_a_full_five_spot_stays_full(run, fine, stabilization):
     assert summary["budget"]["out"] == pytest.approx({"injector": -9600, "producer": 9600})
 
 
+@pytest.mark.slow
 def test_upwinding_keeps_the_five_spot_within_its_bounds(run, fine):
     summary, slack = run("five_spot", {"output.every": 1}), 1e-10 if fine else 0.01
     assert -slack <= summary["range"]["min"] and 0.99 < summary["range"]["max"] <= 1 + slack
