@@ -27,14 +27,15 @@ source_suffix = {".md": "markdown", ".rst": "restructuredtext", ".py": "markdown
 myst_enable_extensions = ["attrs_block", "dollarmath"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
-smartquotes = False  # they would make a dash of the -- of an option
 
 default_role = "py:obj"
 autodoc_default_options = {"members": True, "inherited-members": "BaseException,Sequence"}
+napoleon_use_ivar = True
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented_params"
+toc_object_entries_show_parents = "hide"
 python_use_unqualified_type_names = True
 
 html_theme = "furo"

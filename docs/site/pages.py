@@ -1,4 +1,4 @@
-"""A Sphinx extension that makes the README the front page, and a page of each demo."""
+"""A Sphinx extension that makes pages of the README, the demos and the public docstrings."""
 
 import ast
 import re
@@ -53,6 +53,12 @@ def _escape_bars(app: Sphinx, kind: str, name: str, of: Any, flags: Any, lines: 
     lines[:] = [re.sub(r"(`+[^`]*`+)|(?<! )\||\|(?! )", lambda m: m[1] or r"\|", s) for s in lines]
 
 
+def _is_internal(app: Sphinx, kind: str, name: str, of: Any, skip: bool, flags: Any) -> bool:
+    """The pages on the API say which members of a class are public."""
+    text = "".join((app.srcdir / "docs" / page).read_text() for page in ("api.md", "pictures.md"))
+    return skip or not re.search(rf"[`.]{name}\b", text)
+
+
 def _write_index(app: Sphinx, failure: Exception | None) -> None:
     if failure is None:
         shutil.copy(app.outdir / "README.html", app.outdir / "index.html")
@@ -62,5 +68,6 @@ def setup(app: Sphinx) -> dict[str, bool]:
     """Register the extension."""
     app.connect("source-read", _complete)
     app.connect("autodoc-process-docstring", _escape_bars)
+    app.connect("autodoc-skip-member", _is_internal)
     app.connect("build-finished", _write_index)
     return {"parallel_read_safe": True}
