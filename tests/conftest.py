@@ -30,7 +30,9 @@ def data():
 
 @pytest.hookimpl(tryfirst=True)  # before -m looks at the marks
 def pytest_collection_modifyitems(items):
-    """The public data sets are large."""
+    """Slow are also the tests of the public data sets, and the cases that `quick_cases` omits."""
     for item in items:
-        if "data" in item.fixturenames:
+        quick = item.get_closest_marker("quick_cases")
+        omitted = quick and not any(f"{item.callspec.id}-".startswith(f"{i}-") for i in quick.args)
+        if omitted or "data" in item.fixturenames:
             item.add_marker(pytest.mark.slow)

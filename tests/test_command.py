@@ -96,16 +96,9 @@ VERIFIED = [
     "effective_conductivity",
 ]
 
-LARGE = ["darcy_tracer", "five_spot", "nonlinear"]
 
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[pytest.mark.slow] * (name in LARGE))
-        for name in sorted(examples().keys() - VERIFIED)
-    ],
-)
+@pytest.mark.parametrize("name", sorted(examples().keys() - VERIFIED))
+@pytest.mark.quick_cases("dirichlet", "robin", "time_variant", "preconditioner", "five_spot_flow")
 def test_example(name):
     sets, bound, fluxes = EXPECTED[name]
     assert main(["init", name]) == 0

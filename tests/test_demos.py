@@ -67,6 +67,7 @@ def test_robin(run):
     assert 1 / 3 < demo["estimate"] / demo["error"]["energy"] < 3
 
 
+@pytest.mark.slow
 def test_time_invariant(run):
     errors = run("time_invariant")["errors"]
     assert errors["CD"]["energy"] < 1e-3
@@ -118,6 +119,7 @@ def test_smith_hutton(run):
     assert run("smith_hutton")["profile"] == pytest.approx(published, abs=0.005)
 
 
+@pytest.mark.slow
 def test_cylinder(run):
     demo = run("cylinder")
     assert demo["problem"].cell_peclet > 10
@@ -134,6 +136,7 @@ def test_preconditioner(run):
     assert max(demo["differences"].values()) < 1e-4
 
 
+@pytest.mark.slow
 def test_many_loads(run):
     demo = run("many_loads")
     assert demo["readings"].shape == (10_000, 3)
@@ -141,6 +144,7 @@ def test_many_loads(run):
     assert demo["confirmed"] == pytest.approx(demo["TARGET"], abs=0.01)
 
 
+@pytest.mark.slow
 def test_enrichment(run):
     sizes, estimates, errors = np.array(run("enrichment")["history"]).T
     assert (np.diff(sizes) > 0).all()

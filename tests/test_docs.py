@@ -12,7 +12,6 @@ from cem_dolfinx.case import read_case, run_case
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LARGE = ["pictures", "tutorial"]
 
 
 def blocks(page, language):
@@ -20,14 +19,11 @@ def blocks(page, language):
 
 
 def having(language):
-    return [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in LARGE))
-        for page in PAGES
-        if blocks(page, language)
-    ]
+    return [pytest.param(page, id=page.name) for page in PAGES if blocks(page, language)]
 
 
 @pytest.mark.parametrize("page", having("python"))
+@pytest.mark.quick_cases("README.md")
 def test_the_python_of_a_page_runs(page, tmp_path):
     script = tmp_path / "page.py"
     script.write_text("\n".join(blocks(page, "python")))

@@ -20,7 +20,6 @@ time = { end = 1, steps = 4 }
 output = { formats = ["npz"], probes = [[0.5, 0.5]] }
 """
 RUN = ["run", "case.toml", "--output", "out"]
-RANKS = [1, pytest.param(2, marks=pytest.mark.slow)]
 
 
 def launcher(ranks, prelude=""):
@@ -58,8 +57,11 @@ def test_bad_input_on_two_ranks(out):
     assert result.stderr == "error: output.probes: the point [2.0, 2.0] is outside the mesh\n"
 
 
-@pytest.mark.parametrize("ranks", RANKS)
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize(
+    ("ranks", "number"),
+    [(1, signal.SIGINT), (1, signal.SIGTERM), (2, signal.SIGINT), (2, signal.SIGTERM)],
+)
+@pytest.mark.quick_cases("1-15")
 def test_an_interruption(ranks, number, out, capsys):
     sets = ["--set", "time.steps=100000", "output.checkpoint=50", "output.formats=vtx"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
@@ -78,7 +80,8 @@ def test_an_interruption(ranks, number, out, capsys):
     assert "--restart" in stderr
 
 
-@pytest.mark.parametrize("ranks", RANKS)
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.quick_cases("1")
 def test_a_full_disk(ranks, out):
     """A limit on the size of files makes writes fail as a full disk does."""
     prelude = """

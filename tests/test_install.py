@@ -34,7 +34,8 @@ def from_git(source):
     return f"git+{source.as_uri()}"
 
 
-@pytest.mark.parametrize("origin", [from_wheel, pytest.param(from_git, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("origin", [from_wheel, from_git])
+@pytest.mark.quick_cases("from_wheel")
 def test_install_init_and_run(origin, tmp_path):
     source, site, work = tmp_path / "source", tmp_path / "site", tmp_path / "work"
     shutil.copytree(

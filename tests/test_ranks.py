@@ -13,14 +13,12 @@ SHORT = [
     "test_assembly.py",
     "test_case_runs.py::test_summary_and_arrays",
     "test_case_runs.py::test_a_darcy_velocity",
-    "test_case_runs.py::test_a_restart_reaches_the_same_result",
-    "test_case_runs.py::test_pictures",
+    "test_case_runs.py::test_a_restart_reaches_the_same_result[equation.reaction=-u^3]",
     "test_golden.py::test_golden_case[robin]",
     "test_input.py",
     "test_partition.py::test_the_graph_partition_is_balanced_and_the_same_on_any_ranks",
-    "test_restricted.py::test_an_unstructured_mesh",
     "test_runs.py::test_every_step_meets_the_target_or_the_tolerance[heating]",
-    "test_saving.py::test_a_space_moves_between_numbers_of_ranks",
+    "test_saving.py::test_a_space_moves_between_numbers_of_ranks[stable]",
     "test_updates.py::test_only_what_the_change_reaches_is_redone",
 ]
 #: Three ranks crawl on two cores, so they run only where an uneven split can matter.

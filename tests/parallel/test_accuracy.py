@@ -40,6 +40,7 @@ def case(request):
     return problem, coarse, cem.FineSpace(problem).solve()
 
 
+@pytest.mark.quick_cases("contrast 1e8", "3-D")
 def test_automatic_choices_and_a_tolerance_meet_their_targets(case):
     problem, _, reference = case
     space = localized(cem.MultiscaleSpace(problem))
@@ -54,6 +55,7 @@ def test_automatic_choices_and_a_tolerance_meet_their_targets(case):
 
 
 @pytest.mark.parametrize(("modes", "layers"), [(3, 1), (1, 2)])
+@pytest.mark.quick_cases("contrast 1e8")
 def test_poor_settings_are_estimated_and_warned_of(case, modes, layers):
     problem, coarse, reference = case
     space = fixed(problem, coarse=coarse, modes=modes, layers=layers, patch_group=1)

@@ -242,6 +242,7 @@ def test_steps_without_a_snapshot_leave_the_fine_mesh_alone(bench, monkeypatch):
 @pytest.mark.parametrize(
     "steps", [("time.times=[0.01, 0.03, 0.07]",), ("time={end=0.07, steps=3, growth=2}",)]
 )
+@pytest.mark.quick_cases("steps1")
 def test_the_reference_is_compared_at_every_step(bench, steps):
     sets = *steps, "multiscale={coarse=[6, 6]}"
     summary = bench.run(*sets, "output.formats=png", flags=["--reference"])

@@ -46,6 +46,7 @@ def l2_error(solution, exact):
 
 @pytest.mark.parametrize("kind", ["dirichlet", "neumann", "robin", "outflow"])
 @pytest.mark.parametrize(("localization", "layers"), [("stable", 2), ("truncated", 3)])
+@pytest.mark.quick_cases("stable")
 def test_each_boundary_type_converges(comm, kind, localization, layers):
     errors = []
     for cells in (18, 36):
@@ -63,11 +64,12 @@ def test_each_boundary_type_converges(comm, kind, localization, layers):
         ("quadrilateral", 1, (6, 12)),
         ("quadrilateral", 2, (4, 8)),
         ("tetrahedron", 1, (4, 8)),
-        pytest.param("tetrahedron", 2, (2, 4), marks=pytest.mark.slow),
+        ("tetrahedron", 2, (2, 4)),
         ("hexahedron", 1, (4, 8)),
-        pytest.param("hexahedron", 2, (2, 4), marks=pytest.mark.slow),
+        ("hexahedron", 2, (2, 4)),
     ],
 )
+@pytest.mark.quick_cases("triangle-1", "quadrilateral-1")
 def test_each_cell_type_converges_with_a_full_tensor(comm, cell_type, degree, sizes):
     dim, errors = 3 if cell_type.endswith("hedron") else 2, []
     for cells in sizes:

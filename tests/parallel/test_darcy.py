@@ -66,6 +66,7 @@ def test_a_linear_pressure_gives_its_own_velocity(comm, cell_type):
 
 
 @pytest.mark.parametrize("cell_type", CELLS)
+@pytest.mark.quick_cases("quadrilateral")
 def test_a_tracer_that_is_fed_at_its_own_value_keeps_it(comm, cell_type):
     mesh, rest = distorted(comm, cell_type), [0.45] * (CELLS[cell_type] - 2)
     wells = [Well(well.name, [*well.at, *rest], well.rate) for well in PAIR]
@@ -88,6 +89,7 @@ def test_a_tracer_that_is_fed_at_its_own_value_keeps_it(comm, cell_type):
 
 
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.quick_cases("1")
 def test_the_velocity_has_the_source_and_the_fluxes_of_the_pressure(comm, degree):
     boundary = [
         Boundary("left", "dirichlet", "y"),

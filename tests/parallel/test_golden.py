@@ -12,6 +12,7 @@ EXPECTED = json.loads((GOLDEN / "expected.json").read_text())
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in GOLDEN.glob("*.toml")))
+@pytest.mark.quick_cases("dirichlet", "neumann", "robin", "transient_cd_static")
 def test_golden_case(name, comm, shared_path):
     case = read_case(GOLDEN / f"{name}.toml", {"output.formats": []}, comm)
     summary, expected = run_case(case, shared_path, comm, reference=True), EXPECTED[name]

@@ -5,6 +5,7 @@ import pytest
 import cem_dolfinx as cem
 
 
+@pytest.mark.slow
 def test_the_functions_of_5000_steps_are_kept(comm):
     time = cem.Time(end=5000, steps=5000, scheme="euler")
     problem = cem.Problem(cem.box_mesh(comm, (4, 4)), diffusion=1.0, source=1.0, time=time)

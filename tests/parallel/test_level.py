@@ -46,6 +46,7 @@ def outcome(problem):
 
 
 @pytest.mark.parametrize("build", [cooled, flushed, held, radiating, warming, closed])
+@pytest.mark.quick_cases("cooled")
 def test_kelvins_are_degrees(comm, build):
     settings, degrees, said = outcome(build(comm, 0))
     same_settings, kelvins, same_said = outcome(problem := build(comm, 300))
@@ -77,6 +78,7 @@ def test_a_constant_is_exact(comm, level, tolerance):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("settings", [{}, {"tolerance": 1e-5}])
 @pytest.mark.parametrize("value", ["1", "where(t < 1, 1, 0)"])
+@pytest.mark.quick_cases("1-settings0")
 def test_a_run_that_has_come_to_rest_draws_no_warning(comm, settings, value):
     boundary = [cem.Boundary("left", "dirichlet", value)]
     problem = cooled(comm, 0, source=0, boundary=boundary, time=cem.Time(10, 20))

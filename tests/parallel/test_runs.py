@@ -85,6 +85,7 @@ def error_and_estimate(run, reference):
     return error
 
 
+@pytest.mark.quick_cases("heating", "plume", "reaction front")
 def test_every_step_meets_the_target_or_the_tolerance(case):
     name, problem, reference = case
     space = localized(cem.MultiscaleSpace(problem))
@@ -99,6 +100,7 @@ def test_every_step_meets_the_target_or_the_tolerance(case):
     np.testing.assert_allclose(ours, theirs, atol=1e-4 * np.abs(theirs[1:]).max())
 
 
+@pytest.mark.quick_cases("heating")
 def test_galerkin_steps_know_their_error_and_its_time(case):
     _, problem, reference = case
     space = fixed(problem, coarse=(6, 6), layers=2, patch_group=1)
@@ -184,6 +186,7 @@ def test_other_data_gets_responses_of_its_own(space, other):
 
 
 @pytest.mark.parametrize("scheme", ["euler", "sdirk2"])
+@pytest.mark.quick_cases("sdirk2")
 def test_a_very_long_run_is_looked_at_in_a_few_of_its_steps(space, scheme, monkeypatch):
     monkeypatch.setattr(excitation, "MOST_MARKED", 16)
     given = {"time": cem.Time(0.3, 600, scheme=scheme), "values": ["y*(t > 0.2)*cos(9*t)"]}

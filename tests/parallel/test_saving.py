@@ -49,6 +49,7 @@ def built_and_saved(tmp_path_factory, localization):
 
 
 @pytest.mark.parametrize("kind", ["truncated", "stable"])
+@pytest.mark.quick_cases("stable")
 def test_a_space_moves_between_numbers_of_ranks(
     comm, kind, tmp_path_factory, shared_path, monkeypatch
 ):
@@ -173,6 +174,7 @@ def with_cuts(comm, degree):
 
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("make", [in_utm, with_cuts])
+@pytest.mark.quick_cases("in_utm-1", "with_cuts-1")
 def test_files_of_one_rank_open_on_any(comm, shared_path, make, degree):
     if comm.rank == 0:
         space = cem.MultiscaleSpace(make(MPI.COMM_SELF, degree), coarse=(3, 3))

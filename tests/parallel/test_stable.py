@@ -113,6 +113,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.quick_cases("every boundary type", "anisotropic")
 def test_few_layers_suffice(comm, kind):
     build, coarse, bounds = KINDS[kind]
     errors = errors_by_layers(build(comm), range(1, len(bounds) + 1), coarse=coarse)
@@ -189,6 +190,7 @@ def test_the_estimate_a_tolerance_and_enrichment_with_one_layer(comm):
 @pytest.mark.parametrize(
     "options", [{}, {"correctors": "evolving"}, {"scheme": "euler", "convection": "explicit"}]
 )
+@pytest.mark.quick_cases("options1")
 def test_time_steps_do_not_feel_the_contrast(comm, options):
     errors = []
     for contrast in (1e4, 1e8):

@@ -54,6 +54,7 @@ def space():
         (2, {"scheme": "sdirk2", "splitting": "paper"}),
     ],
 )
+@pytest.mark.quick_cases("linear", "reaction-2-options1")
 def test_the_order_in_time(exact_space, order, options):
     values = [
         exact_space.solve(cem.Time(1, steps, "1 + x*y", **options), estimate=False).probe(POINTS)

@@ -134,6 +134,7 @@ def test_a_source_lifts_the_bound_of_its_own_sign_alone(comm):
         (cem.Time(0.1, 6, "x"), {"source": "exp(-30*(x - 5*t)^2)"}),
     ],
 )
+@pytest.mark.quick_cases("None-changes0", "time2", "time4")
 def test_the_budget_closes(comm, time, changes):
     problem = busy(comm, time, **changes)
     fine, ours = (

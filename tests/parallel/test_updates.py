@@ -80,6 +80,7 @@ def unchanged():
 
 @pytest.mark.filterwarnings("ignore:The velocity has a divergence")
 @pytest.mark.parametrize("name", CHANGES)
+@pytest.mark.quick_cases("nothing", "diffusion", "source", "to a run")
 def test_it_is_the_space_built_anew(comm, unchanged, name):
     before, changes = CHANGES[name]
     space = stable(channels(comm, **before), layers=1) if before else unchanged
@@ -92,6 +93,7 @@ def test_it_is_the_space_built_anew(comm, unchanged, name):
     [{"layers": 1}, TRUNCATED, TRUNCATED | {"modes": 3, "spectral": "full", "patch_group": 1}],
     ids=["stable", "truncated", "full"],
 )
+@pytest.mark.quick_cases("stable")
 def test_the_modes_follow_and_the_old_space_stays(comm, settings):
     before, after = channels(comm), channels(comm, diffusion=spotted(INCLUSIONS, MEDIUM))
     space = stable(before, **settings)
@@ -102,6 +104,7 @@ def test_the_modes_follow_and_the_old_space_stays(comm, settings):
     assert_same(updated.updated(before), anew)
 
 
+@pytest.mark.slow
 def test_three_dimensions(comm):
     mesh, medium = cem.box_mesh(comm, (15, 9, 9)), np.random.default_rng(0).random((9, 9, 15)) + 1
     other = medium.copy()
@@ -129,6 +132,7 @@ def test_ranks_without_an_element(comm):
     assert_same(fixed(channels(comm), coarse=(1, 1)).updated(after), fixed(after, coarse=(1, 1)))
 
 
+@pytest.mark.slow
 def test_triangles(comm):
     before, after = (cylinder(comm, decay=f"{rate}*(x < 0.2) + 1") for rate in (1, 90))
     settings = {"coarse": 40, "layers": 1}

@@ -69,6 +69,7 @@ def test_theis(run):
     assert drawdown.min() > -0.01
 
 
+@pytest.mark.slow
 def test_two_layers(run):
     summary = run("two_layers")
     assert summary["probes"] == pytest.approx([0.991205, 0.537261, 0.053258], abs=2e-3)
@@ -76,6 +77,7 @@ def test_two_layers(run):
     assert run("two_layers", {"time.end": 10})["probes"][0] == pytest.approx(0.5533, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_boreholes(run):
     summary = run("boreholes")
     found = np.interp(182.5 * np.arange(1, 7), *history(summary, "u(50.5 40.5)"))
@@ -102,6 +104,7 @@ def test_five_spot_in_spe10(comm, shared_path, run, fine, data):
 
 
 @pytest.mark.parametrize("stabilization", ["supg", "upwind"])
+@pytest.mark.quick_cases("upwind")
 def test_a_full_five_spot_stays_full(run, fine, stabilization):
     changes = {"equation.stabilization": stabilization, "equation.diffusion": 0.01}
     summary = run("five_spot", changes | {"well[0].value": 1, "time.initial": 1, "time.steps": 10})
@@ -117,6 +120,7 @@ def test_upwinding_keeps_the_five_spot_within_its_bounds(run, fine):
     assert summary["warnings"] == []
 
 
+@pytest.mark.slow
 def test_the_darcy_tracer_stays_full_between_closed_walls(run):
     summary = run("darcy_tracer", {"time.initial": 1, "time.steps": 3})
     assert list(summary["range"].values()) == pytest.approx([1, 1], abs=1e-8)
