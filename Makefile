@@ -11,7 +11,7 @@
 LOCK := docker/requirements.lock
 STAMP := .venv/.installed
 DEMOS := $(filter-out demos/make_%,$(wildcard demos/*.py))
-SOURCES := $(shell find cem_dolfinx -name '*.py')
+SOURCES := $(shell find cem_dolfinx -type f -not -name '*.pyc')
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
 .PHONY: setup demo test test-all docs lint bench lock clean
