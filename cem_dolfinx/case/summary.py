@@ -5,6 +5,7 @@ import platform
 import re
 import resource
 import sys
+from collections.abc import Sequence
 from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from slepc4py import SLEPc
 from cem_dolfinx.case.build import AnySpace
 from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
+from cem_dolfinx.case.restart import Past
 from cem_dolfinx.online.solution import Solution
 from cem_dolfinx.parallel import total
 from cem_dolfinx.problem.problem import Problem
@@ -31,8 +33,14 @@ def summarize(
     solution: Solution,
     reference: Solution | None = None,
     journal: Journal | None = None,
+    *,
+    past: Past | None = None,
 ) -> dict[str, Any]:
-    """The summary of a run, on every rank. JSON can hold it: what is not finite is None."""
+    """The summary of a run, on every rank. JSON can hold it: what is not finite is None.
+
+    After a restart, ``past`` is what the checkpoint held.
+    """
+    whole = (past or Past()).through(solution)
     problem, comm, journal = space.problem, space.problem.comm, journal or Journal()
     coarse = space if isinstance(space, MultiscaleSpace) else None
     summary: dict[str, Any] = {
@@ -41,15 +49,15 @@ def summarize(
         "peclet": {"cell": space.cell_peclet, "coarse": coarse and coarse.coarse_peclet},
         **measure(case, solution),
         "error_estimate": solution.error_estimate,
-        "iterations": solution.iterations,
+        "iterations": whole.iterations,
     }
     if space.time is not None:
-        summary["run_error_estimate"] = solution.run_error_estimate
+        summary["run_error_estimate"] = whole.error
     if reference is not None:
         summary |= {f"reference_{key}": value for key, value in measure(case, reference).items()}
         summary["error"] = solution.error(reference, norm=case["output"].get("norm"))
     if coarse and case.output["localization"]:
-        with journal.timing("localization"):
+        with journal.running("localization"):
             summary["localization"] = coarse.localization_errors()
     stages = list(dict.fromkeys([*STAGES, *journal.seconds]))
     seconds = total(comm, [journal.seconds[stage] for stage in stages], MPI.MAX).tolist()
@@ -70,6 +78,11 @@ def measure(case: Case, solution: Solution) -> dict[str, Any]:
         "probes": solution.probe(points).tolist() if points else [],
         "flux": {name: solution.flux(name) for name in case.flux_names},
     }
+
+
+def probe_name(point: Sequence[float], separator: str = ", ") -> str:
+    """A name such as ``u(0.5, 2)``, with enough digits to tell map coordinates apart."""
+    return f"u({separator.join(f'{x:.12g}' for x in point)})"
 
 
 def history_rows(measured: dict[str, Any], time: float) -> dict[str, list[float]]:

@@ -28,8 +28,8 @@ class Summands:
     """The patches' solutions from which a basis and some correctors were summed.
 
     Attributes:
-        parts: For as many groups as `SUMMAND_MEMORY` holds, this rank's nodes of the patch and the
-            solutions there. The columns of the correctors follow those of the basis.
+        parts: For each group, this rank's nodes of the patch and the solutions there; none beyond
+            `SUMMAND_MEMORY`. The columns of the correctors follow those of the basis.
         correctors: The correctors.
     """
 
@@ -38,17 +38,18 @@ class Summands:
 
 
 class Keeper:
-    """Collects the `Summands.parts` that there is room for."""
+    """Collects the `Summands.parts`, if there is room for them."""
 
     def __init__(self) -> None:
         self.parts: dict[int, tuple[Indices, Columns]] = {}
         self._room = SUMMAND_MEMORY
 
     def add(self, group: int, nodes: Indices, solutions: Columns) -> None:
-        """Keep a patch's solutions, if they fit."""
-        if solutions.values.nbytes <= self._room:
-            self.parts[group] = nodes, solutions
-            self._room -= solutions.values.nbytes
+        """Keep a patch's solutions. If not all fit, an update would gain little from some."""
+        self.parts[group] = nodes, solutions
+        self._room -= solutions.values.nbytes
+        if self._room < 0:
+            self.parts.clear()
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +91,7 @@ class Basis:
             values = tile.values @ coarse[tile.columns]
             for piece in tile.pieces:
                 element, coordinates = piece.element, values[piece.rows]
-                fine[element.interior] = piece.extension @ coordinates
+                fine[element.interior] = piece.extend(coordinates)
                 fine[element.interface] = coordinates[: len(element.schur)]
         return fine
 
@@ -101,11 +102,8 @@ class Basis:
         for tile in self.tiles:
             values = np.zeros((len(tile.values), *loads.shape[1:]))
             for piece in tile.pieces:
-                element = piece.element
-                if loads.ndim == 1 or loads[element.free].any():  # probes are zero on most
-                    moments = piece.extension.T @ loads[element.interior]
-                    moments[: len(element.schur)] += loads[element.interface]
-                    values[piece.rows] += moments
+                if loads[piece.element.free].any():  # probes are zero on most
+                    values[piece.rows] += piece.moments(loads)
             if values.any():
                 coarse[tile.columns] += tile.values.T @ values
         return total(self.condensed.broken.comm, coarse)
@@ -143,8 +141,9 @@ def basis_and_correctors(
         correction.add(group, nodes, correctors)
         keeper.add(group, nodes, solutions)
 
-    both = {index: side + correction.interface_loads[index] for index, side in sides.items()}
-    patches.sweep(both, receive, progress)
+    for index, load in correction.interface_loads.items():
+        sides[index] += load
+    patches.sweep(sides, receive, progress)
     return basis, Summands(keeper.parts, correction.result())
 
 
@@ -178,8 +177,8 @@ def mode_sides(
             for piece in tile.pieces:
                 tile.put(piece, conforming[piece.element.index])
         for element in elements:
-            v = conforming[element.index]
-            sides[element.index] += Columns(v.numbers, -element.schur @ v.values)
+            v = conforming.pop(element.index)
+            sides[element.index] += Columns(v.numbers, element.schur @ -v.values)
     return sides
 
 
@@ -218,7 +217,7 @@ def blank_basis(
         own = {
             e.index: Columns(
                 functions(np.array([e.index]), group_of[[e.index]]),
-                bubbles[e.index] if bubbles else e.extension[:, :0],
+                bubbles[e.index] if bubbles else e.inner_loads[:, :0],
             )
             for e in elements
         }

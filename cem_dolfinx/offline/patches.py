@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from cem_dolfinx.kernels.dense import add_block
 from cem_dolfinx.offline.condensation import CondensedElements
 from cem_dolfinx.offline.cover import Cover
 from cem_dolfinx.offline.fronts import Block, Dissection, Front, FrontalSolver
@@ -19,8 +20,8 @@ from cem_dolfinx.solvers import Options, Solver, serial_matrix
 
 #: The memory in which a rank keeps factorised patches for later loads, in bytes.
 KEPT_MEMORY = 400 * 2**20
-#: The most right-hand sides that go into one solve, in bytes: a solve copies them a few times.
-SOLVE_MEMORY = 200 * 2**20
+#: The most right-hand sides that go into one solve. It copies them a few times, best in the cache.
+SOLVE_COLUMNS = 192
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,9 +169,9 @@ class Patches:
             sides = np.zeros((row[-1] + 1, len(columns)))
             for member in members:
                 places = np.searchsorted(columns, loads[member].numbers)
-                sides[np.ix_(row[self.blocks[member].nodes], places)] += loads[member].values
+                add_block(sides, row[self.blocks[member].nodes], places, loads[member].values)
             with self._solver(group, unknown, dissection) as solver:
-                for chunk in np.array_split(sides, 1 + sides.nbytes // SOLVE_MEMORY, axis=1):
+                for chunk in np.array_split(sides, -(-len(columns) // SOLVE_COLUMNS), axis=1):
                     chunk[:] = solver.solve(chunk)
             del solver
             yield group, unknown, Columns(columns, sides)

@@ -5,8 +5,10 @@ from typing import Any
 
 from cem_dolfinx.errors import InputError, choice, count, positive
 from cem_dolfinx.problem.forms import WEIGHTS
+from cem_dolfinx.problem.problem import Problem
 
 LOCALIZATIONS = ("stable", "truncated")
+SPECTRAL_FORMS = ("symmetric", "full")
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {
         "patch_group": "auto",
@@ -49,6 +51,11 @@ class Settings:
         """Whether a time-dependent run is held to an accuracy, rather than to the paper's steps."""
         return bool(self.tolerance) or (self.layers is None and self.preset != "paper")
 
+    def known_layers(self, problem: Problem) -> int | None:
+        """The layers, if they need no measuring. More than one do not improve a coarse level."""
+        is_coarse_level = self.is_stable and self.has_target and (self.tolerance or problem.time)
+        return self.layers or (1 if is_coarse_level else None)
+
     @staticmethod
     def of(preset: str | None = None, **given: Any) -> "Settings":
         """The settings of a preset, overridden by the given keys that are not None."""
@@ -68,7 +75,7 @@ class Settings:
             patch_group=_count_or_auto("patch_group", keys),
             localization=choice("multiscale.localization", localization, LOCALIZATIONS),
             weight=choice("multiscale.weight", keys["weight"], WEIGHTS),
-            spectral=choice("multiscale.spectral", keys["spectral"], ("symmetric", "full")),
+            spectral=choice("multiscale.spectral", keys["spectral"], SPECTRAL_FORMS),
             source_corrector=corrector,
             preset=preset,
             tolerance=None if tolerance is None else positive("multiscale.tolerance", tolerance),

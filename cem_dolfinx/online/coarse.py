@@ -10,11 +10,12 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from cem_dolfinx.kernels.dense import add_block
+from cem_dolfinx.memory import return_freed_memory
 from cem_dolfinx.offline.condensation import condense
 from cem_dolfinx.offline.correctors import Correctors, correct, corrector_loads
 from cem_dolfinx.offline.parabolic import EvolvingCorrectors, GlobalCorrectors
 from cem_dolfinx.offline.patches import Patches
-from cem_dolfinx.offline.scatter import Places, add_block
 from cem_dolfinx.offline.spectral import SMALL_EIGENVALUE
 from cem_dolfinx.offline.stage import Offline
 from cem_dolfinx.online.system import Factorized, System
@@ -92,7 +93,8 @@ class CoarseSystem(System):
             is_operator = self.discrete.operator.terms == ((term, 1.0),)
             blocks = self._kept_blocks(term) if is_operator else self._basis.blocks(term, {})
             if self.is_dense:
-                self._matrices[term] = total(self.comm, _dense_sum(blocks, np.arange(self.size)))
+                self._matrices[term] = matrix = _dense_sum(blocks, np.arange(self.size))
+                self.comm.Allreduce(MPI.IN_PLACE, matrix)
             else:
                 self._matrices[term] = _sparse_sum(blocks, self.size)
         return self._matrices[term]
@@ -158,10 +160,11 @@ class CoarseSystem(System):
         return GlobalCorrectors(self._auxiliary, operator, self.options)
 
     def _kept_blocks(self, term: Term) -> Iterator[tuple[Indices, Floats]]:
-        """The summands of Ψᵀ𝒜Ψ. Those that there is room for stay in `blocks`."""
-        known, self.blocks, room = self.blocks, {}, BLOCK_MEMORY
+        """The summands of Ψᵀ𝒜Ψ. They stay in `blocks`, if there is room for all."""
+        known, self.blocks = self.blocks, {}
+        needed = sum(8 * len(tile.columns) ** 2 for tile in self._basis.tiles)
         for index, (columns, block) in enumerate(self._basis.blocks(term, known)):
-            if (room := room - block.nbytes) >= 0:
+            if needed <= BLOCK_MEMORY:
                 self.blocks[index] = block
             yield columns, block
 
@@ -211,7 +214,9 @@ class _SparseSolver:
         self._comm = comm
         self._rows = np.array_split(np.arange(size), comm.size)[comm.rank]
         matrix = distributed_matrix(comm, local, np.arange(size), np.zeros(len(self._rows), bool))
+        return_freed_memory()
         self._solver = Solver(matrix, options)
+        return_freed_memory()
 
     def solve(self, loads: Floats) -> Floats:
         return np.concatenate(self._comm.allgather(self._solver.solve(loads[self._rows])))
@@ -223,7 +228,7 @@ class _SparseSolver:
 def _dense_sum(terms: Iterable[tuple[Indices, Floats]], columns: Indices) -> Floats:
     matrix = np.zeros((len(columns), len(columns)))
     for own, block in terms:
-        places = Places(np.searchsorted(columns, own))
+        places = np.searchsorted(columns, own)
         add_block(matrix, places, places, block)
     return matrix
 

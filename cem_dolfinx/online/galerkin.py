@@ -8,7 +8,8 @@ import numpy as np
 
 from cem_dolfinx.errors import AccuracyWarning, SolveError
 from cem_dolfinx.online.coarse import CoarseSystem
-from cem_dolfinx.online.krylov import Krylov, Remainder
+from cem_dolfinx.online.krylov import LARGE_ERROR, Krylov, Remainder
+from cem_dolfinx.online.refinement import refinement
 from cem_dolfinx.online.state import Particular, State
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.norms import Range
@@ -79,7 +80,10 @@ class Accuracy:
     ) -> Remainder:
         """The error of a broken function u that leaves this residual. See `Norms.scale`."""
         if self._latest is None or self._system.broken.largest(residual - self._latest[0]):
-            self._latest = residual, self._krylov(operator, wide=False).estimate(residual, u, past)
+            found = refinement(self._system, operator, residual)
+            if not found or found.norm > LARGE_ERROR * self._system.norms.scale(u, past):
+                found = self._krylov(operator, wide=False).estimate(residual, u, past)
+            self._latest = residual, found
         return self._latest[1]
 
     def solve(self, equation: Equation, tolerance: float) -> tuple[State, float, int]:
@@ -137,8 +141,7 @@ class Accuracy:
 
     def respond(self, operator: Operator, load: Floats, gain: float) -> tuple[Floats, int]:
         """Solve for a load, to a relative error. Also return the iterations."""
-        (krylov := self._krylov(operator)).expect_many()
-        found = krylov.reduce(load, 0.0, gain, hasty=self._system.is_robust)
+        found = self._krylov(operator).reduce(load, 0.0, gain, hasty=self._system.is_robust)
         return found.error, found.iterations
 
     def release(self) -> None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cem_dolfinx.memory import return_freed_memory
 from cem_dolfinx.offline.auxiliary import AuxiliarySpace, auxiliary_space
 from cem_dolfinx.offline.basis import basis_and_correctors
 from cem_dolfinx.offline.condensation import condense
@@ -30,12 +31,13 @@ def build(
 ) -> tuple[CoarseSystem, Accuracy]:
     """Run the offline stage. Automatic layers grow until the estimate meets the target."""
     elements = coarse_elements(problem, settings)
-    plan(elements, settings)
+    plan(problem, elements, settings, settings.modes or 1)
     discrete = discretize(problem, elements.labels, elements.owners)
     check_problem(discrete)
     extension = None if settings.is_stable else HarmonicExtension(discrete, options)
     data = Data(discrete, problem.load, problem.time, extension)  # refuses bad data early
     auxiliary = auxiliary_space(discrete, elements, settings, options, progress)
+    plan(problem, elements, settings, float(auxiliary.counts.mean()))
     loads = own_loads(data, discrete, auxiliary, settings)
     del data
     condensed = condense(discrete.operator, auxiliary, progress)
@@ -44,12 +46,13 @@ def build(
         layout = lay_out(auxiliary, settings, layers)
         patches = Patches(condensed, layout.cover, options, keep=layout.keeps_factors)
         basis, summands = basis_and_correctors(discrete, auxiliary, patches, loads, progress)
+        return_freed_memory()
         offline = Offline(settings, elements, discrete, auxiliary, layout, patches, basis, summands)
         system = CoarseSystem(offline, summands.correctors, extension, options, progress)
         return system, Accuracy(system)
 
-    if settings.layers:
-        return system_with(settings.layers)
+    if layers := settings.known_layers(problem):
+        return system_with(layers)
     # Without a source corrector, or in time, part of the error does not depend on the layers.
     verified = settings.source_corrector and problem.time is None and not settings.tolerance
     layers, decay = first_layers(

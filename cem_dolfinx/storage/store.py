@@ -1,8 +1,8 @@
 """HDF5 files that any number of ranks can write and read: whole or absent, and versioned."""
 
-import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -13,25 +13,21 @@ from mpi4py import MPI
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import Indices, collective
 from cem_dolfinx.problem.grid import Grid
+from cem_dolfinx.storage.drafts import drafting, editing, writing
+
+#: `look_up` reads at least so many rows at once.
+_LEAST_BLOCK = 2**20
 
 
 def write(
     comm: MPI.Comm, path: Path, kind: str, version: int, fill: Callable[[h5py.File], None]
 ) -> None:
     """Let the ranks fill a new file in turn, then put it in place of the old one at once."""
-    draft = path.with_name(f".{path.name}.{comm.bcast(os.getpid())}.partial")
-    try:
+    with drafting(comm, path) as draft:
         for turn in range(comm.size):
-            with collective(comm):
+            with collective(comm), writing(path):
                 if turn == comm.rank:
-                    _append(draft, path, turn == 0, {"format": kind, "version": version}, fill)
-        with collective(comm):
-            if comm.rank == 0:
-                draft.replace(path)
-    finally:
-        if comm.rank == 0:
-            with suppress(OSError):
-                draft.unlink()
+                    _append(draft, turn == 0, {"format": kind, "version": version}, fill)
 
 
 @contextmanager
@@ -66,20 +62,27 @@ def put(group: h5py.Group, name: str, **arrays: Any) -> None:
 
 
 def look_up(parts: h5py.Group, grid: Grid, keys: Indices, name: str) -> tuple[np.ndarray, bool]:
-    """Find values by their keys, in parts that other ranks wrote, reading one part at a time.
+    """Find values by their keys, in parts that other ranks wrote.
+
+    Fewer ranks may have written them, so they are read in blocks that are no longer than the keys.
 
     Returns:
         The value for each key, and whether all were found.
     """
     values = np.zeros(len(keys), parts["0"][name].dtype)
     missing = np.arange(len(keys))
-    for exactly in (True, False):
-        for part in parts.values():
-            if len(missing):
-                places = grid.keys.find(keys[missing], part["keys"][:], exactly=exactly)
-                if (found := places >= 0).any():
-                    values[missing[found]] = part[name][:][places[found]]
-                missing = missing[~found]
+    size = max(len(keys), _LEAST_BLOCK)
+    blocks = [
+        (part, slice(start, start + size))
+        for part in parts.values()
+        for start in range(0, len(part["keys"]), size)
+    ]
+    for exactly, (part, rows) in product((True, False), blocks):
+        if len(missing):
+            places = grid.keys.find(keys[missing], part["keys"][rows], exactly=exactly)
+            if (found := places >= 0).any():
+                values[missing[found]] = part[name][rows][places[found]]
+            missing = missing[~found]
     return values, not len(missing)
 
 
@@ -98,17 +101,9 @@ def _chunks(array: np.ndarray) -> tuple[int, ...]:
 
 
 def _append(
-    draft: Path, path: Path, first: bool, header: dict[str, Any], fill: Callable[[h5py.File], None]
+    draft: Path, first: bool, header: dict[str, Any], fill: Callable[[h5py.File], None]
 ) -> None:
     # Through a Python file, a full disk is an ordinary OSError and leaves HDF5 in good order.
-    try:
-        if first:
-            path.parent.mkdir(parents=True, exist_ok=True)
-        with draft.open("w+b" if first else "r+b") as stream:
-            with h5py.File(stream, "w" if first else "r+", libver="v110") as file:
-                file.attrs.update(header)
-                fill(file)
-            stream.flush()
-            os.fsync(stream.fileno())
-    except OSError as error:
-        raise OSError(error.errno, f"cannot write: {error.strerror or error}", str(path)) from None
+    with editing(draft) as stream, h5py.File(stream, "w" if first else "r+", libver="v110") as file:
+        file.attrs.update(header)
+        fill(file)
