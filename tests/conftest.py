@@ -29,3 +29,13 @@ def data():
     if not DATA.is_dir():
         pytest.skip("the public data sets are not beside this checkout")
     return DATA
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m looks at the marks
+def pytest_collection_modifyitems(items):
+    """Slow are also the tests of the public data sets, and the cases that `quick_cases` omits."""
+    for item in items:
+        quick = item.get_closest_marker("quick_cases")
+        omitted = quick and not any(f"{item.callspec.id}-".startswith(f"{i}-") for i in quick.args)
+        if omitted or "data" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)

@@ -101,6 +101,7 @@ VERIFIED = [
 
 
 @pytest.mark.parametrize("name", sorted(examples().keys() - VERIFIED))
+@pytest.mark.quick_cases("dirichlet", "robin", "time_variant", "preconditioner", "five_spot_flow")
 def test_example(name):
     sets, bound, fluxes = EXPECTED[name]
     assert main(["init", name]) == 0

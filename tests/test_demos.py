@@ -35,6 +35,7 @@ def test_every_demo_is_tested_and_documented():
     assert [name for name in names if f"test_{name}" not in globals() or name not in page] == []
 
 
+@pytest.mark.slow
 def test_dirichlet(run):
     demo = run("dirichlet", draw=True)
     assert demo["space"].size == 432
@@ -51,6 +52,7 @@ def test_dirichlet(run):
             assert len(image.getcolors(2**24)) > 200
 
 
+@pytest.mark.slow
 def test_neumann(run):
     demo = run("neumann")
     for norm in ("N_a", "energy"):
@@ -65,12 +67,14 @@ def test_robin(run):
     assert 1 / 3 < demo["estimate"] / demo["error"]["energy"] < 3
 
 
+@pytest.mark.slow
 def test_time_invariant(run):
     errors = run("time_invariant")["errors"]
     assert errors["CD"]["energy"] < 1e-3
     assert errors["CD"]["energy"] < errors["D"]["energy"] < 1e-2
 
 
+@pytest.mark.slow
 def test_time_variant(run):
     errors = {key: error["l2"] for key, error in run("time_variant")["errors"].items()}
     for steps in (5, 10):
@@ -79,12 +83,14 @@ def test_time_variant(run):
     assert errors["sdirk2", 10] < errors["euler", 20]
 
 
+@pytest.mark.slow
 def test_nonlinear(run):
     error = run("nonlinear")["error"]
     assert error["energy"] < 1e-2
     assert error["l2"] < 1e-3
 
 
+@pytest.mark.slow
 def test_darcy_tracer(run):
     demo = run("darcy_tracer")
     permeability = demo["flow"].diffusion.largest.at_cells()
@@ -96,11 +102,24 @@ def test_darcy_tracer(run):
     assert np.diff(shares).min() > -1e-3
 
 
+@pytest.mark.slow
+def test_breakthrough(run):
+    demo = run("breakthrough")
+    days, curve = demo["days"], demo["curve"]
+    assert curve == pytest.approx(demo["fine_curve"], abs=1e-3 * curve.max())
+    assert days[curve.argmax()] < 400
+    assert curve[-1] > 0.02 * curve.max()
+    assert demo["budget"].out["injector"] == pytest.approx(-40 * 60)
+    assert demo["budget"].imbalance < 1e-3
+    assert Path("results/breakthrough/breakthrough.png").is_file()
+
+
 def test_smith_hutton(run):
     published = [1.940, 1.836, 1.627, 1.288, 0.869, 0.480, 0.209, 0.070, 0.017]
     assert run("smith_hutton")["profile"] == pytest.approx(published, abs=0.005)
 
 
+@pytest.mark.slow
 def test_cylinder(run):
     demo = run("cylinder")
     assert demo["problem"].cell_peclet > 10
@@ -108,6 +127,7 @@ def test_cylinder(run):
     assert demo["carried_out"] == pytest.approx(demo["released"], rel=0.01)
 
 
+@pytest.mark.slow
 def test_preconditioner(run):
     demo = run("preconditioner")
     two_level, gamg = np.array(list(demo["iterations"].values())).T
@@ -116,6 +136,7 @@ def test_preconditioner(run):
     assert max(demo["differences"].values()) < 1e-4
 
 
+@pytest.mark.slow
 def test_many_loads(run):
     demo = run("many_loads")
     assert demo["readings"].shape == (10_000, 3)
@@ -123,6 +144,7 @@ def test_many_loads(run):
     assert demo["confirmed"] == pytest.approx(demo["TARGET"], abs=0.01)
 
 
+@pytest.mark.slow
 def test_enrichment(run):
     sizes, estimates, errors = np.array(run("enrichment")["history"]).T
     assert (np.diff(sizes) > 0).all()
@@ -130,6 +152,7 @@ def test_enrichment(run):
     assert (np.abs(np.log(estimates / errors)) < np.log(3)).all()
 
 
+@pytest.mark.slow
 def test_local_defects(run):
     demo = run("local_defects")
     gains = demo["gains"]
@@ -143,6 +166,7 @@ def test_local_defects(run):
     ("name", "before", "limit"),
     [("cylinder", "error", 0.01), ("smith_hutton", "largest difference:", 0.005)],
 )
+@pytest.mark.slow
 def test_on_two_ranks(tmp_path, name, before, limit):
     command = ["mpirun", "-n", "2", sys.executable, "-m", "mpi4py", str(DEMOS / f"{name}.py")]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=600)

@@ -23,6 +23,7 @@ def having(language):
 
 
 @pytest.mark.parametrize("page", having("python"))
+@pytest.mark.quick_cases("README.md")
 def test_the_python_of_a_page_runs(page, tmp_path):
     script = tmp_path / "page.py"
     script.write_text("\n".join(blocks(page, "python")))

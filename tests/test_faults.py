@@ -50,6 +50,7 @@ def out(tmp_path, monkeypatch):
     assert not (folder / "unfinished" / "summary.json").exists()
 
 
+@pytest.mark.slow
 def test_bad_input_on_two_ranks(out):
     result = finish([*launcher(2), *RUN, "--set", "output.probes=[[2,2]]"])
     assert (result.returncode, result.stdout) == (2, "")
@@ -60,8 +61,9 @@ def test_bad_input_on_two_ranks(out):
     ("ranks", "number"),
     [(1, signal.SIGINT), (1, signal.SIGTERM), (2, signal.SIGINT), (2, signal.SIGTERM)],
 )
+@pytest.mark.quick_cases("1-15")
 def test_an_interruption(ranks, number, out, capsys):
-    sets = ["--set", "time.steps=1000000", "output.checkpoint=50", "output.formats=vtx"]
+    sets = ["--set", "time.steps=100000", "output.checkpoint=50", "output.formats=vtx"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen([*launcher(ranks), *RUN, *sets], **pipes) as process:
         try:
@@ -79,6 +81,7 @@ def test_an_interruption(ranks, number, out, capsys):
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.quick_cases("1")
 def test_a_full_disk(ranks, out):
     """A limit on the size of files makes writes fail as a full disk does."""
     prelude = """
@@ -96,6 +99,7 @@ resource.setrlimit(resource.RLIMIT_FSIZE, (500, resource.RLIM_INFINITY))
         assert f"{name}: cannot write" in message
 
 
+@pytest.mark.slow
 def test_an_error_on_one_rank_ends_all(out):
     prelude = """
 from mpi4py import MPI
@@ -109,6 +113,7 @@ if MPI.COMM_WORLD.rank == 1:
     assert "on rank 1: unexpected ZeroDivisionError" in message
 
 
+@pytest.mark.slow
 def test_a_cold_form_cache_on_four_ranks(out, tmp_path):
     cold = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
     result = finish([*launcher(4), "run", "case.toml"], env=cold)

@@ -35,6 +35,7 @@ def from_git(source):
 
 
 @pytest.mark.parametrize("origin", [from_wheel, from_git])
+@pytest.mark.quick_cases("from_wheel")
 def test_install_init_and_run(origin, tmp_path):
     source, site, work = tmp_path / "source", tmp_path / "site", tmp_path / "work"
     shutil.copytree(

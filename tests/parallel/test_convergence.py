@@ -46,6 +46,7 @@ def l2_error(solution, exact):
 
 @pytest.mark.parametrize("kind", ["dirichlet", "neumann", "robin", "outflow"])
 @pytest.mark.parametrize(("localization", "layers"), [("stable", 2), ("truncated", 3)])
+@pytest.mark.quick_cases("stable")
 def test_each_boundary_type_converges(comm, kind, localization, layers):
     errors = []
     for cells in (18, 36):
@@ -68,6 +69,7 @@ def test_each_boundary_type_converges(comm, kind, localization, layers):
         ("hexahedron", 2, (2, 4)),
     ],
 )
+@pytest.mark.quick_cases("triangle-1", "quadrilateral-1")
 def test_each_cell_type_converges_with_a_full_tensor(comm, cell_type, degree, sizes):
     dim, errors = 3 if cell_type.endswith("hedron") else 2, []
     for cells in sizes:
@@ -80,6 +82,7 @@ def test_each_cell_type_converges_with_a_full_tensor(comm, cell_type, degree, si
     assert slope([2, 1], errors) == pytest.approx(degree + 1, abs=0.2)
 
 
+@pytest.mark.slow
 def test_first_order_in_energy_and_second_in_l2_as_the_elements_shrink(comm):
     """The theory bounds the error for any source in L², so the orders are at least those."""
     problem = channels(comm, 96, contrast=100, boundary=[cem.Boundary("all", "dirichlet")])

@@ -73,11 +73,19 @@ CHANGES = {
 }
 
 
+@pytest.fixture(scope="module")
+def unchanged():
+    return stable(channels(MPI.COMM_WORLD), layers=1)
+
+
 @pytest.mark.filterwarnings("ignore:The velocity has a divergence")
 @pytest.mark.parametrize("name", CHANGES)
-def test_it_is_the_space_built_anew(comm, name):
-    before, after = (channels(comm, **changes) for changes in CHANGES[name])
-    assert_same(stable(before, layers=1).updated(after), stable(after, layers=1))
+@pytest.mark.quick_cases("nothing", "diffusion", "source", "to a run")
+def test_it_is_the_space_built_anew(comm, unchanged, name):
+    before, changes = CHANGES[name]
+    space = stable(channels(comm, **before), layers=1) if before else unchanged
+    after = channels(comm, **changes)
+    assert_same(space.updated(after), stable(after, layers=1))
 
 
 @pytest.mark.parametrize(
@@ -85,6 +93,7 @@ def test_it_is_the_space_built_anew(comm, name):
     [{"layers": 1}, TRUNCATED, TRUNCATED | {"modes": 3, "spectral": "full", "patch_group": 1}],
     ids=["stable", "truncated", "full"],
 )
+@pytest.mark.quick_cases("stable")
 def test_the_modes_follow_and_the_old_space_stays(comm, settings):
     before, after = channels(comm), channels(comm, diffusion=spotted(INCLUSIONS, MEDIUM))
     space = stable(before, **settings)
@@ -95,6 +104,7 @@ def test_the_modes_follow_and_the_old_space_stays(comm, settings):
     assert_same(updated.updated(before), anew)
 
 
+@pytest.mark.slow
 def test_three_dimensions(comm):
     mesh, medium = cem.box_mesh(comm, (15, 9, 9)), np.random.default_rng(0).random((9, 9, 15)) + 1
     other = medium.copy()
@@ -122,6 +132,7 @@ def test_ranks_without_an_element(comm):
     assert_same(fixed(channels(comm), coarse=(1, 1)).updated(after), fixed(after, coarse=(1, 1)))
 
 
+@pytest.mark.slow
 def test_triangles(comm):
     before, after = (cylinder(comm, decay=f"{rate}*(x < 0.2) + 1") for rate in (1, 90))
     settings = {"coarse": 40, "layers": 1}
@@ -222,6 +233,7 @@ def test_the_new_problem_is_checked(comm):
         fixed(channels(comm)).updated(channels(comm, velocity=["x", 0]))
 
 
+@pytest.mark.slow
 def test_200_updates_neither_drift_nor_leak(comm, monkeypatch):
     monkeypatch.setattr("cem_dolfinx.offline.layout.DENSE_SIZES", (0, 0))  # so MUMPS takes part
     domain, rng = cem.Domain(cem.box_mesh(comm, (16, 16))), np.random.default_rng(0)

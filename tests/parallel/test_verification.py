@@ -44,6 +44,7 @@ def test_column(run):
     assert summary["warnings"] == []
 
 
+@pytest.mark.slow
 def test_point_source(run):
     summary = run("point_source")
     assert summary["probes"][:4] == pytest.approx([20.627, 10.719, 3.663, 4.174], rel=0.03)
@@ -53,12 +54,14 @@ def test_point_source(run):
     assert summary["budget"]["out"]["spill"] == pytest.approx(-36500)
 
 
+@pytest.mark.slow
 def test_radial(run):
     summary = run("radial")
     assert summary["probes"] == pytest.approx([0.9308, 0.7069, 0.5154, 0.3115, 0.0521], abs=0.015)
     assert summary["budget"]["stored"] == pytest.approx(2700, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_theis(run):
     times, drawdown = history(run("theis"), "u(10 0)")
     late = times >= 8
@@ -66,6 +69,7 @@ def test_theis(run):
     assert drawdown.min() > -0.01
 
 
+@pytest.mark.slow
 def test_two_layers(run):
     summary = run("two_layers")
     assert summary["probes"] == pytest.approx([0.991205, 0.537261, 0.053258], abs=2e-3)
@@ -73,6 +77,7 @@ def test_two_layers(run):
     assert run("two_layers", {"time.end": 10})["probes"][0] == pytest.approx(0.5533, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_boreholes(run):
     summary = run("boreholes")
     found = np.interp(182.5 * np.arange(1, 7), *history(summary, "u(50.5 40.5)"))
@@ -99,6 +104,7 @@ def test_five_spot_in_spe10(comm, shared_path, run, fine, data):
 
 
 @pytest.mark.parametrize("stabilization", ["supg", "upwind"])
+@pytest.mark.quick_cases("upwind")
 def test_a_full_five_spot_stays_full(run, fine, stabilization):
     changes = {"equation.stabilization": stabilization, "equation.diffusion": 0.01}
     summary = run("five_spot", changes | {"well[0].value": 1, "time.initial": 1, "time.steps": 10})
@@ -106,6 +112,7 @@ def test_a_full_five_spot_stays_full(run, fine, stabilization):
     assert summary["budget"]["out"] == pytest.approx({"injector": -9600, "producer": 9600})
 
 
+@pytest.mark.slow
 def test_upwinding_keeps_the_five_spot_within_its_bounds(run, fine):
     summary, slack = run("five_spot", {"output.every": 1}), 1e-10 if fine else 0.01
     assert -slack <= summary["range"]["min"] and 0.99 < summary["range"]["max"] <= 1 + slack
@@ -113,6 +120,7 @@ def test_upwinding_keeps_the_five_spot_within_its_bounds(run, fine):
     assert summary["warnings"] == []
 
 
+@pytest.mark.slow
 def test_the_darcy_tracer_stays_full_between_closed_walls(run):
     summary = run("darcy_tracer", {"time.initial": 1, "time.steps": 3})
     assert list(summary["range"].values()) == pytest.approx([1, 1], abs=1e-8)
