@@ -19,10 +19,12 @@ SHORT = [
     "test_partition.py::test_the_graph_partition_is_balanced_and_the_same_on_any_ranks",
     "test_runs.py::test_every_step_meets_the_target_or_the_tolerance[heating]",
     "test_saving.py::test_a_space_moves_between_numbers_of_ranks[stable]",
+    "test_short_cuts.py::test_the_schwarz_method_is_that_of_pcasm",
     "test_updates.py::test_only_what_the_change_reaches_is_redone",
 ]
 #: Three ranks crawl on two cores, so they run only where an uneven split can matter.
 UNEVEN = ["assembly", "basis", "case_box", "golden", "meshes", "partition", "saving", "stable"]
+UNEVEN += ["short_cuts"]
 
 
 def run(ranks, tests, *options):

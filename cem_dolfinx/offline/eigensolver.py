@@ -18,7 +18,7 @@ DEFAULTS = {
     "st_pc_factor_mat_ordering_type": "nd",
     "eps_tol": 1e-8,
 }
-#: The tolerance where any modes near to the eigenvectors do. Eigenvalues still get twice its digits.
+#: The tolerance where modes need only be near to eigenvectors. Eigenvalues get twice its digits.
 LOOSE = 1e-5
 #: The size of the Krylov space of `next_eigenvalue`, and its relative accuracy.
 ROUGH_WIDTH, ROUGH_TOLERANCE = 6, 0.05

@@ -16,6 +16,8 @@ from cem_dolfinx.parallel import Floats, Indices, Mask
 
 #: A set of elements is merged in one front if it has no more elements and nodes than these.
 LEAF_ELEMENTS, LEAF_NODES = 16, 520
+#: A front of at most this many nodes is summed in one piece.
+SMALL_FRONT = 300
 #: The memory for blocks that the next patches may share, in bytes.
 SHARED_MEMORY = 160 * 2**20
 
@@ -190,10 +192,15 @@ def _roundness(number: int) -> int:
 
 def _summed(parts: list[Block], places: Indices, done: int, size: int) -> list[Floats]:
     """The sum of some blocks, as the quarters A, B, C and D of a `Front`."""
+    each = np.split(places, np.cumsum([len(part.nodes) for part in parts[:-1]], dtype=int))
+    if size <= SMALL_FRONT:
+        matrix = np.zeros((size, size))
+        for part, where in zip(parts, each, strict=True):
+            add_block(matrix, where, where, part.schur)
+        return [matrix[span].copy() for span in product((slice(done), slice(done, size)), repeat=2)]
     quarters = [np.zeros(shape) for shape in product((done, size - done), repeat=2)]
-    halves, start = (np.where(places < done, places, -1), places - done), 0
-    for part in parts:
-        own = slice(start, start := start + len(part.nodes))
+    for part, where in zip(parts, each, strict=True):
+        halves = np.where(where < done, where, -1), where - done
         for quarter, (rows, columns) in zip(quarters, product(halves, repeat=2), strict=True):
-            add_block(quarter, rows[own], columns[own], part.schur)
+            add_block(quarter, rows, columns, part.schur)
     return quarters

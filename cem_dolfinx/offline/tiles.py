@@ -110,8 +110,12 @@ class Tile:
 
     def add(self, nodes: Indices, functions: Columns) -> None:
         """Add to the values of some functions at some nodes, which may lie in other tiles too."""
-        columns = np.searchsorted(self.columns, functions.numbers)
-        add_block(self.values, places_in(self.nodes, nodes), columns, functions.values)
+        rows, columns = (
+            places_in(nodes, self.nodes),
+            np.searchsorted(self.columns, functions.numbers),
+        )
+        found = np.flatnonzero(rows >= 0)
+        add_block(self.values, found, columns, functions.values[rows[found]])
 
     def block(self, matrix: sp.csr_array, *, condensed: bool) -> Floats:
         """Its summand of ΨᵀAΨ, in its columns. The arguments are those of `Piece.reduced`."""

@@ -235,6 +235,11 @@ class Solution:
         if isinstance(reference, Solution) and reference._problem.grid is self._problem.grid:
             return self._system.broken.read(reference._system.broken.join(reference._state.fine))
         function = reference.u if isinstance(reference, Solution) else reference
+        if not isinstance(function, fem.Function):
+            raise InputError(
+                "reference: must be a Solution or a DOLFINx Function, "
+                f"not a {type(function).__name__}. Interpolate an expression first."
+            )
         if function.function_space.mesh is not self._problem.grid.mesh:
             raise InputError("reference: must be a function on the problem's own mesh")
         if function.function_space != self._problem.function_space:

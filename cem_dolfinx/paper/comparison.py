@@ -14,8 +14,6 @@ from cem_dolfinx.study.sheets import comma_separated, literal, markdown, shown
 SOURCES = {"paper": "the paper", "preset": 'ours, preset = "paper"', "default": "ours, defaults"}
 _MEASURES = {"coarse": "H", "layers": "layers"}
 _SYMBOLS = {"coarse": "H", "inflow": "c_flow", "Lambda": "Λ"}
-#: Patches that cover the domain leave relative errors of about this size, which give no rate.
-_ROUNDING = 1e-10
 
 
 class Comparison:
@@ -91,9 +89,7 @@ class Comparison:
         runs, rates = self._runs[source], [math.nan] * len(self._rows)
         if self._measure and figure in self._errors:
             for before, row in self._experiment.successive:
-                pair, error = (runs[before], runs[row]), FIGURES[figure]
-                if all(run[error] > _ROUNDING for run in pair):
-                    rates[row] = rate(*pair, error, self._measure)
+                rates[row] = rate(runs[before], runs[row], FIGURES[figure], self._measure)
         return rates
 
     def _failures(self) -> str:

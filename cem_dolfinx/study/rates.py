@@ -4,10 +4,15 @@ from math import isclose, log, nan
 
 from cem_dolfinx.study.runner import Run
 
+#: Patches that cover the domain leave relative errors of about this size, which give no rate.
+ROUNDING = 1e-10
+
 
 def rate(before: Run, after: Run, error: str, measure: str) -> float:
     """The factor by which an error falls per layer, or its order in ``H``, ``h`` or ``step``."""
-    if not (before[error] > 0 and after[error] > 0) or before[measure] == after[measure]:
+    if not all(run[error] > ROUNDING for run in (before, after)):
+        return nan
+    if before[measure] == after[measure]:
         return nan
     gain = before[error] / after[error]
     if measure == "layers":

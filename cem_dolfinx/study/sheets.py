@@ -22,11 +22,9 @@ def literal(text: str) -> str:
     return _MARKUP.sub(r"\\\g<0>", " ".join(text.split()))
 
 
-def shown(number: float, style: str, rate: float = math.nan) -> str:
-    """A number, with its rate in brackets if it has one; a dash for NaN."""
-    if math.isnan(number):
-        return "–"
-    return format(number, style) + ("" if math.isnan(rate) else f" ({rate:.1f})")
+def shown(number: float, style: str) -> str:
+    """A number; a dash for NaN."""
+    return "–" if math.isnan(number) else format(number, style)
 
 
 def comma_separated(columns: Mapping[str, Sequence[str | float]]) -> str:
