@@ -25,32 +25,34 @@ def _beside_both(name: str, ours: Any, mumps: Any, gamg: Any) -> Rows:
 class Tables:
     """Each method is a table: it yields the header, and then the rows."""
 
-    def __init__(self, quick: bool, layer: Path | None, block: Path | None) -> None:
+    def __init__(
+        self, quick: bool, layer: Path | None, block: Path | None, whole: Path | None
+    ) -> None:
         self._shrink, self._layer, self._block = 4 if quick else 1, layer, block
-        self._main = self._square(800, 25)
+        self._main, self._whole = self._square(800, 25), whole
 
     def speed(self) -> Rows:
         """The main case, 800² cells, from the problem to the first solution."""
         cells = self._main["cells"]
-        automatic = partial(job, "offline", cells=cells, extras="error")
+        automatic = partial(job, "offline", cells=cells)
         given = partial(job, "offline", **self._main)
-        mumps, gamg, auto, one, two = medians(
-            *fine_jobs("channels", cells=cells), automatic, given, partial(given, ranks=2)
+        mumps, gamg, auto, two, one = medians(
+            *fine_jobs("channels", cells=cells), automatic, partial(automatic, ranks=2), given
         )
         fine, ours = job("fine", cells=cells), given(extras="estimate error usual queries")
         yield "measure", "figures", "ratio"
-        yield "automatic settings: energy error", f"{auto['error']:.1e}", ""
+        yield "automatic settings: energy error", f"{automatic(extras='error')['error']:.1e}", ""
         yield "offline / fine MUMPS solve", *beside(auto, mumps)
         yield "offline / fine solve with tuned GAMG", *beside(auto, gamg)
+        yield "offline, 2 ranks / 1 rank", *beside(two, auto)
         yield "peak memory / fine MUMPS", *beside(auto, mumps, "gb")
         yield "peak memory / tuned GAMG", *beside(auto, gamg, "gb")
+        yield "memory that `check` expects / peak", *share(ours["gb_expected"], auto["gb"], "GB")
         yield "2 stable layers, no estimate: energy error", f"{ours['error']:.1e}", ""
         yield "offline / fine MUMPS solve", *beside(one, mumps)
         yield "offline / fine solve with tuned GAMG", *beside(one, gamg)
         yield "offline / one LU a patch", *share(ours["seconds"], ours["usual"])
-        yield "offline, 2 ranks / 1 rank", *beside(two, one)
         yield "error estimate / offline", *share(ours["estimating"], ours["seconds"])
-        yield "peak memory / fine MUMPS", *beside(one, mumps, "gb")
         name = "one of 1,000 sources at 10 probes / back-substitution"
         yield name, *share(1e3 * ours["query"], 1e3 * fine["back"], "ms")
         whole = ours["query"] + ours["shapes"] / ours["sources"]
@@ -148,16 +150,48 @@ class Tables:
             yield ranks, f"{ours['gb']:.2f}", f"{ours['share']:.2f}"
 
     def cube(self) -> Rows:
-        """64³ cells, from the problem to the first solution."""
+        """64³ and 96³ cells with 1 stable layer, from the problem to the first solution."""
         cells = 64 // self._shrink
-        given = {"coarse": [cells // 8] * 3, "modes": 4, "layers": 1} | STABLE
-        spaces = {"automatic": {}, "8³ elements, 4 modes, 1 stable layer": given}
-        offline = partial(job, "offline", cells=cells, dim=3, extras="error")
-        jobs = (partial(offline, **settings) for settings in spaces.values())
-        mumps, gamg, *figures = medians(*fine_jobs("channels", cells=cells, dim=3), *jobs)
+        small, large = (
+            partial(job, "offline", cells=n, dim=3, layers=1, **STABLE, extras="estimate")
+            for n in (cells, cells * 3 // 2)
+        )
+        fine = fine_jobs("channels", cells=cells, dim=3)
+        mumps, gamg, ours, larger = medians(*fine, small, large)
+        yield "measure", "figures", "ratio"
+        yield "64³: energy error", f"{small(extras='error')['error']:.1e}", ""
+        for solver, theirs in (("fine MUMPS", mumps), ("tuned GAMG", gamg)):
+            yield f"offline / {solver}", *beside(ours, theirs)
+            yield f"peak memory / {solver}", *beside(ours, theirs, "gb")
+        yield "96³: estimated energy error", f"{larger['estimate']:.1e}", ""
+        yield "offline, 96³ / 64³", *beside(larger, ours)
+        yield "peak memory, 96³ / 64³", *beside(larger, ours, "gb")
+        for name, run in (("64³", ours), ("96³", larger)):
+            memories = share(run["gb_expected"], run["gb_estimating"], "GB")
+            yield f"{name}: memory that `check` expects / peak with the estimate", *memories
+
+    def automatic_cube(self) -> Rows:
+        """64³ cells with every choice automatic, in one turn."""
+        given = {"cells": 64 // self._shrink, "dim": 3}
+        mumps, gamg = (each and each() for each in fine_jobs("channels", **given))
+        ours = job("offline", **given, extras="error")
         yield _BESIDE
-        for name, ours in zip(spaces, figures, strict=True):
-            yield from _beside_both(name, ours, mumps, gamg)
+        yield from _beside_both(f"{ours['settings']['layers']} layers", ours, mumps, gamg)
+
+    def spe10(self) -> Rows:
+        """All of SPE10 from --spe10, with its own kz, on 2 ranks and in one turn."""
+        yield "solve", "energy error", "flux, off the fine one", "seconds", "GB a rank"
+        if self._whole:
+            given = {"path": str(self._whole), "window": 24 if self._shrink > 1 else None}
+            ours, fine = job("whole_spe10", 2, **given), job("fine_spe10", 2, **given)
+            first = f"1 stable layer, {ours['size']:,} unknowns"
+            first += f"; `check` expects {ours['gb_expected']:.1f} GB"
+            error = f"{ours['error']:.1e}, estimated {ours['estimate']:.1e}"
+            close = f"`tolerance = 1e-5`, {ours['iterations']} iterations"
+            rows = (first, error, ours), (close, "", ours["close"]), ("`FineSpace`", "", fine)
+            for name, error, run in rows:
+                gap = "" if run is fine else f"{abs(run['flux'] / fine['flux'] - 1):.1e}"
+                yield name, error, gap, f"{run['seconds']:.0f}", f"{run['gb']:.2f}"
 
     def paper(self) -> Rows:
         """The paper's largest row on 2 ranks: H = 1/40, 9 layers, evolving correctors."""
@@ -253,10 +287,11 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="a quarter of the cells on each axis")
     parser.add_argument("--layer", type=Path, help="a field file with one layer of SPE10")
     parser.add_argument("--block", type=Path, help="a field file with several layers of SPE10")
+    parser.add_argument("--spe10", type=Path, help="an .npz with kx and kz of all of SPE10")
     arguments = parser.parse_args()
     if unknown := set(arguments.tables) - set(names):
         parser.error(f"unknown tables: {', '.join(sorted(unknown))}")
-    tables = Tables(arguments.quick, arguments.layer, arguments.block)
+    tables = Tables(arguments.quick, arguments.layer, arguments.block, arguments.spe10)
     for name in arguments.tables or names:
         table = getattr(tables, name)
         print(f"\n## {name}\n\n{table.__doc__}\n", flush=True)

@@ -16,7 +16,9 @@ import cem_dolfinx as cem
 from benchmarks import baselines, direct, problems
 from benchmarks.clock import in_turns, peak_gb, timed
 from benchmarks.problems import COMM, G
-from cem_dolfinx.solvers import MUMPS, one_thread
+from cem_dolfinx.offline.auxiliary import expected_modes
+from cem_dolfinx.offline.layout import plan
+from cem_dolfinx.solvers import MUMPS, Options, one_thread
 
 type Figures = dict[str, Any]
 
@@ -68,7 +70,7 @@ def offline(cells: int, dim: int = 2, extras: str = "", **settings: Any) -> Figu
     figures["share"] = max(np.bincount(cover.owners)) / len(cover.groups)
     if "estimate" in extras:
         figures["estimate"], figures["estimating"] = timed(lambda: solution.error_estimate)
-        figures["gb_estimating"] = peak_gb()
+        figures |= {"gb_estimating": peak_gb(), "gb_expected": _expected_gb(space)}
     if "error" in extras:
         figures["error"] = solution.error(cem.FineSpace(problem).solve())["energy"]
     if "usual" in extras:
@@ -76,6 +78,13 @@ def offline(cells: int, dim: int = 2, extras: str = "", **settings: Any) -> Figu
     if "queries" in extras:
         figures |= _queries(space)
     return figures
+
+
+def _expected_gb(space: cem.MultiscaleSpace) -> float:
+    """The memory that `check` foresees."""
+    stages, problem = space._offline, space.problem
+    modes = expected_modes(stages.discrete, stages.partition, stages.settings, Options())
+    return plan(problem, stages.partition, stages.settings, modes)["memory_mb"] / 1e3
 
 
 def updates(cells: int, **settings: Any) -> Figures:
@@ -194,6 +203,28 @@ def block(path: str) -> Figures:
     solution, online = timed(space.solve)
     figures = {"seconds": seconds + online, "gb": peak_gb(), "settings": space.settings}
     return figures | {"error": solution.error(cem.FineSpace(problem).solve())["energy"]}
+
+
+def whole_spe10(path: str, window: int | None) -> Figures:
+    """One stable layer with its estimate, and then a tolerance, which also gives its error."""
+    cem.MultiscaleSpace(problems.whole_spe10(path, 8)).solve().flux("top")  # compiles the forms
+    problem = problems.whole_spe10(path, window)
+    space, offline = timed(lambda: cem.MultiscaleSpace(problem, layers=1, localization="stable"))
+    first, online = timed(space.solve)
+    figures = {"seconds": offline + online, "gb": peak_gb(), "estimate": first.error_estimate}
+    close, iterating = timed(lambda: space.solve(tolerance=1e-5))
+    figures["close"] = {"seconds": offline + iterating, "gb": peak_gb(), "flux": close.flux("top")}
+    figures |= {"flux": first.flux("top"), "error": first.error(close)["energy"]}
+    figures |= {"iterations": close.iterations, "size": space.size, "settings": space.settings}
+    return figures | {"gb_expected": _expected_gb(space)}
+
+
+def fine_spe10(path: str, window: int | None) -> Figures:
+    """`FineSpace`, which takes a tuned GAMG for all of SPE10."""
+    cem.FineSpace(problems.whole_spe10(path, 8)).solve().flux("top")
+    problem = problems.whole_spe10(path, window)
+    solution, seconds = timed(lambda: cem.FineSpace(problem).solve())
+    return {"seconds": seconds, "gb": peak_gb(), "flux": solution.flux("top")}
 
 
 def trust(builder: str, given: Figures, coarse: Any) -> Figures:

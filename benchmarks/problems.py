@@ -48,11 +48,22 @@ def unstructured() -> cem.Problem:
 def spe10(path: str, refinement: int = 1) -> cem.Problem:
     """Flow along y through one or more layers of SPE10, from a file of their permeability."""
     field = cem.read_field(Path(path))
-    cells = np.array(field.shape[::-1])
-    size = cells * [20.0, 10.0, 2.0][: field.ndim]
+    return _reservoir(field.shape, field, refinement)
+
+
+def whole_spe10(path: str, window: int | None = None) -> cem.Problem:
+    """The same through all of SPE10, or a corner of it, from an ``.npz`` of ``kx`` and ``kz``."""
+    with np.load(path) as arrays:
+        kx, kz = (arrays[key][:window, :window, :window].astype(float) for key in ("kx", "kz"))
+    return _reservoir(kx.shape, [kx, kx, kz], 1)
+
+
+def _reservoir(shape: tuple[int, ...], diffusion: Any, refinement: int) -> cem.Problem:
+    cells = np.array(shape[::-1])
+    size = cells * [20.0, 10.0, 2.0][: len(shape)]
     mesh = cem.box_mesh(COMM, (refinement * cells).tolist(), size=size.tolist())
     ends = [cem.Boundary("bottom", "dirichlet", 1), cem.Boundary("top", "dirichlet", 0)]
-    return cem.Problem(mesh, diffusion=field, boundary=ends)
+    return cem.Problem(mesh, diffusion=diffusion, boundary=ends)
 
 
 def convective(name: str, cells: int, diffusion: float) -> cem.Problem:

@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import basix.ufl
 import numpy as np
 import ufl
+from dolfinx import graph
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from cem_dolfinx.errors import InputError, choice, count, positive
 from cem_dolfinx.memory import require_memory
-from cem_dolfinx.parallel import Floats, Indices
+from cem_dolfinx.parallel import Floats, Indices, distinct, offset
 
 #: How DOLFINx cuts a box into cells; the first is the default. Bit i of a corner is its side along
 #: axis i.
@@ -68,12 +71,13 @@ def box_mesh(
     offsets = (np.array(CUTS[dim][shape])[..., None] >> np.arange(dim) & 1) @ strides
     vertices = (_share(comm, [number - 1 for number in points]) @ strides)[:, None, None] + offsets
     places = _share(comm, points).T
+    deal = partial(_destinations, [number - 1 for number in points], len(offsets))
     return dmesh.create_mesh(
         comm,
         vertices.reshape(-1, offsets.shape[1]),
         ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(dim,))),
         np.column_stack([at[place] for at, place in zip(lines, places, strict=True)]),
-        dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2),  # type: ignore[call-arg]
+        dmesh.create_cell_partitioner(deal, dmesh.GhostMode.shared_facet, 2),  # type: ignore[call-arg]
     )
 
 
@@ -119,6 +123,39 @@ def _axes(key: str, values: Sequence[float] | None, dim: int, default: float) ->
     if values is not None and len(values) != dim:
         raise InputError(f"mesh.{key}: needs {dim} numbers, as mesh.cells has, not {len(values)}")
     return [default] * dim if values is None else values
+
+
+def _destinations(
+    shape: Sequence[int], cuts: int, comm: MPI.Comm, ranks: int, neighbours: Any, ghosting: bool
+) -> Any:
+    """The rank of each cell, and then those that have it as a ghost. A box has ``cuts`` cells."""
+    cells = np.arange(neighbours.num_nodes)
+    own = _ranks((offset(comm, len(cells)) + cells) // cuts, shape, ranks)
+    linked = np.repeat(cells, np.diff(neighbours.offsets))
+    theirs = _ranks(neighbours.array // cuts, shape, ranks)
+    ghosts = distinct([(linked * ranks + theirs)[theirs != own[linked]]])
+    listed, destinations = np.append(cells, ghosts // ranks), np.append(own, ghosts % ranks)
+    order = np.argsort(listed, kind="stable")
+    starts = np.searchsorted(listed[order], np.arange(len(cells) + 1))
+    arrays = (each.astype(np.int32) for each in (destinations[order], starts))
+    return graph.adjacencylist(*arrays)._cpp_object
+
+
+def _ranks(boxes: Indices, shape: Sequence[int], ranks: int) -> Indices:
+    """Halve the longest side in turn, as the coarse elements are dealt. So few cells must move."""
+    if ranks == 1 or not len(boxes):
+        return np.zeros(len(boxes), int)
+    axis = max(range(len(shape)), key=lambda axis: (shape[axis], axis))
+    places = np.array(np.unravel_index(boxes, tuple(shape), order="F"))
+    cut, result = round(shape[axis] * (ranks // 2) / ranks), np.empty(len(boxes), int)
+    sides = (0, cut, 0, ranks // 2), (cut, shape[axis], ranks // 2, ranks)
+    for start, stop, first, last in sides:
+        if (inside := (start <= places[axis]) & (places[axis] < stop)).any():
+            part, moved = [*shape[:axis], stop - start, *shape[axis + 1 :]], places[:, inside]
+            moved[axis] -= start
+            numbers = np.ravel_multi_index(tuple(moved), part, order="F")
+            result[inside] = first + _ranks(np.asarray(numbers), part, last - first)
+    return result
 
 
 def _share(comm: MPI.Comm, shape: Sequence[int]) -> Indices:
