@@ -8,6 +8,7 @@ import cem_dolfinx as cem
 from cem_dolfinx.kernels import library
 from cem_dolfinx.kernels.banded import BandedSolver
 from cem_dolfinx.kernels.dense import add_block, invert
+from cem_dolfinx.kernels.sparse import apply_to_differences
 
 RNG = np.random.default_rng(0)
 
@@ -93,3 +94,17 @@ def test_the_kernels_compile_into_an_empty_cache_and_leave_one_file(tmp_path, mo
     assert lib.invert(20, ffi.from_buffer("double[]", matrix)) == lib.DONE
     np.testing.assert_allclose(matrix, np.diag(1 / np.arange(1.0, 21)))
     assert len(list((tmp_path / "cache").iterdir())) == 1
+
+
+def test_a_solver_goes_on_with_a_matrix_of_another_pattern():
+    solver, loads = BandedSolver(lattice(13, 9), np.arange(117)), RNG.random(117)
+    for matrix in (lattice(13, 9), lattice(9, 13), dominant(sp.eye_array(117))):
+        solver.factorise(matrix)
+        np.testing.assert_allclose(matrix @ solver.solve(loads), loads, atol=1e-12)
+
+
+def test_differences_do_not_see_a_constant():
+    matrix, u = MATRICES["plane"], RNG.integers(100, size=117).astype(float)
+    product = apply_to_differences(matrix, u)
+    np.testing.assert_allclose(product, matrix @ u - matrix.sum(axis=1) * u, atol=1e-10)
+    np.testing.assert_array_equal(apply_to_differences(matrix, u + 2.0**40), product)

@@ -1,1 +1,1 @@
-"""Direct solvers for small matrices. Their inner loops are in C, compiled on first use."""
+"""Inner loops in C, which is compiled on first use: mostly direct solvers for small matrices."""

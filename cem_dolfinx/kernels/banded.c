@@ -2,6 +2,8 @@
 
 /* Blocks are no smaller than this, as below it the calls cost more than the arithmetic. */
 #define SMALLEST_BLOCK 8
+/* So many numbers are brought into the cache at a time. */
+#define FETCHED 16000
 
 /* Where some rows of a matrix stand in a list. */
 typedef struct {
@@ -143,6 +145,19 @@ int factorise_blocks(Banded *banded, Sparse matrix, const int32_t *rows, const i
   return status;
 }
 
+/* Read the blocks from k on, as far as they are coupled and the cache holds them. Memory serves
+ * one straight pass several times faster than it does the small products. Return the next block. */
+static int fetch(const Banded *banded, int k, const double *inverses) {
+  const volatile double *numbers = inverses;
+  const volatile Entry *entries = banded->entries;
+  size_t count = 0, first = banded->cuts[2 * k];
+  do count += (size_t)block_size(banded, k) * block_size(banded, k);
+  while (++k < banded->count && count < FETCHED && banded->cuts[2 * k - 1] < banded->cuts[2 * k]);
+  for (size_t i = 0; i < count; i += 8) (void)numbers[i];
+  for (size_t i = first; i < (size_t)banded->cuts[2 * k]; i += 4) (void)entries[i].value;
+  return k;
+}
+
 /* Solve in place: forwards yₖ = Eₖ⁻¹ (bₖ − Lₖ yₖ₋₁), and backwards xₖ = yₖ − Eₖ⁻¹ Uₖ xₖ₊₁. */
 int solve_blocks(const Banded *banded, double *x, int32_t columns, int transposed) {
   size_t width = columns;
@@ -152,11 +167,12 @@ int solve_blocks(const Banded *banded, double *x, int32_t columns, int transpose
   int lower = -transposed, upper = 1 + transposed;
   if (!side) return NO_MEMORY;
 
-  for (int first = 0, k = 0; k < banded->count && columns; k++) {
+  for (int first = 0, fetched = 0, k = 0; k < banded->count && columns; k++) {
     size_t size = block_size(banded, k);
     double *own = x + banded->starts[k] * width;
     const double *inverse = next;
     next += size * size;
+    if (k == fetched) fetched = fetch(banded, k, inverse);
     memcpy(side, own, size * width * sizeof *side);
     if (k)
       couple(side, -1, banded, 2 * k + lower, transposed, x + banded->starts[k - 1] * width, width);

@@ -1,10 +1,12 @@
 """A direct solver for the matrices of elements, made of small dense products."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from cem_dolfinx.kernels.library import check, library
+from cem_dolfinx.kernels.library import check, integers, library, sparse
 from cem_dolfinx.parallel import Floats, Indices
 
 _ENTRY = np.dtype([("index", np.int32, 2), ("value", float)])
@@ -24,27 +26,29 @@ class BandedSolver:
     """
 
     def __init__(self, matrix: sp.csr_array, rows: Indices, bounds: Indices | None = None) -> None:
-        ffi, lib = library()
+        ffi, limits = library()[0], (0, len(rows)) if bounds is None else bounds
         self.size, self._banded = len(rows), ffi.new("Banded *")
-        self._buffers: dict[str, object] = {}
-        limits = (0, len(rows)) if bounds is None else bounds
-        pointers, columns, listed, ends = (
-            ffi.from_buffer("int32_t[]", np.ascontiguousarray(each, np.int32))
-            for each in (matrix.indptr, matrix.indices, rows, limits)
-        )
-        sparse = pointers, columns, ffi.from_buffer("double[]", matrix.data)
-        given = self._banded, sparse, listed, ends, len(limits) - 1
+        self._sets = (*(integers(each) for each in (rows, limits)), len(limits) - 1)
+        self._buffers: dict[str, Any] = {}
+        self.factorise(matrix)
 
-        starts, cuts = np.empty(len(rows) + 1, np.int32), np.empty(2 * len(rows) + 1, np.int64)
+    def factorise(self, matrix: sp.csr_array) -> None:
+        """Take the same rows of another matrix, in the same memory if they need as much."""
+        lib, given = library()[1], (self._banded, sparse(matrix), *self._sets)
+        starts, cuts = np.empty(self.size + 1, np.int32), np.empty(2 * self.size + 1, np.int64)
         self._hold("starts", "int32_t[]", starts)
         self._hold("cuts", "int64_t[]", cuts)
         check(lib.find_blocks(*given))
         count = self._banded.count
-        sizes = (starts[1 : count + 1] - starts[:count]).astype(np.int64)
         self._hold("starts", "int32_t[]", starts[: count + 1].copy())
         self._hold("cuts", "int64_t[]", cuts[: 2 * count + 1].copy())
-        self._hold("entries", "Entry[]", np.empty(cuts[2 * count], _ENTRY))
-        self._hold("inverses", "double[]", np.empty(sizes @ sizes))
+        sizes = (starts[1 : count + 1] - starts[:count]).astype(np.int64)
+        for member, kind, dtype, length in (
+            ("entries", "Entry[]", _ENTRY, cuts[2 * count]),
+            ("inverses", "double[]", np.dtype(float), sizes @ sizes),
+        ):
+            if member not in self._buffers or len(self._buffers[member]) != length:
+                self._hold(member, kind, np.empty(length, dtype))
         check(lib.factorise_blocks(*given))
 
     def solve(self, loads: Floats, *, transposed: bool = False) -> Floats:

@@ -29,6 +29,8 @@ int invert(int32_t size, double *matrix);
 int add_block(double *matrix, int64_t height, int64_t width, const int64_t *rows, int32_t row_count,
               const int64_t *columns, int32_t column_count, const double *block);
 
+void apply_to_differences(double *product, Sparse matrix, const double *u, int32_t size);
+
 int find_blocks(Banded *banded, Sparse matrix, const int32_t *rows, const int32_t *bounds,
                 int32_t sets);
 int factorise_blocks(Banded *banded, Sparse matrix, const int32_t *rows, const int32_t *bounds,

@@ -11,12 +11,15 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import cffi
+import numpy as np
+import scipy.sparse as sp
 from dolfinx import jit
+from numpy.typing import ArrayLike
 from scipy.linalg import cython_blas
 
 from cem_dolfinx.errors import SolveError
 
-HEADER, SOURCES = "kernels.h", ("dense.c", "banded.c")
+HEADER, SOURCES = "kernels.h", ("dense.c", "banded.c", "sparse.c")
 FLAGS = ["-O3", "-g0"]
 
 
@@ -33,6 +36,17 @@ def library() -> tuple[Any, Any]:
     module = module_from_spec(spec)
     module.lib.use_blas(*(module.ffi.cast("void *", _blas(each)) for each in ("dgemm", "dgemv")))
     return module.ffi, module.lib
+
+
+def integers(values: ArrayLike) -> Any:
+    """Some integers as a C array of 32 bits."""
+    return library()[0].from_buffer("int32_t[]", np.ascontiguousarray(values, np.int32))
+
+
+def sparse(matrix: sp.csr_array) -> tuple[Any, ...]:
+    """The members of a matrix as a ``Sparse``."""
+    values = library()[0].from_buffer("double[]", np.ascontiguousarray(matrix.data, float))
+    return integers(matrix.indptr), integers(matrix.indices), values
 
 
 def check(status: int) -> None:

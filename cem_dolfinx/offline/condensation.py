@@ -44,7 +44,7 @@ class Element:
     mismatch: Floats
     bubbles: Floats
     solver: BandedSolver
-    inward: sp.csr_array
+    inward: sp.csc_array
     outward: sp.csr_array
     inner_loads: Floats
 
@@ -91,7 +91,7 @@ class Element:
         return reduced
 
     @cached_property
-    def _inward_transposed(self) -> sp.csc_array:
+    def _inward_transposed(self) -> sp.csr_array:
         return self.inward.T
 
 
@@ -139,11 +139,11 @@ def condensed_element(index: int, matrix: sp.csr_array, bounds: Indices, loads: 
     inner, outer, modes = middle - start, stop - middle, loads.shape[1]
     inner_loads, outer_loads = loads[:inner], loads[inner : inner + outer]
     solver = BandedSolver(matrix, np.arange(start, middle))
-    inward, outward = matrix[interior, interface], matrix[interface, interior]
+    inward, outward = matrix[interior, interface].tocsc(), matrix[interface, interior]
 
     # The first row gives u_I = solved · (u_Γ, m), with solved = A_II⁻¹ [−A_IΓ, P_I].
-    solved = sp.csr_array((-inward.data, inward.indices, inward.indptr), (inner, outer + modes))
-    solved = solved.toarray()
+    solved = np.zeros((inner, outer + modes))
+    solved[inward.indices, np.repeat(np.arange(outer), np.diff(inward.indptr))] = -inward.data
     solved[:, outer:] = inner_loads
     solver.overwrite(solved)
     # In m = c − P_Iᵀu_I − P_Γᵀu_Γ, that gives m = mismatch · (u_Γ, c).

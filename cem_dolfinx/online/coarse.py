@@ -195,7 +195,10 @@ class CoarseSystem(System):
     def _factorize(self, operator: Operator) -> Factorized:
         matrix = operator.sum(self.matrix)
         if not self.is_dense:
-            return _SparseSolver(self.comm, matrix, self.options.scope("coarse", MUMPS))
+            solver = _SparseSolver(self.comm, matrix, self.options.scope("coarse", MUMPS))
+            if self.problem.time is None and self.problem.reaction is None:
+                self._matrices.clear()  # nothing will multiply with them
+            return solver
         dense = PETSc.Mat().createDense(
             matrix.shape, array=np.array(matrix, order="F"), comm=MPI.COMM_SELF
         )
@@ -217,7 +220,6 @@ class _SparseSolver:
         matrix = distributed_matrix(comm, local, np.arange(size), np.zeros(len(self._rows), bool))
         return_freed_memory()
         self._solver = Solver(matrix, options)
-        return_freed_memory()
 
     def solve(self, loads: Floats) -> Floats:
         return np.concatenate(self._comm.allgather(self._solver.solve(loads[self._rows])))

@@ -47,7 +47,9 @@ class TwoLevel:
     def setUp(self, pc: PETSc.PC) -> None:
         """Factorise the elements with their overlap."""
         system, nodes = self._system, self._system.problem.grid.nodes
-        if self._locals and self.is_frozen and self._matrix == pc.getOperators()[1]:
+        if self._locals and self._matrix == pc.getOperators()[1]:
+            if not self.is_frozen:
+                self._locals.refactorise()
             return
         self.destroy(pc)
         self._matrix: PETSc.Mat = pc.getOperators()[1]

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from cem_dolfinx.kernels.banded import BandedSolver
+from cem_dolfinx.memory import return_freed_memory
 from cem_dolfinx.parallel import Floats, Gather, Indices, collective, distinct
 from cem_dolfinx.problem.broken import BrokenSpace
 from cem_dolfinx.solvers import Options
@@ -25,6 +26,9 @@ class LocalSolves(Protocol):
 
     def add(self, colour: int, residual: PETSc.Vec, result: PETSc.Vec) -> None:
         """Add the solutions for a residual."""
+
+    def refactorise(self) -> None:
+        """Follow a change of the matrix."""
 
     def destroy(self) -> None:
         """Free the factorisations."""
@@ -45,11 +49,15 @@ class _Banded:
         self, matrix: PETSc.Mat, broken: BrokenSpace, colours: Indices, overlap: int
     ) -> None:
         comm, owned = broken.comm, len(broken.fixed_nodes)
-        numbers, local = _submatrix(matrix, distinct([broken.numbers]), overlap)
+        self._matrix, self._comm, self._nodes = matrix, comm, _index_set(distinct([broken.numbers]))
+        matrix.increaseOverlap(self._nodes, overlap)
+        self._nodes.sort()
+        numbers, local = self._nodes.array.copy(), self._local_matrix()
         keys = Gather(comm, owned, numbers).read(broken.grid.node_keys)
         sets = _grown(broken, numbers, local, overlap)
         sets = [rows[broken.grid.keys.banded_order(keys[rows])] for rows in sets]
         self._gathers, self._solvers = [], []
+        return_freed_memory()
         for colour in range(colours.max() + 1):
             own = [s for s, c in zip(sets, colours[broken.owned], strict=True) if c == colour]
             rows = np.concatenate([numbers[:0], *own])
@@ -62,8 +70,22 @@ class _Banded:
         solved: Floats = self._solvers[colour].overwrite(gather.read(residual.array_r))
         result.array[:] += gather.add(solved)
 
+    def refactorise(self) -> None:
+        local = self._local_matrix()
+        with collective(self._comm):
+            for solver in self._solvers:
+                solver.factorise(local)
+
     def destroy(self) -> None:
         self._solvers = []
+        self._nodes.destroy()
+
+    def _local_matrix(self) -> sp.csr_array:
+        """The matrix on this rank's elements and their overlap."""
+        (part,) = self._matrix.createSubMatrices(self._nodes)
+        local = sp.csr_array(part.getValuesCSR()[::-1], part.size)
+        part.destroy()
+        return local
 
 
 class _Asm:
@@ -89,6 +111,12 @@ class _Asm:
         self._pcs[colour].apply(residual, self._step)
         result.axpy(1.0, self._step)
 
+    def refactorise(self) -> None:
+        for pc in self._pcs:
+            pc.setReusePreconditioner(False)
+            pc.setUp()
+            pc.setReusePreconditioner(True)
+
     def destroy(self) -> None:
         for each in (*self._pcs, self._step):
             each.destroy()
@@ -96,18 +124,6 @@ class _Asm:
 
 def _index_set(numbers: Indices) -> PETSc.IS:
     return PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), PETSc.COMM_SELF)
-
-
-def _submatrix(matrix: PETSc.Mat, nodes: Indices, overlap: int) -> tuple[Indices, sp.csr_array]:
-    """Some nodes with their overlap, and the matrix on them."""
-    rows = _index_set(nodes)
-    matrix.increaseOverlap(rows, overlap)
-    rows.sort()
-    (part,), numbers = matrix.createSubMatrices(rows), rows.array.copy()
-    local = sp.csr_array(part.getValuesCSR()[::-1], part.size)
-    part.destroy()
-    rows.destroy()
-    return numbers, local
 
 
 def _grown(

@@ -92,18 +92,19 @@ class Subspace:
             self._rows = np.concatenate([self._rows, np.empty_like(self._rows[: self.size // 2])])
         self._rows[self.size], self.size = function, self.size + 1
         discrete, squares = self._discrete, self._discrete.gram @ function
+        is_plain = discrete.mass == discrete.gram
         diffused = discrete.diffusion.apply(function)
         symmetric = diffused + (discrete.exchange - discrete.throughflow) @ function
         convection, mass = discrete.convection.matrix, discrete.mass.matrix
         absorption = discrete.absorption.matrix
         images = [
             symmetric + convection @ function + absorption @ function,
-            mass @ function,
+            squares if is_plain else mass @ function,
             diffused + self._norms.boundary_energy(function),
             diffused + self._norms.boundary_variation(function),
             squares,
             symmetric + function @ convection + function @ absorption,
-            function @ mass,
+            squares if is_plain else function @ mass,
         ]
         products = total(discrete.comm, np.array(images) @ self.functions.T)
         self._matrices = np.pad(self._matrices, [(0, 0), (0, 1), (0, 1)])

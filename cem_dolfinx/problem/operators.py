@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cem_dolfinx.kernels.sparse import apply_to_differences
 from cem_dolfinx.parallel import Floats
-
-#: Products from differences take so many rows at a time, which keeps their arrays in the cache.
-ROWS = 2**13
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,14 +43,7 @@ class Term:
         matrix = self.matrix
         if self.row_sums is None:
             return matrix @ u
-        product = self.row_sums * u
-        for start in range(0, len(u), ROWS):
-            rows, pointers = slice(start, start + ROWS), matrix.indptr[start : start + ROWS + 1]
-            entries = slice(pointers[0], pointers[-1])
-            differences = u.take(matrix.indices[entries]) - np.repeat(u[rows], np.diff(pointers))
-            flows = matrix.data[entries] * differences
-            product[rows] += np.add.reduceat(flows, pointers[:-1] - pointers[0])
-        return product
+        return apply_to_differences(matrix, u) + self.row_sums * u
 
 
 @dataclass(frozen=True)
