@@ -134,7 +134,7 @@ class Model:
         _, sources, sizes, separators = self._patches(width)
         b, size = self.interface, self.elements * self.modes
         dim, kept = len(self.boxes), self.factors(width) / ranks
-        fine = self.nodes * (1400 if dim == 2 else 2700)  # the mesh, the matrices, the interiors
+        fine = self.nodes * (1500 if dim == 2 else 2800)  # the mesh, the matrices, the interiors
         elements = 8 * self.elements * b * (b + 0.7 * self._columns(width))
         factors = 8 * self._factor_entries(sizes)
         patch = np.max(factors + 32 * separators**2 + 4 * sizes * b * sources * self.modes)

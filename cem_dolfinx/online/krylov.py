@@ -25,7 +25,7 @@ ESTIMATE_STEPS = 60
 #: The scaling still serves an operator that differs by this factor.
 OLD_SCALE = 10.0
 #: So does a local factorisation, beside a poor coarse level and beside a robust one.
-OLD_FACTORS = 1.5, 3.0
+OLD_FACTORS = 1.5, 4.0
 
 
 @dataclass(frozen=True)
@@ -139,12 +139,13 @@ class Krylov:
         latest = Remainder(np.zeros(broken.size), 0.0, 0.0, 0)
         if not (size := broken.largest(load)):
             return latest
+        flows = latest.error
         updates: list[float] = []
         residuals: list[float] = []
         work = self._solver.matrix.createVecRight()
 
         def converged(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
-            nonlocal latest
+            nonlocal latest, flows
             if not np.isfinite(norm):
                 return PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
             if iteration < len(residuals):  # a restart repeats the test
@@ -153,12 +154,13 @@ class Krylov:
             if iteration == 0:
                 return 0
             error = broken.read(size * self._scale * ksp.buildSolution(work).array_r)
-            updates.append(norms.energy(error - latest.error, quick=True))
+            before, flows = flows, self._system.discrete.diffusion @ error
+            updates.append(norms.energy_from(error - latest.error, flows - before))
             exhausted = norm <= 1e-14 * residuals[0]
             left = (
                 0.0 if exhausted else _hasty_tail(updates) if hasty else _tail(updates, residuals)
             )
-            latest = Remainder(error, norms.energy(error, quick=True), left, iteration)
+            latest = Remainder(error, norms.energy_from(error, flows), left, iteration)
             return PETSc.KSP.ConvergedReason.CONVERGED_RTOL if enough(latest) else 0
 
         ksp.setConvergenceTest(converged)

@@ -71,7 +71,10 @@ class Norms:
         term counts with its absolute value. ``quick`` will do for a u that is small, as errors are.
         """
         diffusion = self._discrete.diffusion
-        flows = diffusion @ u if quick else diffusion.apply(u)
+        return self.energy_from(u, diffusion @ u if quick else diffusion.apply(u))
+
+    def energy_from(self, u: Floats, flows: Floats) -> float:
+        """The `energy` of a u whose product with the diffusion is known."""
         inside, outside = total(self._comm, [u @ flows, u @ self.boundary_energy(u)])
         return float(np.sqrt(abs(inside + outside if inside > -outside else inside - outside)))
 
