@@ -43,8 +43,7 @@ class Equation:
     def solve(self) -> State:
         """The Galerkin solution."""
         particular, system = self.particular, self.particular.system
-        data = particular.load() - self.operator.sum(particular.moments)
-        side = data @ self.weights
+        side = particular.residual(self.operator) @ self.weights
         for operator, state in self.terms:
             side += operator.sum(state.moments)
         if self.load is not None:

@@ -9,7 +9,7 @@ import numpy as np
 from cem_dolfinx.online.functionals import Functional
 from cem_dolfinx.online.system import Span, System
 from cem_dolfinx.parallel import Floats, total
-from cem_dolfinx.problem.operators import Term
+from cem_dolfinx.problem.operators import Operator, Term
 from cem_dolfinx.problem.shapes import Shapes
 
 
@@ -24,6 +24,15 @@ class Particular[S: Span]:
         """Ψᵀ(f + q) of each shape."""
         shapes = self.shapes
         return self._once("load", lambda: self.system.restrict(shapes.source + shapes.influx))
+
+    def residual(self, operator: Operator) -> Floats:
+        """Ψᵀ(f + q − AZ). The terms of a sum are kept apart, as their factors change in a run."""
+        if len(operator.terms) > 1:
+            return self.load() - operator.sum(self.moments)
+        shapes, restrict = self.shapes, self.system.restrict
+        return self._once(
+            operator, lambda: restrict(shapes.source + shapes.influx - shapes.lifted(operator))
+        )
 
     def moments(self, term: Term) -> Floats:
         """ΨᵀAZ, for the matrix A of a term."""
