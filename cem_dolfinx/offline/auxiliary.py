@@ -135,7 +135,7 @@ def element_modes(
 ) -> dict[int, Modes]:
     """The lowest modes of those of some elements that this rank has."""
     solver = EigenSolver(settings.spectral == "symmetric", options, loose=settings.is_stable)
-    broken, frugal, modes = discrete.broken, is_frugal(settings, discrete.problem), {}
+    broken, frugal, modes = discrete.broken, _is_frugal(settings, discrete.problem), {}
     is_fragmented, mine = broken.grid.domain.is_fragmented, chosen[broken.owned]
     work = list(zip(broken.owned[mine].tolist(), broken.bounds[mine].tolist(), strict=True))
     with collective(broken.comm), solver.options.applied(), ExitStack() as stack:
@@ -154,7 +154,7 @@ def element_modes(
     return modes
 
 
-def is_frugal(settings: Settings, problem: Problem) -> bool:
+def _is_frugal(settings: Settings, problem: Problem) -> bool:
     """Whether automatic modes are few. In 3-D they are dear, and one layer gains little by more."""
     return problem.grid.dim == 3 and settings.is_stable and settings.known_layers(problem) == 1
 

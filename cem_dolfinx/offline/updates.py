@@ -13,7 +13,6 @@ from cem_dolfinx.offline.auxiliary import (
     AuxiliarySpace,
     check_settings,
     element_modes,
-    is_frugal,
     spectral_pencil,
 )
 from cem_dolfinx.offline.basis import Basis, Keeper, Summands, blank_basis, mode_sides
@@ -39,8 +38,7 @@ def updated_modes(
     before = old.auxiliary.pencil or spectral_pencil(old.discrete, old.partition, settings)
     pencil = spectral_pencil(discrete, partition, settings)
     changed = broken.differing(before[0], pencil[0]) | broken.differing(before[1], pencil[1])
-    if is_frugal(settings, discrete.problem) != is_frugal(settings, old.discrete.problem):
-        changed[:] = True
+    settings = replace(settings, layers=old.cover.layers)  # the automatic modes depend on them
     modes = element_modes(discrete, pencil, changed, settings, options, progress)
     changed |= broken.differing(old.discrete.operator.matrix, discrete.operator.matrix)
     changed |= broken.differing(old.discrete.diffusion.matrix, discrete.diffusion.matrix)

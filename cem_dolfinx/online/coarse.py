@@ -196,8 +196,8 @@ class CoarseSystem(System):
         matrix = operator.sum(self.matrix)
         if not self.is_dense:
             solver = _SparseSolver(self.comm, matrix, self.options.scope("coarse", MUMPS))
-            if self.problem.time is None and self.problem.reaction is None:
-                self._matrices.clear()  # nothing will multiply with them
+            if operator == self.discrete.operator and self.problem.reaction is None:
+                self._matrices.clear()  # a steady solve does not multiply with them
             return solver
         dense = PETSc.Mat().createDense(
             matrix.shape, array=np.array(matrix, order="F"), comm=MPI.COMM_SELF

@@ -97,7 +97,7 @@ class Newton:
         load = reaction.load(self._slope * reaction.at(change)) + self._mass @ (
             self._shift * change
         )
-        response = system.prolong(system.solver(self._operator).solve(system.restrict(load)))
+        response = system.projection(self._operator, load)
         result.array_w[:] = direction.array_r - broken.join(response)
 
     def _image(self, nodal: PETSc.Vec) -> Outcome:

@@ -91,6 +91,5 @@ class TwoLevel:
 
     def _add_coarse(self, residual: PETSc.Vec, result: PETSc.Vec) -> None:
         system, broken = self._system, self._system.broken
-        load = system.restrict(broken.share(residual.array_r / self._scale))
-        correction = system.prolong(system.solver(self.operator).solve(load))
+        correction = system.projection(self.operator, broken.share(residual.array_r / self._scale))
         result.array[:] += broken.join(correction) / self._scale

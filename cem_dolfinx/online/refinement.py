@@ -35,9 +35,7 @@ def refinement(system: CoarseSystem, operator: Operator, residual: Floats) -> Re
 
     shares = diagonal * broken.read(summed(residual) / stiffness)
     z = correct(system.offline.patches, shares[:, None]).values[:, 0]
-    error = z + system.prolong(
-        system.solver(operator).solve(system.restrict(shares - operator @ z))
-    )
+    error = z + system.projection(operator, shares - operator @ z)
     before, after = size(shares), size(shares - operator @ error)
     if not after < LEFT * before:
         return None

@@ -98,6 +98,10 @@ class System(Span):
         """The factorisation of ΨᵀAΨ for an operator, which is made once."""
         return self._solvers.get(operator, lambda: self._factorize(operator))
 
+    def projection(self, operator: Operator, load: Floats) -> Floats:
+        """The Galerkin solution Ψ (ΨᵀAΨ)⁻¹ Ψᵀ load, as a broken function."""
+        return self.prolong(self.solver(operator).solve(self.restrict(load)))
+
     def corrected(self, shapes: Shapes, operator: Operator) -> Shapes:
         """The shapes with z in place of the lifting: that and the correctors, for 𝒜 or a."""
         return shapes

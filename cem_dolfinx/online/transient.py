@@ -168,10 +168,11 @@ class Transient:
         return FineSystem(self._discrete, self._system.options)
 
     def _samples(self, run: Run, *, ranges_only: bool = False) -> Samples:
-        start = Range.of(self._discrete.comm, np.append(run.initial, run.start))
-        return Samples(
-            self._discrete.comm, run.first, run.time.steps, start, ranges_only=ranges_only
-        )
+        comm, start = self._discrete.comm, self._start_range(run)
+        return Samples(comm, run.first, run.time.steps, start, ranges_only=ranges_only)
+
+    def _start_range(self, run: Run) -> Range:
+        return Range.of(self._discrete.comm, np.append(run.initial, run.start))
 
     def _solutions(
         self,
@@ -203,8 +204,7 @@ class Transient:
 
     def _bounds(self, run: Run) -> Range:
         times = run.time.stage_times(STAGES[run.time.scheme])
-        start = Range.of(self._discrete.comm, np.append(run.initial, run.start))
-        return bounds(self._discrete, run.data, times, start)
+        return bounds(self._discrete, run.data, times, self._start_range(run))
 
     def _measured(self, state: State, instant: Instant) -> Remainder:
         """The error against the sharper run. That at the start is zero."""
@@ -236,11 +236,11 @@ class Transient:
             load += self._discrete.reaction.load_of(state.fine, instant.time)
         steady = Equation(operator, state.particular, state.weights, load=load)
         residual = steady.residual(state.fine)
-        residual -= mass @ system.prolong(system.solver(mass).solve(system.restrict(residual)))
+        residual -= mass @ system.projection(mass, residual)
         shifted = operator + mass / max(instant.time, instant.span)
         return self._accuracy.estimate(shifted, residual, state.fine, instant.past())
 
 
 def _exact(system: System, operator: Operator, load: Floats, gain: float) -> tuple[Floats, int]:
     """A response from the fine space's own solver, which takes no iterations."""
-    return system.prolong(system.solver(operator).solve(system.restrict(load))), 0
+    return system.projection(operator, load), 0

@@ -14,14 +14,17 @@ from cem_dolfinx.solvers import Options
 ENDS = [cem.Boundary("left", "dirichlet", 1), cem.Boundary("right", "dirichlet", 0)]
 
 
-def sediment(comm, **changes):
-    """Rough rock in flat cells. A fifth of it conducts well, and almost as well upwards."""
+def conductivities():
+    """Those of rough rock. A fifth of it conducts well, and almost as well upwards."""
     rng, shape = np.random.default_rng(0), (16, 12, 12)
     is_sand = (rng.random((8, 4, 4)) < 0.2).repeat(2, 0).repeat(3, 1).repeat(3, 2)
     along = np.exp(rng.standard_normal(shape)) * np.where(is_sand, 100, 1)
-    diffusion = [along, along, along * np.where(is_sand, 0.3, 1e-4)]
-    mesh = cem.box_mesh(comm, shape[::-1], size=(120, 120, 16))
-    return cem.Problem(mesh, **{"diffusion": diffusion, "boundary": ENDS} | changes)
+    return np.array([along, along, along * np.where(is_sand, 0.3, 1e-4)])
+
+
+def sediment(comm, **changes):
+    mesh = cem.box_mesh(comm, (12, 12, 16), size=(120, 120, 16))
+    return cem.Problem(mesh, **{"diffusion": list(conductivities()), "boundary": ENDS} | changes)
 
 
 @pytest.mark.parametrize("contrast", [1e2, 1e8])
@@ -82,6 +85,14 @@ def test_one_layer_keeps_fewer_modes_in_three_dimensions(comm):
     one, two = (cem.MultiscaleSpace(problem, layers=layers, **given) for layers in (1, 2))
     assert one.size < two.size
     assert 0.3 <= one.eigenvalues["smallest_dropped"] < 0.6 <= two.eigenvalues["smallest_dropped"]
+
+
+def test_an_update_keeps_the_few_modes_of_one_layer(comm):
+    run = sediment(comm, time=cem.Time(1, 2))
+    steady = cem.Problem(run.domain, diffusion=list(1.1 * conductivities()), boundary=ENDS)
+    updated = cem.MultiscaleSpace(run, coarse=(2, 2, 3)).updated(steady)
+    anew = cem.MultiscaleSpace(steady, coarse=(2, 2, 3), layers=1, localization="stable")
+    assert updated.settings == anew.settings
 
 
 def test_boxes_that_divide_the_mesh_are_preferred(comm):
