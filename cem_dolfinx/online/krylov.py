@@ -25,7 +25,7 @@ ESTIMATE_STEPS = 60
 #: The scaling still serves an operator that differs by this factor.
 OLD_SCALE = 10.0
 #: So does a local factorisation, beside a poor coarse level and beside a robust one.
-OLD_FACTORS = 1.5, 4.0
+OLD_FACTORS = 1.5, 3.0
 
 
 @dataclass(frozen=True)
