@@ -171,7 +171,7 @@ def mode_sides(
         for e in elements
     }
     if patches.cover.is_stable:
-        diagonal = discrete.diffusion.matrix.diagonal()
+        diagonal = discrete.diffusion.diagonal
         conforming = conforming_modes(auxiliary, diagonal, first, chosen)
         for tile in tiles:
             for piece in tile.pieces:

@@ -57,7 +57,7 @@ class GlobalCorrectors:
 
     def solve(self, loads: Floats) -> Floats:
         """The solutions for broken loads, as broken functions."""
-        nodal = self._broken.gather.add(loads * ~self._broken.fixed[:, None])
+        nodal = self._broken.summed(loads)
         return self._broken.read(self._solver.solve(np.pad(nodal, [(0, self._modes), (0, 0)])))
 
     def __enter__(self) -> Self:

@@ -34,7 +34,7 @@ def conforming_modes(
         chosen: Which of all elements are wanted.
     """
     broken, partition = auxiliary.broken, auxiliary.partition
-    shares = diagonal / broken.gather.read(broken.gather.add(diagonal))
+    shares = broken.proportions(diagonal)
     spans = dict(zip(broken.owned.tolist(), broken.bounds.tolist(), strict=True))
     parcels: dict[int, list[tuple[Indices, Columns]]] = {}
     for index in broken.owned[(partition.neighbours @ chosen)[broken.owned]].tolist():

@@ -91,11 +91,13 @@ class CoarseSystem(System):
         """ΨᵀAΨ for the matrix A of a term, which is assembled once."""
         if term not in self._matrices:
             is_operator = self.discrete.operator.terms == ((term, 1.0),)
+            is_update = is_operator and bool(self.blocks)
             blocks = self._kept_blocks(term) if is_operator else self._basis.blocks(term, {})
             if self.is_dense:
                 self._matrices[term] = matrix = _dense_sum(blocks, np.arange(self.size))
                 self.comm.Allreduce(MPI.IN_PLACE, matrix)
-                return_freed_memory()
+                if not is_update:  # which frees little, and would have to fetch it again
+                    return_freed_memory()
             else:
                 self._matrices[term] = _sparse_sum(blocks, self.size)
         return self._matrices[term]
@@ -186,7 +188,7 @@ class CoarseSystem(System):
             return False
         if not latest.slack:
             return not largest(latest.loads - loads)
-        scale = self.discrete.diffusion.matrix.diagonal() ** -0.5
+        scale = self.discrete.diffusion.diagonal**-0.5
         return all(
             largest(scale * (old - new)) <= latest.slack * largest(scale * new)
             for old, new in zip(latest.loads.T, loads.T, strict=True)
@@ -197,7 +199,7 @@ class CoarseSystem(System):
         if not self.is_dense:
             solver = _SparseSolver(self.comm, matrix, self.options.scope("coarse", MUMPS))
             if operator == self.discrete.operator and self.problem.reaction is None:
-                self._matrices.clear()  # a steady solve does not multiply with them
+                del self._matrices[operator.terms[0][0]]  # a steady solve does not multiply with it
             return solver
         dense = PETSc.Mat().createDense(
             matrix.shape, array=np.array(matrix, order="F"), comm=MPI.COMM_SELF

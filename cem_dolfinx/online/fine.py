@@ -30,14 +30,17 @@ class FineSystem(System):
         return self.broken.read(coefficients)
 
     def restrict(self, loads: Floats) -> Floats:
-        nodal = self.broken.gather.add(loads)
-        nodal[self.broken.fixed_nodes] = 0
-        return nodal
+        return self.broken.summed(loads)
 
     def product(self, term: Term, coefficients: Floats) -> Floats:
         if term not in self._matrices:
             self._matrices[term] = self.broken.coupled(term.matrix)
         return multiply(self._matrices[term], coefficients)
+
+    def correction(self, operator: Operator, residual: Floats) -> Floats:
+        if isinstance(solver := self.solver(operator), Multigrid):
+            return solver.solve(self.restrict(residual), roughly=True)
+        return super().correction(operator, residual)
 
     def _factorize(self, operator: Operator) -> Factorized:
         """MUMPS, or multigrid where that is much better and the user has named no solver."""
@@ -47,7 +50,7 @@ class FineSystem(System):
             return Solver(broken.coupled(operator.matrix), options)
 
         def apply(nodal: Floats) -> Floats:  # it must not hold the system, which holds it
-            return broken.gather.add(operator.apply(broken.read(nodal))) * ~broken.fixed_nodes
+            return broken.summed(operator.apply(broken.read(nodal)))
 
         def assemble() -> PETSc.Mat:
             return broken.coupled(operator.matrix)

@@ -52,8 +52,7 @@ class Equation:
 
     def refine(self, state: State) -> State:
         """One step of iterative refinement. At contrast 1e8 a direct solve keeps only 5 digits."""
-        system = self.particular.system
-        change = system.solver(self.operator).solve(system.restrict(self.residual(state.fine)))
+        change = self.particular.system.correction(self.operator, self.residual(state.fine))
         return State(self.particular, self.weights, state.coefficients + change)
 
     def residual(self, u: Floats) -> Floats:

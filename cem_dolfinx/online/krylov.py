@@ -24,8 +24,11 @@ SLACK = 0.7, 0.003
 ESTIMATE_STEPS = 60
 #: The scaling still serves an operator that differs by this factor.
 OLD_SCALE = 10.0
-#: So does a local factorisation, beside a poor coarse level and beside a robust one.
-OLD_FACTORS = 1.5, 3.0
+#: A local factorisation serves one that has grown by this factor. Beyond 2, its solves overshoot
+#: by more than the error that they remove.
+GROWN = 2.0
+#: It serves one that has shrunk by these, beside a poor coarse level and beside a robust one.
+SHRUNK = 1.5, 4.0
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,8 @@ class Krylov:
 
     def __init__(self, system: CoarseSystem, operator: Operator, *, wide: bool) -> None:
         self._system, self._broken, self._norms = system, system.broken, system.norms
-        self.operator, self._factored_shift = operator, operator.factor(system.discrete.mass)
+        self.operator = operator
+        self._factored_shift = self._shift
         self._scale = np.abs(self._diagonal(operator)) ** -0.5
         self.is_wide = wide
         self._mass: PETSc.Mat | None = None
@@ -63,6 +67,7 @@ class Krylov:
         self._context = TwoLevel(weakref.proxy(system), operator, scale=self._scale, wide=wide)
         options = system.options.scope("krylov", KRYLOV)
         self._solver = Solver(self._scaled(operator, self._scale), options, self._context)
+        self._solver.ksp.pc.setReusePreconditioner(True)  # `shift_to` says when it is too old
 
     def shift_to(self, operator: Operator) -> bool:
         """Go on with an operator that has another multiple of M, unless a new start is better.
@@ -72,7 +77,7 @@ class Krylov:
         if operator == self.operator:
             return True
         mass = self._system.discrete.mass
-        old, new = self.operator.factor(mass), operator.factor(mass)
+        old, new = self._shift, operator.factor(mass)
         if operator - new * mass != self.operator - old * mass:
             return False
         diagonal = Range.of(self._broken.comm, self._diagonal(operator) * self._scale**2)
@@ -81,12 +86,10 @@ class Krylov:
         self._mass = self._mass or self._scaled(mass, self._scale * ~self._broken.fixed_nodes)
         self._solver.matrix.axpy(new - old, self._mass, PETSc.Mat.Structure.UNKNOWN)
         self.operator = self._context.operator = operator
-        lowest, slack = self._system.local_rate, OLD_FACTORS[self._system.is_robust]
-        stale = not 1 / slack < (lowest + new) / (lowest + self._factored_shift) < slack
-        self._context.is_frozen = not stale
-        with self._solver.options.applied():
-            self._solver.ksp.pc.setUp()
-        self._factored_shift = new if stale else self._factored_shift
+        lowest, slack = self._system.local_rate, SHRUNK[self._system.is_robust]
+        change = (lowest + new) / (lowest + self._factored_shift)
+        if not 1 / slack < change < min(slack, GROWN):
+            self._refactorise()
         return True
 
     def estimate(self, residual: Floats, u: Floats, past: Range | None) -> Remainder:
@@ -119,8 +122,20 @@ class Krylov:
         if self._mass is not None:
             self._mass.destroy()
 
+    @property
+    def _shift(self) -> float:
+        return self.operator.factor(self._system.discrete.mass)
+
+    def _refactorise(self) -> None:
+        pc = self._solver.ksp.pc
+        pc.setReusePreconditioner(False)
+        with self._solver.options.applied():
+            pc.setUp()
+        pc.setReusePreconditioner(True)
+        self._factored_shift = self._shift
+
     def _diagonal(self, operator: Operator) -> Floats:
-        diagonal = self._broken.gather.add(operator.sum(lambda term: term.matrix.diagonal()))
+        diagonal = self._broken.gather.add(operator.diagonal)
         return np.where(self._broken.fixed_nodes, 1.0, diagonal)
 
     def _scaled(self, operator: Operator, factors: Floats) -> PETSc.Mat:
@@ -134,8 +149,22 @@ class Krylov:
     def _iterate(
         self, residual: Floats, enough: Callable[[Remainder], bool], hasty: bool = False
     ) -> Remainder:
+        """Solve. Old local factorisations may stall the iteration, and then new ones take over."""
+        try:
+            return self._attempt(residual, enough, hasty)
+        except SolveError as error:
+            if self._factored_shift == self._shift:
+                raise SolveError(
+                    f"{error}. More layers or modes make the preconditioner stronger."
+                ) from None
+        self._refactorise()
+        return self._iterate(residual, enough, hasty)
+
+    def _attempt(
+        self, residual: Floats, enough: Callable[[Remainder], bool], hasty: bool
+    ) -> Remainder:
         norms, broken, ksp = self._norms, self._broken, self._solver.ksp
-        load = self._scale * broken.gather.add(residual * ~broken.fixed)
+        load = self._scale * broken.summed(residual)
         latest = Remainder(np.zeros(broken.size), 0.0, 0.0, 0)
         if not (size := broken.largest(load)):
             return latest
@@ -166,10 +195,6 @@ class Krylov:
         ksp.setConvergenceTest(converged)
         try:
             self._solver.solve(load / size)
-        except SolveError as error:
-            raise SolveError(
-                f"{error}. More layers or modes make the preconditioner stronger."
-            ) from None
         finally:
             ksp.setConvergenceTest(lambda *_: PETSc.KSP.ConvergedReason.CONVERGED_ITS)
             work.destroy()

@@ -95,11 +95,11 @@ class Multigrid:
         self._untried: list[dict[str, Any]] = [_GMRES | pc for pc in TUNINGS] + [MUMPS] * fits
         self._solver: Solver | None = None
 
-    def solve(self, loads: Floats) -> Floats:
-        """Solve for a vector, or for the columns of a matrix."""
+    def solve(self, loads: Floats, *, roughly: bool = False) -> Floats:
+        """Solve for a vector, or for the columns of a matrix; ``roughly``, in one pass."""
         while True:
             try:
-                return self._with_the_first(loads)
+                return self._with_the_first(loads, roughly)
             except SolveError as error:
                 if len(self._untried) == 1:
                     raise SolveError(
@@ -115,10 +115,10 @@ class Multigrid:
             self._solver.destroy()
         self._solver = None
 
-    def _with_the_first(self, loads: Floats) -> Floats:
+    def _with_the_first(self, loads: Floats, roughly: bool) -> Floats:
         if self._solver is None:
             self._solver = Solver(self._assemble(), self._options.scope("fine", self._untried[0]))
-        if self._untried[0] is MUMPS:
+        if roughly or self._untried[0] is MUMPS:
             return self._solver.solve(loads)
         columns = [self._refined(self._solver, load) for load in np.atleast_2d(loads.T)]
         return np.array(columns).T.reshape(loads.shape)

@@ -25,9 +25,6 @@ class TwoLevel:
         scale: If the PC is given D A D in place of A, the diagonal of D at the owned nodes.
         symmetric: Whether to go back through the colours after the coarse solve, as CG needs.
         wide: Whether the overlap is `OVERLAP`, or the least one, which is quicker to set up.
-
-    Attributes:
-        is_frozen: Whether the local factorisations stay when the matrix changes.
     """
 
     def __init__(
@@ -39,7 +36,7 @@ class TwoLevel:
         symmetric: bool = False,
         wide: bool = True,
     ) -> None:
-        self._system, self.operator, self.is_frozen = system, operator, False
+        self._system, self.operator = system, operator
         self._scale, self._symmetric, self._overlap = scale, symmetric, OVERLAP * wide
         self._colours = range(system.offline.partition.colours.max() + 1)
         self._locals: LocalSolves | None = None
@@ -48,8 +45,7 @@ class TwoLevel:
         """Factorise the elements with their overlap."""
         system, nodes = self._system, self._system.problem.grid.nodes
         if self._locals and self._matrix == pc.getOperators()[1]:
-            if not self.is_frozen:
-                self._locals.refactorise()
+            self._locals.refactorise()
             return
         self.destroy(pc)
         self._matrix: PETSc.Mat = pc.getOperators()[1]

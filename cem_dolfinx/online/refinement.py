@@ -24,16 +24,13 @@ def refinement(system: CoarseSystem, operator: Operator, residual: Floats) -> Re
     ):
         return None
     # As for the conforming modes, the stiffer side of an interface takes the larger share.
-    diagonal = discrete.diffusion.matrix.diagonal()
+    diagonal = discrete.diffusion.diagonal
     stiffness = broken.gather.add(diagonal)
 
-    def summed(load: Floats) -> Floats:
-        return broken.gather.add(load * ~broken.fixed)
-
     def size(load: Floats) -> float:
-        return float(np.sqrt(total(broken.comm, np.sum(summed(load) ** 2 / stiffness))))
+        return float(np.sqrt(total(broken.comm, np.sum(broken.summed(load) ** 2 / stiffness))))
 
-    shares = diagonal * broken.read(summed(residual) / stiffness)
+    shares = broken.proportions(diagonal) * broken.read(broken.summed(residual))
     z = correct(system.offline.patches, shares[:, None]).values[:, 0]
     error = z + system.projection(operator, shares - operator @ z)
     before, after = size(shares), size(shares - operator @ error)

@@ -133,6 +133,8 @@ def _grown(
     rows, starts = np.searchsorted(numbers, broken.numbers), np.append(0, broken.bounds[:, 3])
     held = sp.csr_array((np.ones(len(rows), bool), rows, starts), (len(starts) - 1, len(numbers)))
     links = sp.csr_array((np.ones(local.nnz, bool), local.indices, local.indptr), local.shape)
+    rim = held
     for _ in range(overlap):
-        held = held @ links
+        rim = (rim @ links) > held
+        held = held + rim
     return np.split(held.indices, held.indptr[1:])[:-1]

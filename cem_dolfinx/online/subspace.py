@@ -34,11 +34,12 @@ class Subspace:
         self, discrete: DiscreteProblem, norms: Norms, given: Floats, loads: Floats
     ) -> None:
         self._discrete, self._norms, self._loads = discrete, norms, loads
-        self._rows = np.empty((2 * given.shape[1] + 30, discrete.broken.size))
+        self._rows = np.empty((10 * given.shape[1] + 30, discrete.broken.size))
+        self._images = np.empty((7, discrete.broken.size))  # reused, as fresh memory is slow
         self._matrices, self._moments = np.empty((5, 0, 0)), np.empty((0, loads.shape[1] + 1))
         self.given, self.size = given.shape[1], 0
-        for function in given.T:
-            self._append(np.ascontiguousarray(function))
+        for function in np.ascontiguousarray(given.T):
+            self._append(function, discrete.gram @ function)
 
     @property
     def functions(self) -> Floats:
@@ -76,22 +77,22 @@ class Subspace:
     def extend(self, function: Floats) -> bool:
         """Add what is new in a function, by Gram-Schmidt twice. Return whether anything was."""
         basis, gram, comm = self.functions[self.given :], self._discrete.gram, self._discrete.comm
-        broken, before = self._discrete.broken, self._norms.l2(function)
-
-        def orthogonal(u: Floats) -> Floats:
-            return u - total(comm, basis @ (gram @ u)) @ basis
-
+        broken, parts = self._discrete.broken, total(comm, basis @ (gram @ function))
         # The copies of a node round differently. Where little is left, that would tear it apart.
-        function = orthogonal(broken.read(broken.join(orthogonal(function))))
-        if is_new := (after := self._norms.l2(function)) > DEPENDENT * before:
-            self._append(function / after)
+        rest = broken.read(broken.join(function - parts @ basis))
+        rest -= total(comm, basis @ (gram @ rest)) @ basis
+        squares = gram @ rest
+        norm = np.sqrt(total(comm, rest @ squares))
+        if is_new := bool(norm > DEPENDENT * np.linalg.norm(parts)):
+            self._append(rest / norm, squares / norm)
         return is_new
 
-    def _append(self, function: Floats) -> None:
+    def _append(self, function: Floats, squares: Floats) -> None:
+        """Add a function, whose product with the Gram matrix is known."""
         if self.size == len(self._rows):
             self._rows = np.concatenate([self._rows, np.empty_like(self._rows[: self.size // 2])])
         self._rows[self.size], self.size = function, self.size + 1
-        discrete, squares = self._discrete, self._discrete.gram @ function
+        discrete = self._discrete
         is_plain = discrete.mass == discrete.gram
         diffused = discrete.diffusion.apply(function)
         symmetric = diffused + (discrete.exchange - discrete.throughflow) @ function
@@ -106,7 +107,7 @@ class Subspace:
             symmetric + function @ convection + function @ absorption,
             squares if is_plain else function @ mass,
         ]
-        products = total(discrete.comm, np.array(images) @ self.functions.T)
+        products = total(discrete.comm, np.stack(images, out=self._images) @ self.functions.T)
         self._matrices = np.pad(self._matrices, [(0, 0), (0, 1), (0, 1)])
         self._matrices[:, :, -1] = products[:5]
         self._matrices[:, -1] = products[[5, 6, 2, 3, 4]]

@@ -102,6 +102,10 @@ class System(Span):
         """The Galerkin solution Ψ (ΨᵀAΨ)⁻¹ Ψᵀ load, as a broken function."""
         return self.prolong(self.solver(operator).solve(self.restrict(load)))
 
+    def correction(self, operator: Operator, residual: Floats) -> Floats:
+        """The coefficients for the broken residual of an earlier solve. They need few digits."""
+        return self.solver(operator).solve(self.restrict(residual))
+
     def corrected(self, shapes: Shapes, operator: Operator) -> Shapes:
         """The shapes with z in place of the lifting: that and the correctors, for 𝒜 or a."""
         return shapes

@@ -80,7 +80,7 @@ class _Targets:
         self._discrete, broken, problem = discrete, discrete.broken, discrete.problem
         self._comm, grid, conditions = discrete.comm, problem.grid, problem.conditions
         exchange, throughflow = (
-            broken.gather.add(each.image(np.ones(1))[:, 0]) * ~broken.fixed_nodes
+            broken.summed(each.image(np.ones(1))[:, 0])
             for each in (discrete.exchange, discrete.throughflow)
         )
         losses = exchange - throughflow
@@ -105,7 +105,7 @@ class _Targets:
             return self._of_source(datum, float(total(self._comm, vector.sum())))
         if datum.slot not in self.slots:
             self.slots.append(datum.slot)
-        loads = broken.gather.add(vector[: broken.size]) * ~broken.fixed_nodes
+        loads = broken.summed(vector[: broken.size])
         with np.errstate(divide="ignore"):
             ratios = loads[loads != 0] / np.abs(self._losses[loads != 0])
         return Range.of(self._comm, ratios) | ZERO

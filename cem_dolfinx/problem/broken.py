@@ -144,6 +144,16 @@ class BrokenSpace:
         """Break a load that is given at the owned nodes into equal shares."""
         return (self.gather.read(load).T / self.multiplicity).T
 
+    def summed(self, loads: Floats) -> Floats:
+        """The entries of broken loads at the owned nodes, with zero at the Dirichlet ones."""
+        nodal = self.gather.add(loads)
+        nodal[self.fixed_nodes] = 0
+        return nodal
+
+    def proportions(self, weights: Floats) -> Floats:
+        """Each copy's share of the sum of some weights over the copies of its node."""
+        return weights / self.read(self.gather.add(weights))
+
     def largest(self, values: Floats) -> float:
         """The largest absolute entry on any rank; infinite if any is not finite."""
         local = np.abs(values).max(initial=0)

@@ -112,7 +112,7 @@ class Norms:
 
     def rounding(self, u: Floats) -> float:
         """The energy norm of rounding a function to double precision."""
-        squares = total(self._comm, self._discrete.diffusion.matrix.diagonal() @ u**2)
+        squares = total(self._comm, self._discrete.diffusion.diagonal @ u**2)
         return float(np.finfo(float).eps * np.sqrt(squares))
 
     def scale(self, u: Floats, past: Range | None = None, norm: str = "variation") -> float:

@@ -29,6 +29,11 @@ class Term:
         """The block-diagonal matrix."""
         return self.assemble()
 
+    @cached_property
+    def diagonal(self) -> Floats:
+        """That of the matrix."""
+        return self.matrix.diagonal()
+
     def image(self, constants: Floats) -> Floats:
         """The product with some constant functions, a column for each."""
         sums = self.matrix.sum(axis=1) if self.row_sums is None else self.row_sums
@@ -98,6 +103,11 @@ class Operator:
     def matrix(self) -> sp.csr_array:
         """The block-diagonal matrix."""
         return self.sum(lambda term: term.matrix)
+
+    @property
+    def diagonal(self) -> Floats:
+        """That of the matrix."""
+        return self.sum(lambda term: term.diagonal)
 
     def sum(self, linear: Callable[[Term], Any]) -> Any:
         """Σ factor · linear(term). It may be a term's own array, so do not write to it."""

@@ -16,8 +16,8 @@ def used(monkeypatch):
     """Makes every factorisation count as slow, and lists the PCs of the solves that succeed."""
     found, solve = [], Multigrid.solve
 
-    def noted(self, loads):
-        result = solve(self, loads)
+    def noted(self, loads, **how):
+        result = solve(self, loads, **how)
         found.append(self._solver.ksp.pc.getType())
         return result
 

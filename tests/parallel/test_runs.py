@@ -10,7 +10,7 @@ from models import POINTS, G, channels, fixed, localized, mixed
 from mpi4py import MPI
 
 import cem_dolfinx as cem
-from cem_dolfinx.online import excitation
+from cem_dolfinx.online import excitation, krylov
 from cem_dolfinx.online.krylov import Krylov
 from cem_dolfinx.online.subspace import ResponseSpan
 
@@ -122,6 +122,17 @@ def test_a_space_too_poor_to_measure_its_error_still_solves_and_warns(comm):
         solution = fixed(problem, coarse=(9, 9), **poor).solve()
     assert solution.run_error_estimate == np.inf
     assert solution.error_estimate > 0.01
+
+
+def test_new_local_factors_take_over_when_old_ones_stall(comm, monkeypatch):
+    renewed, refactorise = [], Krylov._refactorise
+    monkeypatch.setattr(Krylov, "_refactorise", lambda self: renewed.append(refactorise(self)))
+    monkeypatch.setattr(krylov, "GROWN", np.inf)
+    monkeypatch.setattr(krylov, "SHRUNK", (np.inf, np.inf))
+    problem = CASES["well"](comm)
+    run = list(cem.MultiscaleSpace(problem, petsc_options={"krylov_ksp_max_it": 30}).steps())
+    assert renewed
+    assert error_and_estimate(run, cem.FineSpace(problem).steps()) <= 1e-3
 
 
 def test_the_remedy_of_a_tolerance_works_in_a_poor_space(comm):
