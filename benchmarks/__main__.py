@@ -80,18 +80,21 @@ class Tables:
 
     def steps(self) -> Rows:
         """2,000 sdirk2 steps of the main case with 10 probes and a flux, beside fine steps."""
-        size, steps = {key: self._main[key] for key in ("cells", "coarse")}, 2000
-        fine = job("fine", cells=size["cells"])
-        baseline = fine["seconds"] + 2 * steps * fine["step"]
-        spaces = {"multiscale": size, "fine": {"cells": size["cells"], "tolerance": 1e-3}}
+        size = {"cells": self._main["cells"], "steps": 2000}
+        spaces = {"multiscale": {}, "fine": {"tolerance": 1e-3}}
+        cases = list(product(spaces, (["1"], ["exp(-t)", "0.25 < t <= 0.5"])))
+        jobs = [
+            partial(job, "stepping", kind=kind, schedules=schedules, **size, **spaces[kind])
+            for kind, schedules in cases
+        ]
+        fine, *timings = medians(partial(job, "fine_steps", **size), *jobs)
         yield "space", "boundary values", "seconds / fine steps", "ratio", "error", "estimate", "GB"
-        runs = ["1"], ["exp(-t)", "0.25 < t <= 0.5"]
-        for (kind, settings), schedules in product(spaces.items(), runs):
-            ours = job("stepping", steps=steps, kind=kind, schedules=schedules, **settings)
+        for (kind, schedules), run, ours in zip(cases, jobs, timings, strict=True):
+            checked = run(errors=True)
             for index, schedule in enumerate(schedules):
                 name = "then " * index + f"g · ({schedule})"
-                errors = (f"{ours[key][index]:.1e}" for key in ("errors", "estimates"))
-                costs = share(ours["seconds"][index], baseline)
+                errors = (f"{checked[key][index]:.1e}" for key in ("errors", "estimates"))
+                costs = share(ours["further" if index else "seconds"], fine["seconds"])
                 yield kind, name, *costs, *errors, f"{ours['gb']:.1f}"
 
     def runs(self) -> Rows:

@@ -129,10 +129,18 @@ def _queries(space: cem.MultiscaleSpace, shapes: int = 50, sources: int = 1000) 
     return {"shapes": preparing, "query": answering / sources, "sources": sources}
 
 
-def stepping(cells: int, steps: int, kind: str, schedules: list[str], **settings: Any) -> Figures:
-    """Runs with probes and a flux in one space: their seconds, the first with the offline stage.
+def fine_steps(cells: int, steps: int) -> Figures:
+    """What so many sdirk2 steps take with MUMPS: one factorisation, and two stages for each."""
+    figures = fine(cells)
+    return {"seconds": figures["seconds"] + 2 * steps * figures["step"], "gb": figures["gb"]}
 
-    The errors are those of a hundred steps, against responses from MUMPS with a tolerance of 1e-5.
+
+def stepping(
+    cells: int, steps: int, kind: str, schedules: list[str], errors: bool = False, **settings: Any
+) -> Figures:
+    """Runs with probes and a flux in one space: the first with the offline stage, and a further.
+
+    The ``errors`` are those of a hundred steps, against responses from MUMPS to 1e-5.
     """
     compile_forms(2, time=cem.Time(1, 2, G), g=f"({G})*exp(-t)")
     loads = [f"({G})*({schedule})" for schedule in schedules]
@@ -147,7 +155,10 @@ def stepping(cells: int, steps: int, kind: str, schedules: list[str], **settings
         return solutions
 
     runs, seconds = zip(*(timed(partial(run, g)) for g in loads), strict=True)
-    figures = {"seconds": [offline + seconds[0], *seconds[1:]], "gb": peak_gb(), "errors": []}
+    figures = {"seconds": offline + seconds[0], "further": seconds[-1], "gb": peak_gb()}
+    if not errors:
+        return figures
+    figures["errors"] = []
     starts = np.array([0, 0.25, 0.5])[:, None] * steps  # where the schedules switch
     chosen = np.unique((starts + np.geomspace(1, steps / 2, 36)).astype(int)).tolist()
     fine = cem.FineSpace(problem, tolerance=1e-5)

@@ -10,6 +10,8 @@ from typing import Any
 
 #: Each figure that is compared is the median of so many turns.
 TURNS = 3
+#: The figures that vary from turn to turn.
+VARYING = "seconds", "further", "gb"
 
 #: A job that still takes the number of its ``attempt``.
 type Job = Callable[..., Any]
@@ -34,7 +36,7 @@ def medians(*jobs: Job | None) -> list[Any]:
     """
     turns = [[each and each(attempt=attempt) for each in jobs] for attempt in range(TURNS)]
     return [
-        runs[0] and runs[0] | {key: median(run[key] for run in runs) for key in ("seconds", "gb")}
+        runs[0] and runs[0] | {k: median(run[k] for run in runs) for k in VARYING if k in runs[0]}
         for runs in zip(*turns, strict=True)
     ]
 

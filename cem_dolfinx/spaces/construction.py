@@ -40,6 +40,8 @@ def build(
     plan(problem, elements, settings, float(auxiliary.counts.mean()))
     loads = own_loads(data, discrete, auxiliary, settings)
     del data
+    if problem.time:  # its matrices are cheaper while the assembly has its workspace
+        _ = discrete.mass.matrix, discrete.gram.matrix
     discrete.broken.release()
     condensed = condense(discrete.operator, auxiliary, progress)
 
