@@ -8,6 +8,8 @@ from functools import cache, partial
 from statistics import median
 from typing import Any
 
+import psutil
+
 #: Each figure that is compared is the median of so many turns.
 TURNS = 3
 #: The figures that vary from turn to turn.
@@ -17,8 +19,19 @@ VARYING = "seconds", "further", "gb"
 type Job = Callable[..., Any]
 
 
+def _touch_memory() -> None:
+    """Give every job the same start, whatever ran before it.
+
+    A virtual machine hands free pages back to its host, and fetching them again can add half to a
+    job's time. Without this, a job that follows a large one would be spared that, and no other.
+    """
+    numbers = psutil.virtual_memory().available // 4 // 8
+    subprocess.run([sys.executable, "-c", f"import numpy; numpy.ones({numbers})"], check=True)
+
+
 @cache
 def _job(name: str, ranks: int, arguments: str, attempt: int) -> Any:
+    _touch_memory()
     command = ["mpirun", "-n", str(ranks), sys.executable, "-m", "mpi4py", "-m", "benchmarks.jobs"]
     output = subprocess.run([*command, name, arguments], stdout=subprocess.PIPE, check=True).stdout
     return json.loads(output.splitlines()[-1])
