@@ -200,8 +200,9 @@ class Tables:
         """The paper's largest row on 2 ranks: H = 1/40, 9 layers, evolving correctors."""
         row = self._square(200, 40) | {"layers": 9, "modes": 3, "localization": "truncated"}
         yield "settings", "seconds", "estimated run error"
-        for name, preset in (("defaults", "default"), ('`preset = "paper"`', "paper")):
-            ours = job("largest_row", ranks=2, **row, preset=preset)
+        presets = {"defaults": "default", '`preset = "paper"`': "paper"}
+        jobs = (partial(job, "largest_row", 2, **row, preset=each) for each in presets.values())
+        for name, ours in zip(presets, medians(*jobs), strict=True):
             yield name, f"{ours['seconds']:.3g}", f"{ours['error']:.1e}"
 
     def block(self) -> Rows:
