@@ -17,7 +17,7 @@ class Cover:
         partition: The elements.
         groups: The elements of each group.
         layers: The number of layers of elements around a group, the paper's m.
-        period: The width of a group on the lattice, whose multiples are good places for cuts.
+        period: The width of a group on the lattice, which tells where the rims of patches lie.
         is_stable: Whether a patch also solves for the modes of the elements around its group.
 
     Attributes:

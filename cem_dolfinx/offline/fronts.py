@@ -18,6 +18,8 @@ from cem_dolfinx.parallel import Floats, Indices, Mask
 LEAF_ELEMENTS, LEAF_NODES = 16, 520
 #: A front of at most this many nodes is summed in one piece.
 SMALL_FRONT = 300
+#: A block that several patches hold is made once for all, if it has no more open nodes than this.
+COMMON_NODES = 800
 #: The memory for blocks that the next patches may share, in bytes.
 SHARED_MEMORY = 160 * 2**20
 
@@ -56,9 +58,18 @@ class Block:
     fronts: tuple[Front, ...] = ()
     nbytes: int = 0
 
+    @property
+    def all_bytes(self) -> int:
+        """The memory of the steps and the Schur complement."""
+        return self.nbytes + self.schur.nbytes
+
 
 class Dissection:
     """Factorises patches, and reuses the blocks of elements that neighbouring patches share.
+
+    Elements that all lie in the same patches make a *common* block. Its whole outline stays open,
+    so it serves each of those patches, wherever their rims are. In *deep* patches, which are many
+    groups across, such sets are small. There any block is reused if the rim meets it as before.
 
     Args:
         cover: The patches.
@@ -70,27 +81,49 @@ class Dissection:
         self._cover, self._elements, self._multiplicity = cover, elements, multiplicity
         self._shared: OrderedDict[bytes, Block] = OrderedDict()
         self._shared_bytes = 0
+        self._everywhere = np.ones(len(multiplicity), bool)
+        self._is_deep = cover.period == 1 or cover.layers > cover.period
 
     def factorise(self, patch: Indices, unknown: Mask) -> tuple[Front, ...]:
         """The fronts of a patch, whose unknowns are marked among all nodes."""
         return self._block(patch, unknown).fronts
 
     def _block(self, elements: Indices, unknown: Mask) -> Block:
-        parts = [self._elements[element] for element in elements.tolist()]
-        nodes = np.concatenate([part.nodes for part in parts])
+        """The block of some elements, from memory if it is there."""
+        if unknown is self._everywhere:  # within a common block, which is remembered as a whole
+            return self._dissect(elements, unknown)
+        nodes = np.concatenate([self._elements[element].nodes for element in elements.tolist()])
+        if is_common := not self._is_deep and self._is_common(elements, nodes):
+            unknown = self._everywhere
         key = elements.tobytes() + np.packbits(unknown[nodes]).tobytes()
         if key in self._shared:
             self._shared.move_to_end(key)
             return self._shared[key]
-        if len(parts) > 2 and (len(parts) > LEAF_ELEMENTS or len(nodes) > LEAF_NODES):
+        block = self._dissect(elements, unknown)
+        if is_common or (self._is_deep and block.all_bytes <= SHARED_MEMORY // 32):
+            self._remember(key, block)
+        return block
+
+    def _is_common(self, elements: Indices, nodes: Indices) -> bool:
+        """Whether some elements, which hold these nodes, make a common block."""
+        coverings = map(self._cover.covering, elements.tolist())
+        groups = next(coverings)
+        if len(groups) < 2 or any(other.tobytes() != groups.tobytes() for other in coverings):
+            return False
+        nodes, seen = np.unique(nodes, return_counts=True)
+        return bool(np.sum(seen < self._multiplicity[nodes]) <= COMMON_NODES)
+
+    def _dissect(self, elements: Indices, unknown: Mask) -> Block:
+        """Merge the blocks of two halves of some elements, or of each if they are few."""
+        parts = [self._elements[element] for element in elements.tolist()]
+        nodes = sum(len(part.nodes) for part in parts)
+        if len(parts) > 2 and (len(parts) > LEAF_ELEMENTS or nodes > LEAF_NODES):
             low = self._low_side(elements)
             parts = [
                 self._block(half, unknown) if len(half) > 1 else self._elements[int(half[0])]
                 for half in (elements[low], elements[~low])
             ]
-        block = self._merge(elements, parts, unknown)
-        self._remember(key, block)
-        return block
+        return self._merge(elements, parts, unknown)
 
     def _merge(self, elements: Indices, parts: list[Block], unknown: Mask) -> Block:
         """Sum the blocks of some elements, and eliminate the nodes that no other element holds."""
@@ -127,38 +160,43 @@ class Dissection:
         return reach
 
     def _low_side(self, elements: Indices) -> Mask:
-        """Cut near the middle, at the roundest coordinate, so that other patches cut there too."""
+        """Cut near the middle, where other patches cut too."""
         points = self._cover.partition.lattice[elements]
         along = points[:, np.argmax(points.max(axis=0) - points.min(axis=0))]
         ranked = np.sort(along).tolist()
-        third, period = len(ranked) // 3, self._cover.period
+        third = len(ranked) // 3
         cuts = [
             c for c in range(ranked[third], ranked[-third - 1] + 2) if ranked[0] < c <= ranked[-1]
         ]
         if not cuts:
             return np.arange(len(elements)) < len(elements) // 2
+        cuts.sort(key=lambda c: abs(2 * bisect_left(ranked, c) - len(ranked)))
         if points.shape[1] == 3 and len(elements) > LEAF_ELEMENTS:  # too large to be shared
-            return along < min(cuts, key=lambda c: abs(2 * bisect_left(ranked, c) - len(ranked)))
-        if period > 1:
-            return along < max(
-                cuts, key=lambda c: _roundness(c % period) or 64 + _roundness(c // period)
-            )
-        return along < max(cuts, key=_roundness)
+            return along < cuts[0]
+        return along < max(cuts, key=self._merit)
+
+    def _merit(self, cut: int) -> tuple[int, int]:
+        """Cuts follow the rims of patches, or of groups if those are deep. Round ones go first."""
+        period, reach = self._cover.period, 0 if self._is_deep else self._cover.layers
+        for kind, edge in ((2, cut - reach), (1, cut + reach)):
+            if edge % period == 0:
+                return kind, _roundness(cut // period)
+        return 0, 0
 
     def _remember(self, key: bytes, block: Block) -> None:
-        if (size := block.nbytes + block.schur.nbytes) <= SHARED_MEMORY // 32:
-            self._shared[key] = block
-            self._shared_bytes += size
+        self._shared[key] = block
+        self._shared_bytes += block.all_bytes
         while self._shared_bytes > SHARED_MEMORY:
             _, oldest = self._shared.popitem(last=False)
-            self._shared_bytes -= oldest.nbytes + oldest.schur.nbytes
+            self._shared_bytes -= oldest.all_bytes
 
 
 class FrontalSolver:
     """The fronts of a patch as the context of a Python PC: an exact solve."""
 
     def __init__(self, fronts: tuple[Front, ...], unknown: Mask) -> None:
-        self._fronts, self._row = fronts, np.cumsum(unknown) - 1
+        # A common block can have open nodes on the rim. They get a last row, which stays zero.
+        self._fronts, self._row = fronts, np.where(unknown, np.cumsum(unknown) - 1, -1)
 
     def apply(self, pc: PETSc.PC, load: PETSc.Vec, result: PETSc.Vec) -> None:
         """Solve for a vector."""
@@ -169,7 +207,8 @@ class FrontalSolver:
         results.getDenseArray()[:] = self._solve(loads.getDenseArray(readonly=True))
 
     def _solve(self, loads: Floats) -> Floats:
-        x = np.array(loads, order="C")
+        x = np.empty((len(loads) + 1, loads.shape[1]))
+        x[:-1], x[-1] = loads, 0
         steps = [(f, self._row[f.done], self._row[f.open]) for f in self._fronts]
         for front, done, open_ in steps:
             load = x[done]
@@ -182,7 +221,7 @@ class FrontalSolver:
             solved = x[done]
             subtract_product(solved, front.upper, x[open_])
             x[done] = solved
-        return x
+        return x[:-1]
 
 
 def _roundness(number: int) -> int:
