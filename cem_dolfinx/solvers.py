@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import pairwise
@@ -233,12 +234,19 @@ def spread_rows(block: sp.csr_array, rows: Indices, count: int) -> sp.csr_array:
     return sp.csr_array((block.data, block.indices, pointers), (count, block.shape[1]))
 
 
+def with_values(pattern: sp.csr_array, values: Floats) -> sp.csr_array:
+    """A matrix that shares the indices of another. SciPy's constructor would check them again."""
+    matrix = copy(pattern)
+    matrix.data = values
+    return matrix
+
+
 def plus(first: sp.csr_array, second: sp.csr_array) -> sp.csr_array:
     """A sum that shares what it can with its terms, which saves time and memory on large ones."""
     if not second.nnz:
         return first
     if np.may_share_memory(first.indices, second.indices):
-        return sp.csr_array((first.data + second.data, first.indices, first.indptr), first.shape)
+        return with_values(first, first.data + second.data)
     return first + second
 
 
@@ -259,7 +267,7 @@ def scaled(matrix: sp.csr_array, scale: Floats) -> sp.csr_array:
     """D A D, for the diagonal of D."""
     matrix.sort_indices()  # the two share their indices, which nothing may then reorder
     data = matrix.data * np.repeat(scale, np.diff(matrix.indptr)) * scale.take(matrix.indices)
-    return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return with_values(matrix, data)
 
 
 @contextmanager

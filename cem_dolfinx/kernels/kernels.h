@@ -30,6 +30,8 @@ int add_block(double *matrix, int64_t height, int64_t width, const int64_t *rows
               const int64_t *columns, int32_t column_count, const double *block);
 
 void apply_to_differences(double *product, Sparse matrix, const double *u, int32_t size);
+void reorder_block(int32_t *pointers, int32_t *columns, int32_t *entries, Sparse matrix,
+                   int32_t start, const int32_t *order, const int32_t *back, int32_t size);
 
 int find_blocks(Banded *banded, Sparse matrix, const int32_t *rows, const int32_t *bounds,
                 int32_t sets);

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.kernels.sparse import reordered_block
 from cem_dolfinx.offline.anisotropy import least_weight
 from cem_dolfinx.offline.eigensolver import EigenSolver
 from cem_dolfinx.offline.fragments import fragment_modes
@@ -21,7 +22,7 @@ from cem_dolfinx.problem.discrete import DiscreteProblem
 from cem_dolfinx.problem.fields import Cellwise, Field, Uniform
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.progress import Progress, silent, tracked
-from cem_dolfinx.solvers import Options, diagonal_block, plus
+from cem_dolfinx.solvers import Options, plus, with_values
 
 #: `expected_modes` solves the spectral problems of about so many elements.
 SAMPLE = 40
@@ -143,7 +144,7 @@ def element_modes(
         for index, (start, middle, stop, end) in tracked(work, "spectral problems", progress):
             # In the order of position, elements of one shape have one pattern.
             order = np.argsort(broken.keys[start:end], kind="stable")
-            a, s = _permuted([diagonal_block(matrix, start, end) for matrix in pencil], order)
+            a, s = _element_pencil(pencil, start, order)
             if is_fragmented:
                 kinds = np.digitize(start + order, [middle, stop])
                 found = fragment_modes(solver, a, s, settings.modes, kinds, frugal=frugal)
@@ -223,14 +224,13 @@ def _require_room(broken: BrokenSpace, functions: int) -> None:
         )
 
 
-def _permuted(matrices: list[sp.csr_array], order: Indices) -> list[sp.csr_array]:
-    """Reorder rows and columns. The matrices get the pattern of the last, which has every entry."""
-    full, back = matrices[-1], np.empty(len(order), np.int32)
-    back[order] = np.arange(len(order))
-    lengths = np.diff(full.indptr)[order]
-    pointers = np.append(0, np.cumsum(lengths)).astype(np.int32)
-    places = np.repeat(full.indptr[order] - pointers[:-1], lengths) + np.arange(full.nnz)
-    moved = sp.csr_array((places, back.take(full.indices.take(places)), pointers), full.shape)
-    moved.sort_indices()
-    values = (m.data if m.nnz == full.nnz else m[full.tocoo().coords] for m in matrices)
-    return [sp.csr_array((v[moved.data], moved.indices, pointers), full.shape) for v in values]
+def _element_pencil(pencil: Pencil, start: int, order: Indices) -> Pencil:
+    """The rows and columns ``start + order`` of both, with the pattern of s, which is complete."""
+    a, s = pencil
+    places = reordered_block(s, start, order)
+    if a.nnz == s.nnz:
+        values = a.data.take(places.data)
+    else:
+        rows, columns = places.tocoo().coords
+        values = a[start + order[rows], start + order[columns]]
+    return with_values(places, values), with_values(places, s.data.take(places.data))

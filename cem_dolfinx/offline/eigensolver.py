@@ -1,5 +1,7 @@
 """SLEPc on one small matrix pencil after another."""
 
+from functools import lru_cache
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
@@ -24,6 +26,14 @@ LOOSE = 1e-5
 ROUGH_WIDTH, ROUGH_TOLERANCE = 6, 0.05
 #: A symmetric pencil up to this size goes to LAPACK if the Krylov method fails on it.
 RESCUED = 3000
+
+
+@lru_cache(maxsize=32)
+def noise(size: int, seed: int = 0) -> Floats:
+    """A fixed vector of numbers between −1/2 and 1/2 that look random."""
+    vector = scrambled(np.arange(size), seed) - 0.5
+    vector.flags.writeable = False
+    return vector
 
 
 class EigenSolver:
@@ -112,7 +122,7 @@ class EigenSolver:
         while len(self._vectors) < count + 2:
             self._vectors.append(self._matrices[0].createVecRight())
         if not dense:
-            start = scrambled(np.arange(size), seed=count) - 0.5
+            start = noise(size, seed=count)
             for vector, given in zip(self._vectors, [start, *known.T], strict=False):
                 vector.array_w[:] = given
             eps.setInitialSpace(self._vectors[:1])

@@ -37,10 +37,10 @@ class Columns:
     values: Floats
 
     def __add__(self, other: "Columns") -> "Columns":
-        numbers = distinct([self.numbers, other.numbers])
-        values = np.zeros((len(self.values), len(numbers)))
+        numbers, rows = distinct([self.numbers, other.numbers]), np.arange(len(self.values))
+        values = np.zeros((len(rows), len(numbers)))
         for each in (self, other):
-            values[:, np.searchsorted(numbers, each.numbers)] += each.values
+            add_block(values, rows, np.searchsorted(numbers, each.numbers), each.values)
         return Columns(numbers, values)
 
     def split(self, number: int) -> tuple["Columns", "Columns"]:

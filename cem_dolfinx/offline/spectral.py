@@ -8,9 +8,9 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.offline.eigensolver import EigenSolver
-from cem_dolfinx.parallel import Floats, scrambled
-from cem_dolfinx.solvers import scaled
+from cem_dolfinx.offline.eigensolver import EigenSolver, noise
+from cem_dolfinx.parallel import Floats
+from cem_dolfinx.solvers import scaled, with_values
 
 #: ``modes = "auto"`` keeps the eigenvalues below this. A uniform square has 0, 0.41, 0.41, 0.82.
 THRESHOLD = 0.6
@@ -69,11 +69,11 @@ def lowest_modes(
             'multiscale.weight: "kappa_beta" vanishes where the velocity does; use "robust"'
         )
     # With a unit diagonal, no tolerance inside PETSc depends on the contrast or the units.
-    shift, scale = _shift(a, s), 1 / np.sqrt(weights)
+    shift, scale = _shift(a, s, weights), 1 / np.sqrt(weights)
     a, s = scaled(a, scale), scaled(s, scale)
     most = min(MOST_MODES, max(1, interior // 2))
     values, vectors, kept = _search(solver, a, s, shift, modes, most, frugal)
-    vectors = _cut(values, vectors, s, kept)
+    vectors = _cut(values, vectors, s, kept, solver.symmetric)
     dropped = float(values[kept]) if kept < len(values) else np.inf
     return Modes(values[:kept], dropped, vectors * scale[:, None], s @ vectors / scale[:, None])
 
@@ -96,7 +96,7 @@ def _search(
         The real parts of its eigenvalues, their vectors, and how many of them to keep.
     """
     size = a.shape[0]
-    solver.load(sp.csr_array((a.data - shift * s.data, s.indices, s.indptr)), s)
+    solver.load(with_values(s, a.data - shift * s.data), s)
     found, reals, wanted = np.empty((size, 0)), np.empty(0), (modes or 3) + 1
     spare = 0 if solver.symmetric else 4  # the nearest need not have the smallest real parts
     while True:
@@ -126,10 +126,10 @@ def _search(
         wanted = 1 if modes or kept < len(values) else min(5, kept)
 
 
-def _shift(a: sp.csr_array, s: sp.csr_array) -> float:
-    """A point just left of the spectrum."""
+def _shift(a: sp.csr_array, s: sp.csr_array, weights: Floats) -> float:
+    """A point just left of the spectrum. The ``weights`` are the diagonal of s."""
     diagonal = np.abs(a.diagonal())
-    shift = -0.2 * float(np.median(diagonal / s.diagonal())) / len(diagonal)
+    shift = -0.2 * float(np.median(diagonal / weights)) / len(diagonal)
     # Rows sum to zero but for boundary terms. Outflow makes those, and some eigenvalues, negative.
     if (a @ np.ones(len(diagonal)) < -1e-10 * diagonal).any():
         order = reverse_cuthill_mckee(s, symmetric_mode=True)
@@ -174,18 +174,16 @@ def _choose(values: Floats, most: int, frugal: bool) -> int:
     return kept
 
 
-def _cut(values: Floats, vectors: Floats, s: sp.csr_array, kept: int) -> Floats:
+def _cut(values: Floats, vectors: Floats, s: sp.csr_array, kept: int, symmetric: bool) -> Floats:
     """The first modes, s-orthonormal, with signs and repeated ones that rounding cannot change."""
     gaps = np.abs(values - values[kept - 1])
     tied = np.flatnonzero(gaps <= 1e-7 * abs(values[kept - 1]) + 1e-11 * np.abs(values).max())
-    vectors = _orthonormal(vectors[:, : tied[-1] + 1], s)
+    vectors = vectors[:, : tied[-1] + 1]
+    if not symmetric:  # then they can be almost parallel
+        vectors = np.linalg.qr(vectors)[0]
+    vectors = vectors @ np.linalg.inv(np.linalg.cholesky(vectors.T @ (s @ vectors))).T
     if tied[-1] >= kept:
-        probes = scrambled(np.arange(len(vectors) * len(tied))).reshape(len(tied), -1) - 0.5
+        probes = noise(len(vectors) * len(tied)).reshape(len(tied), -1)
         vectors[:, tied] @= np.linalg.qr(vectors[:, tied].T @ probes.T)[0]
-    signs = np.where((1 + scrambled(np.arange(len(vectors)))) @ vectors[:, :kept] < 0, -1, 1)
+    signs = np.where((1.5 + noise(len(vectors))) @ vectors[:, :kept] < 0, -1, 1)
     return vectors[:, :kept] * signs
-
-
-def _orthonormal(vectors: Floats, s: sp.csr_array) -> Floats:
-    vectors = np.linalg.qr(vectors)[0]
-    return vectors @ np.linalg.inv(np.linalg.cholesky(vectors.T @ (s @ vectors))).T

@@ -119,11 +119,10 @@ class Tile:
 
     def block(self, matrix: sp.csr_array, *, condensed: bool) -> Floats:
         """Its summand of ΨᵀAΨ, in its columns. The arguments are those of `Piece.reduced`."""
-        images = np.zeros_like(self.values)
+        images, every = np.zeros_like(self.values), np.arange(len(self.columns))
         for piece in self.pieces:
-            images[piece.rows] += (
-                piece.reduced(matrix, condensed=condensed) @ self.values[piece.rows]
-            )
+            reduced = piece.reduced(matrix, condensed=condensed)
+            add_block(images, piece.rows, every, reduced @ self.values[piece.rows])
         return self.values.T @ images
 
     def put(self, piece: Piece, functions: Columns) -> None:
