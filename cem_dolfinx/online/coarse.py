@@ -91,13 +91,10 @@ class CoarseSystem(System):
         """ΨᵀAΨ for the matrix A of a term, which is assembled once."""
         if term not in self._matrices:
             is_operator = self.discrete.operator.terms == ((term, 1.0),)
-            is_update = is_operator and bool(self.blocks)
             blocks = self._kept_blocks(term) if is_operator else self._basis.blocks(term, {})
             if self.is_dense:
                 self._matrices[term] = matrix = _dense_sum(blocks, np.arange(self.size))
                 self.comm.Allreduce(MPI.IN_PLACE, matrix)
-                if not is_update:  # which frees little, and would have to fetch it again
-                    return_freed_memory()
             else:
                 self._matrices[term] = _sparse_sum(blocks, self.size)
         return self._matrices[term]
