@@ -110,12 +110,12 @@ class Forms:
             kappa: The scalar that stands for A.
         """
         H, factor = self.grid.cell_function(sizes), kappa.expression
-        if self.beta is None or kind == "kappa":
-            dx = self.dx_plain if kappa.is_cellwise else self.dx
-            return 24 / H**2 * factor * self.u * self.v * dx
-        square = dot(self.beta, self.beta)
-        factor = factor * square if kind == "kappa_beta" else factor + 0.05 * ufl.sqrt(square) * H
-        return 24 / H**2 * factor * self.u * self.v * self.dx
+        dx = self.dx_plain if kappa.is_cellwise else self.dx
+        if self.beta is not None and kind == "kappa_beta":
+            factor, dx = factor * dot(self.beta, self.beta), self.dx
+        elif self.beta is not None and kind == "robust":  # a rough term, for which any rule does
+            factor += 0.05 * ufl.sqrt(dot(self.beta, self.beta)) * H
+        return 24 / H**2 * factor * self.u * self.v * dx
 
     def surface(self, facets: Indices, factor: Any = 1.0) -> ufl.Form:
         """∫ factor u v over some facets."""
