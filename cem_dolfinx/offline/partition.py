@@ -113,8 +113,8 @@ def coarse_elements(problem: Problem, settings: Settings) -> Partition:
     grid, coarse = problem.grid, settings.coarse
     if coarse is None:
         reach = best_sides(problem) if settings.is_stable else 1.0
-        stepped = bool(problem.time) and not settings.has_target
-        coarse = default_coarse(grid, stepped, reach, prefers_equal=settings.is_stable)
+        size = _usual_nodes(problem, settings)
+        coarse = default_coarse(grid, size, reach, prefers_equal=settings.is_stable)
         if isinstance(coarse, int) and (lines := graded_lines(grid.domain)):
             coarse = _absorb_slivers(grid, halved_boxes(grid.domain, lines, coarse, reach))
     return _without_fixed(partition(grid, coarse), problem.conditions.holder < 0)
@@ -137,20 +137,33 @@ def partition(grid: Grid, coarse: Any) -> Partition:
     return Partition(grid, _tag_labels(grid, coarse))
 
 
+def _usual_nodes(problem: Problem, settings: Settings) -> float:
+    """The number of nodes that suits an element.
+
+    No corrector accounts for ∂u/∂t, so the error of Galerkin steps in time falls with H, and they
+    get as many elements as still give a dense coarse system. A large steady problem in 2-D is built
+    faster with larger elements, which would only slow down the iterations of a run or a tolerance.
+    """
+    nodes, dim = problem.grid.nodes.size_global, problem.grid.dim
+    usual, most = 1.3 * np.sqrt(nodes), 1024 if dim == 2 else 600
+    if problem.time and not settings.has_target:
+        usual = min(usual, nodes / 600)
+    elif dim == 2 and settings.is_stable and not (problem.time or settings.tolerance):
+        usual, most = max(usual, nodes / 400), 1600
+    return float(np.clip(usual, 6**dim, most))
+
+
 def default_coarse(
-    grid: Grid, stepped: bool, reach: Floats | float = 1.0, *, prefers_equal: bool = False
+    grid: Grid, size: float, reach: Floats | float = 1.0, *, prefers_equal: bool = False
 ) -> list[int] | int:
     """Boxes that are close to cubes, or as many graph parts where the mesh fills boxes unevenly.
 
     Lengths count in units of the ``reach`` of diffusion, so an anisotropic medium gets long boxes.
-    No corrector accounts for ∂u/∂t, so the error of Galerkin steps in time falls with H, and they
-    get as many elements as still give a dense coarse system. Equal boxes share their solvers'
-    set-up, so with ``prefers_equal`` there may be a few more if those divide the mesh.
+    Each has about ``size`` nodes. Equal boxes share their solvers' set-up, so with
+    ``prefers_equal`` there may be a few more if those divide the mesh.
     """
     nodes, extent = grid.nodes.size_global, grid.domain.upper - grid.domain.lower
-    usual = min(1.3 * np.sqrt(nodes), nodes / 600 if stepped else np.inf)
-    wanted = max(1, nodes / np.clip(usual, 6**grid.dim, 1024 if grid.dim == 2 else 600))
-    spans = grid.domain.spans
+    wanted, spans = max(1, nodes / size), grid.domain.spans
     cells = int(total(grid.comm, len(spans)))
     across = np.round(extent * cells / total(grid.comm, spans.sum(axis=0)), 6)
     most, sides = np.maximum(1, across // 2), extent / reach / np.max(extent / reach)
