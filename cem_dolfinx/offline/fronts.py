@@ -68,8 +68,8 @@ class Dissection:
     """Factorises patches, and reuses the blocks of elements that neighbouring patches share.
 
     Elements that all lie in the same patches make a *common* block. Its whole outline stays open,
-    so it serves each of those patches, wherever their rims are. In *deep* patches, which are many
-    groups across, such sets are small. There any block is reused if the rim meets it as before.
+    so it serves each of those patches, wherever their rims are. In *deep* patches, over two groups
+    across, such sets are small. There any block is reused if the rim meets it as before.
 
     Args:
         cover: The patches.
@@ -82,7 +82,7 @@ class Dissection:
         self._shared: OrderedDict[bytes, Block] = OrderedDict()
         self._shared_bytes = 0
         self._everywhere = np.ones(len(multiplicity), bool)
-        self._is_deep = cover.period == 1 or cover.layers > cover.period
+        self._is_deep = cover.period == 1 or 2 * cover.layers > cover.period
 
     def factorise(self, patch: Indices, unknown: Mask) -> tuple[Front, ...]:
         """The fronts of a patch, whose unknowns are marked among all nodes."""
@@ -175,13 +175,13 @@ class Dissection:
             return along < cuts[0]
         return along < max(cuts, key=self._merit)
 
-    def _merit(self, cut: int) -> tuple[int, int]:
-        """Cuts follow the rims of patches, or of groups if those are deep. Round ones go first."""
-        period, reach = self._cover.period, 0 if self._is_deep else self._cover.layers
-        for kind, edge in ((2, cut - reach), (1, cut + reach)):
-            if edge % period == 0:
-                return kind, _roundness(cut // period)
-        return 0, 0
+    def _merit(self, cut: int) -> tuple[bool, int]:
+        """Cuts follow the rims of patches. In deep ones they follow the groups, roundest first."""
+        period, layers = self._cover.period, self._cover.layers
+        if not self._is_deep:
+            return (cut - layers) % period == 0, (cut + layers) % period == 0
+        group, rest = divmod(cut, period)
+        return rest == 0, _roundness(rest or group)
 
     def _remember(self, key: bytes, block: Block) -> None:
         self._shared[key] = block

@@ -9,7 +9,7 @@ from cem_dolfinx.memory import require_memory
 from cem_dolfinx.offline.auxiliary import AuxiliarySpace
 from cem_dolfinx.offline.cover import Cover
 from cem_dolfinx.offline.partition import Partition
-from cem_dolfinx.offline.patches import KEPT_MEMORY
+from cem_dolfinx.offline.patches import kept_memory
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.parallel import Floats, Indices
 from cem_dolfinx.problem.problem import Problem
@@ -47,7 +47,7 @@ def lay_out(
     require_memory(partition.comm, model.memory(width, ranks), TOO_LARGE)
     groups, period = groups or partition.groups(width), width if partition.boxes else 1
     cover = Cover(partition, groups, layers, period, is_stable=settings.is_stable)
-    return Layout(cover, width, model.is_dense(width), model.factors(width) / ranks <= KEPT_MEMORY)
+    return Layout(cover, width, model.is_dense(width), model.keeps_factors(width, ranks))
 
 
 @dataclass(frozen=True)
@@ -125,9 +125,13 @@ class Model:
     def factors(self, width: int) -> float:
         """The bytes of all factorised patches. The more they overlap, the more they share."""
         counts, _, sizes, _ = self._patches(width)
-        return float(
-            8 * counts @ self._factor_entries(sizes) / (1 + (self.layers / width) ** 2 / 4)
-        )
+        has_common = len(self.boxes) == 2 and 2 * self.layers <= width < max(self.boxes)
+        sharing = 1.5 if has_common else 1 + (self.layers / width) ** 2 / 4
+        return float(8 * counts @ self._factor_entries(sizes) / sharing)
+
+    def keeps_factors(self, width: int, ranks: int) -> bool:
+        """Whether the factorised patches are few enough to stay in memory."""
+        return self.factors(width) / ranks <= kept_memory(self.nodes / ranks)
 
     def memory(self, width: int, ranks: int) -> float:
         """The rough peak memory of a rank, in bytes."""
@@ -140,7 +144,7 @@ class Model:
         patch = np.max(factors + 32 * separators**2 + 4 * sizes * b * sources * self.modes)
         coarse = 16 * size**2 if self.is_dense(width) else 60 * size**2 * self.fill(width) / ranks
         schwarz = self.elements * (self.side + 3) ** dim * (8 * (self.side + 3) ** (dim - 1) + 400)
-        estimate = kept if kept <= KEPT_MEMORY else schwarz / ranks
+        estimate = kept if self.keeps_factors(width, ranks) else schwarz / ranks
         return float(3e8 + (fine + elements) / ranks + max(patch, coarse + estimate))
 
     def _factor_entries(self, sizes: Floats) -> Floats:

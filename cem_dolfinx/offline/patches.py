@@ -18,10 +18,15 @@ from cem_dolfinx.parallel import Floats, Indices, Mask, collective, deliver, dis
 from cem_dolfinx.progress import Progress, silent, tracked
 from cem_dolfinx.solvers import Options, Solver, serial_matrix
 
-#: The memory in which a rank keeps factorised patches for later loads, in bytes.
-KEPT_MEMORY = 400 * 2**20
+#: A rank keeps factorised patches for later loads in so many bytes, or so many for each node.
+KEPT_MEMORY, KEPT_PER_NODE = 400 * 2**20, 650
 #: The most right-hand sides that go into one solve. It copies them a few times, best in the cache.
 SOLVE_COLUMNS = 192
+
+
+def kept_memory(nodes: float) -> float:
+    """The bytes for kept factors on a rank. Without them, an error estimate takes about as many."""
+    return max(KEPT_MEMORY, KEPT_PER_NODE * nodes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +69,7 @@ class Patches:
         condensed: This rank's elements.
         cover: The patches.
         options: Those of the KSP come under ``patch``.
-        keep: Whether to keep the factorisations for later loads, as far as `KEPT_MEMORY` goes.
+        keep: Whether to keep the factorisations for later loads, as far as `kept_memory` goes.
 
     Attributes:
         blocks: The Schur complement of each element of the halo.
@@ -91,7 +96,7 @@ class Patches:
         self._group_needs = cover.needs(own_only=True)
         self._kept: dict[int, tuple[Front, ...]] = {}
         self._counted: set[int] = set()  # patches share fronts
-        self._room = KEPT_MEMORY if keep else 0
+        self._room = kept_memory(broken.size) if keep else 0
 
     def updated(self, condensed: CondensedElements, stale: Mask) -> "Patches":
         """The patches of other elements, with the kept factors of all but some ``stale`` groups."""

@@ -30,7 +30,7 @@ def refinement(system: CoarseSystem, operator: Operator, residual: Floats) -> Re
     def size(load: Floats) -> float:
         return float(np.sqrt(total(broken.comm, np.sum(broken.summed(load) ** 2 / stiffness))))
 
-    shares = broken.proportions(diagonal) * broken.read(broken.summed(residual))
+    shares = diagonal * broken.read(broken.summed(residual) / stiffness)
     z = correct(system.offline.patches, shares[:, None]).values[:, 0]
     error = z + system.projection(operator, shares - operator @ z)
     before, after = size(shares), size(shares - operator @ error)
