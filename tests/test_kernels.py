@@ -8,7 +8,7 @@ import cem_dolfinx as cem
 from cem_dolfinx.kernels import library
 from cem_dolfinx.kernels.banded import BandedSolver
 from cem_dolfinx.kernels.dense import add_block, invert
-from cem_dolfinx.kernels.sparse import apply_to_differences
+from cem_dolfinx.kernels.sparse import apply_to_differences, reordered_block
 
 RNG = np.random.default_rng(0)
 
@@ -101,6 +101,21 @@ def test_a_solver_goes_on_with_a_matrix_of_another_pattern():
     for matrix in (lattice(13, 9), lattice(9, 13), dominant(sp.eye_array(117))):
         solver.factorise(matrix)
         np.testing.assert_allclose(matrix @ solver.solve(loads), loads, atol=1e-12)
+
+
+def test_a_reordered_block_points_to_the_entries_of_its_matrix():
+    block, order = MATRICES["plane"], RNG.permutation(117)
+    matrix = sp.block_diag([sp.eye_array(5), block, sp.eye_array(3)], format="csr")
+    places, expected = reordered_block(matrix, 5, order), block[order][:, order].sorted_indices()
+    np.testing.assert_array_equal(places.indptr, expected.indptr)
+    np.testing.assert_array_equal(places.indices, expected.indices)
+    np.testing.assert_array_equal(matrix.data[places.data], expected.data)
+
+
+@pytest.mark.parametrize("start", [0, 107])
+def test_rows_that_are_no_block_are_refused(start):
+    with pytest.raises(IndexError, match="outside their block"):
+        reordered_block(MATRICES["plane"], start, np.arange(10))
 
 
 def test_differences_do_not_see_a_constant():

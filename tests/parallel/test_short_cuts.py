@@ -7,6 +7,8 @@ from models import channels, stable
 import cem_dolfinx as cem
 from cem_dolfinx.offline import auxiliary
 from cem_dolfinx.offline.anisotropy import best_sides
+from cem_dolfinx.offline.partition import coarse_elements
+from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.online import galerkin, refinement
 from cem_dolfinx.parallel import Gather, numbered
 from cem_dolfinx.solvers import Options
@@ -99,6 +101,37 @@ def test_boxes_that_divide_the_mesh_are_preferred(comm):
     problem = cem.Problem(cem.box_mesh(comm, (72, 72)), diffusion=1.0, boundary=ENDS)
     assert cem.MultiscaleSpace(problem).settings["coarse"] == [8, 8]
     assert cem.MultiscaleSpace(problem, layers=1).settings["coarse"] == [7, 7]
+
+
+def test_only_a_steady_solve_takes_the_largest_elements(comm):
+    problem = cem.Problem(cem.box_mesh(comm, (640, 640)), diffusion=1.0, boundary=ENDS)
+    assert coarse_elements(problem, Settings.of()).boxes == [20, 20]
+    for settings in Settings.of(tolerance=1e-6), Settings.of(layers=2):
+        assert coarse_elements(problem, settings).boxes == [22, 22]
+
+
+@pytest.mark.parametrize(
+    ("cells", "coarse", "layers", "group"),
+    [((96, 96), (12, 12), 2, 4), ((96, 96), (12, 12), 2, 5), ((20, 20, 20), (5, 5, 5), 1, 2)],
+)
+def test_patches_that_share_blocks_are_solved_exactly(comm, cells, coarse, layers, group):
+    medium = cem.channel_medium(cells, roughness=0.3)
+    flow = ["y", 0, 0][: len(cells)]
+    problem = cem.Problem(
+        cem.box_mesh(comm, cells), diffusion=medium, velocity=flow, source=1, boundary=ENDS
+    )
+    settings = {"coarse": coarse, "layers": layers, "patch_group": group}
+    space = stable(problem, **settings)
+    assembled = stable(problem, **settings, petsc_options={"patch_pc_type": "lu"})
+    solution, expected = (each.solve(estimate=False) for each in (space, assembled))
+    assert solution.error(expected)["energy"] < 1e-9
+
+    patches = space._offline.patches
+    rims = 0  # fronts that serve a patch though some of their open nodes are not its unknowns
+    for index, fronts in patches._kept.items():
+        unknown = patches._holders(patches.cover.patch(index)) == patches._multiplicity
+        rims += sum(not unknown[front.open].all() for front in fronts)
+    assert comm.allreduce(rims)
 
 
 def test_a_reference_that_is_no_function_is_refused(comm):
