@@ -10,7 +10,7 @@ from cem_dolfinx.kernels.banded import BandedSolver
 from cem_dolfinx.memory import return_freed_memory
 from cem_dolfinx.parallel import Floats, Gather, Indices, collective, distinct
 from cem_dolfinx.problem.broken import BrokenSpace
-from cem_dolfinx.solvers import Options
+from cem_dolfinx.solvers import Options, with_values
 
 #: The defaults of PCASM. Its pivots scale with the units, so none counts as zero for its size.
 ASM = {
@@ -132,7 +132,7 @@ def _grown(
     """The rows of each element of this rank, with those that the matrix links them to."""
     rows, starts = np.searchsorted(numbers, broken.numbers), np.append(0, broken.bounds[:, 3])
     held = sp.csr_array((np.ones(len(rows), bool), rows, starts), (len(starts) - 1, len(numbers)))
-    links = sp.csr_array((np.ones(local.nnz, bool), local.indices, local.indptr), local.shape)
+    links = with_values(local, np.ones(local.nnz, bool))
     rim = held
     for _ in range(overlap):
         rim = (rim @ links) > held

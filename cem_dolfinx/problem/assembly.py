@@ -11,6 +11,7 @@ from dolfinx import fem, la
 from mpi4py import MPI
 
 from cem_dolfinx.parallel import Floats, Indices, total
+from cem_dolfinx.solvers import with_values
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +113,7 @@ class Assembler:
         blocks = self._assembled(partial, fem.create_matrix(partial))  # it has no other entries
         values = old.data.copy()
         values[np.repeat(stale[self._is_owned], np.diff(old.indptr[self._starts]))] = blocks.data
-        return sp.csr_array((values, old.indices, old.indptr), old.shape)
+        return with_values(old, values)
 
     def _assembled(
         self, form: fem.Form, matrix: la.MatrixCSR, pattern: tuple[Indices, Indices] | None = None

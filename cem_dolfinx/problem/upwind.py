@@ -10,7 +10,7 @@ from cem_dolfinx.errors import AccuracyWarning
 from cem_dolfinx.parallel import Floats, total
 from cem_dolfinx.problem.broken import BrokenSpace
 from cem_dolfinx.problem.problem import Problem
-from cem_dolfinx.solvers import distributed_matrix
+from cem_dolfinx.solvers import distributed_matrix, with_values
 
 #: Upwinding may add this share of the least diffusion, that of the flow included, in silence.
 SMEARING = 0.5
@@ -40,7 +40,7 @@ def graph_laplacian(
     weights = np.maximum(forward, backward).clip(min=0) * gram.data / whole
     entries = np.where(rows == columns, 0.0, -weights)
     entries[rows == columns] = -np.bincount(rows, entries, broken.size)
-    return sp.csr_array((entries, gram.indices, gram.indptr), gram.shape)
+    return with_values(gram, entries)
 
 
 def warn_of_smearing(
