@@ -1,3 +1,4 @@
+import shutil
 from pathlib import Path
 
 import h5py
@@ -7,6 +8,7 @@ from models import FLOW, POINTS, channels, fixed, mixed
 from mpi4py import MPI
 
 import cem_dolfinx as cem
+from cem_dolfinx.case import read_case, run_case
 from cem_dolfinx.offline.patches import Patches
 from cem_dolfinx.problem.grid import Grid
 from cem_dolfinx.results.series import write_npz
@@ -90,6 +92,20 @@ def test_files_of_format_2_still_open(comm):
     assert values == pytest.approx([0.447364372727, 0.55586821969], rel=1e-9)
     with pytest.raises(cem.InputError, match="localization = stable, not truncated"):
         cem.MultiscaleSpace.load(FIXTURES / "space-v2.h5", small(comm), layers=1, preset="default")
+
+
+@pytest.mark.parametrize("restart", [False, True], ids=["space", "checkpoint"])
+def test_the_files_of_a_tracer_from_339b9cb_still_serve_its_case(comm, shared_path, restart):
+    if comm.rank == 0:
+        shutil.copytree(FIXTURES / "tracer-339b9cb", shared_path, dirs_exist_ok=True)
+        (shared_path / "out/unfinished").mkdir(parents=True)
+        shutil.copy(shared_path / "checkpoint.h5", shared_path / "out/unfinished")
+    comm.barrier()
+    case, file = read_case(shared_path / "tracer.toml"), shared_path / "space.h5"
+    summary = run_case(case, shared_path / "out", comm, space_file=file, restart=restart)
+    assert summary["probes"] == pytest.approx([0.0121503453, 0.282170537], rel=1e-6)
+    assert summary["budget"]["out"] == pytest.approx({"injector": -0.1, "producer": 0.0787733239})
+    assert file.read_bytes() == (FIXTURES / "tracer-339b9cb/space.h5").read_bytes()
 
 
 def one_cell_off():
