@@ -10,11 +10,11 @@ from scipy.sparse.linalg import splu
 
 import cem_dolfinx as cem
 from benchmarks.clock import timed
+from cem_dolfinx.discrete.forms import Forms
+from cem_dolfinx.fields.scalar import as_field
 from cem_dolfinx.offline.cover import Cover
 from cem_dolfinx.offline.parabolic import bordered
 from cem_dolfinx.online import multigrid
-from cem_dolfinx.problem.fields import as_field
-from cem_dolfinx.problem.forms import Forms
 from cem_dolfinx.solvers import MUMPS, Options
 
 _GMRES = {"ksp_type": "gmres", "ksp_rtol": 1e-8, "ksp_max_it": 150}

@@ -2,15 +2,15 @@
 
 from cem_dolfinx import _stack  # noqa: F401
 from cem_dolfinx.errors import AccuracyWarning, InputError, SolveError
+from cem_dolfinx.fields.scalar import Raster, Separable
+from cem_dolfinx.fields.time_series import Series
 from cem_dolfinx.media import channel_medium
+from cem_dolfinx.mesh.box import box_mesh
+from cem_dolfinx.mesh.named_mesh import Domain
 from cem_dolfinx.online.budget import Budget
 from cem_dolfinx.online.solution import Solution, Solutions, run_budget, run_error
 from cem_dolfinx.problem.boundary import Boundary
-from cem_dolfinx.problem.box import box_mesh
-from cem_dolfinx.problem.domain import Domain
-from cem_dolfinx.problem.fields import Raster, Separable
 from cem_dolfinx.problem.problem import Load, Problem
-from cem_dolfinx.problem.series import Series
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.problem.wells import Well
 from cem_dolfinx.readers.fields import read_field

@@ -9,7 +9,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.problem.formula import MAX_DEPTH, MAX_LENGTH, Formula
+from cem_dolfinx.fields.formula.parser import MAX_DEPTH, MAX_LENGTH, Formula
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=150)
 X = ufl.SpatialCoordinate(ufl.Mesh(element("Lagrange", "tetrahedron", 1, shape=(3,))))

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from cem_dolfinx.command import main
+from cem_dolfinx.fields.formula.parser import Formula
 from cem_dolfinx.paper import Paper, Setting, experiments
 from cem_dolfinx.paper.comparison import Comparison
 from cem_dolfinx.paper.setting import velocity
-from cem_dolfinx.problem.formula import Formula
 from cem_dolfinx.study.runner import Run, Runner
 
 

@@ -10,7 +10,11 @@ from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.case.speed import faster_run
 from cem_dolfinx.case.summary import mesh_facts
+from cem_dolfinx.discrete.checks.well_posed import check_problem
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem, discretize
+from cem_dolfinx.discrete.loads.separated_load import Data
 from cem_dolfinx.errors import InputError, naming
+from cem_dolfinx.fields.scalar import as_field
 from cem_dolfinx.memory import require_memory
 from cem_dolfinx.offline.auxiliary import check_settings, expected_modes
 from cem_dolfinx.offline.layout import plan
@@ -18,10 +22,6 @@ from cem_dolfinx.offline.partition import coarse_elements
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.online.planes import plane_of
 from cem_dolfinx.parallel import total
-from cem_dolfinx.problem.checks import check_problem
-from cem_dolfinx.problem.data import Data
-from cem_dolfinx.problem.discrete import DiscreteProblem, discretize
-from cem_dolfinx.problem.fields import as_field
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.solvers import Options, one_thread
 

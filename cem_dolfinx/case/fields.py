@@ -7,12 +7,12 @@ import numpy as np
 
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.errors import InputError, naming
+from cem_dolfinx.fields.raster import Raster
+from cem_dolfinx.fields.scalar import FieldLike
+from cem_dolfinx.fields.time_series import Series
 from cem_dolfinx.media import channel_medium
+from cem_dolfinx.mesh.named_mesh import Domain
 from cem_dolfinx.parallel import Floats, collective
-from cem_dolfinx.problem.domain import Domain
-from cem_dolfinx.problem.fields import FieldLike
-from cem_dolfinx.problem.raster import Raster
-from cem_dolfinx.problem.series import Series
 from cem_dolfinx.readers.fields import FieldFile
 from cem_dolfinx.readers.options import FieldOptions
 from cem_dolfinx.readers.placement import for_mesh, grid_lines

@@ -20,12 +20,12 @@ from cem_dolfinx.case.validators import (
     whole,
     word,
 )
+from cem_dolfinx.discrete.forms import WEIGHTS
+from cem_dolfinx.discrete.norms import NORMS
 from cem_dolfinx.errors import InputError, naming
+from cem_dolfinx.mesh.box import CUTS, grid_lines
 from cem_dolfinx.offline.settings import LOCALIZATIONS, PRESETS, SPECTRAL_FORMS, Settings
 from cem_dolfinx.problem.boundary import TYPES
-from cem_dolfinx.problem.box import CUTS, grid_lines
-from cem_dolfinx.problem.forms import WEIGHTS
-from cem_dolfinx.problem.norms import NORMS
 from cem_dolfinx.problem.problem import STABILIZATIONS
 from cem_dolfinx.problem.time import TIME_OPTIONS, Time
 from cem_dolfinx.solvers import SOLVERS, Options

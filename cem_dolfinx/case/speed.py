@@ -5,11 +5,11 @@ The seconds are those of one rank of the machine in the manual. Only their ratio
 
 import numpy as np
 
+from cem_dolfinx.discrete.loads.separated_load import Data
 from cem_dolfinx.online.excitation import MOST_SHAPES
 from cem_dolfinx.online.multigrid import FactorCost
 from cem_dolfinx.online.schemes import STAGES
 from cem_dolfinx.parallel import total
-from cem_dolfinx.problem.data import Data
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.problem.time import with_defaults
 

@@ -7,7 +7,7 @@ from copy import copy
 from typing import Any, Self
 
 from cem_dolfinx.errors import InputError, choice, naming, positive
-from cem_dolfinx.problem.formula import Formula
+from cem_dolfinx.fields.formula.parser import Formula
 
 #: Called with the full name of a key, and its value. It returns that in plain form.
 type Check = Callable[[str, Any], Any]

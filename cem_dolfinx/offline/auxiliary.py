@@ -7,7 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from cem_dolfinx.discrete.broken_space import BrokenSpace
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.fields.scalar import Cellwise, Field, Uniform
 from cem_dolfinx.kernels.sparse import reordered_block
 from cem_dolfinx.offline.anisotropy import least_weight
 from cem_dolfinx.offline.eigensolver import EigenSolver
@@ -16,10 +19,7 @@ from cem_dolfinx.offline.partition import Partition
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.offline.spectral import Modes, lowest_modes
 from cem_dolfinx.parallel import Floats, Indices, Mask, collective, scrambled, total
-from cem_dolfinx.problem.broken import BrokenSpace
 from cem_dolfinx.problem.diffusion import Diffusion
-from cem_dolfinx.problem.discrete import DiscreteProblem
-from cem_dolfinx.problem.fields import Cellwise, Field, Uniform
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.progress import Progress, silent, tracked
 from cem_dolfinx.solvers import Options, plus, with_values

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
+from cem_dolfinx.discrete.operators import Term
 from cem_dolfinx.offline.auxiliary import AuxiliarySpace
 from cem_dolfinx.offline.condensation import CondensedElements, Element
 from cem_dolfinx.offline.correctors import Correction, Correctors
@@ -14,8 +16,6 @@ from cem_dolfinx.offline.patches import Columns, Patches
 from cem_dolfinx.offline.stable import conforming_modes
 from cem_dolfinx.offline.tiles import Piece, Tile, tiling
 from cem_dolfinx.parallel import Floats, Indices, Mask, distinct, total
-from cem_dolfinx.problem.discrete import DiscreteProblem
-from cem_dolfinx.problem.operators import Term
 from cem_dolfinx.progress import Progress
 from cem_dolfinx.solvers import one_thread
 

@@ -6,8 +6,8 @@ axis are as stretched as their cells, and need a mode for every node along their
 
 import numpy as np
 
+from cem_dolfinx.mesh.named_mesh import Domain
 from cem_dolfinx.parallel import Floats, Indices, total
-from cem_dolfinx.problem.domain import Domain
 
 #: A box is graded if along some axis its cells differ in length by more than this factor.
 GRADED = 2.0

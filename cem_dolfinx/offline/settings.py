@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from cem_dolfinx.discrete.forms import WEIGHTS
 from cem_dolfinx.errors import InputError, choice, count, positive
-from cem_dolfinx.problem.forms import WEIGHTS
 from cem_dolfinx.problem.problem import Problem
 
 LOCALIZATIONS = ("stable", "truncated")

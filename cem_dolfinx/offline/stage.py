@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.offline.auxiliary import AuxiliarySpace
 from cem_dolfinx.offline.basis import Basis, Summands
 from cem_dolfinx.offline.cover import Cover
@@ -10,7 +11,6 @@ from cem_dolfinx.offline.layout import Layout
 from cem_dolfinx.offline.partition import Partition
 from cem_dolfinx.offline.patches import Patches
 from cem_dolfinx.offline.settings import Settings
-from cem_dolfinx.problem.discrete import DiscreteProblem
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.offline.auxiliary import (
     AuxiliarySpace,
     check_settings,
@@ -21,7 +22,6 @@ from cem_dolfinx.offline.correctors import Correction, Correctors
 from cem_dolfinx.offline.patches import Columns, Patches
 from cem_dolfinx.offline.stage import Offline
 from cem_dolfinx.parallel import Floats, Indices, Mask, collective, total
-from cem_dolfinx.problem.discrete import DiscreteProblem
 from cem_dolfinx.progress import Progress, tracked
 from cem_dolfinx.solvers import Options
 

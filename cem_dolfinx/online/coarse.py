@@ -10,6 +10,9 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from cem_dolfinx.discrete.loads.lifting import HarmonicExtension
+from cem_dolfinx.discrete.loads.shapes import Shapes
+from cem_dolfinx.discrete.operators import Operator, Term
 from cem_dolfinx.kernels.dense import add_block
 from cem_dolfinx.memory import return_freed_memory
 from cem_dolfinx.offline.condensation import condense
@@ -20,9 +23,6 @@ from cem_dolfinx.offline.spectral import SMALL_EIGENVALUE
 from cem_dolfinx.offline.stage import Offline
 from cem_dolfinx.online.system import Factorized, System
 from cem_dolfinx.parallel import Floats, Indices, total
-from cem_dolfinx.problem.lifting import HarmonicExtension
-from cem_dolfinx.problem.operators import Operator, Term
-from cem_dolfinx.problem.shapes import Shapes
 from cem_dolfinx.progress import Progress
 from cem_dolfinx.solvers import MUMPS, Options, Solver, distributed_matrix, spread_rows
 

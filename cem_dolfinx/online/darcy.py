@@ -17,12 +17,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
+from cem_dolfinx.discrete.loads.load_term import Datum, evaluated, terms_of
 from cem_dolfinx.online.faces import Faces
 from cem_dolfinx.online.state import State
 from cem_dolfinx.parallel import Floats, Mask
-from cem_dolfinx.problem.datum import Datum, evaluated, terms_of
-from cem_dolfinx.problem.discrete import DiscreteProblem
-from cem_dolfinx.problem.flow import CellAmounts, DarcyVelocity
+from cem_dolfinx.problem.darcy_velocity import CellAmounts, DarcyVelocity
 from cem_dolfinx.problem.problem import Load
 from cem_dolfinx.problem.time import INSIDE, Time
 from cem_dolfinx.problem.wells import PlacedWell

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from mpi4py import MPI
 
+from cem_dolfinx.discrete.loads.separated_load import Data
+from cem_dolfinx.discrete.loads.shapes import Shapes
 from cem_dolfinx.online import forcing
 from cem_dolfinx.online.schemes import STAGES
 from cem_dolfinx.parallel import Floats, Indices, total
-from cem_dolfinx.problem.data import Data
-from cem_dolfinx.problem.shapes import Shapes
 from cem_dolfinx.problem.time import Time
 
 #: Data with more shapes that vary in time than this is not few.

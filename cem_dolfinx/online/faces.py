@@ -10,9 +10,9 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
+from cem_dolfinx.mesh.grid import Grid
+from cem_dolfinx.mesh.named_mesh import facets_of_cells, geometry_functions
 from cem_dolfinx.parallel import Floats, Indices, Mask, offset, shared_sum
-from cem_dolfinx.problem.domain import facets_of_cells, geometry_functions
-from cem_dolfinx.problem.grid import Grid
 
 
 class Faces:

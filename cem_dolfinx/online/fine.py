@@ -4,11 +4,11 @@ from functools import cached_property
 
 from petsc4py import PETSc
 
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
+from cem_dolfinx.discrete.operators import Operator, Term
 from cem_dolfinx.online.multigrid import FactorCost, Multigrid
 from cem_dolfinx.online.system import Factorized, System
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.discrete import DiscreteProblem
-from cem_dolfinx.problem.operators import Operator, Term
 from cem_dolfinx.solvers import MUMPS, Options, Solver, multiply
 
 #: The options by which a user chooses the solver.

@@ -6,15 +6,15 @@ from functools import partial
 
 import numpy as np
 
+from cem_dolfinx.discrete.loads.load_term import Datum
+from cem_dolfinx.discrete.loads.separated_load import Data
+from cem_dolfinx.discrete.loads.shapes import Shapes
+from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.online.state import Particular
 from cem_dolfinx.online.system import System
 from cem_dolfinx.parallel import Floats, total
-from cem_dolfinx.problem.data import Data
-from cem_dolfinx.problem.datum import Datum
-from cem_dolfinx.problem.operators import Operator
-from cem_dolfinx.problem.shapes import Shapes
 from cem_dolfinx.problem.time import Time
 
 #: The number of steps whose data are looked at together, and share a pass over the patches.

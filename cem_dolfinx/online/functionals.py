@@ -9,13 +9,13 @@ import scipy.sparse as sp
 import ufl
 from mpi4py import MPI
 
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
+from cem_dolfinx.discrete.loads.shapes import Shapes
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.online.planes import plane_flux
 from cem_dolfinx.online.system import Span
 from cem_dolfinx.parallel import Floats, Indices, Mask, total
-from cem_dolfinx.problem.discrete import DiscreteProblem
-from cem_dolfinx.problem.flow import CellAmounts
-from cem_dolfinx.problem.shapes import Shapes
+from cem_dolfinx.problem.darcy_velocity import CellAmounts
 
 
 @dataclass(eq=False)

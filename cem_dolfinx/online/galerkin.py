@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cem_dolfinx.discrete.norms import Range
+from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.errors import AccuracyWarning, SolveError
 from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.online.krylov import LARGE_ERROR, Krylov, Remainder
 from cem_dolfinx.online.refinement import refinement
 from cem_dolfinx.online.state import Particular, State
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.norms import Range
-from cem_dolfinx.problem.operators import Operator
 
 #: A solution, the estimate of its error if it was iterated to a tolerance, and the iterations.
 type Outcome = tuple[State, float | None, int]

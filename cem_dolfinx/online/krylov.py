@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
+from cem_dolfinx.discrete.norms import Range
+from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.errors import SolveError
 from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.online.preconditioner import TwoLevel
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.norms import Range
-from cem_dolfinx.problem.operators import Operator
 from cem_dolfinx.solvers import Solver
 
 KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_max_it": 300}

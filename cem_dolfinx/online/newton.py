@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.errors import SolveError
 from cem_dolfinx.online.galerkin import Equation, Outcome
 from cem_dolfinx.online.reaction import slope
 from cem_dolfinx.online.state import Particular, State
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.discrete import DiscreteProblem
 from cem_dolfinx.solvers import reason
 
 

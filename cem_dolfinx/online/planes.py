@@ -6,10 +6,10 @@ import ufl
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.mesh.named_mesh import Domain, facets_of_cells
 from cem_dolfinx.parallel import Floats, Indices, shared_sum, total
-from cem_dolfinx.problem.discrete import DiscreteProblem
-from cem_dolfinx.problem.domain import Domain, facets_of_cells
 
 
 def plane_flux(discrete: DiscreteProblem, name: str, facets: Indices) -> Floats:

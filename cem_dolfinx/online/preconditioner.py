@@ -2,11 +2,11 @@
 
 from petsc4py import PETSc
 
+from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.online.schwarz import LocalSolves, local_solves
 from cem_dolfinx.parallel import Floats, collective
-from cem_dolfinx.problem.operators import Operator
 from cem_dolfinx.solvers import Options
 
 #: The elements overlap by this share of their side, in layers of nodes.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.discrete import DiscreteProblem
 
 #: The most Runge-Kutta steps in half a time step. A reaction that needs more has blown up.
 MOST_SUBSTEPS = 2000

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.offline.correctors import correct
 from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.online.krylov import Remainder
 from cem_dolfinx.parallel import Floats, total
-from cem_dolfinx.problem.operators import Operator
 
 #: The solve counts only if it leaves less than this share of the residual.
 LEFT = 0.05

@@ -18,6 +18,9 @@ from functools import cached_property
 
 import numpy as np
 
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
+from cem_dolfinx.discrete.norms import Norms
+from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.memory import available_memory
 from cem_dolfinx.online.excitation import Excitation
 from cem_dolfinx.online.response_run import ResponseRun
@@ -27,9 +30,6 @@ from cem_dolfinx.online.state import Particular
 from cem_dolfinx.online.subspace import ResponseSpan, Subspace
 from cem_dolfinx.online.trajectory import Trajectory
 from cem_dolfinx.parallel import Floats, scrambled, total
-from cem_dolfinx.problem.discrete import DiscreteProblem
-from cem_dolfinx.problem.norms import Norms
-from cem_dolfinx.problem.operators import Operator
 from cem_dolfinx.progress import Progress
 
 #: Solves for an operator and a broken load, to a relative error. Also returns its iterations.

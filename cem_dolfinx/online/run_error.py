@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cem_dolfinx.discrete.norms import FLAT, REST, Norms
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.norms import FLAT, REST, Norms
 
 #: u is uniform if its variation stays below this share of that of a ramp over its range in time.
 UNIFORM = 1e-6

@@ -8,10 +8,10 @@ from operator import or_
 import numpy as np
 from mpi4py import MPI
 
+from cem_dolfinx.discrete.norms import Range
 from cem_dolfinx.online.state import State
 from cem_dolfinx.online.subspace import ResponseSpan
 from cem_dolfinx.parallel import Floats, total
-from cem_dolfinx.problem.norms import Range
 
 #: The steps are cut into so many windows, each of which gives one sample.
 WINDOWS = 40

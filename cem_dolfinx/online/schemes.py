@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
+from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.online.forcing import Level
 from cem_dolfinx.online.galerkin import Equation
 from cem_dolfinx.online.state import Passage, State
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.discrete import DiscreteProblem
-from cem_dolfinx.problem.operators import Operator
 from cem_dolfinx.problem.time import Time
 
 GAMMA = 1 - np.sqrt(0.5)

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from cem_dolfinx.discrete.broken_space import BrokenSpace
 from cem_dolfinx.kernels.banded import BandedSolver
 from cem_dolfinx.memory import return_freed_memory
 from cem_dolfinx.parallel import Floats, Gather, Indices, collective, distinct
-from cem_dolfinx.problem.broken import BrokenSpace
 from cem_dolfinx.solvers import Options, with_values
 
 #: The defaults of PCASM. Its pivots scale with the units, so none counts as zero for its size.

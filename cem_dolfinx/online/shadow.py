@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from cem_dolfinx.discrete.norms import Norms
 from cem_dolfinx.errors import SolveError
 from cem_dolfinx.online.response_run import ResponseRun
 from cem_dolfinx.online.run_error import RunError, StepNorms
 from cem_dolfinx.online.samples import Samples
 from cem_dolfinx.online.state import State
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.norms import Norms
 from cem_dolfinx.problem.time import Time
 
 #: The first and the last tolerance of a shadow of responses.

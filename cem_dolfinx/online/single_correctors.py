@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from cem_dolfinx.discrete.loads.separated_load import Data
 from cem_dolfinx.online import forcing
 from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.online.schemes import Scheme
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.data import Data
 from cem_dolfinx.problem.problem import Load, Problem
 from cem_dolfinx.problem.time import INSIDE, Time
 

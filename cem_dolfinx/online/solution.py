@@ -9,6 +9,8 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from cem_dolfinx.discrete.checks.maximum_principle import warn_if_beyond
+from cem_dolfinx.discrete.norms import NORMS, Range
 from cem_dolfinx.errors import InputError, choice
 from cem_dolfinx.online import functionals
 from cem_dolfinx.online.budget import Budget, steady_budget, step_budget
@@ -17,9 +19,7 @@ from cem_dolfinx.online.krylov import Remainder
 from cem_dolfinx.online.run_error import RunError, StepNorms
 from cem_dolfinx.online.state import Passage, State
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.bounds import warn_if_beyond
-from cem_dolfinx.problem.flow import DarcyVelocity
-from cem_dolfinx.problem.norms import NORMS, Range
+from cem_dolfinx.problem.darcy_velocity import DarcyVelocity
 from cem_dolfinx.problem.problem import Load
 from cem_dolfinx.problem.time import SHORTEST, Time
 from cem_dolfinx.solvers import Options, one_thread

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.online.forcing import Level
 from cem_dolfinx.online.galerkin import Equation
 from cem_dolfinx.online.reaction import half_step
@@ -12,7 +13,6 @@ from cem_dolfinx.online.schemes import Scheme
 from cem_dolfinx.online.stability import StabilityMonitor
 from cem_dolfinx.online.state import State
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.discrete import DiscreteProblem
 from cem_dolfinx.problem.time import INSIDE, Time
 
 

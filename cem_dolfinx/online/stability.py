@@ -4,11 +4,11 @@ import warnings
 
 import numpy as np
 
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.errors import AccuracyWarning, SolveError
 from cem_dolfinx.online.reaction import slope
 from cem_dolfinx.online.state import State
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.discrete import DiscreteProblem
 from cem_dolfinx.problem.time import Time
 
 #: Beyond this product of the step and the reaction's slope, splitting loses its accuracy.

@@ -4,14 +4,14 @@ from collections import deque
 
 import numpy as np
 
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
+from cem_dolfinx.discrete.norms import Norms, Range
 from cem_dolfinx.online.galerkin import Accuracy, Equation
 from cem_dolfinx.online.reaction import slope
 from cem_dolfinx.online.responses import DECAYED
 from cem_dolfinx.online.state import State
 from cem_dolfinx.online.subspace import Subspace
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.discrete import DiscreteProblem
-from cem_dolfinx.problem.norms import Norms, Range
 from cem_dolfinx.problem.time import Time
 
 #: The guess for a stage draws on at most so many earlier ones, and then starts anew with the last.

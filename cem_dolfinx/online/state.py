@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
+from cem_dolfinx.discrete.loads.shapes import Shapes
+from cem_dolfinx.discrete.operators import Operator, Term
 from cem_dolfinx.online.functionals import Functional
 from cem_dolfinx.online.system import Span, System
 from cem_dolfinx.parallel import Floats, total
-from cem_dolfinx.problem.operators import Operator, Term
-from cem_dolfinx.problem.shapes import Shapes
 
 
 class Particular[S: Span]:

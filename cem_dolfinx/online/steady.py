@@ -5,6 +5,11 @@ from functools import partial
 
 import numpy as np
 
+from cem_dolfinx.discrete.checks.maximum_principle import UNBOUNDED, bounds
+from cem_dolfinx.discrete.closed_flows import means
+from cem_dolfinx.discrete.loads.separated_load import Data
+from cem_dolfinx.discrete.loads.shapes import Shapes
+from cem_dolfinx.discrete.norms import Range
 from cem_dolfinx.errors import InputError, SolveError
 from cem_dolfinx.online.galerkin import Accuracy, Equation, Outcome
 from cem_dolfinx.online.krylov import Remainder
@@ -13,12 +18,7 @@ from cem_dolfinx.online.solution import Origin, Solution
 from cem_dolfinx.online.state import Particular, State
 from cem_dolfinx.online.system import System
 from cem_dolfinx.parallel import Floats, scrambled
-from cem_dolfinx.problem.bounds import UNBOUNDED, bounds
-from cem_dolfinx.problem.closed import means
-from cem_dolfinx.problem.data import Data
-from cem_dolfinx.problem.norms import Range
 from cem_dolfinx.problem.problem import Load
-from cem_dolfinx.problem.shapes import Shapes
 
 
 class Steady:

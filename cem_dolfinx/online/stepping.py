@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import batched, islice
 
+from cem_dolfinx.discrete.loads.separated_load import Data
 from cem_dolfinx.online import forcing, propagator
 from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.online.forcing import Level
@@ -15,7 +16,6 @@ from cem_dolfinx.online.stages import CorrectedStages
 from cem_dolfinx.online.state import State
 from cem_dolfinx.online.system import System
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.data import Data
 from cem_dolfinx.problem.time import Time
 
 

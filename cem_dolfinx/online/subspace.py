@@ -3,12 +3,12 @@
 import numpy as np
 from mpi4py import MPI
 
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
+from cem_dolfinx.discrete.norms import Norms, Range
+from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.online.run_error import StepNorms
 from cem_dolfinx.online.system import Span
 from cem_dolfinx.parallel import Floats, total
-from cem_dolfinx.problem.discrete import DiscreteProblem
-from cem_dolfinx.problem.norms import Norms, Range
-from cem_dolfinx.problem.operators import Operator
 
 #: A function adds nothing if orthogonalisation leaves less than this share of it.
 DEPENDENT = 1e-13

@@ -5,12 +5,12 @@ from functools import cached_property
 from typing import Protocol
 
 from cem_dolfinx.cache import LRUCache
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
+from cem_dolfinx.discrete.loads.lifting import HarmonicExtension
+from cem_dolfinx.discrete.loads.shapes import Shapes
+from cem_dolfinx.discrete.norms import Norms
+from cem_dolfinx.discrete.operators import Operator, Term
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.discrete import DiscreteProblem
-from cem_dolfinx.problem.lifting import HarmonicExtension
-from cem_dolfinx.problem.norms import Norms
-from cem_dolfinx.problem.operators import Operator, Term
-from cem_dolfinx.problem.shapes import Shapes
 from cem_dolfinx.solvers import Options
 
 #: A system keeps the factorisations of so many operators, or of more if they are small and dense.

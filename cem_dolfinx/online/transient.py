@@ -13,7 +13,13 @@ from typing import Any
 
 import numpy as np
 
+from cem_dolfinx.discrete.checks.maximum_principle import bounds
+from cem_dolfinx.discrete.loads.lifting import initial_level, nodal_values
+from cem_dolfinx.discrete.loads.separated_load import Data
+from cem_dolfinx.discrete.norms import Range
+from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.errors import SolveError
+from cem_dolfinx.fields.scalar import FieldLike
 from cem_dolfinx.offline.layers import TARGET
 from cem_dolfinx.online.excitation import Excitation
 from cem_dolfinx.online.fine import FineSystem
@@ -30,12 +36,6 @@ from cem_dolfinx.online.state import State
 from cem_dolfinx.online.stepping import Stepping
 from cem_dolfinx.online.system import KEPT_SOLVERS, System
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.bounds import bounds
-from cem_dolfinx.problem.data import Data
-from cem_dolfinx.problem.fields import FieldLike
-from cem_dolfinx.problem.lifting import initial_level, nodal_values
-from cem_dolfinx.problem.norms import Range
-from cem_dolfinx.problem.operators import Operator
 from cem_dolfinx.problem.problem import Load
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.progress import Progress, silent

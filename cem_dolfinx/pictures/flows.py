@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from cem_dolfinx.parallel import joined, total
 from cem_dolfinx.pictures.gathered import gather
 from cem_dolfinx.pictures.panel import Chart, Panel
-from cem_dolfinx.problem.flow import DarcyVelocity
+from cem_dolfinx.problem.darcy_velocity import DarcyVelocity
 from cem_dolfinx.problem.problem import Problem
 
 

@@ -1,1 +1,1 @@
-"""What is solved: the domain, the coefficients, the boundary conditions and the forms."""
+"""The continuous problem in the user's words: coefficients, conditions, wells and time steps."""

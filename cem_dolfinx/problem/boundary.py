@@ -9,14 +9,14 @@ from numbers import Real
 import numpy as np
 
 from cem_dolfinx.errors import InputError, choice, naming
+from cem_dolfinx.fields.coefficients import constant_in_time
+from cem_dolfinx.fields.formula.parser import Formula
+from cem_dolfinx.fields.on_facets import surface_field
+from cem_dolfinx.fields.scalar import Field, FieldLike
+from cem_dolfinx.fields.snapshot import Snapshot
+from cem_dolfinx.mesh.grid import Grid
+from cem_dolfinx.mesh.named_mesh import Domain
 from cem_dolfinx.parallel import Indices, collective, distinct, total
-from cem_dolfinx.problem.coefficients import constant_in_time
-from cem_dolfinx.problem.domain import Domain
-from cem_dolfinx.problem.fields import Field, FieldLike
-from cem_dolfinx.problem.formula import Formula
-from cem_dolfinx.problem.grid import Grid
-from cem_dolfinx.problem.snapshot import Snapshot
-from cem_dolfinx.problem.surface import surface_field
 
 TYPES = ("dirichlet", "neumann", "robin", "outflow")
 

@@ -9,12 +9,12 @@ import ufl
 from mpi4py import MPI
 
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.fields.coefficients import IF_ZERO, components, sharp_coefficient
+from cem_dolfinx.fields.scalar import Cellwise, Field, FieldLike
+from cem_dolfinx.fields.snapshot import Snapshot
+from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.parallel import Floats, Indices, Mask, total
-from cem_dolfinx.problem.coefficients import IF_ZERO, components, sharp_coefficient
 from cem_dolfinx.problem.dispersion import Spreading
-from cem_dolfinx.problem.fields import Cellwise, Field, FieldLike
-from cem_dolfinx.problem.grid import Grid
-from cem_dolfinx.problem.snapshot import Snapshot
 
 DIFFUSION = "equation.diffusion"
 #: Where a flow spreads u, no eigenvalue of A is below this share of the largest anywhere. The local

@@ -6,10 +6,10 @@ from itertools import combinations
 import numpy as np
 
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.fields.coefficients import signed_coefficient
+from cem_dolfinx.fields.scalar import Field, FieldLike
+from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.coefficients import signed_coefficient
-from cem_dolfinx.problem.fields import Field, FieldLike
-from cem_dolfinx.problem.grid import Grid
 from cem_dolfinx.problem.velocity import Velocity
 
 KEY = "equation.dispersivity"

@@ -13,18 +13,18 @@ from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
 from cem_dolfinx.errors import AccuracyWarning, InputError, choice, naming
+from cem_dolfinx.fields.coefficients import signed_coefficient
+from cem_dolfinx.fields.formula.parser import Formula
+from cem_dolfinx.fields.scalar import FieldLike
+from cem_dolfinx.fields.snapshot import Snapshot
+from cem_dolfinx.mesh.grid import Grid
+from cem_dolfinx.mesh.named_mesh import Domain
 from cem_dolfinx.parallel import Floats, collective, total
-from cem_dolfinx.problem.active import without_pockets
 from cem_dolfinx.problem.boundary import Boundary, Conditions
-from cem_dolfinx.problem.coefficients import signed_coefficient
+from cem_dolfinx.problem.darcy_velocity import DarcyVelocity
 from cem_dolfinx.problem.diffusion import Diffusion
 from cem_dolfinx.problem.dispersion import Spreading, dispersivities
-from cem_dolfinx.problem.domain import Domain
-from cem_dolfinx.problem.fields import FieldLike
-from cem_dolfinx.problem.flow import DarcyVelocity
-from cem_dolfinx.problem.formula import Formula
-from cem_dolfinx.problem.grid import Grid
-from cem_dolfinx.problem.snapshot import Snapshot
+from cem_dolfinx.problem.inactive_cells import without_pockets
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.problem.velocity import Velocity
 from cem_dolfinx.problem.wells import Well, cells_of, placed

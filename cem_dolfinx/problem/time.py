@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from cem_dolfinx.errors import InputError, choice, count, positive
+from cem_dolfinx.fields.scalar import FieldLike
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.fields import FieldLike
 
 TIME_OPTIONS = {
     "scheme": ("euler", "sdirk2"),

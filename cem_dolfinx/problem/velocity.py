@@ -9,14 +9,14 @@ import ufl
 from mpi4py import MPI
 
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.fields.callables import component
+from cem_dolfinx.fields.coefficients import coefficient, components
+from cem_dolfinx.fields.raster import Raster
+from cem_dolfinx.fields.scalar import Field, FieldLike
+from cem_dolfinx.fields.snapshot import Snapshot
+from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.parallel import Floats, total
-from cem_dolfinx.problem.callables import component
-from cem_dolfinx.problem.coefficients import coefficient, components
-from cem_dolfinx.problem.fields import Field, FieldLike
-from cem_dolfinx.problem.flow import DarcyVelocity
-from cem_dolfinx.problem.grid import Grid
-from cem_dolfinx.problem.raster import Raster
-from cem_dolfinx.problem.snapshot import Snapshot
+from cem_dolfinx.problem.darcy_velocity import DarcyVelocity
 
 
 class Velocity:

@@ -8,11 +8,11 @@ import basix
 import numpy as np
 
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.mesh.named_mesh import Domain
+from cem_dolfinx.mesh.point_location import Candidates
 from cem_dolfinx.parallel import Floats, Indices, total
+from cem_dolfinx.problem.darcy_velocity import CellAmounts, DarcyVelocity
 from cem_dolfinx.problem.diffusion import Diffusion
-from cem_dolfinx.problem.domain import Domain
-from cem_dolfinx.problem.flow import CellAmounts, DarcyVelocity
-from cem_dolfinx.problem.location import Candidates
 
 #: A segment that is within this share of a cell's size from it counts as in it.
 NEAR = 1e-7

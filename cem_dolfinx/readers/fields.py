@@ -12,8 +12,8 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from cem_dolfinx.errors import AccuracyWarning, InputError
+from cem_dolfinx.fields.distributed_array import Shares
 from cem_dolfinx.parallel import Floats, Mask, collective, total
-from cem_dolfinx.problem.distributed import Shares
 from cem_dolfinx.readers.arranging import arranged, flipped, planar
 from cem_dolfinx.readers.formats import read_stored
 from cem_dolfinx.readers.guards import check_size, reading

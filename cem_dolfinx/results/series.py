@@ -10,8 +10,8 @@ from tempfile import TemporaryFile
 import numpy as np
 from dolfinx import fem, io
 
+from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.parallel import collective, joined
-from cem_dolfinx.problem.grid import Grid
 from cem_dolfinx.storage.drafts import writing
 
 

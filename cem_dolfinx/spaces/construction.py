@@ -2,6 +2,10 @@
 
 import numpy as np
 
+from cem_dolfinx.discrete.checks.well_posed import check_problem
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem, discretize
+from cem_dolfinx.discrete.loads.lifting import HarmonicExtension
+from cem_dolfinx.discrete.loads.separated_load import Data
 from cem_dolfinx.memory import return_freed_memory
 from cem_dolfinx.offline.auxiliary import AuxiliarySpace, auxiliary_space
 from cem_dolfinx.offline.basis import basis_and_correctors
@@ -17,10 +21,6 @@ from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.online.galerkin import Accuracy
 from cem_dolfinx.online.steady import Steady
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.checks import check_problem
-from cem_dolfinx.problem.data import Data
-from cem_dolfinx.problem.discrete import DiscreteProblem, discretize
-from cem_dolfinx.problem.lifting import HarmonicExtension
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.progress import Progress
 from cem_dolfinx.solvers import Options

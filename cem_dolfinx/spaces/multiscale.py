@@ -11,6 +11,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
+from cem_dolfinx.discrete.loads.lifting import HarmonicExtension
 from cem_dolfinx.errors import AccuracyWarning, InputError, choice, count, positive
 from cem_dolfinx.offline.enrichment import enriched
 from cem_dolfinx.offline.layers import TARGET
@@ -22,7 +23,6 @@ from cem_dolfinx.online.preconditioner import TwoLevel
 from cem_dolfinx.online.schemes import Scheme
 from cem_dolfinx.online.solution import Solution
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.problem.lifting import HarmonicExtension
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.progress import Progress, silent
 from cem_dolfinx.solvers import Options, one_thread

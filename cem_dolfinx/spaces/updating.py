@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from cem_dolfinx.discrete.broken_space import BrokenSpace
+from cem_dolfinx.discrete.checks.well_posed import check_problem
+from cem_dolfinx.discrete.closed_flows import anchors
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem, discretize_on
+from cem_dolfinx.discrete.loads.separated_load import Data
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.offline.updates import updated_modes, updated_offline
 from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.parallel import total
-from cem_dolfinx.problem.broken import BrokenSpace
-from cem_dolfinx.problem.checks import check_problem
-from cem_dolfinx.problem.closed import anchors
-from cem_dolfinx.problem.data import Data
-from cem_dolfinx.problem.discrete import DiscreteProblem, discretize_on
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.spaces.construction import own_loads
 

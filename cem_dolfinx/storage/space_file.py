@@ -9,7 +9,11 @@ from typing import Any
 import h5py
 import numpy as np
 
+from cem_dolfinx.discrete.broken_space import BrokenSpace
+from cem_dolfinx.discrete.checks.well_posed import check_problem
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem, discretize
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.offline.auxiliary import AuxiliarySpace
 from cem_dolfinx.offline.basis import blank_basis
 from cem_dolfinx.offline.condensation import condense
@@ -21,10 +25,6 @@ from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.offline.spectral import Modes
 from cem_dolfinx.offline.stage import Offline
 from cem_dolfinx.parallel import Floats, Indices, scrambled, total
-from cem_dolfinx.problem.broken import BrokenSpace
-from cem_dolfinx.problem.checks import check_problem
-from cem_dolfinx.problem.discrete import DiscreteProblem, discretize
-from cem_dolfinx.problem.grid import Grid
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.progress import Progress
 from cem_dolfinx.solvers import Options

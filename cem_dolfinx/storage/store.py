@@ -11,8 +11,8 @@ import numpy as np
 from mpi4py import MPI
 
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.parallel import Indices, collective
-from cem_dolfinx.problem.grid import Grid
 from cem_dolfinx.storage.drafts import drafting, editing, writing
 
 #: `look_up` reads at least so many rows at once.

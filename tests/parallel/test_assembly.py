@@ -7,8 +7,8 @@ from models import POINTS, channels, fixed
 from mpi4py import MPI
 
 import cem_dolfinx as cem
+from cem_dolfinx.discrete.discrete_problem import discretize
 from cem_dolfinx.offline.partition import partition
-from cem_dolfinx.problem.discrete import discretize
 
 
 def kappa(x):

@@ -3,7 +3,7 @@ import pytest
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
-from cem_dolfinx.problem.box import box_mesh
+from cem_dolfinx.mesh.box import box_mesh
 
 
 def cells_of(mesh):

@@ -7,9 +7,9 @@ from models import channels, fixed
 from mpi4py import MPI
 
 import cem_dolfinx as cem
+from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.offline.cover import Cover
 from cem_dolfinx.offline.partition import partition
-from cem_dolfinx.problem.grid import Grid
 
 
 def square(comm, cells=30):

@@ -18,7 +18,7 @@ from mpi4py import MPI
 
 import cem_dolfinx as cem
 from cem_dolfinx.case import Case, run_case
-from cem_dolfinx.problem.lifting import HarmonicExtension
+from cem_dolfinx.discrete.loads.lifting import HarmonicExtension
 
 WALLS = [cem.Boundary("all", "dirichlet", G)]
 

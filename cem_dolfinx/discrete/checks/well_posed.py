@@ -4,14 +4,14 @@ import warnings
 
 import numpy as np
 
+from cem_dolfinx.discrete.checks.mass_leaks import warn_of_leaks
+from cem_dolfinx.discrete.closed_flows import ADD_A_LEVEL, NO_LEVEL
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
+from cem_dolfinx.discrete.upwinding import warn_of_smearing
 from cem_dolfinx.errors import AccuracyWarning, InputError
+from cem_dolfinx.mesh.grid import Grid
+from cem_dolfinx.mesh.point_location import Candidates
 from cem_dolfinx.parallel import Mask, scrambled, total
-from cem_dolfinx.problem.closed import ADD_A_LEVEL, NO_LEVEL
-from cem_dolfinx.problem.discrete import DiscreteProblem
-from cem_dolfinx.problem.grid import Grid
-from cem_dolfinx.problem.leaks import warn_of_leaks
-from cem_dolfinx.problem.location import Candidates
-from cem_dolfinx.problem.upwind import warn_of_smearing
 
 #: Pieces are searched for contact from about so many of their facets.
 SEARCHED = 20_000

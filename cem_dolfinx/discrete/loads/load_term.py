@@ -9,15 +9,15 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.errors import InputError, naming
+from cem_dolfinx.fields.callables import with_time
+from cem_dolfinx.fields.formula.parser import Formula
+from cem_dolfinx.fields.on_facets import OnFacets, surface_field
+from cem_dolfinx.fields.scalar import Field, FieldLike, Sampled, Separable, Symbolic, as_field
+from cem_dolfinx.fields.time_series import Series
 from cem_dolfinx.parallel import Floats, Indices, collective, scrambled, total
-from cem_dolfinx.problem.callables import with_time
-from cem_dolfinx.problem.discrete import DiscreteProblem
-from cem_dolfinx.problem.fields import Field, FieldLike, Sampled, Separable, Symbolic, as_field
-from cem_dolfinx.problem.formula import Formula
 from cem_dolfinx.problem.problem import Load
-from cem_dolfinx.problem.series import Series
-from cem_dolfinx.problem.surface import OnFacets, surface_field
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.problem.wells import PlacedWell
 

@@ -4,9 +4,9 @@ from numbers import Real
 
 import numpy as np
 
+from cem_dolfinx.discrete.broken_space import BrokenSpace
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import Floats, Mask, total
-from cem_dolfinx.problem.broken import BrokenSpace
 from cem_dolfinx.problem.problem import Problem
 
 #: What enters may differ from what leaves by this share.

@@ -16,12 +16,12 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants, ext
 from ufl.domain import extract_domains
 
 from cem_dolfinx.errors import AccuracyWarning, InputError, naming
+from cem_dolfinx.fields.callables import takes_time, with_time
+from cem_dolfinx.fields.formula.parser import Formula
+from cem_dolfinx.fields.raster import Raster, cell_values
+from cem_dolfinx.fields.time_series import Series
+from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.parallel import Floats, Indices, collective, total
-from cem_dolfinx.problem.callables import takes_time, with_time
-from cem_dolfinx.problem.formula import Formula
-from cem_dolfinx.problem.grid import Grid
-from cem_dolfinx.problem.raster import Raster, cell_values
-from cem_dolfinx.problem.series import Series
 
 #: A number, a formula, a callable ``f(x)`` or ``f(x, t)``, an array, a mapping from materials to
 #: numbers, a DOLFINx function or constant, or a UFL expression.

@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import brentq
 
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
+from cem_dolfinx.discrete.loads.shapes import Shapes
+from cem_dolfinx.discrete.norms import Range
+from cem_dolfinx.fields.scalar import FieldLike, as_field
 from cem_dolfinx.parallel import Floats, total
-from cem_dolfinx.problem.discrete import DiscreteProblem
-from cem_dolfinx.problem.fields import FieldLike, as_field
-from cem_dolfinx.problem.norms import Range
-from cem_dolfinx.problem.shapes import Shapes
 from cem_dolfinx.solvers import Options, Solver
 
 

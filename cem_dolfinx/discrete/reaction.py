@@ -3,13 +3,13 @@
 import numpy as np
 from dolfinx import fem
 
+from cem_dolfinx.discrete.broken_space import BrokenSpace
+from cem_dolfinx.discrete.forms import Forms
+from cem_dolfinx.discrete.operators import Operator
+from cem_dolfinx.fields.formula.parser import Formula
+from cem_dolfinx.fields.scalar import Uniform
+from cem_dolfinx.mesh.named_mesh import geometry_functions
 from cem_dolfinx.parallel import Floats, total
-from cem_dolfinx.problem.broken import BrokenSpace
-from cem_dolfinx.problem.domain import geometry_functions
-from cem_dolfinx.problem.fields import Uniform
-from cem_dolfinx.problem.forms import Forms
-from cem_dolfinx.problem.formula import Formula
-from cem_dolfinx.problem.operators import Operator
 
 
 class Reaction:

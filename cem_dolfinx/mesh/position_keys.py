@@ -4,8 +4,8 @@ import numpy as np
 from dolfinx import fem
 from scipy.spatial import KDTree
 
+from cem_dolfinx.mesh.named_mesh import Domain, geometry_functions
 from cem_dolfinx.parallel import Floats, Indices, Mask, route, scrambled, shared_sum
-from cem_dolfinx.problem.domain import Domain, geometry_functions
 
 
 class Keys:

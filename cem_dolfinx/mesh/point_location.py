@@ -8,8 +8,8 @@ import numpy as np
 from dolfinx import mesh as dmesh
 from scipy.spatial import KDTree
 
+from cem_dolfinx.mesh.named_mesh import Domain, facets_of_cells, geometry_functions
 from cem_dolfinx.parallel import Floats, Indices, shared_sum
-from cem_dolfinx.problem.domain import Domain, facets_of_cells, geometry_functions
 
 #: A boundary is curved, and has no corner, where its facets turn from their mean by less than this.
 SMOOTH = np.radians(23)

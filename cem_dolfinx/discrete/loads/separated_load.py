@@ -6,19 +6,32 @@ from copy import copy
 
 import numpy as np
 
+from cem_dolfinx.discrete.closed_flows import require_balance
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
+from cem_dolfinx.discrete.loads import missed_pulses as pulses
+from cem_dolfinx.discrete.loads.lifting import (
+    HarmonicExtension,
+    initial_level,
+    nodal_values,
+    steady_level,
+)
+from cem_dolfinx.discrete.loads.load_term import (
+    Datum,
+    Slot,
+    Weight,
+    evaluated,
+    key_of,
+    switches,
+    terms_of,
+)
+from cem_dolfinx.discrete.loads.shapes import Shapes
+from cem_dolfinx.discrete.norms import Range
 from cem_dolfinx.errors import AccuracyWarning, InputError
+from cem_dolfinx.fields.on_facets import OnFacets
+from cem_dolfinx.fields.scalar import Written
+from cem_dolfinx.fields.time_series import Series
 from cem_dolfinx.parallel import Floats, collective, total
-from cem_dolfinx.problem import pulses
-from cem_dolfinx.problem.closed import require_balance
-from cem_dolfinx.problem.datum import Datum, Slot, Weight, evaluated, key_of, switches, terms_of
-from cem_dolfinx.problem.discrete import DiscreteProblem
-from cem_dolfinx.problem.fields import Written
-from cem_dolfinx.problem.lifting import HarmonicExtension, initial_level, nodal_values, steady_level
-from cem_dolfinx.problem.norms import Range
 from cem_dolfinx.problem.problem import Load
-from cem_dolfinx.problem.series import Series
-from cem_dolfinx.problem.shapes import Shapes
-from cem_dolfinx.problem.surface import OnFacets
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.problem.wells import PlacedWell
 

@@ -7,13 +7,13 @@ from numbers import Real
 import numpy as np
 
 from cem_dolfinx.errors import AccuracyWarning, InputError, naming
+from cem_dolfinx.fields.raster import Raster, cell_values
+from cem_dolfinx.fields.scalar import FieldLike, as_field
+from cem_dolfinx.mesh.grid import Grid
+from cem_dolfinx.mesh.named_mesh import Domain
+from cem_dolfinx.mesh.submesh import Subdomain
 from cem_dolfinx.parallel import Indices, Mask, total
 from cem_dolfinx.problem.boundary import Boundary, assigned
-from cem_dolfinx.problem.domain import Domain
-from cem_dolfinx.problem.fields import FieldLike, as_field
-from cem_dolfinx.problem.grid import Grid
-from cem_dolfinx.problem.raster import Raster, cell_values
-from cem_dolfinx.problem.submesh import Subdomain
 
 KEY = "mesh.active"
 

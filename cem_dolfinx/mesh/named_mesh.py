@@ -13,8 +13,8 @@ from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.mesh.pieces import Pieces
 from cem_dolfinx.parallel import Floats, Indices, lasting, total
-from cem_dolfinx.problem.pieces import Pieces
 
 SIDES = ("left", "right", "bottom", "top", "back", "front")
 
@@ -73,13 +73,13 @@ class Domain:
             active: A field in any of the forms that `Problem` takes. A mapping leaves out the
                 materials that it does not name.
         """
-        from cem_dolfinx.problem.active import restricted  # fields are built on this module
+        from cem_dolfinx.problem.inactive_cells import restricted  # fields are built on this module
 
         return restricted(self, active)
 
     def without_pockets(self, boundary: Sequence[Any]) -> "Domain":
         """The pieces that some conditions reach, as a steady problem on a restricted domain has."""
-        from cem_dolfinx.problem.active import without_pockets
+        from cem_dolfinx.problem.inactive_cells import without_pockets
 
         return without_pockets(self, boundary)
 

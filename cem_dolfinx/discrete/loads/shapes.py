@@ -5,8 +5,8 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from cem_dolfinx.discrete.operators import Operator, Term
 from cem_dolfinx.parallel import Floats, Mask
-from cem_dolfinx.problem.operators import Operator, Term
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import ufl
 from dolfinx import fem
 from ufl import div, dot, grad
 
+from cem_dolfinx.fields.scalar import Field
 from cem_dolfinx.parallel import Floats, Indices
-from cem_dolfinx.problem.fields import Field
 from cem_dolfinx.problem.problem import Problem
 
 WEIGHTS = ("robust", "kappa", "kappa_beta")

@@ -12,10 +12,10 @@ from mpi4py import MPI
 from ufl.domain import extract_domains
 
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.mesh.named_mesh import Domain
+from cem_dolfinx.mesh.point_location import Candidates, bulges
+from cem_dolfinx.mesh.position_keys import Keys
 from cem_dolfinx.parallel import Floats, Indices, Mask, shared_sum, total
-from cem_dolfinx.problem.domain import Domain
-from cem_dolfinx.problem.keys import Keys
-from cem_dolfinx.problem.location import Candidates, bulges
 
 
 class Grid:

@@ -6,10 +6,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from cem_dolfinx.fields.scalar import Field, FieldLike, Sampled, Symbolic, as_field
+from cem_dolfinx.mesh.grid import Grid
+from cem_dolfinx.mesh.named_mesh import geometry_functions
 from cem_dolfinx.parallel import Floats, Indices, collective
-from cem_dolfinx.problem.domain import geometry_functions
-from cem_dolfinx.problem.fields import Field, FieldLike, Sampled, Symbolic, as_field
-from cem_dolfinx.problem.grid import Grid
 
 
 class OnFacets(Field):

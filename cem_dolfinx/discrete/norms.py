@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.parallel import Floats, total
-from cem_dolfinx.problem.discrete import DiscreteProblem
 
 #: What an energy error may be relative to: the variation of u, or the paper's norm of u.
 NORMS = ("variation", "paper")

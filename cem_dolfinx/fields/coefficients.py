@@ -6,8 +6,8 @@ import numpy as np
 import ufl
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.problem.fields import Cellwise, Field, FieldLike, Sampled, as_field
-from cem_dolfinx.problem.grid import Grid
+from cem_dolfinx.fields.scalar import Cellwise, Field, FieldLike, Sampled, as_field
+from cem_dolfinx.mesh.grid import Grid
 
 #: The remedies for a cell that does not conduct, or holds nothing.
 IF_ZERO = (

@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
-from cem_dolfinx.problem.fields import ByMaterial, Field, Symbolic, Written
+from cem_dolfinx.fields.scalar import ByMaterial, Field, Symbolic, Written
 
 
 class Snapshot:

@@ -11,6 +11,8 @@ from dolfinx import common, cpp, fem, graph  # type: ignore[attr-defined]
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from cem_dolfinx.discrete.assembler import Assembler, is_over_all_cells
+from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.parallel import (
     Floats,
     Gather,
@@ -23,8 +25,6 @@ from cem_dolfinx.parallel import (
     scrambled,
     total,
 )
-from cem_dolfinx.problem.assembly import Assembler, is_over_all_cells
-from cem_dolfinx.problem.grid import Grid
 from cem_dolfinx.solvers import distributed_matrix
 
 INTERIOR, INTERFACE, DIRICHLET = range(3)

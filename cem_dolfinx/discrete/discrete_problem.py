@@ -8,16 +8,16 @@ import scipy.sparse as sp
 import ufl
 from mpi4py import MPI
 
+from cem_dolfinx.discrete.broken_space import BrokenSpace
+from cem_dolfinx.discrete.closed_flows import anchors
+from cem_dolfinx.discrete.forms import Forms
+from cem_dolfinx.discrete.operators import Operator
+from cem_dolfinx.discrete.reaction import Reaction
+from cem_dolfinx.discrete.upwinding import graph_laplacian, lumped
+from cem_dolfinx.fields.scalar import Uniform
+from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.parallel import Indices, Mask, total
-from cem_dolfinx.problem.broken import BrokenSpace
-from cem_dolfinx.problem.closed import anchors
-from cem_dolfinx.problem.fields import Uniform
-from cem_dolfinx.problem.forms import Forms
-from cem_dolfinx.problem.grid import Grid
-from cem_dolfinx.problem.operators import Operator
 from cem_dolfinx.problem.problem import Problem
-from cem_dolfinx.problem.reaction import Reaction
-from cem_dolfinx.problem.upwind import graph_laplacian, lumped
 from cem_dolfinx.solvers import plus
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from cem_dolfinx.discrete.broken_space import BrokenSpace
 from cem_dolfinx.errors import AccuracyWarning
 from cem_dolfinx.parallel import Floats, total
-from cem_dolfinx.problem.broken import BrokenSpace
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.solvers import distributed_matrix, with_values
 

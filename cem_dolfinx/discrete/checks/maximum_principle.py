@@ -5,12 +5,12 @@ from collections import defaultdict
 
 import numpy as np
 
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
+from cem_dolfinx.discrete.loads.load_term import Datum, Slot
+from cem_dolfinx.discrete.loads.separated_load import Data
+from cem_dolfinx.discrete.norms import FLAT, Range
 from cem_dolfinx.errors import AccuracyWarning, InputError
 from cem_dolfinx.parallel import Floats, total
-from cem_dolfinx.problem.data import Data
-from cem_dolfinx.problem.datum import Datum, Slot
-from cem_dolfinx.problem.discrete import DiscreteProblem
-from cem_dolfinx.problem.norms import FLAT, Range
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.problem.wells import PlacedWell
 

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from ufl.classes import Expr
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.problem import separation
-from cem_dolfinx.problem.operations import (
+from cem_dolfinx.fields.formula import separation
+from cem_dolfinx.fields.formula.functions import (
     FUNCTIONS,
     LEADING_CONDITIONS,
     MAX_EXPONENT,
@@ -25,7 +25,7 @@ from cem_dolfinx.problem.operations import (
     ufl_condition,
     ufl_number,
 )
-from cem_dolfinx.problem.separation import Tree
+from cem_dolfinx.fields.formula.separation import Tree
 
 MAX_LENGTH = 4000  #: Characters in a formula.
 MAX_DEPTH = 100  #: Operations inside one another; a sum of n terms is n deep.

@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.errors import AccuracyWarning
 from cem_dolfinx.parallel import Floats, Indices, total
-from cem_dolfinx.problem.discrete import DiscreteProblem
 
 #: A flow matters if it is this share of that which crosses the domain.
 MATTERS = 0.01

@@ -9,6 +9,8 @@ import ufl
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
+from cem_dolfinx.mesh.named_mesh import Domain, facets_of_cells, geometry_element
+from cem_dolfinx.mesh.pieces import components
 from cem_dolfinx.parallel import (
     Floats,
     Gather,
@@ -19,8 +21,6 @@ from cem_dolfinx.parallel import (
     scrambled,
     shared_sum,
 )
-from cem_dolfinx.problem.domain import Domain, facets_of_cells, geometry_element
-from cem_dolfinx.problem.pieces import components
 
 
 class Subdomain(Domain):

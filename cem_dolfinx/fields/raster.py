@@ -9,10 +9,10 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from cem_dolfinx.errors import AccuracyWarning, InputError
+from cem_dolfinx.fields.distributed_array import DistributedArray
+from cem_dolfinx.mesh.box import grid_lines
+from cem_dolfinx.mesh.named_mesh import Domain
 from cem_dolfinx.parallel import Floats, collective, total
-from cem_dolfinx.problem.box import grid_lines
-from cem_dolfinx.problem.distributed import DistributedArray
-from cem_dolfinx.problem.domain import Domain
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Refusals of ill-posed problems, and warnings of leaks and of values out of bounds."""

@@ -1,0 +1,1 @@
+"""The language of formulas, which are parsed and never run as Python."""

@@ -1,0 +1,1 @@
+"""The geometry and the fine Lagrange space. Nothing here knows of the physics."""
