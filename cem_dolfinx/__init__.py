@@ -13,10 +13,10 @@ from cem_dolfinx.problem.boundary import Boundary
 from cem_dolfinx.problem.problem import Load, Problem
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.problem.wells import Well
-from cem_dolfinx.readers.fields import read_field
-from cem_dolfinx.readers.meshes import read_mesh
-from cem_dolfinx.readers.placement import read_raster
-from cem_dolfinx.readers.series import read_series
+from cem_dolfinx.readers.field import read_field
+from cem_dolfinx.readers.meshes.read import read_mesh
+from cem_dolfinx.readers.raster import read_raster
+from cem_dolfinx.readers.time_series import read_series
 from cem_dolfinx.spaces.fine import FineSpace
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace
 

@@ -8,8 +8,8 @@ from files import INPUTS, written
 from numpy.testing import assert_array_equal
 
 from cem_dolfinx import AccuracyWarning, InputError, read_field
-from cem_dolfinx.readers.fields import FieldFile
-from cem_dolfinx.readers.options import FieldOptions
+from cem_dolfinx.readers.field import FieldFile
+from cem_dolfinx.readers.field_options import FieldOptions
 
 pytestmark = pytest.mark.filterwarnings("error::cem_dolfinx.AccuracyWarning")
 

@@ -16,7 +16,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.readers.fields import read_field
+from cem_dolfinx.readers.field import read_field
 
 FIELD = np.array([[1.5, -2, 3000], [4, 0.25, 6]])
 BLOCK = np.arange(24, dtype=np.uint8).reshape(2, 3, 4) * 3

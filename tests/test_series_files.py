@@ -4,7 +4,7 @@ import pytest
 from files import INPUTS, written
 
 from cem_dolfinx import InputError
-from cem_dolfinx.readers.series import read_series
+from cem_dolfinx.readers.time_series import read_series
 
 VALUES = [-50, 37.5, 0]
 

@@ -3,7 +3,7 @@
 import pytest
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.readers.text import read_text
+from cem_dolfinx.readers.common.encoding import read_text
 
 TEXT = '# Péclet\nname = "Süd β"\nsize = 2\n'
 

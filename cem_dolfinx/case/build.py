@@ -16,7 +16,7 @@ from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.problem.wells import Well
 from cem_dolfinx.progress import Progress, silent
-from cem_dolfinx.readers.meshes import read_mesh, require_boundary
+from cem_dolfinx.readers.meshes.read import read_mesh, require_boundary
 from cem_dolfinx.spaces.fine import FineSpace
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace
 

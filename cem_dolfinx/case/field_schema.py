@@ -19,8 +19,8 @@ from cem_dolfinx.case.validators import (
     word,
 )
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.readers.dates import ORDERS
-from cem_dolfinx.readers.series import UNITS, time_unit
+from cem_dolfinx.readers.tables.dates import ORDERS
+from cem_dolfinx.readers.time_series import UNITS, time_unit
 
 CELLS = listed(whole(), "2 or 3 whole numbers", 2, 3)
 

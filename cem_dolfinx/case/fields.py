@@ -13,10 +13,10 @@ from cem_dolfinx.fields.time_series import Series
 from cem_dolfinx.media import channel_medium
 from cem_dolfinx.mesh.named_mesh import Domain
 from cem_dolfinx.parallel import Floats, collective
-from cem_dolfinx.readers.fields import FieldFile
-from cem_dolfinx.readers.options import FieldOptions
-from cem_dolfinx.readers.placement import for_mesh, grid_lines
-from cem_dolfinx.readers.series import read_series
+from cem_dolfinx.readers.field import FieldFile
+from cem_dolfinx.readers.field_options import FieldOptions
+from cem_dolfinx.readers.raster import for_mesh, grid_lines
+from cem_dolfinx.readers.time_series import read_series
 
 
 class Fields:

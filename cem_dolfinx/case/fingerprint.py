@@ -12,8 +12,8 @@ from cem_dolfinx.case.build import REFERENCE_KEYS, without
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import collective
-from cem_dolfinx.readers.formats import field_companions
-from cem_dolfinx.readers.meshes import mesh_companions
+from cem_dolfinx.readers.formats.detect import field_companions
+from cem_dolfinx.readers.meshes.read import mesh_companions
 
 
 def fingerprint(case: Case, comm: MPI.Comm, *, companions: bool = True) -> dict[str, str]:

@@ -17,8 +17,8 @@ from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.parallel import Floats, collective
 from cem_dolfinx.problem.boundary import Boundary
 from cem_dolfinx.problem.time import Time
-from cem_dolfinx.readers.guards import reading
-from cem_dolfinx.readers.text import read_text
+from cem_dolfinx.readers.common.checks import reading
+from cem_dolfinx.readers.common.encoding import read_text
 
 #: The number of snapshots after the first that a time-dependent run writes by default, at most.
 SNAPSHOTS = 20

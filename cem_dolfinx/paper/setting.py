@@ -11,7 +11,7 @@ from mpi4py import MPI
 from cem_dolfinx.case import Case, read_case
 from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.parallel import collective
-from cem_dolfinx.readers.fields import read_field
+from cem_dolfinx.readers.field import read_field
 
 CASES = Path(__file__).with_name("cases")
 APPROACHES = {"CD": "implicit", "D": "explicit"}

@@ -10,7 +10,7 @@ from test_case_runs import TIME, Bench
 
 from cem_dolfinx import AccuracyWarning, Domain, SolveError, box_mesh
 from cem_dolfinx.case import recorder, restart
-from cem_dolfinx.readers.placement import read_raster
+from cem_dolfinx.readers.raster import read_raster
 from cem_dolfinx.storage import checkpoint
 
 INPUTS = Path(__file__).parents[1] / "inputs"

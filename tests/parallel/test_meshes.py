@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import collective
-from cem_dolfinx.readers.meshes import read_mesh
+from cem_dolfinx.readers.meshes.read import read_mesh
 
 FIXTURES = Path(__file__).parents[1] / "data"
 CELLS = {"triangle": 16, "quadrilateral": 8, "tetrahedron": 12, "hexahedron": 2}

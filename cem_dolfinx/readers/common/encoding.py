@@ -1,0 +1,92 @@
+"""Decoding text files as editors, spreadsheets and shells save them."""
+
+import codecs
+import gzip
+import re
+from pathlib import Path
+
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.readers.common.checks import reading
+
+GZIP = b"\x1f\x8b"
+# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+_CONTROL = bytes([*range(9), *range(14, 32)])
+_BEFORE_COMMENT = re.compile(r"""(?:"(?:\\.|[^"\\])*"|'[^']*'|[^#])*""")
+
+
+class NotText(InputError):
+    """A file that should be text is binary."""
+
+
+def read_text(path: Path, *, numeric: bool = False) -> str:
+    """Read UTF-8, UTF-16 or UTF-32 text, with or without a byte-order mark, also from gzip.
+
+    A legacy code page cannot be told from its bytes, so it is accepted only where the choice
+    cannot change a value: in ``#`` comments, or anywhere in a file of numbers.
+
+    Args:
+        path: The file.
+        numeric: Whether all values in the file are numbers, and its words only labels.
+
+    Returns:
+        The text, with line feeds as line ends, without byte-order mark or final Ctrl-Z.
+
+    Raises:
+        InputError: If the file is missing, empty, unreadable or not text.
+    """
+    path = Path(path)
+    with reading(path):
+        data = path.read_bytes()
+        if data.startswith(GZIP):
+            data = gzip.decompress(data)
+        if encoding := _wide_encoding(data):
+            try:
+                data = data.decode(encoding).encode()
+            except UnicodeDecodeError:
+                raise NotText(f"a binary file, or {encoding} text that is cut short") from None
+        data = data.replace(codecs.BOM_UTF8, b"").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if data.rstrip().endswith(b"\x1a"):
+            data = data.rstrip().rstrip(b"\x1a")
+        if len(data.translate(None, _CONTROL)) < len(data):
+            raise NotText("a binary file, not text")
+        try:
+            return data.decode()
+        except UnicodeDecodeError:
+            if not numeric:
+                _check_values_are_unicode(data)
+            return data.decode("cp1252" if numeric else "utf-8", errors="replace")
+
+
+def line_number(text: str, position: int) -> int:
+    """The line, counted from 1, that holds a position of a text."""
+    return text.count("\n", 0, position) + 1
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    """Tell UTF-16 and UTF-32 by the mark, or else by the zero bytes of ASCII characters."""
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    head = data[:4096]
+    if b"\0" in head:
+        for encoding in _MARKS.values():
+            sample = head.decode(encoding, errors="replace")
+            if 2 * len(re.findall(r"[\t\n\r -~]", sample)) > len(sample):
+                return encoding
+    return None
+
+
+def _check_values_are_unicode(data: bytes) -> None:
+    for number, line in enumerate(data.decode(errors="replace").split("\n"), 1):
+        values = _BEFORE_COMMENT.match(line)
+        if values and "\ufffd" in values[0]:
+            raise InputError(
+                f"line {number}: {line.strip()!r} is in an unknown code page; "
+                "save the file as UTF-8"
+            )

@@ -1,0 +1,82 @@
+"""GSLIB (Geo-EAS) files, as GSLIB and SGeMS write them."""
+
+import math
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.readers.common.numerals import parse_numbers
+from cem_dolfinx.readers.common.stored_field import Lines, Request, Stored
+from cem_dolfinx.readers.tables.point_lists import read_column
+from cem_dolfinx.readers.tables.table import Table
+
+_HEADER = re.compile(
+    r"(?P<title>.*)\n\s*(?P<count>[1-9]\d{0,3})(?P<grid>(?:[ \t]+[-+.\deE]+)*)[ \t]*\n"
+    r"(?=\s*(?!(?i:nan|inf)\b)[^\W\d])"
+)
+_GRID = re.compile(r"^\s*(\d+)\s+(\d+)\s+(\d+)(?!\S)|(\d+) ?x ?(\d+) ?x ?(\d+)")
+_SGEMS_NO_DATA = -9966699
+
+
+def is_gslib(text: str) -> bool:
+    """Whether a text starts with a title, the number of variables and a name."""
+    return _header(text) is not None
+
+
+def read_gslib(text: str, request: Request) -> Stored:
+    """Read one variable, in which x runs fastest, then y, then z upward.
+
+    Args:
+        text: The content of the file.
+        request: The variable, if there are several. Its ``shape`` takes precedence over numbers in
+            the title.
+
+    Returns:
+        The values on their grid, or as a flat list if the file does not give one.
+    """
+    header = _header(text)
+    if header is None:
+        raise InputError("a GSLIB file starts with a title, the number of variables and the names")
+    count = int(header["count"])
+    names, start = [], header.end()
+    for line in re.compile(r"\S.*").finditer(text, start):
+        names.append(line[0].strip())
+        start = line.end()
+        if len(names) == count:
+            break
+    values = parse_numbers(text[start:], text.count("\n", 0, start) + 1)
+    if values.size == 0 or values.size % count:
+        raise InputError(f"its {values.size} values do not fill rows of {count}; is it cut short?")
+    values[values == _SGEMS_NO_DATA] = np.nan
+    rows = values.reshape(-1, count)
+    table = Table(rows, np.arange(len(rows)) + text.count("\n", 0, start) + 2, names)
+    stored = replace(read_column(table, request.variable), format="GSLIB")
+    title = "" if request.shape else header["title"]
+    grid = _GRID.search(header["grid"]) or _GRID.search(title)
+    if stored.values.ndim > 1 or grid is None:
+        return stored
+    nx, ny, nz = cells = [int(number) for number in grid.groups() if number]
+    if math.prod(cells) != len(rows):
+        raise InputError(
+            f"its header gives {nx}×{ny}×{nz} cells but it holds {len(rows)} values; "
+            "is it cut short?"
+        )
+    shape = (nz, ny, nx) if nz > 1 else (ny, nx)
+    lines = _lines(header["grid"])[: len(shape)]
+    return replace(stored, values=stored.values.reshape(shape), lines=lines)
+
+
+def _lines(grid: str) -> Lines:
+    """The grid lines, if the numbers of cells come with the first cell's centre and its sizes."""
+    numbers = parse_numbers(grid)
+    if len(numbers) < 9 or not (numbers[6:9] > 0).all():
+        return ()
+    axes = numbers[:9].reshape(3, 3).T
+    return tuple(first + size * (np.arange(count + 1) - 0.5) for count, first, size in axes)
+
+
+def _header(text: str) -> re.Match[str] | None:
+    """Match the first two lines. Blank lines may come before them, or be the title."""
+    return _HEADER.match(text, len(text) - len(text.lstrip())) or _HEADER.match(text)

@@ -1,0 +1,1 @@
+"""Tables of delimited text: their syntax, headers, dates, and the grids that they hold."""

@@ -1,0 +1,93 @@
+"""What the names of a table's columns mean."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from string import ascii_lowercase
+
+from cem_dolfinx.readers.common.checks import bare_name
+
+_BEFORE = r"(?:(?:utm|point|pos\w*|coord\w*|cent\w*|cell|grid|node|mid)[ _.-]?)?"
+_AFTER = r"(?:[ _.-]?(?:coord\w*|pos\w*|loc\w*|cent\w*|utm|mid|c|[kcmu]?m|ft)| .*)?"
+_VECTOR = r"(?:points|coordinates|cellcenters)[:_]"  # as ParaView writes them
+
+
+def _coordinate(*words: str, component: int | None = None) -> str:
+    vector = "" if component is None else f"|{_VECTOR}{component}"
+    return f"{_BEFORE}(?:{'|'.join(words)}){_AFTER}{vector}"
+
+
+def _index(letter: str, axis: str) -> str:
+    return rf"(?:cell[ _]?)?{letter}(?:[ _]?(?:index|idx))?|i{axis}|{axis}[ _]?(?:index|idx)"
+
+
+#: The names of each axis, in the order in which they are preferred.
+_AXES = {
+    "x": _coordinate("x", "east(?:ing)?", "lon(?:g|gitude)?", component=0),
+    "y": _coordinate("y", "north(?:ing)?", "lat(?:itude)?", component=1),
+    "z": _coordinate("z", "elev(?:ation)?", "alt(?:itude)?", component=2),
+    "depth": _coordinate("depth", "tvd(?:ss)?"),
+    "i": _index("i", "x"),
+    "j": _index("j", "y"),
+    "k": _index("k", "z"),
+    "column": r"i?col(?:umn)?",
+    "row": r"i?row",
+    "layer": r"i?lay(?:er)?",
+}
+_FRAMES = (
+    *(("x", "y", third) for third in ("z", "depth", "layer")),
+    ("i", "j", "k"),
+    ("i", "j", "layer"),
+    ("column", "row", "layer"),
+    *(("x", "y"), ("x", "z"), ("x", "depth"), ("i", "j"), ("column", "row")),
+)
+_TIME = re.compile(
+    r"(?:elapsed[ _])?(?:t|(?:date)?[ _]?time(?:stamp)?|date|(?:sec(?:ond)?|min(?:ute)?|hour|day|"
+    r"week|month|year)s?)(?:[ _/].*)?"
+)
+_UNIT = re.compile(
+    r"|-+|%|[(\[].*[)\]]|\S*[/^°²³]\S*|[kcmµu]?m[23]?|ft|m?d(?:arcy)?|deg(?:rees?)?|s|h|yr?|days?"
+    r"|[km]?(?:pa|w|g)|bar|psi|met(?:er|re)s?|feet|frac(?:tion)?",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A column that places the values: its number from 0, and a key of `_AXES`."""
+
+    column: int
+    kind: str
+
+    @property
+    def is_index(self) -> bool:
+        """Whether it counts cells, and so says nothing of their sizes."""
+        return self.kind not in ("x", "y", "z", "depth")
+
+
+def axes_named(names: Sequence[str]) -> list[Axis]:
+    """The columns of coordinates or else of indices, x first, if there are at least two."""
+    found: dict[str, Axis] = {}
+    for column, name in enumerate(names):
+        for kind, pattern in _AXES.items():
+            if re.fullmatch(pattern, bare_name(name)):
+                found.setdefault(kind, Axis(column, kind))
+    frames = [frame for frame in _FRAMES if set(frame) <= set(found)]
+    frames.sort(key=lambda frame: frame[0] != "x")
+    return [found[kind] for kind in frames[0]] if frames else []
+
+
+def is_time(name: str) -> bool:
+    """Whether a column has a name of the time."""
+    return _TIME.fullmatch(bare_name(name)) is not None
+
+
+def are_units(cells: Sequence[str]) -> bool:
+    """Whether a row under a header gives the units of the columns."""
+    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) > len(cells)
+
+
+def are_numbered(names: Sequence[str]) -> bool:
+    """Whether names only count the columns of a picture, as ``V1, V2`` and ``A, B`` do."""
+    stems = {re.sub(r"[-+.\d]+", "", name) for name in names}
+    return len(stems) == 1 or "".join(names[:26]).lower() == ascii_lowercase[: len(names)]

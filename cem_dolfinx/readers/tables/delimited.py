@@ -1,0 +1,136 @@
+"""The syntax of delimited text, as spreadsheets and scripts write it."""
+
+import io
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.readers.common.encoding import line_number
+from cem_dolfinx.readers.common.numerals import (
+    is_number,
+    missing_value,
+    not_a_number,
+    parse_numbers,
+    parse_rows,
+    with_decimal_points,
+    without_spaces,
+)
+from cem_dolfinx.readers.tables import headers
+from cem_dolfinx.readers.tables.column_names import are_numbered, are_units, axes_named, is_time
+from cem_dolfinx.readers.tables.table import Table, counts
+from cem_dolfinx.readers.tables.text_cells import named_cells, with_texts
+
+# A spreadsheet's #N/A, #DIV/0! or ##### stands for a value, and must not hide its row.
+_COMMENT = re.compile(
+    r"""(?:^"?|(?<=\s))(?:#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]|#+ +[-\d])|%|!|//|--(?= )).*""", re.M
+)
+_DECLARATION = re.compile(r'\s*"?sep=(.)"?[,;\t ]*$', re.I | re.M)
+
+
+def read_table(text: str) -> Table:
+    """Read the rows of a text, and the names above them. Some columns may hold texts."""
+    if declared := _DECLARATION.match(text):
+        text = "\n" * declared[0].count("\n") + text[declared.end() :]
+    delimiter, commented = declared[1] if declared else None, text
+    if any(mark in text for mark in ("#", "%", "!", "//", "--")):
+        text = _COMMENT.sub("", text)
+    try:
+        table = _numbers(text, delimiter)
+    except InputError as fault:
+        if (mixed := with_texts(text, delimiter, fault)) is None:
+            raise
+        table = mixed
+    if table.cells.ndim == 1 or axes_named(table.names):
+        return table
+    # The names may stand in a comment, also above a plain row of units.
+    above = (part.split("\n", table.lines[0] - 1)[:-1] for part in (commented, text))
+    comments = [line for line, rest in zip(*above, strict=True) if not rest.strip()]
+    names = headers.names_in_comments(comments, table.width)
+    if table.names and not (names and are_units(table.names) and not is_time(table.names[0])):
+        return table
+    return replace(table, names=names, in_comment=True)
+
+
+def _numbers(text: str, declared: str | None) -> Table:
+    """Read a table in which every cell below the titles is a number, or is empty at a row's end."""
+    titles = _titles(text)
+    body = "\n" * len(titles) + text.split("\n", len(titles))[-1]
+    delimiter = declared or _delimiter(body)
+    body = with_decimal_points(_spaced(body, delimiter), delimiter)
+    values, lines, widths = parse_rows(body)
+    width = int(widths[0])
+    rows = headers.title_rows(titles, delimiter, width)
+    if (uneven := np.flatnonzero(widths != width)).size:
+        fault = InputError(
+            f"line {lines[uneven[0]]} has {widths[uneven[0]]} values but line {lines[0]} has "
+            f"{width}; complete the row, put # before a line that holds no values, or give "
+            f"`shape` if the {values.size} values are one list"
+        )
+        return named_cells(text, delimiter, fault) or Table(values, lines, fault=fault)
+    cells, names = values.reshape(-1, width), headers.names_among(rows, width)
+    last = rows[-1] if rows and not names else []
+    if len(last) > width:
+        line = "\n".join(titles).rstrip().count("\n") + 1
+        fault = InputError(f"line {line} names {len(last)} columns but {width} hold values")
+        if table := named_cells(text, delimiter, fault):
+            return table
+        if axes_named(last):
+            raise fault
+    if len(last) == width - 1 > 1 and counts(cells[:, 0]):
+        # R and pandas may leave the labels of the rows without a name.
+        quoted = titles[-1].startswith('"')
+        names = ["", *last] if quoted or are_numbered(last) or axes_named(last) else []
+    return Table(cells, lines, names, delimiter=delimiter, first_word=body.split(None, 1)[0])
+
+
+def _titles(text: str) -> list[str]:
+    """The lines before the first that holds only numbers."""
+    titles: list[str] = []
+    fault = InputError("it holds no numbers")
+    for number, line in enumerate(io.StringIO(text), 1):
+        words = re.findall(r"""[^\s,;|"']+""", line)
+        others = [word for word in words if not is_number(word)]
+        pandas_header = re.match(r"""(?:"")?([,;\t])"?0"?\1"?1\b""", line) and not titles
+        if words and not others and not (pandas_header and counts(parse_numbers(" ".join(words)))):
+            return titles
+        if others and len(others) < len(words):
+            fault = not_a_number(others[0], number)
+            if number > headers.MOST_TITLES:
+                break
+        titles.append(line.rstrip("\n"))
+    raise fault
+
+
+def _delimiter(body: str) -> str:
+    """The character between values, or a space for any run of white space."""
+    for delimiter in ";|":
+        if delimiter in body:
+            return delimiter
+    bare = re.sub(r'"[^"\n]*"', "0", body) if '"' in body else body
+    spaced = (" " in bare or "\t" in bare) and re.search(r"\d[ \t]+[-+\d]", bare)
+    if "," in bare and (not spaced or re.search(r"\d,[ \t]|,\d+,\d+,|\.\d+,", bare)):
+        return ","
+    return "\t" if "\t" in bare and " " not in bare else " "
+
+
+def _spaced(body: str, delimiter: str) -> str:
+    """Put spaces between the values, without quotes and without empty columns at the edges."""
+    if '"' in body and delimiter == ",":
+        parts = body.split('"')  # every other part is quoted, and keeps its commas
+        parts[::2] = '"'.join(parts[::2]).replace(",", ";").split('"')
+        body, delimiter = "".join(parts), ";"
+    body = body.replace('"', "").replace("'", "")
+    if delimiter in " \t":  # tabs also align; a missing value shows in the length of its row
+        return body
+    mark = re.escape(delimiter)
+    body = without_spaces(body, delimiter)
+    if delimiter * 2 in body and (gap := re.search(rf"[^\n{mark}]{mark}{{2,}}[^\n{mark}]", body)):
+        raise missing_value(line_number(body, gap.start()))
+    if f"\n{delimiter}" in f"\n{body}":
+        indents = re.findall(rf"^{mark}*(?=[^\n{mark}])", body, re.MULTILINE)
+        if len(set(indents)) > 1:
+            start = re.search(rf"^{re.escape(max(indents))}[^\n{mark}]", body, re.MULTILINE)
+            raise missing_value(line_number(body, start.start() if start else 0))
+    return body.replace(delimiter, " ")

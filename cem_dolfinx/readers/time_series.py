@@ -1,0 +1,121 @@
+"""A value in time, from a table whose first column is the time."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from cem_dolfinx.errors import InputError, choice
+from cem_dolfinx.parallel import Floats
+from cem_dolfinx.readers.common.checks import bare_name, reading
+from cem_dolfinx.readers.common.encoding import read_text
+from cem_dolfinx.readers.common.numerals import is_number, plain
+from cem_dolfinx.readers.field_options import FieldOptions
+from cem_dolfinx.readers.formats.detect import refuse_by_name
+from cem_dolfinx.readers.tables.column_names import is_time
+from cem_dolfinx.readers.tables.dates import ORDERS, is_compact_date, seconds_since_first
+from cem_dolfinx.readers.tables.delimited import read_table
+from cem_dolfinx.readers.tables.table import Table
+
+_DAY = 86400
+#: The seconds in each unit of time. A year is the Julian one.
+UNITS = {
+    "seconds": 1,
+    "minutes": 60,
+    "hours": 3600,
+    "days": _DAY,
+    "weeks": 7 * _DAY,
+    "years": 365.25 * _DAY,
+}
+_SHORT = {"s": "seconds", "min": "minutes", "h": "hours", "d": "days", "yr": "years"}
+
+
+def read_series(
+    path: Path | str,
+    *,
+    variable: str | int | None = None,
+    unit: str | None = None,
+    dates: str | None = None,
+) -> tuple[Floats, Floats]:
+    """Read the times in the first column of delimited text, and the values in another.
+
+    The function does not communicate.
+
+    Args:
+        path: The file.
+        variable: The name of the column of values, or its number from 1, if there are several.
+        unit: That in which dates are counted from the first one: ``"seconds"``, ``"minutes"``,
+            ``"hours"``, ``"days"``, ``"weeks"`` or ``"years"``. Times that are numbers have none.
+        dates: ``"day-first"``, ``"month-first"`` or ``"year-first"``, if the dates do not tell.
+
+    Returns:
+        The times, which rise, and a finite value for each.
+
+    Raises:
+        InputError: If the file or an option is not valid.
+    """
+    path = Path(path)
+    with reading(path):
+        variable = FieldOptions(variable=variable).request(None).variable
+        unit = None if unit is None else time_unit("`unit`", unit)
+        dates = None if dates is None else choice("`dates`", dates, ORDERS)
+        refuse_by_name(path, "a series", "save it as .csv")
+        table = read_table(plain(read_text(path, numeric=True)))
+        if table.cells.ndim == 1:
+            table.require_numbers()
+        if table.width < 2:
+            raise InputError("a series needs a column of times and one of values")
+        if table.has_index and table.width > 2:
+            table = table.without_index()
+        _require_time_first(table.names)
+        times = _times(table, unit, dates)
+        if (column := table.choose(variable, apart=[0])) == 0:
+            raise InputError("`variable` names the first column, which is the time")
+        if (falls := np.flatnonzero(np.diff(times) <= 0)).size:
+            before, line = table.lines[falls[0] : falls[0] + 2]
+            raise InputError(
+                f"line {line}: its time is not after that of line {before}; the times must rise, "
+                "so sort the rows and keep one for each time"
+            )
+        return np.array(times), np.array(table.finite_column(column))
+
+
+def time_unit(key: str, value: object) -> str:
+    """The one of `UNITS` that a word names, also in the singular or by its symbol."""
+    word = str(value).strip().lower()
+    return choice(key, _SHORT.get(word, f"{word}s" if f"{word}s" in UNITS else value), UNITS)
+
+
+def _require_time_first(names: Sequence[str]) -> None:
+    """Refuse a header that puts the time elsewhere. A lone T may well be a temperature."""
+    times = [name for name in names if is_time(name) and bare_name(name) != "t"]
+    if times and names[0] and not is_time(names[0]):
+        raise InputError(
+            f"the time must be in the first column, but {names[0]} is before {times[0]}"
+        )
+
+
+def _times(table: Table, unit: str | None, order: str | None) -> Floats:
+    first = str(table.cells[0, 0])
+    if not first or (is_number(first) and not re.fullmatch(r"\d\d?\.\d\d?\.\d+", first)):
+        numbers = table.finite_column(0)
+        if not all(map(is_compact_date, numbers)):
+            if unit or order:
+                raise InputError(
+                    f"`{'unit' if unit else 'dates'}` is for dates, but its times are numbers, "
+                    "which are taken as they are; leave it out"
+                )
+            return numbers
+        cells = [f"{number:.0f}" for number in numbers]
+    elif re.fullmatch(r"\d\d?:\d\d.*", str(table.cells[0, 1])):  # the time of day, on its own
+        cells = [f"{day} {clock}" for day, clock in table.cells[:, :2]]
+    else:
+        cells = table.cells[:, 0].tolist()
+    seconds = seconds_since_first(cells, table.lines, order)
+    if unit is None:
+        raise InputError(
+            f"its times are dates, which count from the first one ({cells[0]}); give the `unit` of "
+            f"time that the case uses: {', '.join(UNITS)}"
+        )
+    return seconds / UNITS[unit]
