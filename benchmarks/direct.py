@@ -7,9 +7,9 @@ import numpy as np
 
 from benchmarks.clock import in_turns
 from cem_dolfinx.kernels.banded import BandedSolver
-from cem_dolfinx.offline.basis import mode_sides
-from cem_dolfinx.offline.patches import Patches
-from cem_dolfinx.offline.stage import Offline
+from cem_dolfinx.offline.basis.basis import mode_sides
+from cem_dolfinx.offline.patches.patch_solver import Patches
+from cem_dolfinx.offline.result import Offline
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.solvers import MUMPS, Options, Solver, serial_matrix
 

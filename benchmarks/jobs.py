@@ -16,8 +16,8 @@ import cem_dolfinx as cem
 from benchmarks import baselines, direct, problems
 from benchmarks.clock import in_turns, peak_gb, timed
 from benchmarks.problems import COMM, G
-from cem_dolfinx.offline.auxiliary import expected_modes
-from cem_dolfinx.offline.layout import plan
+from cem_dolfinx.offline.modes.auxiliary_space import expected_modes
+from cem_dolfinx.offline.patches.layout import plan
 from cem_dolfinx.solvers import MUMPS, Options, one_thread
 
 type Figures = dict[str, Any]

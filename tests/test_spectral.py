@@ -5,8 +5,8 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 
-from cem_dolfinx.offline.eigensolver import EigenSolver
-from cem_dolfinx.offline.spectral import lowest_modes
+from cem_dolfinx.offline.modes.eigensolver import EigenSolver
+from cem_dolfinx.offline.modes.element_modes import lowest_modes
 from cem_dolfinx.solvers import Options
 
 

@@ -16,9 +16,9 @@ from cem_dolfinx.discrete.loads.separated_load import Data
 from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.fields.scalar import as_field
 from cem_dolfinx.memory import require_memory
-from cem_dolfinx.offline.auxiliary import check_settings, expected_modes
-from cem_dolfinx.offline.layout import plan
-from cem_dolfinx.offline.partition import coarse_elements
+from cem_dolfinx.offline.modes.auxiliary_space import check_settings, expected_modes
+from cem_dolfinx.offline.partition.elements import coarse_elements
+from cem_dolfinx.offline.patches.layout import plan
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.online.planes import plane_of
 from cem_dolfinx.parallel import total

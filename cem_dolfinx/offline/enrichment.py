@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from cem_dolfinx.offline.basis import blank_basis
-from cem_dolfinx.offline.correctors import Correction
-from cem_dolfinx.offline.patches import Columns
-from cem_dolfinx.offline.stage import Offline
+from cem_dolfinx.offline.basis.basis import blank_basis
+from cem_dolfinx.offline.basis.correctors import Correction
+from cem_dolfinx.offline.patches.patch_solver import Columns
+from cem_dolfinx.offline.result import Offline
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.progress import Progress
 

@@ -10,17 +10,17 @@ from dataclasses import replace
 import numpy as np
 
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
-from cem_dolfinx.offline.auxiliary import (
+from cem_dolfinx.offline.basis.basis import Basis, Keeper, Summands, blank_basis, mode_sides
+from cem_dolfinx.offline.basis.correctors import Correction, Correctors
+from cem_dolfinx.offline.modes.auxiliary_space import (
     AuxiliarySpace,
     check_settings,
     element_modes,
     spectral_pencil,
 )
-from cem_dolfinx.offline.basis import Basis, Keeper, Summands, blank_basis, mode_sides
-from cem_dolfinx.offline.condensation import CondensedElements, condensed_element
-from cem_dolfinx.offline.correctors import Correction, Correctors
-from cem_dolfinx.offline.patches import Columns, Patches
-from cem_dolfinx.offline.stage import Offline
+from cem_dolfinx.offline.patches.condensation import CondensedElements, condensed_element
+from cem_dolfinx.offline.patches.patch_solver import Columns, Patches
+from cem_dolfinx.offline.result import Offline
 from cem_dolfinx.parallel import Floats, Indices, Mask, collective, total
 from cem_dolfinx.progress import Progress, tracked
 from cem_dolfinx.solvers import Options

@@ -15,12 +15,12 @@ from cem_dolfinx.discrete.loads.shapes import Shapes
 from cem_dolfinx.discrete.operators import Operator, Term
 from cem_dolfinx.kernels.dense import add_block
 from cem_dolfinx.memory import return_freed_memory
-from cem_dolfinx.offline.condensation import condense
-from cem_dolfinx.offline.correctors import Correctors, correct, corrector_loads
-from cem_dolfinx.offline.parabolic import EvolvingCorrectors, GlobalCorrectors
-from cem_dolfinx.offline.patches import Patches
-from cem_dolfinx.offline.spectral import SMALL_EIGENVALUE
-from cem_dolfinx.offline.stage import Offline
+from cem_dolfinx.offline.basis.correctors import Correctors, correct, corrector_loads
+from cem_dolfinx.offline.basis.evolving_correctors import EvolvingCorrectors, GlobalCorrectors
+from cem_dolfinx.offline.modes.element_modes import SMALL_EIGENVALUE
+from cem_dolfinx.offline.patches.condensation import condense
+from cem_dolfinx.offline.patches.patch_solver import Patches
+from cem_dolfinx.offline.result import Offline
 from cem_dolfinx.online.system import Factorized, System
 from cem_dolfinx.parallel import Floats, Indices, total
 from cem_dolfinx.progress import Progress

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cem_dolfinx.discrete.operators import Operator
-from cem_dolfinx.offline.correctors import correct
+from cem_dolfinx.offline.basis.correctors import correct
 from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.online.krylov import Remainder
 from cem_dolfinx.parallel import Floats, total

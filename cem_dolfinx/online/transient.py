@@ -20,7 +20,7 @@ from cem_dolfinx.discrete.norms import Range
 from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.errors import SolveError
 from cem_dolfinx.fields.scalar import FieldLike
-from cem_dolfinx.offline.layers import TARGET
+from cem_dolfinx.offline.basis.automatic_layers import TARGET
 from cem_dolfinx.online.excitation import Excitation
 from cem_dolfinx.online.fine import FineSystem
 from cem_dolfinx.online.galerkin import Accuracy, Equation, warn_of_rounding

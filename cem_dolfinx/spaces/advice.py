@@ -2,8 +2,8 @@
 
 import math
 
-from cem_dolfinx.offline.spectral import SMALL_EIGENVALUE
-from cem_dolfinx.offline.stage import Offline
+from cem_dolfinx.offline.modes.element_modes import SMALL_EIGENVALUE
+from cem_dolfinx.offline.result import Offline
 from cem_dolfinx.online.krylov import LARGE_ERROR
 from cem_dolfinx.online.solution import Solution
 from cem_dolfinx.problem.time import Time

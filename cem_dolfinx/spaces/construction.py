@@ -7,16 +7,16 @@ from cem_dolfinx.discrete.discrete_problem import DiscreteProblem, discretize
 from cem_dolfinx.discrete.loads.lifting import HarmonicExtension
 from cem_dolfinx.discrete.loads.separated_load import Data
 from cem_dolfinx.memory import return_freed_memory
-from cem_dolfinx.offline.auxiliary import AuxiliarySpace, auxiliary_space
-from cem_dolfinx.offline.basis import basis_and_correctors
-from cem_dolfinx.offline.condensation import condense
-from cem_dolfinx.offline.correctors import corrector_loads
-from cem_dolfinx.offline.layers import TARGET, first_layers, layers_to_gain
-from cem_dolfinx.offline.layout import lay_out, plan
-from cem_dolfinx.offline.partition import coarse_elements
-from cem_dolfinx.offline.patches import Patches
+from cem_dolfinx.offline.basis.automatic_layers import TARGET, first_layers, layers_to_gain
+from cem_dolfinx.offline.basis.basis import basis_and_correctors
+from cem_dolfinx.offline.basis.correctors import corrector_loads
+from cem_dolfinx.offline.modes.auxiliary_space import AuxiliarySpace, auxiliary_space
+from cem_dolfinx.offline.partition.elements import coarse_elements
+from cem_dolfinx.offline.patches.condensation import condense
+from cem_dolfinx.offline.patches.layout import lay_out, plan
+from cem_dolfinx.offline.patches.patch_solver import Patches
+from cem_dolfinx.offline.result import Offline
 from cem_dolfinx.offline.settings import Settings
-from cem_dolfinx.offline.stage import Offline
 from cem_dolfinx.online.coarse import CoarseSystem
 from cem_dolfinx.online.galerkin import Accuracy
 from cem_dolfinx.online.steady import Steady

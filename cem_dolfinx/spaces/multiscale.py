@@ -13,8 +13,8 @@ from petsc4py import PETSc
 
 from cem_dolfinx.discrete.loads.lifting import HarmonicExtension
 from cem_dolfinx.errors import AccuracyWarning, InputError, choice, count, positive
+from cem_dolfinx.offline.basis.automatic_layers import TARGET
 from cem_dolfinx.offline.enrichment import enriched
-from cem_dolfinx.offline.layers import TARGET
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.online import single_correctors
 from cem_dolfinx.online.coarse import CoarseSystem

@@ -14,16 +14,16 @@ from cem_dolfinx.discrete.checks.well_posed import check_problem
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem, discretize
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.mesh.grid import Grid
-from cem_dolfinx.offline.auxiliary import AuxiliarySpace
-from cem_dolfinx.offline.basis import blank_basis
-from cem_dolfinx.offline.condensation import condense
-from cem_dolfinx.offline.correctors import Correctors
-from cem_dolfinx.offline.layout import lay_out
-from cem_dolfinx.offline.partition import Partition, coarse_elements
-from cem_dolfinx.offline.patches import Columns, Patches
+from cem_dolfinx.offline.basis.basis import blank_basis
+from cem_dolfinx.offline.basis.correctors import Correctors
+from cem_dolfinx.offline.modes.auxiliary_space import AuxiliarySpace
+from cem_dolfinx.offline.modes.element_modes import Modes
+from cem_dolfinx.offline.partition.elements import Partition, coarse_elements
+from cem_dolfinx.offline.patches.condensation import condense
+from cem_dolfinx.offline.patches.layout import lay_out
+from cem_dolfinx.offline.patches.patch_solver import Columns, Patches
+from cem_dolfinx.offline.result import Offline
 from cem_dolfinx.offline.settings import Settings
-from cem_dolfinx.offline.spectral import Modes
-from cem_dolfinx.offline.stage import Offline
 from cem_dolfinx.parallel import Floats, Indices, scrambled, total
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.progress import Progress

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from scipy.sparse.linalg import spsolve
 
 import cem_dolfinx as cem
-from cem_dolfinx.offline import layout
+from cem_dolfinx.offline.patches import layout
 from cem_dolfinx.online import coarse
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimated relative energy error")

@@ -8,8 +8,8 @@ from mpi4py import MPI
 
 import cem_dolfinx as cem
 from cem_dolfinx.mesh.grid import Grid
-from cem_dolfinx.offline.cover import Cover
-from cem_dolfinx.offline.partition import partition
+from cem_dolfinx.offline.partition.elements import partition
+from cem_dolfinx.offline.patches.cover import Cover
 
 
 def square(comm, cells=30):

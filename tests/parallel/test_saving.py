@@ -10,7 +10,7 @@ from mpi4py import MPI
 import cem_dolfinx as cem
 from cem_dolfinx.case import read_case, run_case
 from cem_dolfinx.mesh.grid import Grid
-from cem_dolfinx.offline.patches import Patches
+from cem_dolfinx.offline.patches.patch_solver import Patches
 from cem_dolfinx.results.series import write_npz
 from cem_dolfinx.storage import checkpoint, store
 

@@ -5,9 +5,9 @@ import pytest
 from models import channels, stable
 
 import cem_dolfinx as cem
-from cem_dolfinx.offline import auxiliary
-from cem_dolfinx.offline.anisotropy import best_sides
-from cem_dolfinx.offline.partition import coarse_elements
+from cem_dolfinx.offline.modes import auxiliary_space as auxiliary
+from cem_dolfinx.offline.partition.anisotropy import best_sides
+from cem_dolfinx.offline.partition.elements import coarse_elements
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.online import galerkin, refinement
 from cem_dolfinx.parallel import Gather, numbered

@@ -14,7 +14,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import cem_dolfinx as cem
-from cem_dolfinx.offline import basis
+from cem_dolfinx.offline.basis import basis
 from cem_dolfinx.online import coarse
 
 MEDIUM = cem.channel_medium((48, 48), roughness=0.2)
@@ -181,7 +181,7 @@ def test_only_what_the_change_reaches_is_redone(comm):
 def test_with_little_room_and_a_sparse_coarse_matrix(comm, monkeypatch, room):
     monkeypatch.setattr(basis, "SUMMAND_MEMORY", room)
     monkeypatch.setattr(coarse, "BLOCK_MEMORY", room)
-    monkeypatch.setattr("cem_dolfinx.offline.layout.DENSE_SIZES", (0, 0))
+    monkeypatch.setattr("cem_dolfinx.offline.patches.layout.DENSE_SIZES", (0, 0))
     after = channels(comm, diffusion=spotted(INCLUSIONS, MEDIUM))
     assert_same(stable(channels(comm), layers=1).updated(after), stable(after, layers=1))
 
@@ -235,7 +235,9 @@ def test_the_new_problem_is_checked(comm):
 
 @pytest.mark.slow
 def test_200_updates_neither_drift_nor_leak(comm, monkeypatch):
-    monkeypatch.setattr("cem_dolfinx.offline.layout.DENSE_SIZES", (0, 0))  # so MUMPS takes part
+    monkeypatch.setattr(
+        "cem_dolfinx.offline.patches.layout.DENSE_SIZES", (0, 0)
+    )  # so MUMPS takes part
     domain, rng = cem.Domain(cem.box_mesh(comm, (16, 16))), np.random.default_rng(0)
     medium, walls = 1 + rng.random((16, 16)), [cem.Boundary("all", "dirichlet", 0)]
     settings = {"coarse": (4, 4), "layers": 1, "patch_group": 1}

@@ -8,13 +8,13 @@ import numpy as np
 
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.discrete.operators import Term
-from cem_dolfinx.offline.auxiliary import AuxiliarySpace
-from cem_dolfinx.offline.condensation import CondensedElements, Element
-from cem_dolfinx.offline.correctors import Correction, Correctors
-from cem_dolfinx.offline.cover import Cover
-from cem_dolfinx.offline.patches import Columns, Patches
-from cem_dolfinx.offline.stable import conforming_modes
-from cem_dolfinx.offline.tiles import Piece, Tile, tiling
+from cem_dolfinx.offline.basis.conforming_modes import conforming_modes
+from cem_dolfinx.offline.basis.correctors import Correction, Correctors
+from cem_dolfinx.offline.basis.tiles import Piece, Tile, tiling
+from cem_dolfinx.offline.modes.auxiliary_space import AuxiliarySpace
+from cem_dolfinx.offline.patches.condensation import CondensedElements, Element
+from cem_dolfinx.offline.patches.cover import Cover
+from cem_dolfinx.offline.patches.patch_solver import Columns, Patches
 from cem_dolfinx.parallel import Floats, Indices, Mask, distinct, total
 from cem_dolfinx.progress import Progress
 from cem_dolfinx.solvers import one_thread

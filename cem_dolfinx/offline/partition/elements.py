@@ -14,8 +14,8 @@ from scipy.spatial import KDTree
 
 from cem_dolfinx.errors import InputError, count
 from cem_dolfinx.mesh.grid import Grid
-from cem_dolfinx.offline.anisotropy import best_sides
-from cem_dolfinx.offline.graded import graded_lines, halved_boxes
+from cem_dolfinx.offline.partition.anisotropy import best_sides
+from cem_dolfinx.offline.partition.graded_boxes import graded_lines, halved_boxes
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.parallel import Floats, Indices, Mask, collective, route, scrambled, total
 from cem_dolfinx.problem.problem import Problem

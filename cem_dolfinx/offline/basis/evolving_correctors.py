@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from cem_dolfinx.discrete.operators import Operator
-from cem_dolfinx.offline.auxiliary import AuxiliarySpace
-from cem_dolfinx.offline.cover import Cover
+from cem_dolfinx.offline.modes.auxiliary_space import AuxiliarySpace
+from cem_dolfinx.offline.patches.cover import Cover
 from cem_dolfinx.parallel import Floats, Gather, Indices, collective, deliver, offset
 from cem_dolfinx.progress import Progress, tracked
 from cem_dolfinx.solvers import (

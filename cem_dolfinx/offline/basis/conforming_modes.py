@@ -13,9 +13,9 @@ is as small as the gradient of u. On patches that cover the domain, ψ_j is that
 import numpy as np
 import scipy.sparse as sp
 
-from cem_dolfinx.offline.auxiliary import AuxiliarySpace
-from cem_dolfinx.offline.patches import Columns
-from cem_dolfinx.offline.spectral import Modes
+from cem_dolfinx.offline.modes.auxiliary_space import AuxiliarySpace
+from cem_dolfinx.offline.modes.element_modes import Modes
+from cem_dolfinx.offline.patches.patch_solver import Columns
 from cem_dolfinx.parallel import Floats, Indices, Mask, deliver, distinct
 
 

@@ -12,12 +12,12 @@ from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.fields.scalar import Cellwise, Field, Uniform
 from cem_dolfinx.kernels.sparse import reordered_block
-from cem_dolfinx.offline.anisotropy import least_weight
-from cem_dolfinx.offline.eigensolver import EigenSolver
-from cem_dolfinx.offline.fragments import fragment_modes
-from cem_dolfinx.offline.partition import Partition
+from cem_dolfinx.offline.modes.disconnected_elements import fragment_modes
+from cem_dolfinx.offline.modes.eigensolver import EigenSolver
+from cem_dolfinx.offline.modes.element_modes import Modes, lowest_modes
+from cem_dolfinx.offline.partition.anisotropy import least_weight
+from cem_dolfinx.offline.partition.elements import Partition
 from cem_dolfinx.offline.settings import Settings
-from cem_dolfinx.offline.spectral import Modes, lowest_modes
 from cem_dolfinx.parallel import Floats, Indices, Mask, collective, scrambled, total
 from cem_dolfinx.problem.diffusion import Diffusion
 from cem_dolfinx.problem.problem import Problem

@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from cem_dolfinx.kernels.dense import add_block, invert, subtract_product
-from cem_dolfinx.offline.cover import Cover
+from cem_dolfinx.offline.patches.cover import Cover
 from cem_dolfinx.parallel import Floats, Indices, Mask
 
 #: A set of elements is merged in one front if it has no more elements and nodes than these.

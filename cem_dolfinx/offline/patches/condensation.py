@@ -10,7 +10,7 @@ from cem_dolfinx.discrete.broken_space import BrokenSpace
 from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.kernels.banded import BandedSolver
 from cem_dolfinx.kernels.dense import invert
-from cem_dolfinx.offline.auxiliary import AuxiliarySpace
+from cem_dolfinx.offline.modes.auxiliary_space import AuxiliarySpace
 from cem_dolfinx.parallel import Floats, Indices, collective
 from cem_dolfinx.progress import Progress, tracked
 

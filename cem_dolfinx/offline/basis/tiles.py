@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cem_dolfinx.kernels.dense import add_block
-from cem_dolfinx.offline.condensation import Element
-from cem_dolfinx.offline.cover import Cover
-from cem_dolfinx.offline.partition import bisect
-from cem_dolfinx.offline.patches import Columns
+from cem_dolfinx.offline.partition.elements import bisect
+from cem_dolfinx.offline.patches.condensation import Element
+from cem_dolfinx.offline.patches.cover import Cover
+from cem_dolfinx.offline.patches.patch_solver import Columns
 from cem_dolfinx.parallel import Floats, Indices, distinct, places_in
 
 #: At least this share of a tile's dense array lies in the patches of its columns.

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
-from cem_dolfinx.offline.auxiliary import AuxiliarySpace
-from cem_dolfinx.offline.basis import Basis, Summands
-from cem_dolfinx.offline.cover import Cover
-from cem_dolfinx.offline.layout import Layout
-from cem_dolfinx.offline.partition import Partition
-from cem_dolfinx.offline.patches import Patches
+from cem_dolfinx.offline.basis.basis import Basis, Summands
+from cem_dolfinx.offline.modes.auxiliary_space import AuxiliarySpace
+from cem_dolfinx.offline.partition.elements import Partition
+from cem_dolfinx.offline.patches.cover import Cover
+from cem_dolfinx.offline.patches.layout import Layout
+from cem_dolfinx.offline.patches.patch_solver import Patches
 from cem_dolfinx.offline.settings import Settings
 
 

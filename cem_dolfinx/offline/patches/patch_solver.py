@@ -11,9 +11,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from cem_dolfinx.kernels.dense import add_block
-from cem_dolfinx.offline.condensation import CondensedElements
-from cem_dolfinx.offline.cover import Cover
-from cem_dolfinx.offline.fronts import Block, Dissection, Front, FrontalSolver
+from cem_dolfinx.offline.patches.condensation import CondensedElements
+from cem_dolfinx.offline.patches.cover import Cover
+from cem_dolfinx.offline.patches.nested_dissection import Block, Dissection, Front, FrontalSolver
 from cem_dolfinx.parallel import Floats, Indices, Mask, collective, deliver, distinct
 from cem_dolfinx.progress import Progress, silent, tracked
 from cem_dolfinx.solvers import Options, Solver, serial_matrix

@@ -3,10 +3,10 @@
 import numpy as np
 
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
-from cem_dolfinx.offline.auxiliary import AuxiliarySpace
-from cem_dolfinx.offline.condensation import CondensedElements
-from cem_dolfinx.offline.cover import Cover
-from cem_dolfinx.offline.patches import Columns, Patches
+from cem_dolfinx.offline.modes.auxiliary_space import AuxiliarySpace
+from cem_dolfinx.offline.patches.condensation import CondensedElements
+from cem_dolfinx.offline.patches.cover import Cover
+from cem_dolfinx.offline.patches.patch_solver import Columns, Patches
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.parallel import Floats, collective, total
 from cem_dolfinx.solvers import Options

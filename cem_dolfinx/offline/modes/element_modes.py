@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.offline.eigensolver import EigenSolver, noise
+from cem_dolfinx.offline.modes.eigensolver import EigenSolver, noise
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.solvers import scaled, with_values
 

@@ -5,8 +5,8 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
-from cem_dolfinx.offline.eigensolver import EigenSolver
-from cem_dolfinx.offline.spectral import Modes, lowest_modes
+from cem_dolfinx.offline.modes.eigensolver import EigenSolver
+from cem_dolfinx.offline.modes.element_modes import Modes, lowest_modes
 from cem_dolfinx.parallel import Indices
 from cem_dolfinx.solvers import diagonal_block
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from cem_dolfinx.offline.partition import Partition, bisect
+from cem_dolfinx.offline.partition.elements import Partition, bisect
 from cem_dolfinx.parallel import Indices, distinct
 from cem_dolfinx.solvers import row_of
 

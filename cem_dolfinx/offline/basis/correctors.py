@@ -7,9 +7,9 @@ import numpy as np
 from cem_dolfinx.discrete.loads.shapes import Shapes
 from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.kernels.dense import add_block
-from cem_dolfinx.offline.auxiliary import AuxiliarySpace
-from cem_dolfinx.offline.condensation import Element
-from cem_dolfinx.offline.patches import Columns, Patches
+from cem_dolfinx.offline.modes.auxiliary_space import AuxiliarySpace
+from cem_dolfinx.offline.patches.condensation import Element
+from cem_dolfinx.offline.patches.patch_solver import Columns, Patches
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.parallel import Floats, Indices, distinct, places_in
 from cem_dolfinx.progress import Progress, silent

@@ -6,10 +6,10 @@ from itertools import product
 import numpy as np
 
 from cem_dolfinx.memory import require_memory
-from cem_dolfinx.offline.auxiliary import AuxiliarySpace
-from cem_dolfinx.offline.cover import Cover
-from cem_dolfinx.offline.partition import Partition
-from cem_dolfinx.offline.patches import kept_memory
+from cem_dolfinx.offline.modes.auxiliary_space import AuxiliarySpace
+from cem_dolfinx.offline.partition.elements import Partition
+from cem_dolfinx.offline.patches.cover import Cover
+from cem_dolfinx.offline.patches.patch_solver import kept_memory
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.parallel import Floats, Indices
 from cem_dolfinx.problem.problem import Problem

@@ -1,0 +1,1 @@
+"""Step 1 of the offline stage: the cells are grouped into coarse elements."""
