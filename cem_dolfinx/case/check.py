@@ -8,7 +8,6 @@ from mpi4py import MPI
 from cem_dolfinx.case.build import build_domain, build_problem, without
 from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
-from cem_dolfinx.case.speed import faster_run
 from cem_dolfinx.case.summary import mesh_facts
 from cem_dolfinx.discrete.checks.well_posed import check_problem
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem, discretize
@@ -20,10 +19,11 @@ from cem_dolfinx.offline.modes.auxiliary_space import check_settings, expected_m
 from cem_dolfinx.offline.partition.elements import coarse_elements
 from cem_dolfinx.offline.patches.layout import plan
 from cem_dolfinx.offline.settings import Settings
-from cem_dolfinx.online.planes import plane_of
+from cem_dolfinx.online.functionals.plane_flux import plane_of
 from cem_dolfinx.parallel import total
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.solvers import Options, one_thread
+from cem_dolfinx.spaces.speed import faster_run
 
 
 def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:

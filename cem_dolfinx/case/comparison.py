@@ -8,7 +8,7 @@ from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.case.solving import reference_solutions
 from cem_dolfinx.case.summary import history_rows, measure
-from cem_dolfinx.online.solution import Solution, run_error
+from cem_dolfinx.online.outputs.solution import Solution, run_error
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from cem_dolfinx.case.restart import Checkpoint, Past
 from cem_dolfinx.case.summary import history_rows, measure, probe_name
 from cem_dolfinx.case.writer import FieldWriter
 from cem_dolfinx.discrete.norms import Range
-from cem_dolfinx.online.budget import Budget
-from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.online.outputs.budget import Budget
+from cem_dolfinx.online.outputs.solution import Solution
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.pictures.history import write_history
 from cem_dolfinx.results.history import History

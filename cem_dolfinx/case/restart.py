@@ -10,7 +10,7 @@ from dolfinx import fem
 from cem_dolfinx.case.fingerprint import fingerprint
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.errors import InputError, naming
-from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.online.outputs.solution import Solution
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.storage import checkpoint
 

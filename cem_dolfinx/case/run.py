@@ -17,7 +17,7 @@ from cem_dolfinx.case.solving import solutions, solve, solve_reference
 from cem_dolfinx.case.summary import finite, summarize
 from cem_dolfinx.case.writer import FieldWriter
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.online.outputs.solution import Solution
 from cem_dolfinx.parallel import Floats, collective
 from cem_dolfinx.results.folder import CHECKPOINT, ResultFolder
 from cem_dolfinx.results.interruption import salvaging

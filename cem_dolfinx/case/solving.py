@@ -10,7 +10,7 @@ from cem_dolfinx.case.build import AnySpace, fine_space
 from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.errors import SolveError
-from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.online.outputs.solution import Solution
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.solvers import one_thread
 

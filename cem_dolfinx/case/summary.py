@@ -18,7 +18,7 @@ from cem_dolfinx.case.build import AnySpace
 from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.case.restart import Past
-from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.online.outputs.solution import Solution
 from cem_dolfinx.parallel import total
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.problem.time import TIME_OPTIONS

@@ -10,7 +10,7 @@ from dolfinx import fem
 from cem_dolfinx import pictures
 from cem_dolfinx.case.build import AnySpace
 from cem_dolfinx.case.journal import Journal
-from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.online.outputs.solution import Solution
 from cem_dolfinx.results.interruption import uninterrupted
 from cem_dolfinx.results.series import SERIES, Series, write_npz
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace

@@ -8,7 +8,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.online.outputs.solution import Solution
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.pictures.flows import breakthrough, pressure_panel
 from cem_dolfinx.pictures.gathered import Gathered, gather, gather_values

@@ -4,8 +4,8 @@ import math
 
 from cem_dolfinx.offline.modes.element_modes import SMALL_EIGENVALUE
 from cem_dolfinx.offline.result import Offline
-from cem_dolfinx.online.krylov import LARGE_ERROR
-from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.online.iterative.energy_gmres import LARGE_ERROR
+from cem_dolfinx.online.outputs.solution import Solution
 from cem_dolfinx.problem.time import Time
 
 

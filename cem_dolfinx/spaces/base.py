@@ -10,11 +10,11 @@ from dolfinx import fem
 
 from cem_dolfinx.errors import InputError, positive
 from cem_dolfinx.fields.scalar import FieldLike
-from cem_dolfinx.online.galerkin import Accuracy
-from cem_dolfinx.online.solution import Solution, Solutions
-from cem_dolfinx.online.steady import Steady
-from cem_dolfinx.online.system import System
-from cem_dolfinx.online.transient import Transient
+from cem_dolfinx.online.iterative.error_control import Accuracy
+from cem_dolfinx.online.outputs.solution import Solution, Solutions
+from cem_dolfinx.online.runs.steady import Steady
+from cem_dolfinx.online.runs.transient import Transient
+from cem_dolfinx.online.systems.system import System
 from cem_dolfinx.problem.problem import Load, Problem
 from cem_dolfinx.problem.time import Time, with_defaults
 from cem_dolfinx.progress import Progress, silent

@@ -10,8 +10,8 @@ from cem_dolfinx.discrete.checks.well_posed import check_problem
 from cem_dolfinx.discrete.discrete_problem import discretize
 from cem_dolfinx.discrete.loads.separated_load import Data
 from cem_dolfinx.errors import positive
-from cem_dolfinx.online.fine import FineSystem
-from cem_dolfinx.online.transient import FINE_OPTIONS
+from cem_dolfinx.online.runs.transient import FINE_OPTIONS
+from cem_dolfinx.online.systems.fine import FineSystem
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.solvers import Options
 from cem_dolfinx.spaces.base import Space

@@ -16,12 +16,12 @@ from cem_dolfinx.errors import AccuracyWarning, InputError, choice, count, posit
 from cem_dolfinx.offline.basis.automatic_layers import TARGET
 from cem_dolfinx.offline.enrichment import enriched
 from cem_dolfinx.offline.settings import Settings
-from cem_dolfinx.online import single_correctors
-from cem_dolfinx.online.coarse import CoarseSystem
-from cem_dolfinx.online.galerkin import Accuracy
-from cem_dolfinx.online.preconditioner import TwoLevel
-from cem_dolfinx.online.schemes import Scheme
-from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.online.iterative.error_control import Accuracy
+from cem_dolfinx.online.iterative.two_level import TwoLevel
+from cem_dolfinx.online.outputs import paper_correctors as single_correctors
+from cem_dolfinx.online.outputs.solution import Solution
+from cem_dolfinx.online.stepping.scheme import Scheme
+from cem_dolfinx.online.systems.multiscale import CoarseSystem
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.progress import Progress, silent

@@ -8,7 +8,7 @@ import h5py
 from dolfinx import fem
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.online.solution import Solution
+from cem_dolfinx.online.outputs.solution import Solution
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.storage import store
 

@@ -14,7 +14,7 @@ from PIL import Image
 from cem_dolfinx import SolveError, pictures
 from cem_dolfinx.case import Case, build_domain, build_problem, fields, recorder
 from cem_dolfinx.command import main
-from cem_dolfinx.online.system import System
+from cem_dolfinx.online.systems.system import System
 
 # u = 1 − x, and the flux is 2.
 CASE = """

@@ -4,8 +4,8 @@ import pytest
 from models import POINTS, channels
 
 import cem_dolfinx as cem
-from cem_dolfinx.online import multigrid
-from cem_dolfinx.online.multigrid import FactorCost, Multigrid
+from cem_dolfinx.online.systems import fine_multigrid as multigrid
+from cem_dolfinx.online.systems.fine_multigrid import FactorCost, Multigrid
 
 MUMPS = {"fine_pc_type": "lu", "fine_pc_factor_mat_solver_type": "mumps"}
 VORTEX = ["sin(pi*x)*cos(pi*y)", "-cos(pi*x)*sin(pi*y)"]

@@ -10,8 +10,9 @@ from models import POINTS, G, channels, fixed, localized, mixed
 from mpi4py import MPI
 
 import cem_dolfinx as cem
-from cem_dolfinx.online import excitation, krylov
-from cem_dolfinx.online.krylov import Krylov
+from cem_dolfinx.online.iterative import energy_gmres as krylov
+from cem_dolfinx.online.iterative.energy_gmres import Krylov
+from cem_dolfinx.online.responses import inputs as excitation
 from cem_dolfinx.online.subspace import ResponseSpan
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:u spans")  # the fine steps oscillate too

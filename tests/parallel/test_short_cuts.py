@@ -9,7 +9,8 @@ from cem_dolfinx.offline.modes import auxiliary_space as auxiliary
 from cem_dolfinx.offline.partition.anisotropy import best_sides
 from cem_dolfinx.offline.partition.elements import coarse_elements
 from cem_dolfinx.offline.settings import Settings
-from cem_dolfinx.online import galerkin, refinement
+from cem_dolfinx.online.iterative import error_by_resolve as refinement
+from cem_dolfinx.online.iterative import error_control as galerkin
 from cem_dolfinx.parallel import Gather, numbered
 from cem_dolfinx.solvers import Options
 

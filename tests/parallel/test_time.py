@@ -6,7 +6,8 @@ from models import POINTS, G, channels, fixed, mixed, slope, stable
 from mpi4py import MPI
 
 import cem_dolfinx as cem
-from cem_dolfinx.online import coarse, propagator
+from cem_dolfinx.online.stepping import blocked_steps as propagator
+from cem_dolfinx.online.systems import multiscale as coarse
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimated relative energy error")
 

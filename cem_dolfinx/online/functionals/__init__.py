@@ -1,0 +1,1 @@
+"""Probes and fluxes as linear functionals, which a reduced space evaluates by itself."""

@@ -1,0 +1,218 @@
+"""The error of a multiscale solution, from a Krylov method on its fine residual."""
+
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from cem_dolfinx.discrete.norms import Range
+from cem_dolfinx.discrete.operators import Operator
+from cem_dolfinx.errors import SolveError
+from cem_dolfinx.online.iterative.two_level import TwoLevel
+from cem_dolfinx.online.systems.multiscale import CoarseSystem
+from cem_dolfinx.parallel import Floats
+from cem_dolfinx.solvers import Solver
+
+KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_max_it": 300}
+#: An estimated relative error above this is large: it draws a warning, and is looked at longer.
+LARGE_ERROR = 1e-2
+#: An estimate stops when what is left is below this share of it, for a small and a large error.
+SLACK = 0.7, 0.003
+#: It takes no more steps than this.
+ESTIMATE_STEPS = 60
+#: The scaling still serves an operator that differs by this factor.
+OLD_SCALE = 10.0
+#: A local factorisation serves one that has grown by this factor. Beyond 2, its solves overshoot
+#: by more than the error that they remove.
+GROWN = 2.0
+#: It serves one that has shrunk by these, beside a poor coarse level and beside a robust one.
+SHRUNK = 1.5, 4.0
+
+
+@dataclass(frozen=True)
+class Remainder:
+    """An approximation e of the solution of 𝒜e = residual.
+
+    Attributes:
+        error: e, a broken function.
+        norm: Its energy norm.
+        left: The estimated energy norm of what it still lacks.
+        iterations: The number of Krylov steps.
+    """
+
+    error: Floats
+    norm: float
+    left: float
+    iterations: int
+
+
+class Krylov:
+    """Flexible GMRES on the fine system, which watches the energy norm and not the residual.
+
+    At high contrast a small residual does not mean a small error. So the system is scaled to a
+    unit diagonal, and the energy of the last few updates, continued as a geometric series, says how
+    much is left. ``wide`` is as for `TwoLevel`.
+    """
+
+    def __init__(self, system: CoarseSystem, operator: Operator, *, wide: bool) -> None:
+        self._system, self._broken, self._norms = system, system.broken, system.norms
+        self.operator = operator
+        self._factored_shift = self._shift
+        self._scale = np.abs(self._diagonal(operator)) ** -0.5
+        self.is_wide = wide
+        self._mass: PETSc.Mat | None = None
+        # PETSc loses the objects that are dropped while it collects a KSP, so the KSP owns none.
+        self._context = TwoLevel(weakref.proxy(system), operator, scale=self._scale, wide=wide)
+        options = system.options.scope("krylov", KRYLOV)
+        self._solver = Solver(self._scaled(operator, self._scale), options, self._context)
+        self._solver.ksp.pc.setReusePreconditioner(True)  # `shift_to` says when it is too old
+
+    def shift_to(self, operator: Operator) -> bool:
+        """Go on with an operator that has another multiple of M, unless a new start is better.
+
+        The local factorisations stay while the change is small beside their own lowest eigenvalue.
+        """
+        if operator == self.operator:
+            return True
+        mass = self._system.discrete.mass
+        old, new = self._shift, operator.factor(mass)
+        if operator - new * mass != self.operator - old * mass:
+            return False
+        diagonal = Range.of(self._broken.comm, self._diagonal(operator) * self._scale**2)
+        if not 1 / OLD_SCALE < diagonal.low <= diagonal.high < OLD_SCALE:
+            return False
+        self._mass = self._mass or self._scaled(mass, self._scale * ~self._broken.fixed_nodes)
+        self._solver.matrix.axpy(new - old, self._mass, PETSc.Mat.Structure.UNKNOWN)
+        self.operator = self._context.operator = operator
+        lowest, slack = self._system.local_rate, SHRUNK[self._system.is_robust]
+        change = (lowest + new) / (lowest + self._factored_shift)
+        if not 1 / slack < change < min(slack, GROWN):
+            self._refactorise()
+        return True
+
+    def estimate(self, residual: Floats, u: Floats, past: Range | None) -> Remainder:
+        """Iterate until the norm of the error of u is known roughly, and so is that of u + e.
+
+        A space that is far off is a poor coarse level too, and the iteration can rest on a plateau.
+        """
+        scale = self._norms.scale(u, past)
+
+        def enough(e: Remainder) -> bool:
+            if e.norm <= LARGE_ERROR * scale:
+                return e.left <= SLACK[0] * e.norm
+            return e.left <= SLACK[1] * min(e.norm, self._norms.scale(u + e.error, past))
+
+        return self._iterate(residual, lambda e: enough(e) or e.iterations >= ESTIMATE_STEPS)
+
+    def reduce(
+        self, residual: Floats, goal: float, gain: float, *, hasty: bool = False
+    ) -> Remainder:
+        """Iterate until what is left is below a goal, or below a share of what was found.
+
+        If ``hasty``, the last two updates alone say what is left. That will do where the
+        preconditioner is known to be good.
+        """
+        return self._iterate(residual, lambda e: e.left <= max(goal, gain * e.norm), hasty)
+
+    def destroy(self) -> None:
+        """Free the matrices and the preconditioner."""
+        self._solver.destroy()
+        if self._mass is not None:
+            self._mass.destroy()
+
+    @property
+    def _shift(self) -> float:
+        return self.operator.factor(self._system.discrete.mass)
+
+    def _refactorise(self) -> None:
+        pc = self._solver.ksp.pc
+        pc.setReusePreconditioner(False)
+        with self._solver.options.applied():
+            pc.setUp()
+        pc.setReusePreconditioner(True)
+        self._factored_shift = self._shift
+
+    def _diagonal(self, operator: Operator) -> Floats:
+        diagonal = self._broken.gather.add(operator.diagonal)
+        return np.where(self._broken.fixed_nodes, 1.0, diagonal)
+
+    def _scaled(self, operator: Operator, factors: Floats) -> PETSc.Mat:
+        matrix = self._broken.coupled(operator.matrix)
+        scale = matrix.createVecRight()
+        scale.array_w[:] = factors
+        matrix.diagonalScale(scale, scale)
+        scale.destroy()
+        return matrix
+
+    def _iterate(
+        self, residual: Floats, enough: Callable[[Remainder], bool], hasty: bool = False
+    ) -> Remainder:
+        """Solve. Old local factorisations may stall the iteration, and then new ones take over."""
+        try:
+            return self._attempt(residual, enough, hasty)
+        except SolveError as error:
+            if self._factored_shift == self._shift:
+                raise SolveError(
+                    f"{error}. More layers or modes make the preconditioner stronger."
+                ) from None
+        self._refactorise()
+        return self._iterate(residual, enough, hasty)
+
+    def _attempt(
+        self, residual: Floats, enough: Callable[[Remainder], bool], hasty: bool
+    ) -> Remainder:
+        norms, broken, ksp = self._norms, self._broken, self._solver.ksp
+        load = self._scale * broken.summed(residual)
+        latest = Remainder(np.zeros(broken.size), 0.0, 0.0, 0)
+        if not (size := broken.largest(load)):
+            return latest
+        flows = latest.error
+        updates: list[float] = []
+        residuals: list[float] = []
+        work = self._solver.matrix.createVecRight()
+
+        def converged(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
+            nonlocal latest, flows
+            if not np.isfinite(norm):
+                return PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
+            if iteration < len(residuals):  # a restart repeats the test
+                return 0
+            residuals.append(norm)
+            if iteration == 0:
+                return 0
+            error = broken.read(size * self._scale * ksp.buildSolution(work).array_r)
+            before, flows = flows, self._system.discrete.diffusion @ error
+            updates.append(norms.energy_from(error - latest.error, flows - before))
+            exhausted = norm <= 1e-14 * residuals[0]
+            left = (
+                0.0 if exhausted else _hasty_tail(updates) if hasty else _tail(updates, residuals)
+            )
+            latest = Remainder(error, norms.energy_from(error, flows), left, iteration)
+            return PETSc.KSP.ConvergedReason.CONVERGED_RTOL if enough(latest) else 0
+
+        ksp.setConvergenceTest(converged)
+        try:
+            self._solver.solve(load / size)
+        finally:
+            ksp.setConvergenceTest(lambda *_: PETSc.KSP.ConvergedReason.CONVERGED_ITS)
+            work.destroy()
+        return latest
+
+
+def _tail(updates: list[float], residuals: list[float]) -> float:
+    """The sum of the updates to come, if they keep falling as they and the residuals have."""
+    span = min(len(updates) - 1, max(4, len(updates) // 3))
+    if span < 2:
+        return np.inf
+    rates = updates[-1] / max(updates[-1 - span], 1e-300), residuals[-1] / residuals[-1 - span]
+    rate = min(max(rates) ** (1 / span), 0.99)
+    last = max(update * rate**age for age, update in enumerate(updates[: -span - 1 : -1]))
+    return last * rate / (1 - rate)
+
+
+def _hasty_tail(updates: list[float]) -> float:
+    """The sum of the updates to come, if they keep falling as the last one has."""
+    rate = np.clip(updates[-1] / max(updates[-2], 1e-300), 0.1, 0.9) if len(updates) > 1 else 0.5
+    return float(updates[-1] * rate / (1 - rate))

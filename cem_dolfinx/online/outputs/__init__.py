@@ -1,0 +1,1 @@
+"""What users read: solutions, budgets, Darcy velocities and the paper's correctors."""

@@ -1,0 +1,321 @@
+"""What a solve gives back: the fine field on request, probes, fluxes and errors."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from cem_dolfinx.discrete.checks.maximum_principle import warn_if_beyond
+from cem_dolfinx.discrete.norms import NORMS, Range
+from cem_dolfinx.errors import InputError, choice
+from cem_dolfinx.online.functionals import functional as functionals
+from cem_dolfinx.online.iterative.energy_gmres import Remainder
+from cem_dolfinx.online.outputs.budget import Budget, steady_budget, step_budget
+from cem_dolfinx.online.outputs.darcy_reconstruction import Pressure, darcy_velocity
+from cem_dolfinx.online.run_norms import RunError, StepNorms
+from cem_dolfinx.online.systems.state import Passage, State
+from cem_dolfinx.parallel import Floats
+from cem_dolfinx.problem.darcy_velocity import DarcyVelocity
+from cem_dolfinx.problem.problem import Load
+from cem_dolfinx.problem.time import SHORTEST, Time
+from cem_dolfinx.solvers import Options, one_thread
+
+
+class Estimate(Protocol):
+    """What measures the error of a run, against a sharper one."""
+
+    def field(self, step: int) -> Floats:
+        """The sharper solution after a step, as a broken function."""
+
+    def run_error(self, step: int, state: State) -> RunError:
+        """The error of the run, at least up to a step at which it has this state."""
+
+
+@dataclass(frozen=True)
+class Instant:
+    """Where in a time-dependent run a solution stands.
+
+    Attributes:
+        interval: The run's.
+        step: The number of steps taken to it.
+        previous: The state one step earlier, if the run had one.
+        past: Finds the values that the run has taken.
+        estimate: That of the run's error, unless it has none.
+    """
+
+    interval: Time
+    step: int
+    previous: State | None
+    past: Callable[[], Range]
+    estimate: Estimate | None
+
+    @property
+    def time(self) -> float:
+        """The time."""
+        return float(self.interval.instants[self.step])
+
+    @property
+    def span(self) -> float:
+        """The length of the step to it, or else of the first."""
+        return float(self.interval.lengths[max(self.step - 1, 0)])
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a solution was solved for.
+
+    Attributes:
+        loads: Its load or, for steady solutions, those of which it is a combination.
+        options: Those of the solvers.
+        bounds: Finds the interval that the exact solution stays in.
+    """
+
+    loads: Sequence[Load]
+    options: Options
+    bounds: Callable[[], Range]
+
+
+class Solution:
+    """A solution at one time. It holds a few numbers; the fine field is built when asked for.
+
+    All ranks must ask for the same things in the same order.
+
+    Attributes:
+        time: The time; 0 for a steady solution.
+        step: The number of steps taken to it.
+        interval: The `Time` of its run, with every option resolved; None for a steady solution.
+        tolerance: The error that its run was held to, if any.
+        iterations: The Krylov iterations that a tolerance took, over all steps.
+    """
+
+    def __init__(
+        self,
+        state: State,
+        origin: Origin,
+        *,
+        instant: Instant | None = None,
+        remainder: Callable[[], Remainder] | None = None,
+        achieved: float | None = None,
+        tolerance: float | None = None,
+        iterations: int = 0,
+    ) -> None:
+        self.time, self.step = (instant.time, instant.step) if instant else (0.0, 0)
+        self.iterations, self._state, self._instant = iterations, state, instant
+        self._system, self._problem = state.system, state.system.problem
+        self._origin, self._find_remainder, self._achieved = origin, remainder, achieved
+        self.interval, self.tolerance = instant.interval if instant else None, tolerance
+
+    @cached_property
+    def u(self) -> fem.Function:
+        """The solution on the fine mesh."""
+        return self._problem.grid.function(self._system.broken.join(self._state.fine))
+
+    def probe(self, points: ArrayLike) -> Floats:
+        """The values at some points, on all ranks."""
+        return self._state.measure(functionals.probes(self._system, points))
+
+    def flux(self, name: str | int) -> float:
+        """The outward total flux ∫ν·(βu − A∇u) through a boundary, or what leaves by a well.
+
+        The name may also be a `Boundary.label`, or that of a plane inside the mesh. There ν points
+        up the axis that it is nearest to.
+        """
+        instant, reacts = self._instant, self._problem.reaction is not None
+        functional = functionals.flux(self._system, name, stored=bool(instant or reacts))
+        flux, stored = self._state.measure(functional)
+        if instant and instant.previous:
+            flux += (stored - instant.previous.measure(functional)[1]) / instant.span
+        if reacts:
+            flux += functional.of_load(self._reacted())[0]
+        return float(flux)
+
+    def budget(self) -> Budget:
+        """The mass budget of the step to it or, if it is steady, of unit time. See `run_budget`."""
+        instant, reacts = self._instant, self._problem.reaction is not None
+        with one_thread():
+            if instant is None:
+                return steady_budget(self._state, self._reacted() if reacts else None)
+            if instant.previous is None:
+                return step_budget(self._state, replace(self._state, passage=Passage()), 0.0)
+            return step_budget(replace(instant.previous), self._state, instant.span)
+
+    @property
+    def range(self) -> dict[str, float]:
+        """The ``min`` and the ``max`` of u at the nodes."""
+        values = Range.of(self._system.comm, self._state.fine)
+        return {"min": values.low, "max": values.high}
+
+    def darcy_velocity(self, scale: float = 1.0) -> DarcyVelocity:
+        """−A∇u times a factor, as a velocity that conserves mass in every cell.
+
+        It is an H(div) function whose divergence is the wells and the source, and nothing passes
+        a closed wall. A `Problem` that takes it as its velocity takes its wells too.
+        """
+        state, instant, loads = self._state, self._instant, self._origin.loads
+        if instant is None:
+            pressure = Pressure(state, list(zip(loads, state.weights.tolist(), strict=True)))
+        elif instant.previous is None:
+            raise InputError("darcy_velocity: needs a solution after a step, not the initial value")
+        else:
+            rate = (state.fine - replace(instant.previous).fine) / instant.span
+            pressure = Pressure(state, [(loads[0], 1.0)], instant.interval, self.time, rate)
+        with one_thread():
+            return darcy_velocity(pressure, self._origin.options, scale)
+
+    def warn_if_out_of_bounds(self) -> None:
+        """Warn if u, up to here, has left the bounds that the data of a linear problem set."""
+        limits = self._origin.bounds()
+        if np.isfinite([limits.low, limits.high]).any():
+            values = self._past or Range.of(self._system.comm, self._state.fine)
+            warn_if_beyond(self._problem, limits, values)
+
+    def _reacted(self) -> Floats:
+        return self._system.discrete.reaction.load_of(self._state.fine, self.time)
+
+    def error(
+        self, reference: "Solution | fem.Function", *, norm: str | None = None
+    ) -> dict[str, float]:
+        """The relative errors against a fine solution: ``energy``, in the 𝒜-norm, and ``l2``.
+
+        Args:
+            reference: The fine solution.
+            norm: What the energy error is relative to: ``"variation"``, in which the level of u has
+                no part, or ``"paper"``, the 𝒜-norm of u. The second is the default for a truncated
+                basis. They differ only where there is a Robin or an outflow term.
+        """
+        norms = self._system.norms
+        norm = choice("norm", norm or self._system.error_norm, NORMS)
+        exact = self._broken(reference)
+        error = self._state.fine - exact
+        return {
+            "energy": norms.energy(error) / norms.scale(exact, self._past, norm),
+            "l2": norms.l2(error) / (norms.l2(exact) or 1.0),
+        }
+
+    @cached_property
+    def error_estimate(self) -> float:
+        """The estimated energy error against the fine solution with the same steps.
+
+        It is relative to the variation of u, so that the level of u has no part in it.
+        """
+        return self._remainder.norm / self._scale if self._achieved is None else self._achieved
+
+    @property
+    def run_error_estimate(self) -> float:
+        """The estimate of the larger entry of `run_error`, over the run at least up to here."""
+        if self._instant is None:
+            return self.error_estimate
+        return self._run_error.largest if self._run_error else 0.0
+
+    @property
+    def worst_time(self) -> float:
+        """The time at which `run_error_estimate` is taken."""
+        return self._run_error.worst_time if self._run_error else self.time
+
+    @cached_property
+    def indicators(self) -> fem.Function:
+        """On each cell, the part of `error_estimate` that lies in its coarse element."""
+        parts = np.sqrt(self._system.norms.subdomain_energies(self._remainder.error)) / self._scale
+        return self._problem.grid.cell_function(parts[self._system.broken.labels], "indicators")
+
+    @cached_property
+    def _run_error(self) -> RunError | None:
+        instant = self._instant
+        if instant is None or instant.estimate is None or instant.previous is None:
+            return None
+        with one_thread():
+            return instant.estimate.run_error(self.step, self._state)
+
+    def _broken(self, reference: "Solution | fem.Function") -> Floats:
+        """A reference as a broken function."""
+        if isinstance(reference, Solution) and reference._problem.grid is self._problem.grid:
+            return self._system.broken.read(reference._system.broken.join(reference._state.fine))
+        function = reference.u if isinstance(reference, Solution) else reference
+        if not isinstance(function, fem.Function):
+            raise InputError(
+                "reference: must be a Solution or a DOLFINx Function, "
+                f"not a {type(function).__name__}. Interpolate an expression first."
+            )
+        if function.function_space.mesh is not self._problem.grid.mesh:
+            raise InputError("reference: must be a function on the problem's own mesh")
+        if function.function_space != self._problem.function_space:
+            function, given = fem.Function(self._problem.function_space), function
+            function.interpolate(given)
+        return self._system.broken.read(function.x.array)
+
+    @property
+    def _past(self) -> Range | None:
+        return self._instant.past() if self._instant else None
+
+    @property
+    def _scale(self) -> float:
+        return self._system.norms.scale(self._state.fine + self._remainder.error, self._past)
+
+    @cached_property
+    def _remainder(self) -> Remainder:
+        if self._find_remainder is None:
+            return Remainder(np.zeros(self._system.broken.size), 0.0, 0.0, 0)
+        with one_thread():
+            return self._find_remainder()
+
+
+class Solutions:
+    """The solutions for several loads. Combining and probing them never touches the fine mesh."""
+
+    def __init__(self, state: State, single: Callable[[State], Solution]) -> None:
+        self._state, self._single = state, single
+
+    def __len__(self) -> int:
+        return self._state.weights.shape[1]
+
+    def __getitem__(self, index: int) -> Solution:
+        return self._single(self._state.transformed(lambda columns: columns[:, index]))
+
+    def __iter__(self) -> Iterator[Solution]:
+        return (self[index] for index in range(len(self)))
+
+    def combine(self, weights: ArrayLike) -> "Solutions":
+        """The solutions for linear combinations of the loads, one for each row of weights."""
+        rows: Any = np.array(weights, dtype=float, ndmin=2)
+        if rows.ndim != 2 or rows.shape[1] != len(self):
+            raise InputError(f"weights: each row needs {len(self)} numbers, one for each load")
+        return Solutions(self._state.transformed(lambda columns: columns @ rows.T), self._single)
+
+    def probe(self, points: ArrayLike) -> Floats:
+        """The values at some points, with a row for each solution."""
+        return self._state.measure(functionals.probes(self._state.system, points)).T
+
+    def flux(self, name: str | int) -> Floats:
+        """Each solution's outward total flux through a named boundary."""
+        return self._state.measure(functionals.flux(self._state.system, name))[0]
+
+
+def run_budget(solutions: Iterable[Solution]) -> Budget:
+    """The mass budget of a run, such as a space's ``steps()``."""
+    return sum((solution.budget() for solution in solutions), Budget())
+
+
+def run_error(solutions: Iterable[Solution], references: Iterable[Solution]) -> dict[str, float]:
+    """The ``energy`` and ``l2`` errors of a run against another, such as two spaces' ``steps()``.
+
+    Each is the largest error of any step over the largest norm of any step, after time 0. In
+    energy that norm is the variation of u. Where the steps differ, those that end together count.
+    """
+    steps, theirs, initial_mean = [], iter(references), None
+    reference = next(theirs, None)
+    for solution in solutions:
+        while reference is not None and reference.time < solution.time * (1 - SHORTEST):
+            reference = next(theirs, None)
+        if reference is not None and reference.time <= solution.time * (1 + SHORTEST):
+            norms, exact = solution._system.norms, solution._broken(reference)
+            initial_mean = norms.mean(exact) if initial_mean is None else initial_mean
+            if solution.time > 0:
+                steps.append(StepNorms.of(norms, solution.time, solution._state.fine, exact))
+    if initial_mean is None or not steps:
+        raise InputError("run_error: the two runs have no time after 0 in common")
+    error = RunError.of(steps, initial_mean, norms)
+    return {"energy": error.energy, "l2": error.l2}

@@ -1,0 +1,1 @@
+"""A linear run in the rational Krylov space of the responses to its own data."""

@@ -1,0 +1,221 @@
+"""The responses to a run's own data: a small space in which all its steps are right.
+
+The basis and the static correctors know nothing of ∂u/∂t. But a linear run whose data is a few
+shapes lies close to a rational Krylov space of (𝒜 + σM)⁻¹M, as in the shift-and-invert method of
+van den Eshof and Hochbruck (2006). Here that space grows from the residuals of the run itself:
+
+1. Take the Galerkin steps of the whole run in the space so far.
+2. Mix the fine residuals of all steps into one load r.
+3. Solve (𝒜 + σM) v = r, with the σ that `shifts` chooses, and add v to the space.
+
+With exact solves the residuals have rank one for each shape, and this is Arnoldi's method. The
+error of a rough solve shows in the later residuals, so the later functions correct it.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
+from cem_dolfinx.discrete.norms import Norms
+from cem_dolfinx.discrete.operators import Operator
+from cem_dolfinx.memory import available_memory
+from cem_dolfinx.online.responses.inputs import Excitation
+from cem_dolfinx.online.responses.reduced_run import ResponseRun
+from cem_dolfinx.online.responses.reduced_steps import Trajectory
+from cem_dolfinx.online.responses.shifts import Shifts
+from cem_dolfinx.online.run_norms import RunError
+from cem_dolfinx.online.subspace import ResponseSpan, Subspace
+from cem_dolfinx.online.systems.state import Particular
+from cem_dolfinx.parallel import Floats, scrambled, total
+from cem_dolfinx.progress import Progress
+
+#: Solves for an operator and a broken load, to a relative error. Also returns its iterations.
+type Solve = Callable[[Operator, Floats, float], tuple[Floats, int]]
+
+#: The error of a run is measured against the run in a space with this share more functions.
+AHEAD = 1 / 4
+#: That estimate must be below the tolerance by this factor.
+SAFETY = 2.0
+#: The error at the final time counts against its own variation, down to this share of the run's.
+DECAYED = 0.01
+#: The error of the response to a jump is held so much lower, as those of a schedule add up.
+JUMPS = 2.0
+#: There are no more responses than this.
+MOST = 1000
+#: A solve is this much more accurate than the gain that the run still needs, within these bounds.
+MARGIN, GAINS = 0.1, (1e-7, 0.05)
+#: The first steps go into the lifting, where no later function corrects them. They get this margin.
+FIRST_MARGIN = 0.005
+#: The run and its jumps take turns to lead the mixture of residuals. The others have this weight.
+FOLLOWING = 1e-3
+
+
+class Responses:
+    """The responses to some shapes and an initial value, grown as far as runs have needed.
+
+    They also hold the response to a jump in each shape's weight. Any schedule is a sum of jumps, so
+    a further run with other weights seldom needs more.
+
+    Args:
+        discrete: The problem.
+        excitation: The data of the first run.
+        tolerance: The least that a run may ask for. The first solves are as accurate as it needs.
+        progress: Told of each new response.
+        solve: What solves for them.
+        rungs: The most different shifts to use.
+    """
+
+    def __init__(
+        self,
+        discrete: DiscreteProblem,
+        excitation: Excitation,
+        tolerance: float,
+        progress: Progress,
+        solve: Solve,
+        rungs: int,
+    ) -> None:
+        self._discrete, self._norms, self._progress = discrete, Norms(discrete), progress
+        self._first, self._tolerance, self._iterations = excitation, tolerance, 0
+        shapes = excitation.shapes
+        self._level = float(shapes.level[0])
+        self._loads = shapes.source + shapes.influx - discrete.operator.image(shapes.level)
+        self._solve, self._shifts = solve, Shifts(excitation, rungs)
+        self._shapes = replace(shapes, lifting=shapes.lifting + self._first_steps(excitation))
+        lifting = self._shapes.lifting - shapes.level
+        given = np.column_stack([lifting, excitation.initial - self._level])
+        self._space = Subspace(discrete, self._norms, given, self._loads)
+        self._particular: Particular | None = None
+        self._is_complete = False
+
+    def serving(self, excitation: Excitation, tolerance: float) -> Excitation | None:
+        """Another run in terms of the first one's shapes, if these responses can serve it."""
+        if tolerance < self._tolerance:
+            return None
+        return excitation.in_terms_of(self._first, self._discrete.comm)
+
+    def run(self, excitation: Excitation, tolerance: float) -> ResponseRun | None:
+        """A run with the first one's shapes, or None if it needs too many responses.
+
+        Rounding may keep the error above the tolerance.
+        """
+        errors = []
+        most = self._space.given + min(self._room, 200 + 4 * excitation.weights.shape[1])
+        while True:
+            sharp = Trajectory(self._space, self._space.size, excitation)
+            plain = Trajectory(self._space, self._trusted(), excitation)
+            runs = self._errors(plain, sharp, excitation)
+            is_measured = plain.is_bounded and sharp.is_bounded and plain.size > self._space.given
+            errors.append(self._demanded(runs) if is_measured else np.inf)
+            count = self._space.size - self._space.given
+            is_met = _with_tail(errors, sharp.size - plain.size) <= tolerance / SAFETY
+            if is_met or (sharp.is_bounded and (self._is_complete or _stalls(errors))):
+                self._progress("responses", count, count)
+                return self._delivered(excitation, plain, sharp, runs[0])
+            if self._space.size >= most or self._is_complete:
+                return None
+            self._progress("responses", count, count + 1)
+            missing = min(max(run.largest for run in runs), 1.0) if is_measured else 1.0
+            gain = min(MARGIN * self._tolerance / (missing or 1.0), GAINS[1])
+            self._grow(sharp, np.array([run.scale for run in runs]), gain)
+
+    def _demanded(self, runs: list[RunError]) -> float:
+        """The error that must meet the tolerance. The first run answers for its jumps too."""
+        own = _with_final(runs[0], np.asarray(runs[0].steps.variation)[-1])
+        jumps = runs[1:] if self._particular is None else []
+        return max([own, *(JUMPS * _with_final(jump, 0.0) for jump in jumps)])
+
+    def _trusted(self) -> int:
+        """The size of the space whose error the whole one can measure."""
+        responses = self._space.size - self._space.given
+        ahead = max(int(np.ceil(responses * AHEAD / (1 + AHEAD))), 2 + 3 * len(self._first.weights))
+        return self._space.size - (0 if self._is_complete else min(ahead, responses))
+
+    def _errors(
+        self, plain: Trajectory, sharp: Trajectory, excitation: Excitation
+    ) -> list[RunError]:
+        """For the run and for each jump, the error of one trajectory against a sharper one."""
+        runs, initial_mean = [], self._level + self._initial_mean
+        times = excitation.time.instants[excitation.first + excitation.marked]
+        for column, exact in enumerate(np.moveaxis(sharp.states, 2, 0)):
+            errors = exact.copy()
+            errors[:, : plain.size] -= plain.states[:, :, column]
+            level, mean = (0.0, 0.0) if column else (self._level, initial_mean)
+            steps = self._space.step_norms(times, errors, exact, level)
+            runs.append(RunError(steps, mean, self._norms))
+        return runs
+
+    def _first_steps(self, excitation: Excitation) -> Floats:
+        """What one Euler step adds to the lifting of each shape.
+
+        With that in the lifting, a shape leaves a residual of rank one. As a response it would
+        leave one of rank two, and the space would need twice the functions.
+        """
+        discrete, shapes, shift = self._discrete, excitation.shapes, self._shifts.middle
+        liftings, steps = (shapes.lifting - shapes.level).T, []
+        for shape, u in enumerate(liftings):
+            change = u - (excitation.initial - self._level) * (shape == 0)
+            load = self._loads[:, shape] - shift * (discrete.mass @ change)
+            load -= discrete.operator.apply(u)
+            steps.append(self._response(shift, load, FIRST_MARGIN * self._tolerance))
+        return np.array(steps).T
+
+    def _response(self, shift: float, load: Floats, gain: float) -> Floats:
+        operator = self._discrete.operator + shift * self._discrete.mass
+        response, iterations = self._solve(operator, load, max(gain, GAINS[0]))
+        self._iterations += iterations
+        return response
+
+    def _grow(self, sharp: Trajectory, scales: Floats, gain: float) -> None:
+        """Add the response to a mixture of the residuals of the run and of its jumps."""
+        discrete, space = self._discrete, self._space
+        steps, _, runs = sharp.states.shape
+        lots = scrambled(np.arange(steps * runs), seed=space.size).reshape(steps, runs) - 0.5
+        lots *= np.where(np.arange(runs) == space.size % runs, 1.0, FOLLOWING)
+        state, rate = (
+            np.einsum("sfr,sr->f", x, lots / scales) for x in (sharp.states, sharp.rates)
+        )
+        u, change = np.array([state, rate]) @ space.functions
+        residual = self._loads @ state[:runs] - discrete.mass @ change - discrete.operator.apply(u)
+        response = self._response(self._shifts.next(space), residual, gain)
+        self._is_complete = not space.extend(response)
+
+    def _delivered(
+        self, excitation: Excitation, plain: Trajectory, sharp: Trajectory, error: RunError
+    ) -> ResponseRun:
+        given = self._space.given
+        functions = self._space.functions[given:]
+        if self._particular is None or self._particular.system.size != plain.size - given:
+            span = ResponseSpan(self._discrete, functions[: plain.size - given])
+            self._particular = Particular(span, self._shapes)
+        iterations, self._iterations = self._iterations, 0
+        return ResponseRun(excitation, self._particular, plain, sharp, functions, error, iterations)
+
+    @cached_property
+    def _initial_mean(self) -> float:
+        return self._norms.mean(self._first.initial - self._level)
+
+    @cached_property
+    def _room(self) -> int:
+        """The number of responses that a quarter of the memory holds."""
+        size = total(self._discrete.comm, self._discrete.broken.size) / self._discrete.comm.size
+        return min(MOST, int(available_memory(self._discrete.comm) / 4 / (8 * size)))
+
+
+def _with_final(run: RunError, variation: float) -> float:
+    """The error of a run or, if larger, that at its final time relative to some variation."""
+    final = np.asarray(run.steps.energy_error)[-1] / max(variation, DECAYED * run.scale)
+    return float(np.nan_to_num(max(run.largest, final), nan=np.inf))
+
+
+def _with_tail(errors: list[float], ahead: int) -> float:
+    """The latest error, and that of the sharper run if errors keep falling as they have."""
+    before = errors[-1 - ahead] if ahead < len(errors) else np.inf
+    return errors[-1] / (1 - min(errors[-1] / before, 0.9)) if 0 < before < np.inf else errors[-1]
+
+
+def _stalls(errors: list[float]) -> bool:
+    """Whether a small error has stopped falling, as it does at the level of rounding."""
+    return len(errors) > 40 and 1e-7 > min(errors) > min(errors[: -max(20, len(errors) // 3)]) / 2

@@ -1,0 +1,1 @@
+"""The drivers of steady solves and of time-dependent runs, with their error estimates."""

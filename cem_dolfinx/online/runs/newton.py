@@ -1,0 +1,129 @@
+"""Newton's method for a steady problem with a reaction."""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
+from cem_dolfinx.errors import SolveError
+from cem_dolfinx.online.iterative.error_control import Equation, Outcome
+from cem_dolfinx.online.stepping.reaction_ode import slope
+from cem_dolfinx.online.systems.state import Particular, State
+from cem_dolfinx.parallel import Floats
+from cem_dolfinx.solvers import reason
+
+
+def shift(discrete: DiscreteProblem, u: Floats) -> float:
+    """σ: the reaction's mean rate of decay at a broken function, or else that of diffusion.
+
+    Unlike 𝒜, 𝒜 + σM is regular whatever the boundary conditions. σ has two digits, so that like
+    solves share a factorisation.
+    """
+    domain = discrete.grid.domain
+    decay = discrete.reaction.mean(np.nan_to_num(-slope(discrete, u, 0.0), posinf=0, neginf=0))
+    diffusive = discrete.problem.least_diffusivity / np.sum((domain.upper - domain.lower) ** 2)
+    return float(f"{max(decay, diffusive):.2g}")
+
+
+class Newton:
+    """Solves u = S(f + reaction(u) + σu) with PETSc's SNES, where S solves with 𝒜 + σM.
+
+    The Jacobian I − S(reaction′(u) + σ) is close to the identity, so GMRES needs no preconditioner.
+    It leaves out the source corrector, which spares the patches in all inner iterations. The
+    unknown is u less its level.
+
+    Args:
+        solve: Solves a linear equation, to a tolerance if it is given one.
+        particular: The data.
+        tolerance: The relative energy error to reach, if any.
+    """
+
+    def __init__(
+        self,
+        solve: Callable[[Equation, float | None], Outcome],
+        particular: Particular,
+        tolerance: float | None,
+    ) -> None:
+        self._solve, self._tolerance = solve, tolerance
+        self._particular, self._system = particular, particular.system
+        discrete = particular.system.discrete
+        self._mass, self._level = (
+            discrete.mass,
+            np.full(discrete.broken.size, particular.shapes.level[0]),
+        )
+        self._shift = shift(discrete, self._level)
+        self._operator = discrete.operator + self._shift * discrete.mass
+
+    def solve(self) -> Outcome:
+        """Iterate, from the solution with the reaction −σ (u − level)."""
+        system, nodes = self._system, self._system.problem.grid.nodes
+        size = nodes.size_local, nodes.size_global
+        jacobian = PETSc.Mat().createPython((size, size), self, comm=system.comm)
+        u, residual = jacobian.createVecs()
+        load = self._mass @ (self._shift * self._level)
+        start = Equation(self._operator, self._particular, np.ones(1), load=load).solve()
+        u.array_w[:] = self._unknown(start)
+        accuracy = 1e-10 if self._tolerance is None else self._tolerance / 10
+        defaults = {
+            "snes_rtol": accuracy,
+            "snes_stol": accuracy,
+            "snes_max_it": 100,
+            "pc_type": "none",
+        }
+        options = system.options.scope("reaction", defaults | {"ksp_gmres_restart": 200})
+        snes = PETSc.SNES().create(system.comm)
+        snes.setOptionsPrefix(options.prefix)
+        snes.setFunction(self._residual, residual)
+        snes.setJacobian(self._linearize, jacobian)
+        try:
+            with options.applied():
+                snes.setFromOptions()
+                snes.solve(None, u)
+            if snes.getConvergedReason() < 0:
+                raise SolveError(
+                    f"Newton's method for the reaction did not converge: {reason(snes)}. "
+                    "Add a [time] table and step towards the steady state instead."
+                )
+            return self._image(u)
+        finally:
+            for each in (snes, jacobian, u, residual):
+                each.destroy()
+
+    def mult(self, jacobian: PETSc.Mat, direction: PETSc.Vec, result: PETSc.Vec) -> None:
+        """Apply the Jacobian."""
+        system, broken = self._system, self._system.broken
+        reaction, change = system.discrete.reaction, broken.read(direction.array_r)
+        load = reaction.load(self._slope * reaction.at(change)) + self._mass @ (
+            self._shift * change
+        )
+        response = system.projection(self._operator, load)
+        result.array_w[:] = direction.array_r - broken.join(response)
+
+    def _image(self, nodal: PETSc.Vec) -> Outcome:
+        system, particular = self._system, self._particular
+        u = self._function(nodal)
+        reacted = system.discrete.reaction.load_of(u, 0.0)
+        if system.broken.largest(reacted) == np.inf:
+            raise SolveError(
+                "Newton's method reached values of u at which equation.reaction is not finite. "
+                "Add a [time] table with a good initial value, and step towards the steady state."
+            )
+        shapes = system.corrected_source(particular.shapes, reacted)
+        if shapes is not particular.shapes:
+            particular = Particular(system, shapes)
+        load = reacted + self._mass @ (self._shift * u)
+        equation = Equation(self._operator, particular, np.ones(1), load=load)
+        return self._solve(equation, self._tolerance and self._tolerance / 100)
+
+    def _residual(self, snes: PETSc.SNES, u: PETSc.Vec, residual: PETSc.Vec) -> None:
+        residual.array_w[:] = u.array_r - self._unknown(self._image(u)[0])
+
+    def _linearize(self, snes: PETSc.SNES, u: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        self._slope = slope(self._system.discrete, self._function(u), 0.0)
+
+    def _function(self, unknown: PETSc.Vec) -> Floats:
+        return self._system.broken.read(unknown.array_r) + self._level
+
+    def _unknown(self, state: State) -> Floats:
+        return self._system.broken.join(state.fine - self._level)

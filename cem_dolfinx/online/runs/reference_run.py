@@ -1,0 +1,115 @@
+"""The error of a run of steps, measured against a sharper run with the same steps: its shadow."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from cem_dolfinx.discrete.norms import Norms
+from cem_dolfinx.errors import SolveError
+from cem_dolfinx.online.responses.reduced_run import ResponseRun
+from cem_dolfinx.online.run_norms import RunError, StepNorms
+from cem_dolfinx.online.runs.sampled_steps import Samples
+from cem_dolfinx.online.systems.state import State
+from cem_dolfinx.parallel import Floats
+from cem_dolfinx.problem.time import Time
+
+#: The first and the last tolerance of a shadow of responses.
+ROUGH, FINEST = 1e-3, 1e-6
+
+
+class Shadow:
+    """The sharper run. Nothing of it is computed until it is asked for.
+
+    Args:
+        first: The step from which both runs start.
+        respond: Gives its responses to a tolerance, or None if they cannot serve.
+        step: Otherwise gives its states, from the first step on.
+    """
+
+    def __init__(
+        self,
+        first: int,
+        respond: Callable[[float], ResponseRun | None],
+        step: Callable[[], Iterator[State]],
+    ) -> None:
+        self._first, self._respond, self._step = first, respond, step
+        self._tolerance = ROUGH
+        self._failure: str | None = None
+        self._responses: ResponseRun | None = None
+        self._states: Iterator[tuple[int, State]] | None = None
+
+    def field(self, step: int) -> Floats:
+        """Its broken solution after a step. A solver that has failed is not run again."""
+        if self._failure is None:
+            try:
+                return self._field(step)
+            except SolveError as error:
+                self._failure = str(error)
+        raise SolveError(self._failure)
+
+    def _field(self, step: int) -> Floats:
+        if self._responses is None and self._states is None:
+            self._responses = self._respond(self._tolerance)
+        if self._responses is not None:
+            return self._responses.field(step)
+        if self._states is None or step < self._latest[0]:
+            self._states = enumerate(self._step(), self._first)
+            self._latest: tuple[int, State] = next(self._states)
+        while self._latest[0] < step:
+            self._latest = next(self._states)
+        return self._latest[1].fine
+
+    def noise(self, step: int) -> float:
+        """A bound on the energy norm of its own error, at a step whose `field` it has given."""
+        if self._responses is None:
+            return 0.0
+        steps = self._responses.error.steps
+        time = self._responses.excitation.time.instants[step]
+        return float(np.interp(time, np.asarray(steps.time), np.asarray(steps.energy_error)))
+
+    def sharpen(self, error: float) -> bool:
+        """Get more accurate if it cannot measure an error of this size. Return whether it did."""
+        if self._responses is None or self._tolerance <= FINEST:
+            return False
+        if error >= 2 * self._responses.error.largest:
+            return False
+        self._tolerance, self._responses = max(min(error / 2, self._tolerance / 10), FINEST), None
+        return True
+
+
+class ShadowEstimate:
+    """The error of a run at its samples, against its shadow."""
+
+    def __init__(
+        self, norms: Norms, time: Time, samples: Samples, shadow: Shadow, initial_mean: float
+    ) -> None:
+        self._norms, self._times, self._initial_mean = norms, time.instants, initial_mean
+        self._samples, self.shadow = samples, shadow
+        self._known: dict[int, StepNorms] = {}
+
+    def field(self, step: int) -> Floats:
+        """The sharper solution after a step."""
+        return self.shadow.field(step)
+
+    def run_error(self, step: int, state: State) -> RunError:
+        """The error of the run up to a step with this state; infinite if its shadow fails."""
+        try:
+            return self._run_error(step, state)
+        except SolveError:
+            unknown = StepNorms(self._times[step], np.inf, np.inf, 1.0, 0.0, 1.0)
+            return RunError.of([unknown], 0.0, self._norms)
+
+    def _run_error(self, step: int, state: State) -> RunError:
+        while True:
+            for sample in self._samples.until(step - 1):
+                if sample.step not in self._known:
+                    self._measure(sample.step, sample.field)
+            self._measure(step, state.fine)
+            steps = [norms for index, norms in self._known.items() if index <= step]
+            error = RunError.of(steps, self._initial_mean, self._norms)
+            if not self.shadow.sharpen(error.largest):
+                return error
+            self._known.clear()
+
+    def _measure(self, step: int, u: Floats) -> None:
+        self._known[step] = StepNorms.of(self._norms, self._times[step], u, self.field(step))

@@ -1,0 +1,92 @@
+"""A few steps that stand for a whole run: the early ones, the fastest-changing, and the last."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import or_
+
+import numpy as np
+from mpi4py import MPI
+
+from cem_dolfinx.discrete.norms import Range
+from cem_dolfinx.online.subspace import ResponseSpan
+from cem_dolfinx.online.systems.state import State
+from cem_dolfinx.parallel import Floats, total
+
+#: The steps are cut into so many windows, each of which gives one sample.
+WINDOWS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One step, and how far its coefficients are from those of the step before."""
+
+    step: int
+    change: float
+    source: State | Floats
+
+    @property
+    def field(self) -> Floats:
+        """u, as a broken function. That of a state is not kept."""
+        return replace(self.source).fine if isinstance(self.source, State) else self.source
+
+
+class Samples:
+    """Keeps the samples of a run. A step that is only a few numbers stays so.
+
+    Args:
+        comm: The ranks.
+        first: The step from which it starts.
+        last: Its last step.
+        start: The values that it has taken up to the first.
+        ranges_only: Whether to keep no sample, but look at the values of every step.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, first: int, last: int, start: Range, *, ranges_only: bool = False
+    ) -> None:
+        self._comm, self._seen, self._ranges_only = comm, start, ranges_only
+        self._ranges: dict[int, Range] = {}
+        self._kept: dict[int, Sample] = {}
+        # The early windows are short, as most happens there.
+        early = np.geomspace(1, max(1, (last - first) / WINDOWS), 8)
+        self._ends = first + np.unique(np.rint([*early, *np.linspace(1, last - first, WINDOWS)]))
+
+    def record(self, step: int, state: State, previous: State) -> None:
+        """Take note of a step."""
+        comm = self._comm
+        if self._ranges_only:
+            self._seen |= Range.of(comm, replace(state).fine)
+            return
+        difference = state.coefficients - previous.coefficients
+        change = float(total(comm, difference @ difference))
+        window = int(self._ends.searchsorted(step)) + (step == self._ends[-1])
+        if window not in self._kept or change > self._kept[window].change:
+            self._kept[window] = Sample(step, change, state)
+        if state.particular is not previous.particular:
+            # The shapes that the run leaves behind would take more memory than the fields.
+            for index, sample in self._kept.items():
+                if isinstance(sample.source, State) and sample.step < step:
+                    self._kept[index] = replace(sample, source=sample.field)
+
+    def until(self, step: int) -> list[Sample]:
+        """The samples up to a step."""
+        return [sample for sample in self._kept.values() if sample.step <= step]
+
+    def past(self, step: int) -> Callable[[], Range]:
+        """What finds the values that the run has taken up to the latest step."""
+        seen = self._seen
+        return lambda: reduce(or_, self._ranges_of(self.until(step)), seen)
+
+    def _ranges_of(self, samples: list[Sample]) -> list[Range]:
+        """The values of u in some samples. Steps in the space of responses are read together."""
+        new = [sample for sample in samples if sample.step not in self._ranges]
+        states = [sample.source for sample in new if isinstance(sample.source, State)]
+        if states and isinstance(span := states[0].system, ResponseSpan):
+            weights = np.array([state.weights for state in states])
+            coefficients = np.array([state.coefficients for state in states])
+            found = span.ranges(states[0].particular.shapes.lifting, weights, coefficients)
+        else:
+            found = [Range.of(self._comm, sample.field) for sample in new]
+        self._ranges.update(zip((sample.step for sample in new), found, strict=True))
+        return [self._ranges[sample.step] for sample in samples]

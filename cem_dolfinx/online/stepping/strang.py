@@ -1,0 +1,89 @@
+"""Strang splitting of a reaction f, with a correction η that protects the boundary conditions."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
+from cem_dolfinx.online.iterative.error_control import Equation
+from cem_dolfinx.online.stepping.loads_in_time import Level
+from cem_dolfinx.online.stepping.reaction_ode import half_step
+from cem_dolfinx.online.stepping.scheme import Scheme
+from cem_dolfinx.online.stepping.stability import StabilityMonitor
+from cem_dolfinx.online.systems.state import State
+from cem_dolfinx.parallel import Floats
+from cem_dolfinx.problem.time import INSIDE, Time
+
+
+@dataclass(frozen=True)
+class Splitting:
+    """Half a step of w′ = f(w) − η, a linear step with the source η, and another half step.
+
+    This is the splitting of the paper's section 4.4 for the problem (50).
+
+    Attributes:
+        step: The number of steps before this one.
+        solve: What solves a stage of the linear step.
+    """
+
+    discrete: DiscreteProblem
+    time: Time
+    step: int
+    scheme: Scheme
+    monitor: StabilityMonitor
+    solve: Callable[[Equation], State]
+
+    def advance(self, state: State, levels: Sequence[Level]) -> State:
+        """The state one step later."""
+        self.monitor.stiffness(state.fine, self.step)
+        split = self._with_lifting if self.time.splitting == "paper" else self._with_state
+        return split(state, levels)
+
+    def _with_state(self, state: State, levels: Sequence[Level]) -> State:
+        """A step with η = f(uⁿ), for which the first half step changes nothing.
+
+        What the second one adds goes through the last stage's matrix. That keeps second order,
+        and keeps the solution in the space and on its boundary conditions.
+        """
+        reaction = self.discrete.reaction
+        eta = self._rate(state.fine, self._times[0])
+        load = reaction.load(eta)
+        middle, equation = self.scheme.advance(state, levels, self.solve, (load, load))
+        gain = reaction.load(self._change(middle, eta, self._times[-1]))
+        end = self.solve(replace(equation, load=load + gain / self.scheme.span))
+        return self._noted(end, middle, load + gain / self.scheme.length)
+
+    def _with_lifting(self, state: State, levels: Sequence[Level]) -> State:
+        """A step with η = f(z), where z is the corrected lifting."""
+        reaction, times = self.discrete.reaction, self._times
+        data = zip([(state.particular, state.weights), *levels], times, strict=True)
+        first, *etas = (self._rate(z.smoothed() @ weights, t) for (z, weights), t in data)
+        before = reaction.nodal(self._change(state, first, times[0]))
+        loads = [reaction.load(eta) for eta in etas]
+        middle = self.scheme.advance(state.plus(before), levels, self.solve, loads)[0]
+        after = reaction.nodal(self._change(middle, etas[-1], times[-1]))
+        halves = self.discrete.mass @ (before + after) / self.scheme.length
+        return self._noted(middle.plus(after), middle, self.scheme.mean(loads) + halves)
+
+    @staticmethod
+    def _noted(end: State, middle: State, reacted: Floats) -> State:
+        """The last state of a step, with the stages of its linear part and the reaction's load."""
+        return replace(end, passage=replace(middle.passage, reacted=reacted))
+
+    @property
+    def _times(self) -> Floats:
+        """The start of the step and the end of each stage, just inside the step."""
+        start, end = self.time.instants[self.step : self.step + 2]
+        times = start + self.scheme.length * np.append(0, self.scheme.fractions)
+        return times.clip(start + INSIDE * end, end - INSIDE * end)
+
+    def _rate(self, u: Floats, time: float) -> Floats:
+        reaction = self.discrete.reaction
+        return self.monitor.finite(reaction.rate(reaction.at(u), time), self.step + 1)
+
+    def _change(self, state: State, eta: Floats, time: float) -> Floats:
+        """What half a step of the reaction adds to a state, at the reaction's sites."""
+        start = self.discrete.reaction.at(state.fine)
+        end = half_step(self.discrete, start, eta, time, self.scheme.length / 2)
+        return self.monitor.finite(end, self.step + 1) - start

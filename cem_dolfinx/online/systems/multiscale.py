@@ -1,0 +1,265 @@
+"""The last stage, the coarse system: the reduced matrices ΨᵀAΨ and their solvers."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from cem_dolfinx.discrete.loads.lifting import HarmonicExtension
+from cem_dolfinx.discrete.loads.shapes import Shapes
+from cem_dolfinx.discrete.operators import Operator, Term
+from cem_dolfinx.kernels.dense import add_block
+from cem_dolfinx.memory import return_freed_memory
+from cem_dolfinx.offline.basis.correctors import Correctors, correct, corrector_loads
+from cem_dolfinx.offline.basis.evolving_correctors import EvolvingCorrectors, GlobalCorrectors
+from cem_dolfinx.offline.modes.element_modes import SMALL_EIGENVALUE
+from cem_dolfinx.offline.patches.condensation import condense
+from cem_dolfinx.offline.patches.patch_solver import Patches
+from cem_dolfinx.offline.result import Offline
+from cem_dolfinx.online.systems.system import Factorized, System
+from cem_dolfinx.parallel import Floats, Indices, total
+from cem_dolfinx.progress import Progress
+from cem_dolfinx.solvers import MUMPS, Options, Solver, distributed_matrix, spread_rows
+
+#: The terms of a sparse coarse matrix are summed in dense arrays of about this many columns.
+PANEL = 3000
+#: The memory in which a rank keeps the summands of Ψᵀ𝒜Ψ for updates, in bytes.
+BLOCK_MEMORY = 200 * 2**20
+
+
+class CoarseSystem(System):
+    """The matrices Ψᵀ𝒜Ψ of (7) and ΨᵀMΨ of (25), where Ψ is the multiscale basis.
+
+    A dense matrix is whole on every rank. Of a sparse one each rank holds its elements' terms.
+
+    Attributes:
+        latest: The correctors that were computed last, which the next solve may need again.
+        blocks: The summands of Ψᵀ𝒜Ψ that are known, by the number of their tile.
+    """
+
+    is_reduced = True
+
+    def __init__(
+        self,
+        offline: Offline,
+        latest: Correctors,
+        extension: HarmonicExtension | None,
+        options: Options,
+        progress: Progress,
+        blocks: Mapping[int, Floats] | None = None,
+    ) -> None:
+        super().__init__(offline.discrete, options, extension)
+        self.offline, self.latest, self.progress = offline, latest, progress
+        self._basis, self._settings, self._auxiliary = (
+            offline.basis,
+            offline.settings,
+            offline.auxiliary,
+        )
+        self.is_dense = offline.layout.is_dense
+        self.error_norm = "variation" if self._settings.is_stable else "paper"
+        self.blocks = dict(blocks or {})
+        self._matrices: dict[Term, Any] = {}
+        self._patches = {offline.discrete.operator: offline.patches}
+
+    @property
+    def size(self) -> int:
+        return self._basis.size
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether it is known to be a good coarse level: stable, with all the modes it needs."""
+        return self._settings.is_stable and bool(self._auxiliary.dropped.min() >= SMALL_EIGENVALUE)
+
+    @cached_property
+    def local_rate(self) -> float:
+        """About the least rate at which diffusion damps what is zero around an element."""
+        size = self.offline.partition.sizes.max()
+        return float(2 * np.pi**2 * self.problem.least_diffusivity / size**2)
+
+    def prolong(self, coefficients: Floats) -> Floats:
+        return self._basis.prolong(coefficients)
+
+    def restrict(self, loads: Floats) -> Floats:
+        return self._basis.restrict(loads)
+
+    def matrix(self, term: Term) -> Any:
+        """ΨᵀAΨ for the matrix A of a term, which is assembled once."""
+        if term not in self._matrices:
+            is_operator = self.discrete.operator.terms == ((term, 1.0),)
+            blocks = self._kept_blocks(term) if is_operator else self._basis.blocks(term, {})
+            if self.is_dense:
+                self._matrices[term] = matrix = _dense_sum(blocks, np.arange(self.size))
+                self.comm.Allreduce(MPI.IN_PLACE, matrix)
+            else:
+                self._matrices[term] = _sparse_sum(blocks, self.size)
+        return self._matrices[term]
+
+    def product(self, term: Term, coefficients: Floats) -> Floats:
+        product = self.matrix(term) @ coefficients
+        return product if self.is_dense else total(self.comm, product)
+
+    def corrected(self, shapes: Shapes, operator: Operator) -> Shapes:
+        operator = self.corrector_form(operator)
+        correctors = self.correct(self.corrector_loads(shapes, operator), operator)
+        return replace(shapes, lifting=shapes.lifting + correctors)
+
+    def smoothed(self, shapes: Shapes) -> Floats:
+        """The paper's z. It exceeds the stable one by Ψ Pᵀg̃, where g̃ is harmonic."""
+        if not self._settings.is_stable:
+            return shapes.lifting
+        broken, extension = self.broken, HarmonicExtension(self.discrete, self.options)
+        values = broken.join((shapes.lifting - shapes.level) * broken.fixed[:, None])
+        harmonic = broken.read(np.column_stack([extension(column) for column in values.T]))
+        coefficients = np.zeros((self.size, shapes.count))
+        for index, rows in broken.subdomains():
+            moments = self._auxiliary.modes[index].loads.T @ harmonic[rows]
+            coefficients[self._basis.first[index] + np.arange(len(moments))] = moments
+        return shapes.lifting + self.prolong(total(self.comm, coefficients))
+
+    def corrected_source(self, shapes: Shapes, load: Floats) -> Shapes:
+        if not self._settings.source_corrector:
+            return shapes
+        corrector = self.correct(load[:, None], self.discrete.operator)
+        return replace(shapes, lifting=shapes.lifting + corrector)
+
+    def corrector_form(self, implicit: Operator) -> Operator:
+        """The form in the correctors' B: that which a scheme treats implicitly, as in the paper.
+
+        A stable lifting has a steep edge, which only the basis's own form takes out again.
+        """
+        return self.discrete.operator if self._settings.is_stable else implicit
+
+    def corrector_loads(self, shapes: Shapes, operator: Operator) -> Floats:
+        """The loads of the correctors of some shapes."""
+        return corrector_loads(shapes, operator, self._auxiliary, self._settings)
+
+    def correct(self, loads: Floats, operator: Operator) -> Floats:
+        """The correctors of broken loads, with 𝒜 or another form in B."""
+        if operator != self.discrete.operator:
+            return correct(self._patches_of(operator), loads, self.progress).values
+        if self._is_latest(loads):
+            self.latest = Correctors(loads, self.latest.values)
+        else:
+            self.latest = correct(self.offline.patches, loads, self.progress)
+        return self.latest.values
+
+    def evolving_correctors(self, operator: Operator, storage: Operator) -> EvolvingCorrectors:
+        """The parabolic correctors, for steps whose M/τ is ``storage``."""
+        cover = self.offline.cover
+        return EvolvingCorrectors(
+            self._auxiliary, cover, operator, storage, self.options, self.progress
+        )
+
+    def global_correctors(self, operator: Operator) -> GlobalCorrectors:
+        """The correctors without localisation."""
+        return GlobalCorrectors(self._auxiliary, operator, self.options)
+
+    def _kept_blocks(self, term: Term) -> Iterator[tuple[Indices, Floats]]:
+        """The summands of Ψᵀ𝒜Ψ. They stay in `blocks`, if there is room for all."""
+        known, self.blocks = self.blocks, {}
+        needed = sum(8 * len(tile.columns) ** 2 for tile in self._basis.tiles)
+        for index, (columns, block) in enumerate(self._basis.blocks(term, known)):
+            if needed <= BLOCK_MEMORY:
+                self.blocks[index] = block
+            yield columns, block
+
+    def _patches_of(self, operator: Operator) -> Patches:
+        if operator not in self._patches:
+            layout, condensed = (
+                self.offline.layout,
+                condense(operator, self._auxiliary, self.progress),
+            )
+            self._patches[operator] = Patches(
+                condensed, layout.cover, self.options, keep=layout.keeps_factors
+            )
+        return self._patches[operator]
+
+    def _is_latest(self, loads: Floats) -> bool:
+        latest, largest = self.latest, self.broken.largest
+        if latest.loads.shape != loads.shape:
+            return False
+        if not latest.slack:
+            return not largest(latest.loads - loads)
+        scale = self.discrete.diffusion.diagonal**-0.5
+        return all(
+            largest(scale * (old - new)) <= latest.slack * largest(scale * new)
+            for old, new in zip(latest.loads.T, loads.T, strict=True)
+        )
+
+    def _factorize(self, operator: Operator) -> Factorized:
+        matrix = operator.sum(self.matrix)
+        if not self.is_dense:
+            solver = _SparseSolver(self.comm, matrix, self.options.scope("coarse", MUMPS))
+            if operator == self.discrete.operator and self.problem.reaction is None:
+                del self._matrices[operator.terms[0][0]]  # a steady solve does not multiply with it
+            return solver
+        dense = PETSc.Mat().createDense(
+            matrix.shape, array=np.array(matrix, order="F"), comm=MPI.COMM_SELF
+        )
+        options, defaults = self.options.scope("coarse"), {"ksp_type": "preonly", "pc_type": "lu"}
+        if options.is_empty:
+            defaults["pc_factor_in_place"] = "true"
+        elif "pc_factor_mat_solver_type" in options or "pc_type" in options:
+            dense = dense.convert("aij")  # most of PETSc's preconditioners take no other kind
+        return Solver(dense, self.options.scope("coarse", defaults))
+
+
+class _SparseSolver:
+    """MUMPS across the ranks, for vectors that are whole on each."""
+
+    def __init__(self, comm: MPI.Comm, local: sp.csr_array, options: Options) -> None:
+        size = local.shape[0]
+        self._comm = comm
+        self._rows = np.array_split(np.arange(size), comm.size)[comm.rank]
+        matrix = distributed_matrix(comm, local, np.arange(size), np.zeros(len(self._rows), bool))
+        return_freed_memory()
+        self._solver = Solver(matrix, options)
+
+    def solve(self, loads: Floats) -> Floats:
+        return np.concatenate(self._comm.allgather(self._solver.solve(loads[self._rows])))
+
+    def destroy(self) -> None:
+        self._solver.destroy()
+
+
+def _dense_sum(terms: Iterable[tuple[Indices, Floats]], columns: Indices) -> Floats:
+    matrix = np.zeros((len(columns), len(columns)))
+    for own, block in terms:
+        places = np.searchsorted(columns, own)
+        add_block(matrix, places, places, block)
+    return matrix
+
+
+def _sparse_sum(terms: Iterable[tuple[Indices, Floats]], size: int) -> sp.csr_array:
+    sums: list[sp.csr_array] = []
+    for columns, panel in _panels(terms):
+        part = sp.csr_array(_dense_sum(panel, columns))
+        indices = columns.astype(part.indices.dtype)[part.indices]
+        wide = sp.csr_array((part.data, indices, part.indptr), (len(columns), size))
+        sums.append(spread_rows(wide, columns, size))
+        while len(sums) > 1 and 2 * sums[-1].nnz > sums[-2].nnz:  # add like sizes, as a merge sort
+            sums.append(sums.pop() + sums.pop())
+    return sum(reversed(sums), sp.csr_array((size, size)))
+
+
+def _panels(
+    terms: Iterable[tuple[Indices, Floats]],
+) -> Iterator[tuple[Indices, list[tuple[Indices, Floats]]]]:
+    """Consecutive terms that have few columns among them, and those columns."""
+    columns, panel, entries = np.empty(0, int), [], 0  # type: ignore[var-annotated]
+    for term in terms:
+        if panel and (
+            len(np.union1d(columns, term[0])) > max(PANEL, 1.5 * len(term[0]))
+            or entries > 3 * PANEL**2
+        ):
+            yield columns, panel
+            columns, panel, entries = columns[:0], [], 0
+        columns, entries = np.union1d(columns, term[0]), entries + term[1].size
+        panel.append(term)
+    if panel:
+        yield columns, panel

@@ -1,0 +1,77 @@
+"""Whether the fine or the multiscale run of a case is likely to be faster.
+
+The seconds are those of one rank of the machine in the manual. Only their ratio is told.
+"""
+
+import numpy as np
+
+from cem_dolfinx.discrete.loads.separated_load import Data
+from cem_dolfinx.online.responses.inputs import MOST_SHAPES
+from cem_dolfinx.online.stepping.scheme import STAGES
+from cem_dolfinx.online.systems.fine_multigrid import FactorCost
+from cem_dolfinx.parallel import total
+from cem_dolfinx.problem.problem import Problem
+from cem_dolfinx.problem.time import with_defaults
+
+#: For each node: a factorisation, and its part for each unit of `FactorCost.work`.
+FACTORISATION = 6e-6, 5e-10
+#: For each node: a fine stage, and its part for each entry of the factors; and one by multigrid.
+STAGE, MULTIGRID = (1e-7, 1e-9), 1e-5
+#: For each node, in 2-D and in 3-D: the offline stage, and a two-level iteration with its response.
+OFFLINE, ITERATION = {2: 2.5e-5, 3: 2e-4}, {2: 5e-7, 3: 4e-6}
+#: What each stage and each iteration cost beside that, which small meshes feel.
+STAGE_OVERHEAD, OVERHEAD = 4e-4, 3e-3
+#: The iterations for each shape of the data, without and with a flow that carries u far.
+RESPONDING = 75, 250
+#: The iterations of a corrected stage and its estimate.
+CORRECTING = 6
+#: The flow carries u far above this Péclet number of the whole domain.
+CARRYING = 100
+
+
+def faster_run(problem: Problem, data: Data) -> dict[str, str | float]:
+    """The ``run`` that is likely to be faster, and the ``factor`` by which."""
+    fine, multiscale = _fine(problem), _multiscale(problem, data)
+    run = "fine" if fine <= multiscale else "multiscale"
+    return {"run": run, "factor": float(f"{max(fine, multiscale) / min(fine, multiscale):.2g}")}
+
+
+def _fine(problem: Problem) -> float:
+    cost, nodes = FactorCost.of(problem), problem.grid.nodes.size_global
+    lengths = len(np.unique(problem.time.lengths)) if problem.time else 1
+    if cost.favours_multigrid(problem):
+        return nodes * MULTIGRID * (3 * lengths + _stages(problem))
+    factorisation = FACTORISATION[0] + FACTORISATION[1] * cost.work
+    stage = STAGE_OVERHEAD + nodes * (STAGE[0] + STAGE[1] * cost.entries)
+    return nodes * lengths * factorisation + _stages(problem) * stage
+
+
+def _multiscale(problem: Problem, data: Data) -> float:
+    nodes, dim = problem.grid.nodes.size_global, problem.grid.dim
+    shapes = len(data.weights(np.zeros(1)))
+    if (
+        problem.time is None
+        or data.loose
+        or problem.reaction is not None
+        or shapes > 1 + MOST_SHAPES
+    ):
+        iterations = CORRECTING * _stages(problem)
+    else:
+        iterations = shapes * RESPONDING[_domain_peclet(problem) > CARRYING]
+    return nodes * OFFLINE[dim] + iterations * (OVERHEAD + nodes * ITERATION[dim])
+
+
+def _stages(problem: Problem) -> int:
+    """The linear solves of a run."""
+    if problem.time is None:
+        return 1
+    time = with_defaults(problem.time, "default", problem.is_upwind)
+    return time.steps * (len(STAGES[str(time.scheme)]) + (problem.reaction is not None))
+
+
+def _domain_peclet(problem: Problem) -> float:
+    """The mean speed times the longest side, over the mean diffusion."""
+    domain = problem.domain
+    cells = np.array([problem.velocity.speed, problem.diffusion.mean.at_cells()])
+    speed, diffusion = total(problem.comm, cells[:, : domain.owned_cells] @ domain.volumes)
+    return float(speed / diffusion * np.max(domain.upper - domain.lower))
