@@ -19,7 +19,7 @@ from cem_dolfinx.offline.result import Offline
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.online.iterative.error_control import Accuracy
 from cem_dolfinx.online.runs.steady import Steady
-from cem_dolfinx.online.systems.multiscale import CoarseSystem
+from cem_dolfinx.online.systems.coarse import CoarseSystem
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.progress import Progress

@@ -21,7 +21,7 @@ from cem_dolfinx.online.iterative.two_level import TwoLevel
 from cem_dolfinx.online.outputs import paper_correctors as single_correctors
 from cem_dolfinx.online.outputs.solution import Solution
 from cem_dolfinx.online.stepping.scheme import Scheme
-from cem_dolfinx.online.systems.multiscale import CoarseSystem
+from cem_dolfinx.online.systems.coarse import CoarseSystem
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.progress import Progress, silent

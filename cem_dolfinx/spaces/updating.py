@@ -9,7 +9,7 @@ from cem_dolfinx.discrete.discrete_problem import DiscreteProblem, discretize_on
 from cem_dolfinx.discrete.loads.separated_load import Data
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.offline.updates import updated_modes, updated_offline
-from cem_dolfinx.online.systems.multiscale import CoarseSystem
+from cem_dolfinx.online.systems.coarse import CoarseSystem
 from cem_dolfinx.parallel import total
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.spaces.construction import own_loads

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import spsolve
 
 import cem_dolfinx as cem
 from cem_dolfinx.offline.patches import layout
-from cem_dolfinx.online.systems import multiscale as coarse
+from cem_dolfinx.online.systems import coarse
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimated relative energy error")
 

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import cem_dolfinx as cem
 from cem_dolfinx.online.stepping import blocked_steps as propagator
-from cem_dolfinx.online.systems import multiscale as coarse
+from cem_dolfinx.online.systems import coarse
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimated relative energy error")
 

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 
 import cem_dolfinx as cem
 from cem_dolfinx.offline.basis import basis
-from cem_dolfinx.online.systems import multiscale as coarse
+from cem_dolfinx.online.systems import coarse
 
 MEDIUM = cem.channel_medium((48, 48), roughness=0.2)
 TRUNCATED = {"localization": "truncated", "layers": 2}

@@ -11,7 +11,7 @@ from cem_dolfinx.discrete.norms import Range
 from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.errors import SolveError
 from cem_dolfinx.online.iterative.two_level import TwoLevel
-from cem_dolfinx.online.systems.multiscale import CoarseSystem
+from cem_dolfinx.online.systems.coarse import CoarseSystem
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.solvers import Solver
 

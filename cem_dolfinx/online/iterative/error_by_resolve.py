@@ -5,7 +5,7 @@ import numpy as np
 from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.offline.basis.correctors import correct
 from cem_dolfinx.online.iterative.energy_gmres import Remainder
-from cem_dolfinx.online.systems.multiscale import CoarseSystem
+from cem_dolfinx.online.systems.coarse import CoarseSystem
 from cem_dolfinx.parallel import Floats, total
 
 #: The solve counts only if it leaves less than this share of the residual.

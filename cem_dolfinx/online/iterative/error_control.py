@@ -11,7 +11,7 @@ from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.errors import AccuracyWarning, SolveError
 from cem_dolfinx.online.iterative.energy_gmres import LARGE_ERROR, Krylov, Remainder
 from cem_dolfinx.online.iterative.error_by_resolve import refinement
-from cem_dolfinx.online.systems.multiscale import CoarseSystem
+from cem_dolfinx.online.systems.coarse import CoarseSystem
 from cem_dolfinx.online.systems.state import Particular, State
 from cem_dolfinx.parallel import Floats
 

@@ -5,7 +5,7 @@ from petsc4py import PETSc
 from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.online.iterative.local_solves import LocalSolves, local_solves
-from cem_dolfinx.online.systems.multiscale import CoarseSystem
+from cem_dolfinx.online.systems.coarse import CoarseSystem
 from cem_dolfinx.parallel import Floats, collective
 from cem_dolfinx.solvers import Options
 

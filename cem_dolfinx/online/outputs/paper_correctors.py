@@ -5,7 +5,7 @@ import numpy as np
 from cem_dolfinx.discrete.loads.separated_load import Data
 from cem_dolfinx.online.stepping import loads_in_time as forcing
 from cem_dolfinx.online.stepping.scheme import Scheme
-from cem_dolfinx.online.systems.multiscale import CoarseSystem
+from cem_dolfinx.online.systems.coarse import CoarseSystem
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.problem import Load, Problem
 from cem_dolfinx.problem.time import INSIDE, Time

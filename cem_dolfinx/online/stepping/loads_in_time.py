@@ -11,7 +11,7 @@ from cem_dolfinx.discrete.loads.separated_load import Data
 from cem_dolfinx.discrete.loads.shapes import Shapes
 from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.online.systems.multiscale import CoarseSystem
+from cem_dolfinx.online.systems.coarse import CoarseSystem
 from cem_dolfinx.online.systems.state import Particular
 from cem_dolfinx.online.systems.system import System
 from cem_dolfinx.parallel import Floats, total

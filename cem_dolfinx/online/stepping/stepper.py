@@ -13,7 +13,7 @@ from cem_dolfinx.online.stepping.loads_in_time import Level
 from cem_dolfinx.online.stepping.scheme import Scheme
 from cem_dolfinx.online.stepping.stability import StabilityMonitor
 from cem_dolfinx.online.stepping.strang import Splitting
-from cem_dolfinx.online.systems.multiscale import CoarseSystem
+from cem_dolfinx.online.systems.coarse import CoarseSystem
 from cem_dolfinx.online.systems.state import State
 from cem_dolfinx.online.systems.system import System
 from cem_dolfinx.parallel import Floats
