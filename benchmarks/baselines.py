@@ -14,12 +14,12 @@ from cem_dolfinx.discrete.forms import Forms
 from cem_dolfinx.fields.scalar import as_field
 from cem_dolfinx.offline.basis.evolving_correctors import bordered
 from cem_dolfinx.offline.patches.cover import Cover
-from cem_dolfinx.online.systems import fine_multigrid as multigrid
+from cem_dolfinx.online.systems import fine_multigrid
 from cem_dolfinx.solvers import MUMPS, Options
 
 _GMRES = {"ksp_type": "gmres", "ksp_rtol": 1e-8, "ksp_max_it": 150}
 #: GAMG as one who has read its manual would run it. The better of these counts on each problem.
-TUNINGS = [_GMRES | pc for pc in multigrid.TUNINGS]
+TUNINGS = [_GMRES | pc for pc in fine_multigrid.TUNINGS]
 
 
 def linear_problem(problem: cem.Problem) -> LinearProblem:

@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.clock import in_turns
 from cem_dolfinx.kernels.banded import BandedSolver
 from cem_dolfinx.offline.basis.basis import mode_sides
-from cem_dolfinx.offline.patches.patch_solver import Patches
+from cem_dolfinx.offline.patches.patch_solver import PatchSolver
 from cem_dolfinx.offline.result import Offline
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.solvers import MUMPS, Options, Solver, serial_matrix
@@ -23,11 +23,11 @@ def on_patches(offline: Offline, samples: int) -> list[float]:
         offline.discrete, offline.auxiliary, offline.patches, basis.first, [], chosen
     )
 
-    def solutions(patches: Patches) -> list[Floats]:
+    def solutions(patches: PatchSolver) -> list[Floats]:
         return [solved.values for *_, solved in patches.solutions(sides)]
 
     mumps = {f"patch_{key}": value for key, value in MUMPS.items()}
-    both = (Patches(basis.condensed, cover, Options(given=given)) for given in ({}, mumps))
+    both = (PatchSolver(basis.condensed, cover, Options(given=given)) for given in ({}, mumps))
     return _compared(*(partial(solutions, patches) for patches in both))
 
 

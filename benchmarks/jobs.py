@@ -17,7 +17,7 @@ from benchmarks import baselines, direct, problems
 from benchmarks.clock import in_turns, peak_gb, timed
 from benchmarks.problems import COMM, G
 from cem_dolfinx.offline.modes.auxiliary_space import expected_modes
-from cem_dolfinx.offline.patches.layout import plan
+from cem_dolfinx.offline.patches.layout import expected_size
 from cem_dolfinx.solvers import MUMPS, Options, one_thread
 
 type Figures = dict[str, Any]
@@ -84,7 +84,7 @@ def _expected_gb(space: cem.MultiscaleSpace) -> float:
     """The memory that `check` foresees."""
     stages, problem = space._offline, space.problem
     modes = expected_modes(stages.discrete, stages.partition, stages.settings, Options())
-    return plan(problem, stages.partition, stages.settings, modes)["memory_mb"] / 1e3
+    return expected_size(problem, stages.partition, stages.settings, modes)["memory_mb"] / 1e3
 
 
 def updates(cells: int, **settings: Any) -> Figures:

@@ -6,10 +6,10 @@ from cem_dolfinx.fields.scalar import Raster, Separable
 from cem_dolfinx.fields.time_series import Series
 from cem_dolfinx.media import channel_medium
 from cem_dolfinx.mesh.box import box_mesh
-from cem_dolfinx.mesh.named_mesh import Domain
 from cem_dolfinx.online.outputs.budget import Budget
 from cem_dolfinx.online.outputs.solution import Solution, Solutions, run_budget, run_error
 from cem_dolfinx.problem.boundary import Boundary
+from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.problem.problem import Load, Problem
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.problem.wells import Well

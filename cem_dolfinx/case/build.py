@@ -9,9 +9,9 @@ from cem_dolfinx.case.fields import Fields
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.errors import naming
 from cem_dolfinx.mesh.box import box_mesh
-from cem_dolfinx.mesh.named_mesh import Domain
 from cem_dolfinx.problem.boundary import Boundary
 from cem_dolfinx.problem.darcy_velocity import DarcyVelocity
+from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.problem.wells import Well

@@ -11,13 +11,14 @@ from cem_dolfinx.case.reading import Case
 from cem_dolfinx.case.summary import mesh_facts
 from cem_dolfinx.discrete.checks.well_posed import check_problem
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem, discretize
-from cem_dolfinx.discrete.loads.separated_load import Data
+from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
 from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.fields.scalar import as_field
 from cem_dolfinx.memory import require_memory
+from cem_dolfinx.mesh.point_location import locate
 from cem_dolfinx.offline.modes.auxiliary_space import check_settings, expected_modes
 from cem_dolfinx.offline.partition.elements import coarse_elements
-from cem_dolfinx.offline.patches.layout import plan
+from cem_dolfinx.offline.patches.layout import expected_size
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.online.functionals.plane_flux import plane_of
 from cem_dolfinx.parallel import total
@@ -32,14 +33,14 @@ def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
     problem = prepared(case, comm, journal)
     settings = Settings.of(**without(case["multiscale"], "enrich"))
     elements = coarse_elements(problem, settings)
-    plan(problem, elements, settings, settings.modes or 1)
+    expected_size(problem, elements, settings, settings.modes or 1)
     discrete = discretize(problem, elements.labels, elements.owners)
     check_problem(discrete)
     data = _checked_data(discrete)
     check_settings(discrete, settings)
     with one_thread():
         modes = expected_modes(discrete, elements, settings, Options())
-    sizes = plan(problem, elements, settings, modes)
+    sizes = expected_size(problem, elements, settings, modes)
     return {
         "mesh": mesh_facts(problem),
         "fields": journal.fields,
@@ -63,7 +64,7 @@ def prepared(case: Case, comm: MPI.Comm, journal: Journal, *, fine: bool = False
     grid = problem.grid
     if points := case.output["probes"]:
         try:
-            grid.locate(points)
+            locate(grid.domain, points)
         except InputError as error:
             raise InputError(f"output.{error}") from None
     _check_planes(case, problem)
@@ -89,12 +90,12 @@ def _check_planes(case: Case, problem: Problem) -> None:
                 plane_of(domain, name, inner)
 
 
-def _checked_data(discrete: DiscreteProblem) -> Data:
+def _checked_data(discrete: DiscreteProblem) -> SeparatedLoad:
     time = discrete.problem.time
-    data = Data(discrete, discrete.problem.load, time)
+    data = SeparatedLoad(discrete, discrete.problem.load, time)
     if time is not None:
         data.weights(np.linspace(0, time.end, min(time.steps, 1000) + 1))
         data.warn_of_pulses()
-        for datum in data.loose:
-            datum.sample()
+        for term in data.loose:
+            term.sample()
     return data

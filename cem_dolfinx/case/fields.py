@@ -11,8 +11,8 @@ from cem_dolfinx.fields.raster import Raster
 from cem_dolfinx.fields.scalar import FieldLike
 from cem_dolfinx.fields.time_series import Series
 from cem_dolfinx.media import channel_medium
-from cem_dolfinx.mesh.named_mesh import Domain
 from cem_dolfinx.parallel import Floats, collective
+from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.readers.field import FieldFile
 from cem_dolfinx.readers.field_options import FieldOptions
 from cem_dolfinx.readers.raster import for_mesh, grid_lines

@@ -24,7 +24,7 @@ from cem_dolfinx.discrete.forms import WEIGHTS
 from cem_dolfinx.discrete.norms import NORMS
 from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.mesh.box import CUTS, grid_lines
-from cem_dolfinx.offline.settings import LOCALIZATIONS, PRESETS, SPECTRAL_FORMS, Settings
+from cem_dolfinx.offline.settings import LOCALIZATIONS, PRESETS, SPECTRAL_FORMS, STEPPINGS, Settings
 from cem_dolfinx.problem.boundary import TYPES
 from cem_dolfinx.problem.problem import STABILIZATIONS
 from cem_dolfinx.problem.time import TIME_OPTIONS, Time
@@ -157,6 +157,11 @@ _MULTISCALE = {
     ),
     "preset": _setting.about(
         "The defaults of the other keys, and of [time].", enum=list(PRESETS), default="default"
+    ),
+    "stepping": _setting.about(
+        "Whether a run is held to the tolerance at every step, or takes the paper's Galerkin steps."
+        " By default accurate, but galerkin with a number of layers or the paper's preset.",
+        enum=list(STEPPINGS),
     ),
     "tolerance": positive_number.about("Iterate until the relative energy error is below it."),
     "enrich": whole(0).about("Rounds of online enrichment, for a steady problem.", default=0),

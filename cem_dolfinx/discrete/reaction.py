@@ -45,6 +45,10 @@ class Reaction:
         with np.errstate(all="ignore"):
             return (self.rate(values + delta, time) - self.rate(values, time)) / delta
 
+    def slope_of(self, u: Floats, time: float) -> Floats:
+        """∂ rate / ∂u at the sites, for a broken function u."""
+        return self.slope(self.at(u), time)
+
     def load(self, rates: Floats) -> Floats:
         """The broken load ∫ capacity · rate · v."""
         return self._mass @ rates

@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from cem_dolfinx.fields.scalar import Field, FieldLike, Sampled, Symbolic, as_field
+from cem_dolfinx.fields.scalar import CallableField, Field, FieldLike, UflField, as_field
 from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.mesh.named_mesh import geometry_functions
 from cem_dolfinx.parallel import Floats, Indices, collective
@@ -22,7 +22,7 @@ class OnFacets(Field):
         sampled: The callable.
     """
 
-    def __init__(self, sampled: Sampled, facets: Indices) -> None:
+    def __init__(self, sampled: CallableField, facets: Indices) -> None:
         super().__init__(grid := sampled.grid, sampled.name)
         self.sampled, self.varies_in_time = sampled, sampled.varies_in_time
         self._facets, self._function = facets, grid.surface_function()
@@ -58,9 +58,9 @@ def surface_field(
 ) -> Field:
     """A field that is integrated over some boundary facets. In UFL it may use their normal."""
     if isinstance(value, ufl.core.expr.Expr):
-        return Symbolic(grid, name, value, on_facets=True)
+        return UflField(grid, name, value, on_facets=True)
     field = as_field(grid, name, value, diffusion)
-    if isinstance(field, Sampled) and field.is_interpolated:
+    if isinstance(field, CallableField) and field.is_interpolated:
         return OnFacets(field, facets)
     return field
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from cem_dolfinx.errors import AccuracyWarning, InputError
 from cem_dolfinx.fields.distributed_array import DistributedArray
 from cem_dolfinx.mesh.box import grid_lines
-from cem_dolfinx.mesh.named_mesh import Domain
+from cem_dolfinx.mesh.named_mesh import NamedMesh
 from cem_dolfinx.parallel import Floats, collective, total
 
 
@@ -41,7 +41,7 @@ class Raster:
             return Raster(self.values.layer(axis, index), self.lines)
         return Raster(np.moveaxis(np.asanyarray(self.values), axis, 0)[index], self.lines)
 
-    def at_cells(self, domain: Domain, name: str) -> np.ma.MaskedArray:
+    def at_cells(self, domain: NamedMesh, name: str) -> np.ma.MaskedArray:
         """The values at the midpoints of the local cells, masked where there is no data."""
         values = self._fitted(domain.dim, name)
         pixels, spanned, extents = [], [], domain.extents
@@ -74,7 +74,7 @@ class Raster:
         values = fitted.values
         return values if isinstance(values, DistributedArray) else np.asanyarray(values)
 
-    def _lines(self, domain: Domain, counts: Sequence[int], name: str) -> list[Floats]:
+    def _lines(self, domain: NamedMesh, counts: Sequence[int], name: str) -> list[Floats]:
         """The grid lines along each axis, for so many pixels."""
         if self.lines is None:
             return list(map(np.linspace, domain.lower, domain.upper, np.add(counts, 1)))
@@ -92,7 +92,7 @@ class Raster:
         return found
 
 
-def cell_values(domain: Domain, name: str, given: Raster | Floats) -> Floats:
+def cell_values(domain: NamedMesh, name: str, given: Raster | Floats) -> Floats:
     """What a raster or an array has for the cells. A flat array has a value for each local one."""
     if isinstance(given, Raster) or given.ndim != 1:
         return (given if isinstance(given, Raster) else Raster(given)).at_cells(domain, name)

@@ -151,7 +151,7 @@ class ByMaterial(Cellwise):
         super().__init__(grid, name, values)
 
 
-class Symbolic(Field):
+class UflField(Field):
     """A UFL expression, a DOLFINx function or a constant.
 
     Attributes:
@@ -213,7 +213,7 @@ class Symbolic(Field):
         return self.grid.sampled(self._expression, space.element.interpolation_points)
 
 
-class Sampled(Field):
+class CallableField(Field):
     """A callable ``f(x)`` or ``f(x, t)``, with ``x`` of shape ``(3, n)`` as in DOLFINx.
 
     UFL sees its interpolant, one degree above the grid's, through points inside each cell: a jump
@@ -274,7 +274,7 @@ class Sampled(Field):
         return np.array(np.broadcast_to(values, x.shape[1:]))
 
 
-class Written(Sampled):
+class FormulaField(CallableField):
     """A formula. UFL integrates it as it is written, unless UFL lacks one of its functions."""
 
     def __init__(self, grid: Grid, name: str, formula: Formula, diffusion: Field | None) -> None:
@@ -326,9 +326,9 @@ def as_field(grid: Grid, name: str, value: FieldLike, diffusion: Field | None = 
         case Formula() if not value.uses:
             return Uniform(grid, name, float(value()))
         case Formula():
-            return Written(grid, name, value, diffusion)
+            return FormulaField(grid, name, value, diffusion)
         case ufl.core.expr.Expr():
-            return Symbolic(grid, name, value)
+            return UflField(grid, name, value)
         case np.ndarray() if not value.ndim:
             return Uniform(grid, name, float(value))
         case Raster() | np.ndarray():
@@ -338,5 +338,5 @@ def as_field(grid: Grid, name: str, value: FieldLike, diffusion: Field | None = 
         case Series():
             raise InputError(f"{name}: cannot depend on t, so it cannot be a series")
         case _ if callable(value):
-            return Sampled(grid, name, value)
+            return CallableField(grid, name, value)
     raise InputError(f"{name}: a scalar field cannot be made of a {type(value).__name__}")

@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
-from cem_dolfinx.fields.scalar import ByMaterial, Field, Symbolic, Written
+from cem_dolfinx.fields.scalar import ByMaterial, Field, FormulaField, UflField
 
 
 class Snapshot:
@@ -24,17 +24,17 @@ class Snapshot:
             diffusion: The snapshot of what ``diffusion`` stands for in a formula.
         """
         match field:
-            case Symbolic():
+            case UflField():
                 expression = self._copy(field.expression)
-                frozen = Symbolic(field.grid, field.name, expression, on_facets=field.on_facets)
+                frozen = UflField(field.grid, field.name, expression, on_facets=field.on_facets)
                 if not field.on_facets:
                     frozen.require_finite()
                 return frozen
             case ByMaterial():
                 parts = {name: self.of(part) for name, part in field.parts.items()}
                 return field if parts == field.parts else ByMaterial(field.grid, field.name, parts)
-            case Written() if field.diffusion not in (None, diffusion):
-                return Written(field.grid, field.name, field.formula, diffusion)
+            case FormulaField() if field.diffusion not in (None, diffusion):
+                return FormulaField(field.grid, field.name, field.formula, diffusion)
         return field
 
     def _copy(self, expression: Any) -> Any:

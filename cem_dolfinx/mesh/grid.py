@@ -8,12 +8,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from mpi4py import MPI
 from ufl.domain import extract_domains
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.mesh.named_mesh import Domain
-from cem_dolfinx.mesh.point_location import Candidates, bulges
+from cem_dolfinx.mesh.named_mesh import NamedMesh
 from cem_dolfinx.mesh.position_keys import Keys
 from cem_dolfinx.parallel import Floats, Indices, Mask, shared_sum, total
 
@@ -30,7 +28,7 @@ class Grid:
 
     def __init__(
         self,
-        domain: Domain,
+        domain: NamedMesh,
         degree: int,
         clock: fem.Constant | None = None,
         end: float | None = None,
@@ -105,7 +103,7 @@ class Grid:
         return fem.Function(self._inner_space(self.mesh))
 
     def surface_function(self) -> fem.Function:
-        """A zero function on `Domain.surface`: discontinuous, and one degree above the grid's."""
+        """A zero function on the boundary facets: discontinuous, one degree above the grid's."""
         return self._zero(self._surface_space, "f")
 
     def compiled(self, form: ufl.Form) -> fem.Form:
@@ -155,33 +153,6 @@ class Grid:
         fault += f" at ({position})"
         raise InputError(f"{fault}. {remedy}." if remedy else fault)
 
-    def as_points(self, points: Any) -> Floats:
-        """What a user gave as one point or several, with a row for each."""
-        try:
-            given = np.array(points, dtype=float, ndmin=2)
-        except (TypeError, ValueError):
-            given = np.empty((0, 0))
-        if given.ndim != 2 or given.shape[1] != self.dim or not np.isfinite(given).all():
-            raise InputError(f"probes: each must be a point with {self.dim} finite coordinates")
-        return given
-
-    def locate(self, points: Any) -> tuple[Floats, Indices, Indices]:
-        """The points as an array, those that this rank answers for, and the cell of each point."""
-        given = self.as_points(points)
-        mine, held, _ = self._located(given)
-        cells = np.full(len(given), -1)
-        cells[mine] = held
-        return given, mine, cells
-
-    def interpolation(self, points: Any) -> tuple[Indices, Floats]:
-        """For each point, on all ranks, the global nodes around it and their weights there."""
-        mine, cells, reference = self._located(given := self.as_points(points))
-        nodes = self.space.dofmap.list[cells]
-        basis = self.space.element.basix_element.tabulate(0, reference)
-        numbers, weights = (np.zeros((len(given), nodes.shape[1]), kind) for kind in (int, float))
-        numbers[mine], weights[mine] = self.numbers[nodes], np.reshape(basis, nodes.shape)
-        return total(self.comm, numbers), total(self.comm, weights)
-
     @cached_property
     def _surface_space(self) -> fem.FunctionSpace:
         return self._inner_space(self.domain.surface[0])
@@ -198,25 +169,3 @@ class Grid:
         function = self._zeros[id(space)].copy()
         function.name = name
         return function
-
-    def _located(self, points: Floats) -> tuple[Indices, Indices, Floats]:
-        """The points that this rank answers for, their cells, and their reference coordinates."""
-        near = Candidates.of(self.domain, points)
-
-        def least(excess: Floats) -> Floats:
-            lowest = np.full(len(points), np.inf)
-            np.minimum.at(lowest, near.points, excess)
-            return total(self.comm, lowest, MPI.MIN)
-
-        if ((lowest := least(excess := near.excess)) > 0).any():
-            beyond = (near.beyond - bulges(self.domain)[near.cells]).max(axis=1)
-            lowest = least(excess := np.where(lowest[near.points] > 0, beyond, excess))
-        if (lowest > 0).any():
-            outside = points[lowest > 0][0].tolist()
-            raise InputError(f"probes: the point {outside} is outside the mesh")
-        best = np.full(len(points), -1)
-        pairs = np.flatnonzero(excess == lowest[near.points])
-        best[near.points[pairs]] = pairs
-        holder = total(self.comm, np.where(best >= 0, self.comm.rank, self.comm.size), MPI.MIN)
-        mine = np.flatnonzero(holder == self.comm.rank)
-        return mine, near.cells[best[mine]], near.reference[best[mine]]

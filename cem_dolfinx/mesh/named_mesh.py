@@ -1,9 +1,8 @@
 """A mesh with names for parts of its boundary and for its materials."""
 
 import difflib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import basix
 import numpy as np
@@ -19,16 +18,13 @@ from cem_dolfinx.parallel import Floats, Indices, lasting, total
 SIDES = ("left", "right", "bottom", "top", "back", "front")
 
 
-class Domain:
-    """A DOLFINx mesh with named boundaries and materials.
+class NamedMesh:
+    """A mesh with its names and the geometry of its cells: all of a `Domain` that needs no field.
 
-    Every domain knows the boundary ``all`` and the sides of its bounding box: ``left``,
-    ``right`` (x), ``bottom``, ``top`` (y), ``back``, ``front`` (z). Given names take precedence.
+    The arguments are those of `Domain`.
 
-    Args:
-        mesh: The fine mesh, spread over the ranks in any way.
-        boundaries: Facet tags, or for each name or tag the local numbers of its facets.
-        materials: Cell tags, or for each name or tag the local numbers of its cells.
+    Attributes:
+        is_restricted: Whether inactive cells were left out of it.
     """
 
     is_restricted = False
@@ -61,27 +57,6 @@ class Domain:
         self.upper: Floats = total(self.comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
         mesh.topology.create_connectivity(self.dim - 1, self.dim)
         self.exterior = dmesh.exterior_facet_indices(mesh.topology)
-
-    def restricted(self, active: Any) -> "Domain":
-        """The domain without the cells where a field is 0 or has no data.
-
-        It has a mesh of its own, in which cells that touch only at a corner or along an edge are
-        cut apart. It keeps the bounding box, the materials and the named boundaries, ``all`` among
-        them. The new walls are closed, and have the name ``inactive``.
-
-        Args:
-            active: A field in any of the forms that `Problem` takes. A mapping leaves out the
-                materials that it does not name.
-        """
-        from cem_dolfinx.problem.inactive_cells import restricted  # fields are built on this module
-
-        return restricted(self, active)
-
-    def without_pockets(self, boundary: Sequence[Any]) -> "Domain":
-        """The pieces that some conditions reach, as a steady problem on a restricted domain has."""
-        from cem_dolfinx.problem.inactive_cells import without_pockets
-
-        return without_pockets(self, boundary)
 
     @cached_property
     def pieces(self) -> Pieces:

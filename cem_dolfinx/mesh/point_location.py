@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass
 from itertools import chain
+from typing import Any
 
 import basix
 import numpy as np
 from dolfinx import mesh as dmesh
+from mpi4py import MPI
 from scipy.spatial import KDTree
 
-from cem_dolfinx.mesh.named_mesh import Domain, facets_of_cells, geometry_functions
-from cem_dolfinx.parallel import Floats, Indices, shared_sum
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.mesh.named_mesh import NamedMesh, facets_of_cells, geometry_functions
+from cem_dolfinx.parallel import Floats, Indices, shared_sum, total
 
 #: A boundary is curved, and has no corner, where its facets turn from their mean by less than this.
 SMOOTH = np.radians(23)
@@ -33,7 +36,7 @@ class Candidates:
     beyond: Floats
 
     @staticmethod
-    def of(domain: Domain, x: Floats) -> "Candidates":
+    def of(domain: NamedMesh, x: Floats) -> "Candidates":
         """Those of some points, a row each. It does not communicate."""
         points, cells = _near(domain, x)
         shape = domain.mesh.geometry
@@ -54,7 +57,46 @@ class Candidates:
         return self.beyond.max(axis=1)
 
 
-def bulges(domain: Domain) -> Floats:
+def as_points(domain: NamedMesh, points: Any) -> Floats:
+    """What a user gave as one point or several, as an array with a row for each."""
+    try:
+        given = np.array(points, dtype=float, ndmin=2)
+    except (TypeError, ValueError):
+        given = np.empty((0, 0))
+    if given.ndim != 2 or given.shape[1] != domain.dim or not np.isfinite(given).all():
+        raise InputError(f"probes: each must be a point with {domain.dim} finite coordinates")
+    return given
+
+
+def locate(domain: NamedMesh, points: Any) -> tuple[Indices, Indices, Floats]:
+    """Find one cell, on one rank, for each point. Raise if a point lies outside the mesh.
+
+    Returns:
+        The indices of the points that this rank answers for, their cells, and their coordinates
+        in the reference cell.
+    """
+    comm, points = domain.comm, as_points(domain, points)
+    near = Candidates.of(domain, points)
+
+    def least(excess: Floats) -> Floats:
+        lowest = np.full(len(points), np.inf)
+        np.minimum.at(lowest, near.points, excess)
+        return total(comm, lowest, MPI.MIN)
+
+    if ((lowest := least(excess := near.excess)) > 0).any():
+        beyond = (near.beyond - bulges(domain)[near.cells]).max(axis=1)
+        lowest = least(excess := np.where(lowest[near.points] > 0, beyond, excess))
+    if (lowest > 0).any():
+        raise InputError(f"probes: the point {points[lowest > 0][0].tolist()} is outside the mesh")
+    best = np.full(len(points), -1)
+    pairs = np.flatnonzero(excess == lowest[near.points])
+    best[near.points[pairs]] = pairs
+    holder = total(comm, np.where(best >= 0, comm.rank, comm.size), MPI.MIN)
+    mine = np.flatnonzero(holder == comm.rank)
+    return mine, near.cells[best[mine]], near.reference[best[mine]]
+
+
+def bulges(domain: NamedMesh) -> Floats:
     """How far a curved boundary may lie outside each facet of each cell, in its coordinates.
 
     A facet is a chord of the curve that it stands for. The normal at its vertex leans from its own
@@ -82,7 +124,7 @@ def bulges(domain: Domain) -> Floats:
     return allowed[sides]
 
 
-def _near(domain: Domain, x: Floats) -> tuple[Indices, Indices]:
+def _near(domain: NamedMesh, x: Floats) -> tuple[Indices, Indices]:
     """The pairs of a point and an owned cell whose midpoint is within the cell's span of it."""
     cells, midpoints = domain.cells[: domain.owned_cells], domain.midpoints[:, : domain.dim]
     for axis, marks in enumerate(np.sort(x, axis=0).T):  # a tree of all cells would take seconds

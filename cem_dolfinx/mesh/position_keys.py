@@ -4,14 +4,14 @@ import numpy as np
 from dolfinx import fem
 from scipy.spatial import KDTree
 
-from cem_dolfinx.mesh.named_mesh import Domain, geometry_functions
+from cem_dolfinx.mesh.named_mesh import NamedMesh, geometry_functions
 from cem_dolfinx.parallel import Floats, Indices, Mask, route, scrambled, shared_sum
 
 
 class Keys:
     """Rounds points to a fine lattice on the bounding box, which it numbers with x fastest."""
 
-    def __init__(self, domain: Domain) -> None:
+    def __init__(self, domain: NamedMesh) -> None:
         self._domain, self._bits = domain, 62 // domain.dim
         self._shifts = self._bits * np.arange(domain.dim)
 

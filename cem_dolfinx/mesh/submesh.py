@@ -9,7 +9,7 @@ import ufl
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
-from cem_dolfinx.mesh.named_mesh import Domain, facets_of_cells, geometry_element
+from cem_dolfinx.mesh.named_mesh import NamedMesh, facets_of_cells, geometry_element
 from cem_dolfinx.mesh.pieces import components
 from cem_dolfinx.parallel import (
     Floats,
@@ -23,39 +23,37 @@ from cem_dolfinx.parallel import (
 )
 
 
-class Subdomain(Domain):
-    """Some cells of a domain, dealt evenly to the ranks again. See `Domain.restricted`.
+def submesh[M: NamedMesh](kind: type[M], whole: NamedMesh, kept: Mask) -> M:
+    """Some cells of a mesh with its names, dealt evenly to the ranks. See `Domain.restricted`.
 
     Args:
-        whole: The domain.
+        kind: The class of the result.
+        whole: The mesh.
         kept: Whether each of its owned cells stays.
     """
+    cells = np.flatnonzero(kept)
+    mesh = _cut_out(whole, cells)
+    origins = Gather(whole.comm, len(cells), mesh.topology.original_cell_index)
+    before, after = facets_of_cells(whole.mesh)[cells], facets_of_cells(mesh)
 
-    is_restricted = True
+    def facets(named: Indices) -> Indices:
+        marked = shared_sum(whole.mesh.topology.index_map(whole.dim - 1), named) > 0
+        return np.unique(after[origins.read(marked[before])])
 
-    def __init__(self, whole: Domain, kept: Mask) -> None:
-        cells = np.flatnonzero(kept)
-        mesh = _submesh(whole, cells)
-        origins = Gather(whole.comm, len(cells), mesh.topology.original_cell_index)
-        before, after = facets_of_cells(whole.mesh)[cells], facets_of_cells(mesh)
+    def material(named: Indices) -> Indices:
+        return np.flatnonzero(origins.read(np.isin(cells, named)))
 
-        def facets(named: Indices) -> Indices:
-            marked = shared_sum(whole.mesh.topology.index_map(whole.dim - 1), named) > 0
-            return np.unique(after[origins.read(marked[before])])
-
-        def material(named: Indices) -> Indices:
-            return np.flatnonzero(origins.read(np.isin(cells, named)))
-
-        boundaries = {name: facets(named) for name, named in whole.boundaries.items()}
-        boundaries["all"] = outside = facets(whole.facets("all"))
-        mesh.topology.create_connectivity(whole.dim - 1, whole.dim)
-        boundaries["inactive"] = np.setdiff1d(dmesh.exterior_facet_indices(mesh.topology), outside)
-        materials = {name: material(named) for name, named in whole.materials.items()}
-        super().__init__(mesh, boundaries=boundaries, materials=materials)
-        self.lower, self.upper = whole.lower, whole.upper
+    boundaries = {name: facets(named) for name, named in whole.boundaries.items()}
+    boundaries["all"] = outside = facets(whole.facets("all"))
+    mesh.topology.create_connectivity(whole.dim - 1, whole.dim)
+    boundaries["inactive"] = np.setdiff1d(dmesh.exterior_facet_indices(mesh.topology), outside)
+    materials = {name: material(named) for name, named in whole.materials.items()}
+    part = kind(mesh, boundaries=boundaries, materials=materials)
+    part.lower, part.upper, part.is_restricted = whole.lower, whole.upper, True
+    return part
 
 
-def _submesh(domain: Domain, cells: Indices) -> dmesh.Mesh:
+def _cut_out(domain: NamedMesh, cells: Indices) -> dmesh.Mesh:
     """Some owned cells as a mesh. A node has a copy for each fan of cells around it."""
     comm, shape, element = domain.comm, domain.mesh.geometry, geometry_element(domain.mesh)
     nodes, corners = shape.index_map(), shape.dofmaps[0][cells]
@@ -81,7 +79,7 @@ def _submesh(domain: Domain, cells: Indices) -> dmesh.Mesh:
     return dmesh.create_mesh(comm, numbers, ufl.Mesh(coordinates), held[0], partitioner)
 
 
-def _fans(domain: Domain, cells: Indices) -> Indices:
+def _fans(domain: NamedMesh, cells: Indices) -> Indices:
     """For each vertex of some cells, a mark that those share which facets around it connect."""
     mesh, topology = domain.mesh, basix.topology(domain.mesh.basix_cell())
     nodes, all_corners = mesh.geometry.index_map(), mesh.geometry.dofmaps[0][:, : len(topology[0])]

@@ -9,7 +9,7 @@ from cem_dolfinx.offline.modes.auxiliary_space import AuxiliarySpace
 from cem_dolfinx.offline.partition.elements import Partition
 from cem_dolfinx.offline.patches.cover import Cover
 from cem_dolfinx.offline.patches.layout import Layout
-from cem_dolfinx.offline.patches.patch_solver import Patches
+from cem_dolfinx.offline.patches.patch_solver import PatchSolver
 from cem_dolfinx.offline.settings import Settings
 
 
@@ -22,7 +22,7 @@ class Offline:
     discrete: DiscreteProblem
     auxiliary: AuxiliarySpace
     layout: Layout
-    patches: Patches
+    patches: PatchSolver
     basis: Basis
     summands: Summands | None = None
 

@@ -8,6 +8,7 @@ from cem_dolfinx.errors import InputError, choice, count, positive
 from cem_dolfinx.problem.problem import Problem
 
 LOCALIZATIONS = ("stable", "truncated")
+STEPPINGS = ("accurate", "galerkin")
 SPECTRAL_FORMS = ("symmetric", "full")
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {
@@ -47,13 +48,13 @@ class Settings:
         return self.localization == "stable"
 
     @property
-    def has_target(self) -> bool:
+    def is_accurate(self) -> bool:
         """Whether a time-dependent run is held to an accuracy, rather than to the paper's steps."""
         return bool(self.tolerance) or (self.layers is None and self.preset != "paper")
 
     def known_layers(self, problem: Problem) -> int | None:
         """The layers, if they need no measuring. More than one do not improve a coarse level."""
-        is_coarse_level = self.is_stable and self.has_target and (self.tolerance or problem.time)
+        is_coarse_level = self.is_stable and self.is_accurate and (self.tolerance or problem.time)
         return self.layers or (1 if is_coarse_level else None)
 
     @staticmethod

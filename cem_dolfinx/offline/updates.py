@@ -19,7 +19,7 @@ from cem_dolfinx.offline.modes.auxiliary_space import (
     spectral_pencil,
 )
 from cem_dolfinx.offline.patches.condensation import CondensedElements, condensed_element
-from cem_dolfinx.offline.patches.patch_solver import Columns, Patches
+from cem_dolfinx.offline.patches.patch_solver import Columns, PatchSolver
 from cem_dolfinx.offline.result import Offline
 from cem_dolfinx.parallel import Floats, Indices, Mask, collective, total
 from cem_dolfinx.progress import Progress, tracked
@@ -101,7 +101,7 @@ def _basis(
     old: Offline,
     discrete: DiscreteProblem,
     auxiliary: AuxiliarySpace,
-    patches: Patches,
+    patches: PatchSolver,
     stale: Mask,
     loads: Floats,
     progress: Progress,

@@ -9,6 +9,8 @@ import numpy as np
 from cem_dolfinx.discrete.norms import FLAT, REST, Norms
 from cem_dolfinx.parallel import Floats
 
+#: The error at the final time counts against its own variation, down to this share of the run's.
+DECAYED = 0.01
 #: u is uniform if its variation stays below this share of that of a ramp over its range in time.
 UNIFORM = 1e-6
 

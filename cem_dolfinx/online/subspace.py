@@ -7,7 +7,7 @@ from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.discrete.norms import Norms, Range
 from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.online.run_norms import StepNorms
-from cem_dolfinx.online.systems.system import Span
+from cem_dolfinx.online.span import Span
 from cem_dolfinx.parallel import Floats, total
 
 #: A function adds nothing if orthogonalisation leaves less than this share of it.

@@ -15,7 +15,7 @@ from cem_dolfinx.fields.on_facets import surface_field
 from cem_dolfinx.fields.scalar import Field, FieldLike
 from cem_dolfinx.fields.snapshot import Snapshot
 from cem_dolfinx.mesh.grid import Grid
-from cem_dolfinx.mesh.named_mesh import Domain
+from cem_dolfinx.mesh.named_mesh import NamedMesh
 from cem_dolfinx.parallel import Indices, collective, distinct, total
 
 TYPES = ("dirichlet", "neumann", "robin", "outflow")
@@ -154,7 +154,7 @@ class Conditions:
         return pieces
 
 
-def assigned(domain: Domain, conditions: Sequence[Boundary]) -> tuple[Indices, Indices]:
+def assigned(domain: NamedMesh, conditions: Sequence[Boundary]) -> tuple[Indices, Indices]:
     """The boundary facets and the inner ones with a condition; the condition of each, or -1."""
     selected = [_select(domain, f"boundary[{i}]", each) for i, each in enumerate(conditions)]
     facets = distinct([domain.exterior, *selected])
@@ -164,7 +164,7 @@ def assigned(domain: Domain, conditions: Sequence[Boundary]) -> tuple[Indices, I
     return facets, holder
 
 
-def _select(domain: Domain, key: str, condition: Boundary) -> Indices:
+def _select(domain: NamedMesh, key: str, condition: Boundary) -> Indices:
     if not isinstance(condition, Boundary):
         raise InputError(f"{key}: must be a Boundary, not a {type(condition).__name__}")
     kind, facets = choice(f"{key}.type", condition.type, TYPES), domain.exterior[:0]

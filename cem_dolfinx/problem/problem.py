@@ -18,13 +18,12 @@ from cem_dolfinx.fields.formula.parser import Formula
 from cem_dolfinx.fields.scalar import FieldLike
 from cem_dolfinx.fields.snapshot import Snapshot
 from cem_dolfinx.mesh.grid import Grid
-from cem_dolfinx.mesh.named_mesh import Domain
 from cem_dolfinx.parallel import Floats, collective, total
 from cem_dolfinx.problem.boundary import Boundary, Conditions
 from cem_dolfinx.problem.darcy_velocity import DarcyVelocity
 from cem_dolfinx.problem.diffusion import Diffusion
 from cem_dolfinx.problem.dispersion import Spreading, dispersivities
-from cem_dolfinx.problem.inactive_cells import without_pockets
+from cem_dolfinx.problem.domain import Domain, without_pockets
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.problem.velocity import Velocity
 from cem_dolfinx.problem.wells import Well, cells_of, placed
@@ -110,7 +109,7 @@ class Problem:
         has_flow = isinstance(velocity, DarcyVelocity)  # it has left out its own pockets
         if domain.is_restricted and not (time or reaction is not None or decays or has_flow):
             domain = without_pockets(domain, self.boundary, cells_of(domain, wells))
-        self.grid = Grid(domain, degree, clock, time.end if time else None)
+        self._domain, self.grid = domain, Grid(domain, degree, clock, time.end if time else None)
         self.comm, self.time = self.grid.comm, time
         self.stabilization = choice("equation.stabilization", stabilization, STABILIZATIONS)
         if self.is_upwind and degree != 1:
@@ -158,7 +157,7 @@ class Problem:
     @property
     def domain(self) -> Domain:
         """The domain on which it is solved, which lacks any pockets that were left out."""
-        return self.grid.domain
+        return self._domain
 
     @property
     def is_upwind(self) -> bool:

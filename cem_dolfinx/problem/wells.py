@@ -8,7 +8,7 @@ import basix
 import numpy as np
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.mesh.named_mesh import Domain
+from cem_dolfinx.mesh.named_mesh import NamedMesh
 from cem_dolfinx.mesh.point_location import Candidates
 from cem_dolfinx.parallel import Floats, Indices, total
 from cem_dolfinx.problem.darcy_velocity import CellAmounts, DarcyVelocity
@@ -57,7 +57,7 @@ class PlacedWell:
 
 
 def placed(
-    domain: Domain, wells: Sequence[Well], diffusion: Diffusion, flow: DarcyVelocity | None
+    domain: NamedMesh, wells: Sequence[Well], diffusion: Diffusion, flow: DarcyVelocity | None
 ) -> dict[str, PlacedWell]:
     """The wells of a problem and of its flow, by name."""
     moved = flow.wells if flow is not None else {}
@@ -80,7 +80,7 @@ def placed(
     return found
 
 
-def cells_of(domain: Domain, wells: Sequence[Well]) -> Indices:
+def cells_of(domain: NamedMesh, wells: Sequence[Well]) -> Indices:
     """The owned cells that hold any of the wells that have a place."""
     held = [
         _held(domain, f"well[{index}]", well).cells
@@ -90,7 +90,7 @@ def cells_of(domain: Domain, wells: Sequence[Well]) -> Indices:
     return np.concatenate([domain.cells[:0], *held])
 
 
-def _check_name(key: str, well: Well, taken: list[str], domain: Domain) -> None:
+def _check_name(key: str, well: Well, taken: list[str], domain: NamedMesh) -> None:
     if not isinstance(well, Well):
         raise InputError(f"{key}: must be a Well, not a {type(well).__name__}")
     if not isinstance(well.name, str) or not well.name.strip():
@@ -123,7 +123,7 @@ def _check_own(key: str, well: Well, of_flow: list[str]) -> None:
             raise InputError(f"{key}.{name}: is missing")
 
 
-def _shares(domain: Domain, key: str, well: Well, diffusion: Diffusion) -> CellAmounts:
+def _shares(domain: NamedMesh, key: str, well: Well, diffusion: Diffusion) -> CellAmounts:
     """The share of each cell in a well's rate."""
     cells, weights = _held(domain, key, well)
     if well.to is not None and (axis := np.subtract(well.to, well.at, dtype=float)).any():  # type: ignore[arg-type]
@@ -133,7 +133,7 @@ def _shares(domain: Domain, key: str, well: Well, diffusion: Diffusion) -> CellA
     return CellAmounts(cells, weights / total(domain.comm, weights.sum()))
 
 
-def _held(domain: Domain, key: str, well: Well) -> CellAmounts:
+def _held(domain: NamedMesh, key: str, well: Well) -> CellAmounts:
     """The owned cells that hold a well, each with its length of it or, for a point, with 1."""
     start = _point(domain, f"{key}.at", well.at)
     end = start if well.to is None else _point(domain, f"{key}.to", well.to)
@@ -149,7 +149,7 @@ def _held(domain: Domain, key: str, well: Well) -> CellAmounts:
     return held
 
 
-def _point(domain: Domain, key: str, given: Any) -> Floats:
+def _point(domain: NamedMesh, key: str, given: Any) -> Floats:
     try:
         point = np.array(given, dtype=float)
     except (TypeError, ValueError):
@@ -159,7 +159,7 @@ def _point(domain: Domain, key: str, given: Any) -> Floats:
     return point
 
 
-def _crossed(domain: Domain, start: Floats, end: Floats) -> CellAmounts:
+def _crossed(domain: NamedMesh, start: Floats, end: Floats) -> CellAmounts:
     """The part of a segment in each cell. Where it runs between cells, they split it equally."""
     cells, enters, leaves = _clipped(domain, start, end)
     all_enters, all_leaves = (np.concatenate(domain.comm.allgather(x)) for x in (enters, leaves))
@@ -171,7 +171,7 @@ def _crossed(domain: Domain, start: Floats, end: Floats) -> CellAmounts:
     return CellAmounts(cells, np.interp(leaves, marks, shared) - np.interp(enters, marks, shared))
 
 
-def _clipped(domain: Domain, start: Floats, end: Floats) -> tuple[Indices, Floats, Floats]:
+def _clipped(domain: NamedMesh, start: Floats, end: Floats) -> tuple[Indices, Floats, Floats]:
     """The owned cells that start + s (end − start) crosses, and the s of each entry and exit."""
     dim, shape = domain.dim, domain.mesh.geometry
     middles, (low, high) = domain.midpoints[: domain.owned_cells, :dim], np.sort([start, end], 0)

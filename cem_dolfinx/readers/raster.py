@@ -9,8 +9,8 @@ import numpy as np
 
 from cem_dolfinx.errors import AccuracyWarning, InputError, naming
 from cem_dolfinx.fields.raster import Raster
-from cem_dolfinx.mesh.named_mesh import Domain
 from cem_dolfinx.parallel import Floats, Mask, collective
+from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.readers.field import FieldFile
 from cem_dolfinx.readers.field_options import FieldOptions
 

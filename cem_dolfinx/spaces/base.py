@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from cem_dolfinx.errors import InputError, positive
 from cem_dolfinx.fields.scalar import FieldLike
-from cem_dolfinx.online.iterative.error_control import Accuracy
+from cem_dolfinx.online.iterative.error_control import ErrorControl
 from cem_dolfinx.online.outputs.solution import Solution, Solutions
 from cem_dolfinx.online.runs.steady import Steady
 from cem_dolfinx.online.runs.transient import Transient
@@ -35,7 +35,7 @@ class Space:
         self,
         problem: Problem,
         system: System,
-        accuracy: Accuracy | None,
+        accuracy: ErrorControl | None,
         preset: str = "default",
         tolerance: float | None = None,
         target: float | None = None,

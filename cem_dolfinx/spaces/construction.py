@@ -5,7 +5,7 @@ import numpy as np
 from cem_dolfinx.discrete.checks.well_posed import check_problem
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem, discretize
 from cem_dolfinx.discrete.loads.lifting import HarmonicExtension
-from cem_dolfinx.discrete.loads.separated_load import Data
+from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
 from cem_dolfinx.memory import return_freed_memory
 from cem_dolfinx.offline.basis.automatic_layers import TARGET, first_layers, layers_to_gain
 from cem_dolfinx.offline.basis.basis import basis_and_correctors
@@ -13,11 +13,11 @@ from cem_dolfinx.offline.basis.correctors import corrector_loads
 from cem_dolfinx.offline.modes.auxiliary_space import AuxiliarySpace, auxiliary_space
 from cem_dolfinx.offline.partition.elements import coarse_elements
 from cem_dolfinx.offline.patches.condensation import condense
-from cem_dolfinx.offline.patches.layout import lay_out, plan
-from cem_dolfinx.offline.patches.patch_solver import Patches
+from cem_dolfinx.offline.patches.layout import expected_size, lay_out
+from cem_dolfinx.offline.patches.patch_solver import PatchSolver
 from cem_dolfinx.offline.result import Offline
 from cem_dolfinx.offline.settings import Settings
-from cem_dolfinx.online.iterative.error_control import Accuracy
+from cem_dolfinx.online.iterative.error_control import ErrorControl
 from cem_dolfinx.online.runs.steady import Steady
 from cem_dolfinx.online.systems.coarse import CoarseSystem
 from cem_dolfinx.parallel import Floats
@@ -28,16 +28,16 @@ from cem_dolfinx.solvers import Options
 
 def build(
     problem: Problem, settings: Settings, options: Options, progress: Progress
-) -> tuple[CoarseSystem, Accuracy]:
+) -> tuple[CoarseSystem, ErrorControl]:
     """Run the offline stage. Automatic layers grow until the estimate meets the target."""
     elements = coarse_elements(problem, settings)
-    plan(problem, elements, settings, settings.modes or 1)
+    expected_size(problem, elements, settings, settings.modes or 1)
     discrete = discretize(problem, elements.labels, elements.owners)
     check_problem(discrete)
     extension = None if settings.is_stable else HarmonicExtension(discrete, options)
-    data = Data(discrete, problem.load, problem.time, extension)  # refuses bad data early
+    data = SeparatedLoad(discrete, problem.load, problem.time, extension)  # refuses bad data early
     auxiliary = auxiliary_space(discrete, elements, settings, options, progress)
-    plan(problem, elements, settings, float(auxiliary.counts.mean()))
+    expected_size(problem, elements, settings, float(auxiliary.counts.mean()))
     loads = own_loads(data, discrete, auxiliary, settings)
     del data
     if problem.time:  # its matrices are cheaper while the assembly has its workspace
@@ -45,14 +45,14 @@ def build(
     discrete.broken.release()
     condensed = condense(discrete.operator, auxiliary, progress)
 
-    def system_with(layers: int) -> tuple[CoarseSystem, Accuracy]:
+    def system_with(layers: int) -> tuple[CoarseSystem, ErrorControl]:
         layout = lay_out(auxiliary, settings, layers)
-        patches = Patches(condensed, layout.cover, options, keep=layout.keeps_factors)
+        patches = PatchSolver(condensed, layout.cover, options, keep=layout.keeps_factors)
         basis, summands = basis_and_correctors(discrete, auxiliary, patches, loads, progress)
         return_freed_memory()
         offline = Offline(settings, elements, discrete, auxiliary, layout, patches, basis, summands)
         system = CoarseSystem(offline, summands.correctors, extension, options, progress)
-        return system, Accuracy(system)
+        return system, ErrorControl(system)
 
     if layers := settings.known_layers(problem):
         return system_with(layers)
@@ -77,10 +77,10 @@ def build(
 
 
 def own_loads(
-    data: Data, discrete: DiscreteProblem, auxiliary: AuxiliarySpace, settings: Settings
+    data: SeparatedLoad, discrete: DiscreteProblem, auxiliary: AuxiliarySpace, settings: Settings
 ) -> Floats:
     """The loads of the correctors that a problem's own solve will need."""
-    if discrete.problem.time and settings.has_target:  # such a run needs none
+    if discrete.problem.time and settings.is_accurate:  # such a run needs none
         return np.empty((discrete.broken.size, 0))
     return corrector_loads(data.shapes(), discrete.operator, auxiliary, settings)
 

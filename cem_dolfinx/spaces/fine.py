@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from cem_dolfinx.discrete.checks.well_posed import check_problem
 from cem_dolfinx.discrete.discrete_problem import discretize
-from cem_dolfinx.discrete.loads.separated_load import Data
+from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
 from cem_dolfinx.errors import positive
 from cem_dolfinx.online.runs.transient import FINE_OPTIONS
 from cem_dolfinx.online.systems.fine import FineSystem
@@ -49,5 +49,5 @@ class FineSpace(Space):
         discrete = discretize(problem, labels, ranks)
         check_problem(discrete)
         if discrete.is_anchored:
-            Data(discrete, problem.load)  # refuses data that does not balance
+            SeparatedLoad(discrete, problem.load)  # refuses data that does not balance
         super().__init__(problem, FineSystem(discrete, options), None, tolerance=tolerance)

@@ -16,9 +16,9 @@ from cem_dolfinx.errors import AccuracyWarning, InputError, choice, count, posit
 from cem_dolfinx.offline.basis.automatic_layers import TARGET
 from cem_dolfinx.offline.enrichment import enriched
 from cem_dolfinx.offline.settings import Settings
-from cem_dolfinx.online.iterative.error_control import Accuracy
+from cem_dolfinx.online.iterative.error_control import ErrorControl
 from cem_dolfinx.online.iterative.two_level import TwoLevel
-from cem_dolfinx.online.outputs import paper_correctors as single_correctors
+from cem_dolfinx.online.outputs import paper_correctors
 from cem_dolfinx.online.outputs.solution import Solution
 from cem_dolfinx.online.stepping.scheme import Scheme
 from cem_dolfinx.online.systems.coarse import CoarseSystem
@@ -120,7 +120,7 @@ class MultiscaleSpace(Space):
                 None if offline.settings.is_stable else HarmonicExtension(offline.discrete, options)
             )
             system = CoarseSystem(offline, correctors, extension, options, progress)
-            space._adopt(problem, system, Accuracy(system))
+            space._adopt(problem, system, ErrorControl(system))
         return space
 
     def updated(self, problem: Problem) -> "MultiscaleSpace":
@@ -138,7 +138,7 @@ class MultiscaleSpace(Space):
         space = type(self).__new__(type(self))
         with one_thread():
             system = update(self._coarse, problem)
-            space._adopt(problem, system, Accuracy(system))
+            space._adopt(problem, system, ErrorControl(system))
         return space
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -211,15 +211,15 @@ class MultiscaleSpace(Space):
             kind: ``"dirichlet"``, ``"neumann"`` (for all conditions with a q) or ``"source"``.
             localized: Whether it is the sum over the patches, or the global corrector.
         """
-        kind = choice("kind", kind, single_correctors.SIGNS)
+        kind = choice("kind", kind, paper_correctors.SIGNS)
         with one_thread():
-            values = single_correctors.corrector(self._coarse, kind, self.time, localized=localized)
+            values = paper_correctors.corrector(self._coarse, kind, self.time, localized=localized)
         return self._function(values, f"{kind}_corrector")
 
     def localization_errors(self) -> dict[str, float]:
         """The paper's ``D_a``, ``D_L``, ``N_a``, ``N_L``, of the correctors that are not zero."""
         with one_thread():
-            return single_correctors.localization_errors(self._coarse, self.time)
+            return paper_correctors.localization_errors(self._coarse, self.time)
 
     @property
     def elements(self) -> fem.Function:
@@ -251,11 +251,11 @@ class MultiscaleSpace(Space):
     def _function(self, values: Floats, name: str) -> fem.Function:
         return self.problem.grid.function(self._system.broken.join(values), name)
 
-    def _adopt(self, problem: Problem, system: CoarseSystem, accuracy: Accuracy) -> None:
+    def _adopt(self, problem: Problem, system: CoarseSystem, accuracy: ErrorControl) -> None:
         """Take a coarse system, and factorise it for the problem's own solve."""
         self._coarse, self._offline = system, (offline := system.offline)
         settings, discrete = offline.settings, offline.discrete
-        target = TARGET if settings.has_target else None
+        target = TARGET if settings.is_accurate else None
         super().__init__(
             problem, system, accuracy, settings.preset, settings.tolerance, target, system.progress
         )
@@ -276,7 +276,7 @@ class MultiscaleSpace(Space):
         self._accuracy.release()
         offline = enriched(self._offline, residual, energies, fraction, old.progress)
         system = CoarseSystem(offline, old.latest, old.extension, old.options, old.progress)
-        self._adopt(self.problem, system, Accuracy(system))
+        self._adopt(self.problem, system, ErrorControl(system))
         return True
 
     def vet(self, solution: Solution) -> None:

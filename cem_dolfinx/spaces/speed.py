@@ -5,7 +5,7 @@ The seconds are those of one rank of the machine in the manual. Only their ratio
 
 import numpy as np
 
-from cem_dolfinx.discrete.loads.separated_load import Data
+from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
 from cem_dolfinx.online.responses.inputs import MOST_SHAPES
 from cem_dolfinx.online.stepping.scheme import STAGES
 from cem_dolfinx.online.systems.fine_multigrid import FactorCost
@@ -29,7 +29,7 @@ CORRECTING = 6
 CARRYING = 100
 
 
-def faster_run(problem: Problem, data: Data) -> dict[str, str | float]:
+def faster_run(problem: Problem, data: SeparatedLoad) -> dict[str, str | float]:
     """The ``run`` that is likely to be faster, and the ``factor`` by which."""
     fine, multiscale = _fine(problem), _multiscale(problem, data)
     run = "fine" if fine <= multiscale else "multiscale"
@@ -46,7 +46,7 @@ def _fine(problem: Problem) -> float:
     return nodes * lengths * factorisation + _stages(problem) * stage
 
 
-def _multiscale(problem: Problem, data: Data) -> float:
+def _multiscale(problem: Problem, data: SeparatedLoad) -> float:
     nodes, dim = problem.grid.nodes.size_global, problem.grid.dim
     shapes = len(data.weights(np.zeros(1)))
     if (

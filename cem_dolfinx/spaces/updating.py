@@ -6,7 +6,7 @@ from cem_dolfinx.discrete.broken_space import BrokenSpace
 from cem_dolfinx.discrete.checks.well_posed import check_problem
 from cem_dolfinx.discrete.closed_flows import anchors
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem, discretize_on
-from cem_dolfinx.discrete.loads.separated_load import Data
+from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.offline.updates import updated_modes, updated_offline
 from cem_dolfinx.online.systems.coarse import CoarseSystem
@@ -30,7 +30,7 @@ def update(system: CoarseSystem, problem: Problem) -> CoarseSystem:
     discrete = _discretize(problem, old.discrete.broken)
     if not _has_same_checks(old.discrete, discrete):
         check_problem(discrete)
-    data = Data(discrete, problem.load, problem.time, system.extension)
+    data = SeparatedLoad(discrete, problem.load, problem.time, system.extension)
     auxiliary, changed = updated_modes(old, discrete, options, progress)
     loads = own_loads(data, discrete, auxiliary, old.settings)
     new = updated_offline(old, discrete, auxiliary, changed, loads, progress)

@@ -21,7 +21,7 @@ from cem_dolfinx.offline.modes.element_modes import Modes
 from cem_dolfinx.offline.partition.elements import Partition, coarse_elements
 from cem_dolfinx.offline.patches.condensation import condense
 from cem_dolfinx.offline.patches.layout import lay_out
-from cem_dolfinx.offline.patches.patch_solver import Columns, Patches
+from cem_dolfinx.offline.patches.patch_solver import Columns, PatchSolver
 from cem_dolfinx.offline.result import Offline
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.parallel import Floats, Indices, scrambled, total
@@ -113,7 +113,7 @@ def read(
     condensed = condense(discrete.operator, auxiliary, progress)
     groups = [np.flatnonzero(stored["groups"] == g) for g in range(stored["groups"].max() + 1)]
     layout = lay_out(auxiliary, settings, saved["layers"], groups)
-    patches = Patches(condensed, layout.cover, options, keep=layout.keeps_factors)
+    patches = PatchSolver(condensed, layout.cover, options, keep=layout.keeps_factors)
     bubbles = {index: record["bubbles"] for index, record in records.items()}
     basis = blank_basis(condensed, layout.cover, auxiliary.counts, stored["enriched"], bubbles)
     with store.reading(comm, path, KIND, VERSION) as file:

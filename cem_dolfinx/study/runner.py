@@ -16,8 +16,8 @@ from cem_dolfinx.case.fingerprint import fingerprint
 from cem_dolfinx.case.solving import reference_time
 from cem_dolfinx.case.summary import probe_name
 from cem_dolfinx.errors import SolveError
-from cem_dolfinx.mesh.named_mesh import Domain
 from cem_dolfinx.parallel import Floats
+from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.progress import Progress, silent
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace
 

@@ -4,7 +4,7 @@ import pytest
 from models import POINTS, channels
 
 import cem_dolfinx as cem
-from cem_dolfinx.online.systems import fine_multigrid as multigrid
+from cem_dolfinx.online.systems import fine_multigrid
 from cem_dolfinx.online.systems.fine_multigrid import FactorCost, Multigrid
 
 MUMPS = {"fine_pc_type": "lu", "fine_pc_factor_mat_solver_type": "mumps"}
@@ -21,7 +21,7 @@ def used(monkeypatch):
         found.append(self._solver.ksp.pc.getType())
         return result
 
-    monkeypatch.setattr(multigrid, "SLOW", 0)
+    monkeypatch.setattr(fine_multigrid, "SLOW", 0)
     monkeypatch.setattr(Multigrid, "solve", noted)
     return found
 
@@ -47,7 +47,7 @@ def test_mumps_takes_over_where_multigrid_fails(comm, used, monkeypatch):
     space = cem.FineSpace(problem)
     assert space.solve(estimate=False).error(reference)["energy"] < 1e-7
     assert set(used) == {"lu"}
-    monkeypatch.setattr(multigrid, "ROOM", 0)
+    monkeypatch.setattr(fine_multigrid, "ROOM", 0)
     with pytest.raises(cem.SolveError, match="Use more ranks"):
         cem.FineSpace(problem).solve()
 
@@ -56,7 +56,7 @@ def test_a_run_takes_multigrid_only_if_factors_do_not_fit(comm, used, monkeypatc
     problem = channels(comm, time=cem.Time(0.1, 3, 1.0))
     reference = list(cem.FineSpace(problem).steps())
     assert not used
-    monkeypatch.setattr(multigrid, "ROOM", 0)
+    monkeypatch.setattr(fine_multigrid, "ROOM", 0)
     assert max(cem.run_error(cem.FineSpace(problem).steps(), reference).values()) < 1e-7
     assert set(used) == {"gamg"}
 

@@ -10,9 +10,9 @@ from models import POINTS, G, channels, fixed, localized, mixed
 from mpi4py import MPI
 
 import cem_dolfinx as cem
-from cem_dolfinx.online.iterative import energy_gmres as krylov
-from cem_dolfinx.online.iterative.energy_gmres import Krylov
-from cem_dolfinx.online.responses import inputs as excitation
+from cem_dolfinx.online.iterative import energy_gmres
+from cem_dolfinx.online.iterative.energy_gmres import EnergyGmres
+from cem_dolfinx.online.responses import inputs
 from cem_dolfinx.online.subspace import ResponseSpan
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:u spans")  # the fine steps oscillate too
@@ -126,10 +126,10 @@ def test_a_space_too_poor_to_measure_its_error_still_solves_and_warns(comm):
 
 
 def test_new_local_factors_take_over_when_old_ones_stall(comm, monkeypatch):
-    renewed, refactorise = [], Krylov._refactorise
-    monkeypatch.setattr(Krylov, "_refactorise", lambda self: renewed.append(refactorise(self)))
-    monkeypatch.setattr(krylov, "GROWN", np.inf)
-    monkeypatch.setattr(krylov, "SHRUNK", (np.inf, np.inf))
+    renewed, refactorise = [], EnergyGmres._refactorise
+    monkeypatch.setattr(EnergyGmres, "_refactorise", lambda self: renewed.append(refactorise(self)))
+    monkeypatch.setattr(energy_gmres, "GROWN", np.inf)
+    monkeypatch.setattr(energy_gmres, "SHRUNK", (np.inf, np.inf))
     problem = CASES["well"](comm)
     run = list(cem.MultiscaleSpace(problem, petsc_options={"krylov_ksp_max_it": 30}).steps())
     assert renewed
@@ -175,7 +175,7 @@ def test_other_schedules_reuse_the_responses_and_leave_the_fine_mesh_alone(space
     schedules = ["y*where(t <= 0.1, 1, 0)", "3*y*sin(40*t)", lambda x, t: x[1] * t]
     for schedule in schedules:
         with monkeypatch.context() as patch:
-            patch.setattr(Krylov, "reduce", None)
+            patch.setattr(EnergyGmres, "reduce", None)
             patch.setattr(ResponseSpan, "prolong", None)
             run = list(space.steps(values=[schedule]))
             assert np.isfinite([[*s.probe(POINTS), s.flux("left")] for s in run]).all()
@@ -200,10 +200,10 @@ def test_other_data_gets_responses_of_its_own(space, other):
 @pytest.mark.parametrize("scheme", ["euler", "sdirk2"])
 @pytest.mark.quick_cases("sdirk2")
 def test_a_very_long_run_is_looked_at_in_a_few_of_its_steps(space, scheme, monkeypatch):
-    monkeypatch.setattr(excitation, "MOST_MARKED", 16)
+    monkeypatch.setattr(inputs, "MOST_MARKED", 16)
     given = {"time": cem.Time(0.3, 600, scheme=scheme), "values": ["y*(t > 0.2)*cos(9*t)"]}
     run = list(space.steps(**given))
-    assert len(run[-1]._instant.estimate.excitation.marked) < 500
+    assert len(run[-1]._instant.estimate.inputs.marked) < 500
     assert error_and_estimate(run, cem.FineSpace(space.problem).steps(**given)) < 1e-3
 
 

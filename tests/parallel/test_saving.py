@@ -10,7 +10,7 @@ from mpi4py import MPI
 import cem_dolfinx as cem
 from cem_dolfinx.case import read_case, run_case
 from cem_dolfinx.mesh.grid import Grid
-from cem_dolfinx.offline.patches.patch_solver import Patches
+from cem_dolfinx.offline.patches.patch_solver import PatchSolver
 from cem_dolfinx.results.series import write_npz
 from cem_dolfinx.storage import checkpoint, store
 
@@ -59,7 +59,7 @@ def test_a_space_moves_between_numbers_of_ranks(
     settings = {"layers": 2, "coarse": 30, "modes": "auto", "localization": kind}
     space = cem.MultiscaleSpace.load(path, channels(comm), **settings)
     with monkeypatch.context() as patch:
-        patch.setattr(Patches, "sweep", None)  # its own correctors came with it
+        patch.setattr(PatchSolver, "sweep", None)  # its own correctors came with it
         np.testing.assert_allclose(space.solve(estimate=False).probe(POINTS), own, rtol=1e-8)
     space.save(shared_path / "again.h5")
     alone = cem.MultiscaleSpace.load(shared_path / "again.h5", channels(MPI.COMM_SELF, source=3.0))

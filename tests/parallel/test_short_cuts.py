@@ -5,12 +5,11 @@ import pytest
 from models import channels, stable
 
 import cem_dolfinx as cem
-from cem_dolfinx.offline.modes import auxiliary_space as auxiliary
+from cem_dolfinx.offline.modes import auxiliary_space
 from cem_dolfinx.offline.partition.anisotropy import best_sides
 from cem_dolfinx.offline.partition.elements import coarse_elements
 from cem_dolfinx.offline.settings import Settings
-from cem_dolfinx.online.iterative import error_by_resolve as refinement
-from cem_dolfinx.online.iterative import error_control as galerkin
+from cem_dolfinx.online.iterative import error_by_resolve, error_control
 from cem_dolfinx.parallel import Gather, numbered
 from cem_dolfinx.solvers import Options
 
@@ -33,15 +32,17 @@ def sediment(comm, **changes):
 @pytest.mark.parametrize("contrast", [1e2, 1e8])
 def test_one_more_solve_estimates_the_error_without_a_krylov_method(comm, monkeypatch, contrast):
     problem = channels(comm, contrast=contrast)
-    monkeypatch.setattr(galerkin, "Krylov", None)
+    monkeypatch.setattr(error_control, "EnergyGmres", None)
     solution = stable(problem).solve()
     error = solution.error(cem.FineSpace(problem).solve())["energy"]
     assert solution.error_estimate == pytest.approx(error, rel=0.03)
 
 
 def test_a_solve_that_leaves_much_of_the_residual_hands_over(comm, monkeypatch):
-    problem, correct = channels(comm), refinement.correct
-    monkeypatch.setattr(refinement, "correct", lambda patches, loads: correct(patches, loads / 2))
+    problem, correct = channels(comm), error_by_resolve.correct
+    monkeypatch.setattr(
+        error_by_resolve, "correct", lambda patches, loads: correct(patches, loads / 2)
+    )
     solution = stable(problem).solve()
     error = solution.error(cem.FineSpace(problem).solve())["energy"]
     assert solution.error_estimate == pytest.approx(error, rel=0.03)
@@ -77,10 +78,10 @@ def test_two_anisotropies_get_elements_with_fewer_modes_than_their_mean_would(co
 def test_a_sample_foresees_the_modes(comm, monkeypatch):
     offline = stable(channels(comm), layers=1)._offline
     stages = offline.discrete, offline.partition, offline.settings, Options()
-    mean = offline.auxiliary.counts.mean()
-    assert auxiliary.expected_modes(*stages) == pytest.approx(mean, rel=0.1)
-    monkeypatch.setattr(auxiliary, "SAMPLE", 1000)
-    assert auxiliary.expected_modes(*stages) == mean
+    mean = offline.auxiliary_space.counts.mean()
+    assert auxiliary_space.expected_modes(*stages) == pytest.approx(mean, rel=0.1)
+    monkeypatch.setattr(auxiliary_space, "SAMPLE", 1000)
+    assert auxiliary_space.expected_modes(*stages) == mean
 
 
 def test_one_layer_keeps_fewer_modes_in_three_dimensions(comm):

@@ -6,7 +6,7 @@ from models import POINTS, G, channels, fixed, mixed, slope, stable
 from mpi4py import MPI
 
 import cem_dolfinx as cem
-from cem_dolfinx.online.stepping import blocked_steps as propagator
+from cem_dolfinx.online.stepping import blocked_steps
 from cem_dolfinx.online.systems import coarse
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimated relative energy error")
@@ -134,14 +134,14 @@ def test_long_runs_in_blocks_reach_the_same_values_and_never_build_the_field(
     space, options, monkeypatch
 ):
     time = cem.Time(0.5, 101, G, **options)
-    assert propagator.pays(space.size, time.steps)
+    assert blocked_steps.pays(space.size, time.steps)
 
     def history():
         return [[*s.probe(POINTS), s.flux("top")] for s in space.steps(time, estimate=False)]
 
     monkeypatch.setattr(space._coarse, "prolong", None)
     blocked = history()
-    monkeypatch.setattr(propagator, "pays", lambda *_: False)
+    monkeypatch.setattr(blocked_steps, "pays", lambda *_: False)
     np.testing.assert_allclose(blocked, history(), rtol=1e-7)
 
 

@@ -6,8 +6,8 @@ from collections import defaultdict
 import numpy as np
 
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
-from cem_dolfinx.discrete.loads.load_term import Datum, Slot
-from cem_dolfinx.discrete.loads.separated_load import Data
+from cem_dolfinx.discrete.loads.load_term import LoadTerm, Slot
+from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
 from cem_dolfinx.discrete.norms import FLAT, Range
 from cem_dolfinx.errors import AccuracyWarning, InputError
 from cem_dolfinx.parallel import Floats, total
@@ -19,7 +19,7 @@ BEYOND = 0.05
 ZERO, UNBOUNDED = Range(0.0, 0.0), Range(-np.inf, np.inf)
 
 
-def bounds(discrete: DiscreteProblem, data: Data, times: Floats, initial: Range) -> Range:
+def bounds(discrete: DiscreteProblem, data: SeparatedLoad, times: Floats, initial: Range) -> Range:
     """An interval that the exact u cannot leave. It may be wider than the least one.
 
     It holds the initial values, the Dirichlet ones, those that wells inject, the q/b that a natural
@@ -30,14 +30,14 @@ def bounds(discrete: DiscreteProblem, data: Data, times: Floats, initial: Range)
         return UNBOUNDED
     targets = _Targets(discrete)
     slots: dict[Slot, Range] = defaultdict(lambda: ZERO)
-    for datum, vector, weights in data.terms_at(times):
+    for term, vector, weights in data.terms_at(times):
         if vector is not None:
-            slots[datum.slot] += targets.of(datum, vector) * Range(weights.min(), weights.max())
-        elif datum.is_nodal:
+            slots[term.slot] += targets.of(term, vector) * Range(weights.min(), weights.max())
+        elif term.is_nodal:
             values = Range()
             for time in times:
-                values |= targets.of(datum, datum.sample(time))
-            slots[datum.slot] += values
+                values |= targets.of(term, term.sample(time))
+            slots[term.slot] += values
         else:
             return UNBOUNDED
     result = initial | targets.of_the_rest()
@@ -94,17 +94,17 @@ class _Targets:
         flows = [well for well in problem.wells.values() if well.is_of_flow]
         self.slots += [well for well in flows if total(self._comm, len(well.fed.cells))]
 
-    def of(self, datum: Datum, vector: Floats) -> Range:
+    def of(self, term: LoadTerm, vector: Floats) -> Range:
         """Those of a sample. For a source, only their sign counts."""
         broken = self._discrete.broken
-        if datum.is_nodal:
+        if term.is_nodal:
             return Range.of(self._comm, vector)
-        if isinstance(datum.slot, PlacedWell):
-            return Range.of(self._comm, datum.field.at_cells())
-        if datum.slot == "source":
-            return self._of_source(datum, float(total(self._comm, vector.sum())))
-        if datum.slot not in self.slots:
-            self.slots.append(datum.slot)
+        if isinstance(term.slot, PlacedWell):
+            return Range.of(self._comm, term.field.at_cells())
+        if term.slot == "source":
+            return self._of_source(term, float(total(self._comm, vector.sum())))
+        if term.slot not in self.slots:
+            self.slots.append(term.slot)
         loads = broken.summed(vector[: broken.size])
         with np.errstate(divide="ignore"):
             ratios = loads[loads != 0] / np.abs(self._losses[loads != 0])
@@ -117,10 +117,10 @@ class _Targets:
         diluted = self._loses(problem.grid.on_facets(problem.conditions.closed))
         return ZERO if diluted or recharged or not problem.decay.is_zero else Range()
 
-    def _of_source(self, datum: Datum, amount: float) -> Range:
+    def _of_source(self, term: LoadTerm, amount: float) -> Range:
         """Its values at the midpoints, and its amount in case it misses them all."""
         try:
-            return Range.of(self._comm, datum.field.at_cells()) | Range(amount, amount)
+            return Range.of(self._comm, term.field.at_cells()) | Range(amount, amount)
         except InputError:  # it has values at its own quadrature points alone
             return UNBOUNDED
 

@@ -14,7 +14,7 @@ from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.fields.callables import with_time
 from cem_dolfinx.fields.formula.parser import Formula
 from cem_dolfinx.fields.on_facets import OnFacets, surface_field
-from cem_dolfinx.fields.scalar import Field, FieldLike, Sampled, Separable, Symbolic, as_field
+from cem_dolfinx.fields.scalar import CallableField, Field, FieldLike, Separable, UflField, as_field
 from cem_dolfinx.fields.time_series import Series
 from cem_dolfinx.parallel import Floats, Indices, collective, scrambled, total
 from cem_dolfinx.problem.problem import Load
@@ -30,7 +30,7 @@ type Slot = str | int | PlacedWell
 type Weight = Any
 
 
-class Datum:
+class LoadTerm:
     """One field of a load, which can be sampled again and again."""
 
     def __init__(self, discrete: DiscreteProblem, slot: Slot, value: FieldLike) -> None:
@@ -73,7 +73,7 @@ class Datum:
         grid, cells = self._grid, self._cells[self._cells < self._grid.domain.owned_cells]
         lots = scrambled(grid.keys(grid.domain.midpoints[cells]))
         chosen = lots * total(self.comm, len(cells)) < TRACED / len(times)
-        assert isinstance(self.field, Symbolic | Sampled | OnFacets)  # no other kind varies
+        assert isinstance(self.field, UflField | CallableField | OnFacets)  # no other kind varies
         series = self.field.over_time(cells[chosen], times)
         with collective(self.comm):
             return np.array([values.ravel() for values in series]).T
@@ -108,7 +108,7 @@ class Datum:
 
 def terms_of(
     discrete: DiscreteProblem, load: Load, time: Time | None
-) -> list[tuple[Datum, Weight]]:
+) -> list[tuple[LoadTerm, Weight]]:
     """The fields of a load, each with its weight in time."""
     domain, end = discrete.grid.domain, time.end if time else 1.0
     lower, upper = (np.append(x, 0.0) for x in (domain.lower, domain.upper))
@@ -124,10 +124,10 @@ def terms_of(
             if isinstance(weight, Series) and time:
                 weight.warn_if_short(key_of(slot), end)
                 weight = weight.on_steps(time.instants)
-            terms.append((datum := Datum(discrete, slot, shape), weight))
-            if isinstance(value, Separable) and datum.field.varies_in_time:
+            terms.append((term := LoadTerm(discrete, slot, shape), weight))
+            if isinstance(value, Separable) and term.field.varies_in_time:
                 raise InputError(f"{key_of(slot)}: a shape cannot depend on t")
-            datum.field.warn_if_frozen()
+            term.field.warn_if_frozen()
     return terms
 
 

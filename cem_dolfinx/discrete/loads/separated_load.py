@@ -8,7 +8,7 @@ import numpy as np
 
 from cem_dolfinx.discrete.closed_flows import require_balance
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
-from cem_dolfinx.discrete.loads import missed_pulses as pulses
+from cem_dolfinx.discrete.loads import missed_pulses
 from cem_dolfinx.discrete.loads.lifting import (
     HarmonicExtension,
     initial_level,
@@ -16,7 +16,7 @@ from cem_dolfinx.discrete.loads.lifting import (
     steady_level,
 )
 from cem_dolfinx.discrete.loads.load_term import (
-    Datum,
+    LoadTerm,
     Slot,
     Weight,
     evaluated,
@@ -28,7 +28,7 @@ from cem_dolfinx.discrete.loads.shapes import Shapes
 from cem_dolfinx.discrete.norms import Range
 from cem_dolfinx.errors import AccuracyWarning, InputError
 from cem_dolfinx.fields.on_facets import OnFacets
-from cem_dolfinx.fields.scalar import Written
+from cem_dolfinx.fields.scalar import FormulaField
 from cem_dolfinx.fields.time_series import Series
 from cem_dolfinx.parallel import Floats, collective, total
 from cem_dolfinx.problem.problem import Load
@@ -39,7 +39,7 @@ from cem_dolfinx.problem.wells import PlacedWell
 type Sample = dict[Slot, Floats]
 
 
-class Data:
+class SeparatedLoad:
     """A load, split as far as its form shows into shapes that have weights in time.
 
     Args:
@@ -81,7 +81,7 @@ class Data:
             self._check_balance()
 
     @property
-    def levelled(self) -> "Data":
+    def levelled(self) -> "SeparatedLoad":
         """The same data, with the level of u for its lifting."""
         data = copy(self)
         data._extension = None
@@ -91,16 +91,16 @@ class Data:
     def _arrange(self, *, smooth: bool) -> None:
         """Sum the samples that have the same weight."""
         self._is_smooth = smooth
-        self.loose: list[Datum] = []
+        self.loose: list[LoadTerm] = []
         samples: dict[Weight, Sample] = {"1": {}}
-        for datum, weight, vector in self._sampled:
-            if datum.slot == "lifting" and not smooth:
+        for term, weight, vector in self._sampled:
+            if term.slot == "lifting" and not smooth:
                 continue
             if vector is None:
-                self.loose.append(datum)
+                self.loose.append(term)
             else:
                 sample = samples.setdefault(weight, {})
-                sample[datum.slot] = sample.get(datum.slot, 0) + vector
+                sample[term.slot] = sample.get(term.slot, 0) + vector
         if smooth and len(samples) > 1 and not samples["1"]:
             del samples["1"]  # otherwise it carries the level
         self._samples, self._weights = list(samples.values()), list(samples)
@@ -158,42 +158,42 @@ class Data:
                     )
         return np.array(rows)
 
-    def terms_at(self, times: Floats) -> Iterator[tuple[Datum, Floats | None, Floats]]:
+    def terms_at(self, times: Floats) -> Iterator[tuple[LoadTerm, Floats | None, Floats]]:
         """Each term: its field, its sample unless that varies, and its weight at some times."""
-        for datum, weight, vector in self._sampled:
-            if datum.slot != "lifting":
+        for term, weight, vector in self._sampled:
+            if term.slot != "lifting":
                 with collective(self._discrete.comm):
                     weights = evaluated(weight, times)
-                yield datum, vector, weights
+                yield term, vector, weights
 
     def warn_of_pulses(self) -> None:
         """Warn of data that comes and goes within a step."""
         if (time := self._time) is None:
             return
-        comm, ends = self._discrete.comm, pulses.end_times(time)
-        for datum, weight, vector in self._sampled:
-            if datum.slot == "lifting" or (vector is not None and weight == "1"):
+        comm, ends = self._discrete.comm, missed_pulses.end_times(time)
+        for term, weight, vector in self._sampled:
+            if term.slot == "lifting" or (vector is not None and weight == "1"):
                 continue
             if vector is None:
-                field = datum.field.sampled if isinstance(datum.field, OnFacets) else datum.field
-                formula = field.formula if isinstance(field, Written) else None
-                times = pulses.inner_times(time, 400, formula.numbers if formula else [])
-                values = datum.trace(np.append(times, ends))
+                field = term.field.sampled if isinstance(term.field, OnFacets) else term.field
+                formula = field.formula if isinstance(field, FormulaField) else None
+                times = missed_pulses.inner_times(time, 400, formula.numbers if formula else [])
+                values = term.trace(np.append(times, ends))
             else:
                 numbers = switches(weight)
                 is_quick = isinstance(weight, str | Series)
-                times = pulses.inner_times(time, 100_000 if is_quick else 4000, numbers)
+                times = missed_pulses.inner_times(time, 100_000 if is_quick else 4000, numbers)
                 with collective(comm):
                     values = evaluated(weight, np.append(times, ends))[None]
-            if (when := pulses.first_pulse(comm, time, times, values)) < np.inf:
-                pulses.warn_of_pulse(key_of(datum.slot), time, when)
+            if (when := missed_pulses.first_pulse(comm, time, times, values)) < np.inf:
+                missed_pulses.warn_of_pulse(key_of(term.slot), time, when)
 
     def _check_balance(self) -> None:
         """Raise unless the constant sources and influxes of each closed piece sum to zero."""
         broken = self._discrete.broken
         load = np.zeros(broken.size)
-        for datum, weight, vector in self._sampled:
-            if vector is not None and weight == "1" and not datum.is_nodal:
+        for term, weight, vector in self._sampled:
+            if vector is not None and weight == "1" and not term.is_nodal:
                 load += vector[: broken.size]
         require_balance(broken, self._discrete.anchored, load)
 
@@ -201,12 +201,12 @@ class Data:
         """Warn if the given lifting does not have the Dirichlet values at time 0."""
         broken = self._discrete.broken
         given, fixed = np.zeros((2, len(broken.fixed_nodes)))
-        for datum, weight, vector in self._sampled:
-            if datum.is_nodal:
+        for term, weight, vector in self._sampled:
+            if term.is_nodal:
                 with collective(broken.comm):
                     factor = evaluated(weight, np.zeros(1))[0]
-                values = datum.sample() if vector is None else vector
-                (given if datum.slot == "lifting" else fixed)[datum.nodes] += factor * values
+                values = term.sample() if vector is None else vector
+                (given if term.slot == "lifting" else fixed)[term.nodes] += factor * values
         gap = broken.largest((given - fixed)[broken.fixed_nodes])
         span = Range.of(broken.comm, given)
         if gap > 1e-6 * span.width + 1e-12 * span.size:

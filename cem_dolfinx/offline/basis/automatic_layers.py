@@ -6,7 +6,7 @@ from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.offline.modes.auxiliary_space import AuxiliarySpace
 from cem_dolfinx.offline.patches.condensation import CondensedElements
 from cem_dolfinx.offline.patches.cover import Cover
-from cem_dolfinx.offline.patches.patch_solver import Columns, Patches
+from cem_dolfinx.offline.patches.patch_solver import Columns, PatchSolver
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.parallel import Floats, collective, total
 from cem_dolfinx.solvers import Options
@@ -40,7 +40,7 @@ def first_layers(
     constants = {index: modes.loads.sum(axis=0) for index, modes in auxiliary.modes.items()}
     weights = discrete.broken.of_all([constant @ constant for constant in constants.values()])
     cover = _probes(auxiliary, weights)
-    tail, decay = _measured_decay(Patches(condensed, cover, options), constants)
+    tail, decay = _measured_decay(PatchSolver(condensed, cover, options), constants)
     if settings.is_stable:
         error = STABLE_ERROR
     else:
@@ -63,7 +63,7 @@ def _probes(auxiliary: AuxiliarySpace, weights: Floats) -> Cover:
     return Cover(auxiliary.partition, list(worst[:, None]), layers=3 if flat else 2)
 
 
-def _measured_decay(probes: Patches, constants: dict[int, Floats]) -> tuple[float, float]:
+def _measured_decay(probes: PatchSolver, constants: dict[int, Floats]) -> tuple[float, float]:
     """How the paper's basis function of a constant decays from the probes' elements.
 
     Args:

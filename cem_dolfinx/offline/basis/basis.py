@@ -12,9 +12,9 @@ from cem_dolfinx.offline.basis.conforming_modes import conforming_modes
 from cem_dolfinx.offline.basis.correctors import Correction, Correctors
 from cem_dolfinx.offline.basis.tiles import Piece, Tile, tiling
 from cem_dolfinx.offline.modes.auxiliary_space import AuxiliarySpace
-from cem_dolfinx.offline.patches.condensation import CondensedElements, Element
+from cem_dolfinx.offline.patches.condensation import CondensedElement, CondensedElements
 from cem_dolfinx.offline.patches.cover import Cover
-from cem_dolfinx.offline.patches.patch_solver import Columns, Patches
+from cem_dolfinx.offline.patches.patch_solver import Columns, PatchSolver
 from cem_dolfinx.parallel import Floats, Indices, Mask, distinct, total
 from cem_dolfinx.progress import Progress
 from cem_dolfinx.solvers import one_thread
@@ -120,7 +120,7 @@ class Basis:
 def basis_and_correctors(
     discrete: DiscreteProblem,
     auxiliary: AuxiliarySpace,
-    patches: Patches,
+    patches: PatchSolver,
     loads: Floats,
     progress: Progress,
 ) -> tuple[Basis, Summands]:
@@ -150,7 +150,7 @@ def basis_and_correctors(
 def mode_sides(
     discrete: DiscreteProblem,
     auxiliary: AuxiliarySpace,
-    patches: Patches,
+    patches: PatchSolver,
     first: Indices,
     tiles: Iterable[Tile],
     chosen: Mask,
@@ -188,7 +188,7 @@ def blank_basis(
     counts: Indices,
     enriched: Indices | None = None,
     bubbles: Mapping[int, Floats] | None = None,
-    parts: Sequence[Sequence[Element]] | None = None,
+    parts: Sequence[Sequence[CondensedElement]] | None = None,
 ) -> Basis:
     """A basis whose interface values are still zero.
 

@@ -8,8 +8,8 @@ from cem_dolfinx.discrete.loads.shapes import Shapes
 from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.kernels.dense import add_block
 from cem_dolfinx.offline.modes.auxiliary_space import AuxiliarySpace
-from cem_dolfinx.offline.patches.condensation import Element
-from cem_dolfinx.offline.patches.patch_solver import Columns, Patches
+from cem_dolfinx.offline.patches.condensation import CondensedElement
+from cem_dolfinx.offline.patches.patch_solver import Columns, PatchSolver
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.parallel import Floats, Indices, distinct, places_in
 from cem_dolfinx.progress import Progress, silent
@@ -42,7 +42,7 @@ def corrector_loads(
     return loads + shapes.source if settings.source_corrector else loads
 
 
-def correct(patches: Patches, loads: Floats, progress: Progress = silent) -> Correctors:
+def correct(patches: PatchSolver, loads: Floats, progress: Progress = silent) -> Correctors:
     """Solve B(z_K, v) = K's share of a load on the patch of each element K, and sum the z_K.
 
     These are (8) and (9) on patches, which is the first step of the paper's section 3.1.
@@ -62,12 +62,16 @@ class Correction:
         elements: Those of this rank's elements on which to sum, if not all.
 
     Attributes:
-        interface_loads: Those of this rank's elements, for `Patches.sweep`.
+        interface_loads: Those of this rank's elements, for `PatchSolver.sweep`.
         bubbles: For each element, the part of the solutions that vanishes on its interface.
     """
 
     def __init__(
-        self, patches: Patches, loads: Floats, first: int = 0, elements: list[Element] | None = None
+        self,
+        patches: PatchSolver,
+        loads: Floats,
+        first: int = 0,
+        elements: list[CondensedElement] | None = None,
     ) -> None:
         self._broken = patches.broken
         self._elements = patches.elements if elements is None else elements

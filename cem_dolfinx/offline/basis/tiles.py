@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from cem_dolfinx.kernels.dense import add_block
 from cem_dolfinx.offline.partition.elements import bisect
-from cem_dolfinx.offline.patches.condensation import Element
+from cem_dolfinx.offline.patches.condensation import CondensedElement
 from cem_dolfinx.offline.patches.cover import Cover
 from cem_dolfinx.offline.patches.patch_solver import Columns
 from cem_dolfinx.parallel import Floats, Indices, distinct, places_in
@@ -30,7 +30,7 @@ class Piece:
         bubbles: The interior parts of the functions that enrichment gave its group.
     """
 
-    element: Element
+    element: CondensedElement
     rows: Indices
     bubbles: Floats
 
@@ -83,7 +83,10 @@ class Tile:
 
     @staticmethod
     def blank(
-        elements: Sequence[Element], numbers: Indices, columns: Indices, own: Mapping[int, Columns]
+        elements: Sequence[CondensedElement],
+        numbers: Indices,
+        columns: Indices,
+        own: Mapping[int, Columns],
     ) -> "Tile":
         """A tile whose interface values are still zero.
 
@@ -131,7 +134,7 @@ class Tile:
         self.values[np.ix_(piece.interface, columns)] = functions.values
 
 
-def tiling(cover: Cover, elements: list[Element]) -> list[list[Element]]:
+def tiling(cover: Cover, elements: list[CondensedElement]) -> list[list[CondensedElement]]:
     """Halve a set of elements until its parts are dense, keeping alike elements together."""
     if len(elements) <= 1:
         return [elements] if elements else []

@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 
 from cem_dolfinx.errors import InputError, count
 from cem_dolfinx.mesh.grid import Grid
+from cem_dolfinx.mesh.point_location import locate
 from cem_dolfinx.offline.partition.anisotropy import best_sides
 from cem_dolfinx.offline.partition.graded_boxes import graded_lines, halved_boxes
 from cem_dolfinx.offline.settings import Settings
@@ -101,8 +102,8 @@ class Partition:
 
     def element_at(self, point: Any) -> int:
         """The element that holds a point."""
-        _, mine, cells = self.grid.locate([point])
-        return int(total(self.comm, self.labels[cells[mine]].sum()))
+        _, cells, _ = locate(self.grid.domain, [point])
+        return int(total(self.comm, self.labels[cells].sum()))
 
     def _sum(self, values: Floats | None) -> Floats:
         return total(self.comm, np.bincount(self.labels, values, self.count).astype(float))
@@ -146,7 +147,7 @@ def _usual_nodes(problem: Problem, settings: Settings) -> float:
     """
     nodes, dim = problem.grid.nodes.size_global, problem.grid.dim
     usual, most = 1.3 * np.sqrt(nodes), 1024 if dim == 2 else 600
-    if problem.time and not settings.has_target:
+    if problem.time and not settings.is_accurate:
         usual = min(usual, nodes / 600)
     elif dim == 2 and settings.is_stable and not (problem.time or settings.tolerance):
         usual, most = max(usual, nodes / 400), 1600

@@ -6,7 +6,7 @@ axis are as stretched as their cells, and need a mode for every node along their
 
 import numpy as np
 
-from cem_dolfinx.mesh.named_mesh import Domain
+from cem_dolfinx.mesh.named_mesh import NamedMesh
 from cem_dolfinx.parallel import Floats, Indices, total
 
 #: A box is graded if along some axis its cells differ in length by more than this factor.
@@ -15,7 +15,7 @@ GRADED = 2.0
 THINNEST = 3
 
 
-def graded_lines(domain: Domain) -> list[Floats] | None:
+def graded_lines(domain: NamedMesh) -> list[Floats] | None:
     """The grid lines along each axis, if the cells lie in a graded rectilinear grid."""
     comm, lines = domain.comm, [np.unique(extents) for extents in domain.extents]
     cells = domain.mesh.topology.index_map(domain.dim).size_global
@@ -31,7 +31,9 @@ def graded_lines(domain: Domain) -> list[Floats] | None:
     return lines if any(np.diff(x).max() > GRADED * np.diff(x).min() for x in lines) else None
 
 
-def halved_boxes(domain: Domain, lines: list[Floats], parts: int, reach: Floats | float) -> Indices:
+def halved_boxes(
+    domain: NamedMesh, lines: list[Floats], parts: int, reach: Floats | float
+) -> Indices:
     """For each owned cell, its box among about so many that hold like numbers of cells.
 
     Each box is halved by count, across the side that is longest in units of the ``reach`` of

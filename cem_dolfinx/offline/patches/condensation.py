@@ -16,7 +16,7 @@ from cem_dolfinx.progress import Progress, tracked
 
 
 @dataclass(frozen=True, eq=False)
-class Element:
+class CondensedElement:
     """The operator B = A + P Pᵀ of one element, without its interior. See `condensed_element`.
 
     A function with B u = P c in the interior is fixed by its *coordinates*: its values on the
@@ -101,7 +101,7 @@ class CondensedElements:
 
     broken: BrokenSpace
     operator: Operator
-    elements: list[Element]
+    elements: list[CondensedElement]
 
 
 def condense(
@@ -118,7 +118,9 @@ def condense(
     return CondensedElements(broken, operator, elements)
 
 
-def condensed_element(index: int, matrix: sp.csr_array, bounds: Indices, loads: Floats) -> Element:
+def condensed_element(
+    index: int, matrix: sp.csr_array, bounds: Indices, loads: Floats
+) -> CondensedElement:
     """Eliminate the interior I of an element from (A + P Pᵀ) u = P c + r, where r is on Γ alone.
 
     P Pᵀ is dense, and never formed. With the mismatch m = c − Pᵀu, the system is
@@ -159,4 +161,6 @@ def condensed_element(index: int, matrix: sp.csr_array, bounds: Indices, loads: 
     schur -= through_modes[:, :outer]
     mode_loads, bubbles = through_modes[:, outer:].copy(), solved[:, outer:] @ mismatch[:, outer:]
     blocks = schur, mode_loads, mismatch, bubbles
-    return Element(index, interior, interface, *blocks, solver, inward, outward, inner_loads)
+    return CondensedElement(
+        index, interior, interface, *blocks, solver, inward, outward, inner_loads
+    )

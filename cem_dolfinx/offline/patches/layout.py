@@ -42,7 +42,7 @@ def lay_out(
 ) -> Layout:
     """The layout with so many layers, refused if too large. A saved space gives its ``groups``."""
     partition, ranks = auxiliary.partition, auxiliary.partition.comm.size
-    model = Model.of(partition, float(auxiliary.counts.mean()), layers, settings.is_stable)
+    model = CostModel.of(partition, float(auxiliary.counts.mean()), layers, settings.is_stable)
     width = settings.patch_group or model.best_group()
     require_memory(partition.comm, model.memory(width, ranks), TOO_LARGE)
     groups, period = groups or partition.groups(width), width if partition.boxes else 1
@@ -51,7 +51,7 @@ def lay_out(
 
 
 @dataclass(frozen=True)
-class Model:
+class CostModel:
     """The work and the memory of a space, from a box of equal elements that resembles it.
 
     Attributes:
@@ -69,12 +69,12 @@ class Model:
     is_stable: bool
 
     @staticmethod
-    def of(partition: Partition, modes: float, layers: int, is_stable: bool) -> "Model":
+    def of(partition: Partition, modes: float, layers: int, is_stable: bool) -> "CostModel":
         """The model of a partition."""
         extent = np.ptp(partition.lattice, axis=0) + 1
         boxes = np.rint(extent * (partition.count / extent.prod()) ** (1 / len(extent))).clip(min=1)
         nodes = partition.grid.nodes.size_global
-        return Model(tuple(boxes.astype(int).tolist()), nodes, modes, layers, is_stable)
+        return CostModel(tuple(boxes.astype(int).tolist()), nodes, modes, layers, is_stable)
 
     @property
     def elements(self) -> float:
@@ -182,13 +182,13 @@ class Model:
         return counts, sources, sizes, faces * self.interface / (2 * len(self.boxes))
 
 
-def plan(
+def expected_size(
     problem: Problem, partition: Partition, settings: Settings, modes: float
 ) -> dict[str, int]:
     """The sizes and the memory of a space with so many modes an element, refused if too large."""
     dim, comm = partition.grid.dim, partition.comm
     layers = settings.known_layers(problem) or (2 if settings.is_stable else 6 - dim)
-    model = Model.of(partition, modes, layers, settings.is_stable)
+    model = CostModel.of(partition, modes, layers, settings.is_stable)
     memory = model.memory(settings.patch_group or model.best_group(), comm.size)
     require_memory(comm, memory, TOO_LARGE)
     return {

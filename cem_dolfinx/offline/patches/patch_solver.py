@@ -59,7 +59,7 @@ class Columns:
 type Receiver = Callable[[int, Indices, Columns], None]
 
 
-class Patches:
+class PatchSolver:
     """Solves B u = load on the patches of this rank, for which it fetches a halo of elements.
 
     Every patch matrix is a principal submatrix of the sum of the elements' Schur complements. Its
@@ -98,9 +98,9 @@ class Patches:
         self._counted: set[int] = set()  # patches share fronts
         self._room = kept_memory(broken.size) if keep else 0
 
-    def updated(self, condensed: CondensedElements, stale: Mask) -> "Patches":
+    def updated(self, condensed: CondensedElements, stale: Mask) -> "PatchSolver":
         """The patches of other elements, with the kept factors of all but some ``stale`` groups."""
-        other = Patches(condensed, self.cover, self._given, keep=self._keeps)
+        other = PatchSolver(condensed, self.cover, self._given, keep=self._keeps)
         for group, fronts in self._kept.items():
             if not stale[group]:
                 other._keep(group, fronts)

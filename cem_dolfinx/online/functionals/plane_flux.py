@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.mesh.named_mesh import Domain, facets_of_cells
+from cem_dolfinx.mesh.named_mesh import NamedMesh, facets_of_cells
 from cem_dolfinx.parallel import Floats, Indices, shared_sum, total
 
 
@@ -52,7 +52,7 @@ def _covered(discrete: DiscreteProblem, facets: Indices, centre: Floats, normal:
     return discrete.broken.read(shares)
 
 
-def plane_of(domain: Domain, name: str, facets: Indices) -> tuple[Floats, Floats]:
+def plane_of(domain: NamedMesh, name: str, facets: Indices) -> tuple[Floats, Floats]:
     """A point of the plane that holds some facets, and its unit normal."""
     vertices = dmesh.entities_to_geometry(domain.mesh, domain.dim - 1, facets.astype(np.int32))
     x, comm = domain.mesh.geometry.x[vertices.ravel(), : domain.dim], domain.comm
@@ -66,5 +66,5 @@ def plane_of(domain: Domain, name: str, facets: Indices) -> tuple[Floats, Floats
     return centre, normal * np.sign(normal[np.abs(normal).round(6).argmax()])
 
 
-def _tolerance(domain: Domain) -> float:
+def _tolerance(domain: NamedMesh) -> float:
     return 1e-7 * float(np.max(domain.upper - domain.lower))

@@ -32,7 +32,7 @@ SHRUNK = 1.5, 4.0
 
 
 @dataclass(frozen=True)
-class Remainder:
+class ErrorField:
     """An approximation e of the solution of 𝒜e = residual.
 
     Attributes:
@@ -48,7 +48,7 @@ class Remainder:
     iterations: int
 
 
-class Krylov:
+class EnergyGmres:
     """Flexible GMRES on the fine system, which watches the energy norm and not the residual.
 
     At high contrast a small residual does not mean a small error. So the system is scaled to a
@@ -92,14 +92,14 @@ class Krylov:
             self._refactorise()
         return True
 
-    def estimate(self, residual: Floats, u: Floats, past: Range | None) -> Remainder:
+    def estimate(self, residual: Floats, u: Floats, past: Range | None) -> ErrorField:
         """Iterate until the norm of the error of u is known roughly, and so is that of u + e.
 
         A space that is far off is a poor coarse level too, and the iteration can rest on a plateau.
         """
         scale = self._norms.scale(u, past)
 
-        def enough(e: Remainder) -> bool:
+        def enough(e: ErrorField) -> bool:
             if e.norm <= LARGE_ERROR * scale:
                 return e.left <= SLACK[0] * e.norm
             return e.left <= SLACK[1] * min(e.norm, self._norms.scale(u + e.error, past))
@@ -108,7 +108,7 @@ class Krylov:
 
     def reduce(
         self, residual: Floats, goal: float, gain: float, *, hasty: bool = False
-    ) -> Remainder:
+    ) -> ErrorField:
         """Iterate until what is left is below a goal, or below a share of what was found.
 
         If ``hasty``, the last two updates alone say what is left. That will do where the
@@ -147,8 +147,8 @@ class Krylov:
         return matrix
 
     def _iterate(
-        self, residual: Floats, enough: Callable[[Remainder], bool], hasty: bool = False
-    ) -> Remainder:
+        self, residual: Floats, enough: Callable[[ErrorField], bool], hasty: bool = False
+    ) -> ErrorField:
         """Solve. Old local factorisations may stall the iteration, and then new ones take over."""
         try:
             return self._attempt(residual, enough, hasty)
@@ -161,11 +161,11 @@ class Krylov:
         return self._iterate(residual, enough, hasty)
 
     def _attempt(
-        self, residual: Floats, enough: Callable[[Remainder], bool], hasty: bool
-    ) -> Remainder:
+        self, residual: Floats, enough: Callable[[ErrorField], bool], hasty: bool
+    ) -> ErrorField:
         norms, broken, ksp = self._norms, self._broken, self._solver.ksp
         load = self._scale * broken.summed(residual)
-        latest = Remainder(np.zeros(broken.size), 0.0, 0.0, 0)
+        latest = ErrorField(np.zeros(broken.size), 0.0, 0.0, 0)
         if not (size := broken.largest(load)):
             return latest
         flows = latest.error
@@ -189,7 +189,7 @@ class Krylov:
             left = (
                 0.0 if exhausted else _hasty_tail(updates) if hasty else _tail(updates, residuals)
             )
-            latest = Remainder(error, norms.energy_from(error, flows), left, iteration)
+            latest = ErrorField(error, norms.energy_from(error, flows), left, iteration)
             return PETSc.KSP.ConvergedReason.CONVERGED_RTOL if enough(latest) else 0
 
         ksp.setConvergenceTest(converged)

@@ -4,7 +4,7 @@ import numpy as np
 
 from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.offline.basis.correctors import correct
-from cem_dolfinx.online.iterative.energy_gmres import Remainder
+from cem_dolfinx.online.iterative.energy_gmres import ErrorField
 from cem_dolfinx.online.systems.coarse import CoarseSystem
 from cem_dolfinx.parallel import Floats, total
 
@@ -12,7 +12,7 @@ from cem_dolfinx.parallel import Floats, total
 LEFT = 0.05
 
 
-def refinement(system: CoarseSystem, operator: Operator, residual: Floats) -> Remainder | None:
+def refinement(system: CoarseSystem, operator: Operator, residual: Floats) -> ErrorField | None:
     """Solve 𝒜e = residual as any other load: e = z + Ψc, with the residual's corrector z.
 
     That needs no set-up, where the factors of the patches were kept. The result is None where they
@@ -37,4 +37,4 @@ def refinement(system: CoarseSystem, operator: Operator, residual: Floats) -> Re
     if not after < LEFT * before:
         return None
     norm = system.norms.energy(error, quick=True)
-    return Remainder(error, norm, norm * after / before, 1)
+    return ErrorField(error, norm, norm * after / before, 1)

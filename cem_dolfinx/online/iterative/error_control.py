@@ -9,7 +9,7 @@ import numpy as np
 from cem_dolfinx.discrete.norms import Range
 from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.errors import AccuracyWarning, SolveError
-from cem_dolfinx.online.iterative.energy_gmres import LARGE_ERROR, Krylov, Remainder
+from cem_dolfinx.online.iterative.energy_gmres import LARGE_ERROR, EnergyGmres, ErrorField
 from cem_dolfinx.online.iterative.error_by_resolve import refinement
 from cem_dolfinx.online.systems.coarse import CoarseSystem
 from cem_dolfinx.online.systems.state import Particular, State
@@ -65,17 +65,17 @@ class Equation:
         return residual if self.load is None else residual + self.load
 
 
-class Accuracy:
+class ErrorControl:
     """Estimates the error against the fine solution, and iterates it down to a tolerance."""
 
     def __init__(self, system: CoarseSystem) -> None:
         self._system = system
-        self._solver: Krylov | None = None
-        self._latest: tuple[Floats, Remainder] | None = None
+        self._solver: EnergyGmres | None = None
+        self._latest: tuple[Floats, ErrorField] | None = None
 
     def estimate(
         self, operator: Operator, residual: Floats, u: Floats, past: Range | None = None
-    ) -> Remainder:
+    ) -> ErrorField:
         """The error of a broken function u that leaves this residual. See `Norms.scale`."""
         if self._latest is None or self._system.broken.largest(residual - self._latest[0]):
             found = refinement(self._system, operator, residual)
@@ -112,7 +112,7 @@ class Accuracy:
             tolerance: The relative energy error to reach.
             scale: What the error of a function is relative to.
             margin: How far above rounding to stop.
-            hasty: As in `Krylov.reduce`, if the space is good enough for that.
+            hasty: As in `EnergyGmres.reduce`, if the space is good enough for that.
 
         Returns:
             The function, the estimate of its relative error, and the iterations.
@@ -148,10 +148,10 @@ class Accuracy:
             self._solver.destroy()
         self._solver = self._latest = None
 
-    def _krylov(self, operator: Operator, *, wide: bool = True) -> Krylov:
+    def _krylov(self, operator: Operator, *, wide: bool = True) -> EnergyGmres:
         if not (self._solver and self._solver.is_wide >= wide and self._solver.shift_to(operator)):
             self.release()
-            self._solver = Krylov(self._system, operator, wide=wide)
+            self._solver = EnergyGmres(self._system, operator, wide=wide)
         return self._solver
 
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cem_dolfinx.online.functionals import functional as functionals
+from cem_dolfinx.online.functionals import fluxes
 from cem_dolfinx.online.functionals.functional import Functional
+from cem_dolfinx.online.span import Span
 from cem_dolfinx.online.stepping.scheme import GAMMA
 from cem_dolfinx.online.systems.state import State
-from cem_dolfinx.online.systems.system import Span
 from cem_dolfinx.parallel import Floats, total
 
 #: The name under which u leaves with the fluid that a flow loses other than through its wells.
@@ -73,10 +73,10 @@ def step_budget(before: State, after: State, length: float) -> Budget:
     """That of a step. Its stages count as in the scheme, so that a fine step's closes exactly."""
     names, functional = _accounts(after.system)
     start, end = before.measure(functional), after.measure(functional)
-    mean, passage = end, after.passage
-    if passage.first_stage is not None:
-        mean = (1 - GAMMA) * passage.first_stage().measure(functional) + GAMMA * end
-    reacted = None if passage.reacted is None else length * passage.reacted
+    mean, record = end, after.record
+    if record.first_stage is not None:
+        mean = (1 - GAMMA) * record.first_stage().measure(functional) + GAMMA * end
+    reacted = None if record.reacted is None else length * record.reacted
     return _budget(after.system, names, length * mean, end - start, reacted, held=end[0])
 
 
@@ -102,14 +102,14 @@ def _accounts(system: Span) -> tuple[list[str], Functional]:
     def build() -> tuple[list[str], Functional]:
         discrete, problem = system.discrete, system.problem
         parts = {
-            name: functionals.through_facets(discrete, facets, stored=True)
+            name: fluxes.through_facets(discrete, facets, stored=True)
             for name, facets in problem.conditions.outlets.items()
         }
-        parts |= {name: functionals.through_well(discrete, name) for name in problem.wells}
+        parts |= {name: fluxes.through_well(discrete, name) for name in problem.wells}
         if (flow := problem.velocity.flow) is not None:
             lost = flow.recharge.times(-1).positive
             if total(system.comm, len(lost.cells)):
-                parts[SINKS] = functionals.drawn(discrete, lost)
+                parts[SINKS] = fluxes.drawn(discrete, lost)
 
         ones, nothing = np.ones(system.broken.size), np.zeros(system.broken.size)
         rows = [ones @ discrete.mass.matrix, ones @ discrete.decay.matrix, nothing]

@@ -18,7 +18,7 @@ import ufl
 from dolfinx import fem
 
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
-from cem_dolfinx.discrete.loads.load_term import Datum, evaluated, terms_of
+from cem_dolfinx.discrete.loads.load_term import LoadTerm, evaluated, terms_of
 from cem_dolfinx.online.outputs.cell_faces import Faces
 from cem_dolfinx.online.systems.state import State
 from cem_dolfinx.parallel import Floats, Mask
@@ -98,18 +98,18 @@ def _data(
     problem, time = discrete.problem, pressure.time * (1 - INSIDE)
     rates = dict.fromkeys(problem.wells, 0.0)
     recharge, influx = np.zeros(len(faces.neighbours)), np.zeros(faces.neighbours.shape)
-    terms: list[tuple[Datum, float]] = [
-        (datum, factor * evaluated(weight, np.array([time]))[0])
+    terms: list[tuple[LoadTerm, float]] = [
+        (term, factor * evaluated(weight, np.array([time]))[0])
         for load, factor in pressure.loads
-        for datum, weight in terms_of(discrete, load, pressure.interval)
-        if not (datum.is_nodal or datum.field.is_zero)
+        for term, weight in terms_of(discrete, load, pressure.interval)
+        if not (term.is_nodal or term.field.is_zero)
     ]
-    for datum, factor in terms:
-        value = datum.expression_at(time)
-        if isinstance(datum.slot, PlacedWell):
-            rates[datum.slot.name] += factor * float(value)
-        elif isinstance(datum.slot, int):
-            influx += factor * faces.integrals(value, problem.conditions.parts[datum.slot].facets)
+    for term, factor in terms:
+        value = term.expression_at(time)
+        if isinstance(term.slot, PlacedWell):
+            rates[term.slot.name] += factor * float(value)
+        elif isinstance(term.slot, int):
+            influx += factor * faces.integrals(value, problem.conditions.parts[term.slot].facets)
         else:
             recharge += factor * _in_cells(discrete, value)
     return {name: problem.wells[name].fed.times(r) for name, r in rates.items()}, recharge, influx

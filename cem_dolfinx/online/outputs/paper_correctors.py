@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cem_dolfinx.discrete.loads.separated_load import Data
-from cem_dolfinx.online.stepping import loads_in_time as forcing
+from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
+from cem_dolfinx.online.stepping import loads_in_time
 from cem_dolfinx.online.stepping.scheme import Scheme
 from cem_dolfinx.online.systems.coarse import CoarseSystem
 from cem_dolfinx.parallel import Floats
@@ -17,11 +17,11 @@ SIGNS = {"dirichlet": -1.0, "neumann": 1.0, "source": 1.0}
 def corrector(system: CoarseSystem, kind: str, time: Time | None, *, localized: bool) -> Floats:
     """The corrector of one kind of the problem's data, at the final time, as a broken function."""
     discrete = system.discrete
-    data = Data(discrete, _part(system.problem, kind), time, system.extension, level=0.0)
+    data = SeparatedLoad(discrete, _part(system.problem, kind), time, system.extension, level=0.0)
     operator = system.corrector_form(Scheme(discrete, time).implicit if time else discrete.operator)
-    if time is None or not forcing.evolves(data, time):
+    if time is None or not loads_in_time.evolves(data, time):
         shapes, weights = next(
-            forcing.windows(data, np.array([time.end * (1 - INSIDE) if time else 0.0]), 1)
+            loads_in_time.windows(data, np.array([time.end * (1 - INSIDE) if time else 0.0]), 1)
         )
         loads = system.corrector_loads(shapes.combine(weights), operator)
         if localized:
@@ -30,7 +30,9 @@ def corrector(system: CoarseSystem, kind: str, time: Time | None, *, localized: 
             return SIGNS[kind] * solver.solve(loads)[:, 0]
 
     times = time.stage_times(np.ones(1))
-    windows = (loads for *_, loads in forcing.parabolic_loads(system, data, times, 1, operator))
+    windows = (
+        loads for *_, loads in loads_in_time.parabolic_loads(system, data, times, 1, operator)
+    )
     storage = discrete.mass / time.step
     if localized:
         patches = system.evolving_correctors(operator, storage)

@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 from cem_dolfinx.discrete.checks.maximum_principle import warn_if_beyond
 from cem_dolfinx.discrete.norms import NORMS, Range
 from cem_dolfinx.errors import InputError, choice
-from cem_dolfinx.online.functionals import functional as functionals
-from cem_dolfinx.online.iterative.energy_gmres import Remainder
+from cem_dolfinx.online.functionals import fluxes
+from cem_dolfinx.online.functionals.probes import probes
+from cem_dolfinx.online.iterative.energy_gmres import ErrorField
 from cem_dolfinx.online.outputs.budget import Budget, steady_budget, step_budget
 from cem_dolfinx.online.outputs.darcy_reconstruction import Pressure, darcy_velocity
 from cem_dolfinx.online.run_norms import RunError, StepNorms
-from cem_dolfinx.online.systems.state import Passage, State
+from cem_dolfinx.online.systems.state import State, StepRecord
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.darcy_velocity import DarcyVelocity
 from cem_dolfinx.problem.problem import Load
@@ -98,7 +99,7 @@ class Solution:
         origin: Origin,
         *,
         instant: Instant | None = None,
-        remainder: Callable[[], Remainder] | None = None,
+        remainder: Callable[[], ErrorField] | None = None,
         achieved: float | None = None,
         tolerance: float | None = None,
         iterations: int = 0,
@@ -116,7 +117,7 @@ class Solution:
 
     def probe(self, points: ArrayLike) -> Floats:
         """The values at some points, on all ranks."""
-        return self._state.measure(functionals.probes(self._system, points))
+        return self._state.measure(probes(self._system, points))
 
     def flux(self, name: str | int) -> float:
         """The outward total flux ∫ν·(βu − A∇u) through a boundary, or what leaves by a well.
@@ -125,7 +126,7 @@ class Solution:
         up the axis that it is nearest to.
         """
         instant, reacts = self._instant, self._problem.reaction is not None
-        functional = functionals.flux(self._system, name, stored=bool(instant or reacts))
+        functional = fluxes.flux(self._system, name, stored=bool(instant or reacts))
         flux, stored = self._state.measure(functional)
         if instant and instant.previous:
             flux += (stored - instant.previous.measure(functional)[1]) / instant.span
@@ -140,7 +141,7 @@ class Solution:
             if instant is None:
                 return steady_budget(self._state, self._reacted() if reacts else None)
             if instant.previous is None:
-                return step_budget(self._state, replace(self._state, passage=Passage()), 0.0)
+                return step_budget(self._state, replace(self._state, record=StepRecord()), 0.0)
             return step_budget(replace(instant.previous), self._state, instant.span)
 
     @property
@@ -256,9 +257,9 @@ class Solution:
         return self._system.norms.scale(self._state.fine + self._remainder.error, self._past)
 
     @cached_property
-    def _remainder(self) -> Remainder:
+    def _remainder(self) -> ErrorField:
         if self._find_remainder is None:
-            return Remainder(np.zeros(self._system.broken.size), 0.0, 0.0, 0)
+            return ErrorField(np.zeros(self._system.broken.size), 0.0, 0.0, 0)
         with one_thread():
             return self._find_remainder()
 
@@ -287,11 +288,11 @@ class Solutions:
 
     def probe(self, points: ArrayLike) -> Floats:
         """The values at some points, with a row for each solution."""
-        return self._state.measure(functionals.probes(self._state.system, points)).T
+        return self._state.measure(probes(self._state.system, points)).T
 
     def flux(self, name: str | int) -> Floats:
         """Each solution's outward total flux through a named boundary."""
-        return self._state.measure(functionals.flux(self._state.system, name))[0]
+        return self._state.measure(fluxes.flux(self._state.system, name))[0]
 
 
 def run_budget(solutions: Iterable[Solution]) -> Budget:

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from mpi4py import MPI
 
-from cem_dolfinx.discrete.loads.separated_load import Data
+from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
 from cem_dolfinx.discrete.loads.shapes import Shapes
-from cem_dolfinx.online.stepping import loads_in_time as forcing
+from cem_dolfinx.online.stepping import loads_in_time
 from cem_dolfinx.online.stepping.scheme import STAGES
 from cem_dolfinx.parallel import Floats, Indices, total
 from cem_dolfinx.problem.time import Time
@@ -22,7 +22,7 @@ SAME = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
-class Excitation:
+class RunInputs:
     """The data of a run.
 
     Attributes:
@@ -78,11 +78,11 @@ class Excitation:
         return inputs
 
     @staticmethod
-    def of(data: Data, time: Time, first: int, initial: Floats) -> "Excitation | None":
+    def of(data: SeparatedLoad, time: Time, first: int, initial: Floats) -> "RunInputs | None":
         """That of some data from a step on; None if it has too many shapes."""
         fractions, columns = STAGES[time.scheme], []
         times = time.stage_times(fractions)[first * len(fractions) :]
-        for shapes, weights in forcing.windows(data, times, len(fractions)):
+        for shapes, weights in loads_in_time.windows(data, times, len(fractions)):
             if shapes.count > 1 + MOST_SHAPES:
                 return None
             columns.append(weights)
@@ -92,9 +92,9 @@ class Excitation:
         weights, change = np.hstack(padded), np.eye(shapes.count)
         change[:, 0] = weights[:, min(1, len(times) - 1)]
         weights[1:] -= change[1:, :1]
-        return Excitation(time, first, initial, shapes.combine(change), weights)
+        return RunInputs(time, first, initial, shapes.combine(change), weights)
 
-    def in_terms_of(self, other: "Excitation", comm: MPI.Comm) -> "Excitation | None":
+    def in_terms_of(self, other: "RunInputs", comm: MPI.Comm) -> "RunInputs | None":
         """The same data as weights of another run's shapes, if the responses of that can serve.
 
         It must have the same initial value, and no longer interval or shorter step.

@@ -22,11 +22,11 @@ from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.discrete.norms import Norms
 from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.memory import available_memory
-from cem_dolfinx.online.responses.inputs import Excitation
-from cem_dolfinx.online.responses.reduced_run import ResponseRun
-from cem_dolfinx.online.responses.reduced_steps import Trajectory
+from cem_dolfinx.online.responses.inputs import RunInputs
+from cem_dolfinx.online.responses.reduced_run import ReducedRun
+from cem_dolfinx.online.responses.reduced_steps import ReducedSteps
 from cem_dolfinx.online.responses.shifts import Shifts
-from cem_dolfinx.online.run_norms import RunError
+from cem_dolfinx.online.run_norms import DECAYED, RunError
 from cem_dolfinx.online.subspace import ResponseSpan, Subspace
 from cem_dolfinx.online.systems.state import Particular
 from cem_dolfinx.parallel import Floats, scrambled, total
@@ -39,8 +39,6 @@ type Solve = Callable[[Operator, Floats, float], tuple[Floats, int]]
 AHEAD = 1 / 4
 #: That estimate must be below the tolerance by this factor.
 SAFETY = 2.0
-#: The error at the final time counts against its own variation, down to this share of the run's.
-DECAYED = 0.01
 #: The error of the response to a jump is held so much lower, as those of a schedule add up.
 JUMPS = 2.0
 #: There are no more responses than this.
@@ -71,7 +69,7 @@ class Responses:
     def __init__(
         self,
         discrete: DiscreteProblem,
-        excitation: Excitation,
+        excitation: RunInputs,
         tolerance: float,
         progress: Progress,
         solve: Solve,
@@ -90,13 +88,13 @@ class Responses:
         self._particular: Particular | None = None
         self._is_complete = False
 
-    def serving(self, excitation: Excitation, tolerance: float) -> Excitation | None:
+    def serving(self, excitation: RunInputs, tolerance: float) -> RunInputs | None:
         """Another run in terms of the first one's shapes, if these responses can serve it."""
         if tolerance < self._tolerance:
             return None
         return excitation.in_terms_of(self._first, self._discrete.comm)
 
-    def run(self, excitation: Excitation, tolerance: float) -> ResponseRun | None:
+    def run(self, excitation: RunInputs, tolerance: float) -> ReducedRun | None:
         """A run with the first one's shapes, or None if it needs too many responses.
 
         Rounding may keep the error above the tolerance.
@@ -104,8 +102,8 @@ class Responses:
         errors = []
         most = self._space.given + min(self._room, 200 + 4 * excitation.weights.shape[1])
         while True:
-            sharp = Trajectory(self._space, self._space.size, excitation)
-            plain = Trajectory(self._space, self._trusted(), excitation)
+            sharp = ReducedSteps(self._space, self._space.size, excitation)
+            plain = ReducedSteps(self._space, self._trusted(), excitation)
             runs = self._errors(plain, sharp, excitation)
             is_measured = plain.is_bounded and sharp.is_bounded and plain.size > self._space.given
             errors.append(self._demanded(runs) if is_measured else np.inf)
@@ -134,7 +132,7 @@ class Responses:
         return self._space.size - (0 if self._is_complete else min(ahead, responses))
 
     def _errors(
-        self, plain: Trajectory, sharp: Trajectory, excitation: Excitation
+        self, plain: ReducedSteps, sharp: ReducedSteps, excitation: RunInputs
     ) -> list[RunError]:
         """For the run and for each jump, the error of one trajectory against a sharper one."""
         runs, initial_mean = [], self._level + self._initial_mean
@@ -147,7 +145,7 @@ class Responses:
             runs.append(RunError(steps, mean, self._norms))
         return runs
 
-    def _first_steps(self, excitation: Excitation) -> Floats:
+    def _first_steps(self, excitation: RunInputs) -> Floats:
         """What one Euler step adds to the lifting of each shape.
 
         With that in the lifting, a shape leaves a residual of rank one. As a response it would
@@ -168,7 +166,7 @@ class Responses:
         self._iterations += iterations
         return response
 
-    def _grow(self, sharp: Trajectory, scales: Floats, gain: float) -> None:
+    def _grow(self, sharp: ReducedSteps, scales: Floats, gain: float) -> None:
         """Add the response to a mixture of the residuals of the run and of its jumps."""
         discrete, space = self._discrete, self._space
         steps, _, runs = sharp.states.shape
@@ -183,15 +181,15 @@ class Responses:
         self._is_complete = not space.extend(response)
 
     def _delivered(
-        self, excitation: Excitation, plain: Trajectory, sharp: Trajectory, error: RunError
-    ) -> ResponseRun:
+        self, excitation: RunInputs, plain: ReducedSteps, sharp: ReducedSteps, error: RunError
+    ) -> ReducedRun:
         given = self._space.given
         functions = self._space.functions[given:]
         if self._particular is None or self._particular.system.size != plain.size - given:
             span = ResponseSpan(self._discrete, functions[: plain.size - given])
             self._particular = Particular(span, self._shapes)
         iterations, self._iterations = self._iterations, 0
-        return ResponseRun(excitation, self._particular, plain, sharp, functions, error, iterations)
+        return ReducedRun(excitation, self._particular, plain, sharp, functions, error, iterations)
 
     @cached_property
     def _initial_mean(self) -> float:

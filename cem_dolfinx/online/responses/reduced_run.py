@@ -4,15 +4,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
-from cem_dolfinx.online.responses.inputs import Excitation
-from cem_dolfinx.online.responses.reduced_steps import Trajectory
+from cem_dolfinx.online.responses.inputs import RunInputs
+from cem_dolfinx.online.responses.reduced_steps import ReducedSteps
 from cem_dolfinx.online.run_norms import RunError, StepNorms
-from cem_dolfinx.online.systems.state import Particular, Passage, State
+from cem_dolfinx.online.systems.state import Particular, State, StepRecord
 from cem_dolfinx.parallel import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class ResponseRun:
+class ReducedRun:
     """All steps of a run in the space of its responses.
 
     Attributes:
@@ -25,10 +25,10 @@ class ResponseRun:
         iterations: Those that its new responses took.
     """
 
-    excitation: Excitation
+    excitation: RunInputs
     particular: Particular
-    plain: Trajectory
-    sharp: Trajectory
+    plain: ReducedSteps
+    sharp: ReducedSteps
     functions: Floats
     error: RunError
     iterations: int
@@ -52,8 +52,8 @@ class ResponseRun:
         before, two_stages = self.plain.at(first - self.first), len(self.excitation.fractions) == 2
         for step in range(first + 1, self.excitation.time.steps + 1):
             after = self.plain.at(step - self.first)
-            passage = Passage(partial(self._first_stage, before, step) if two_stages else None)
-            yield State(self.particular, *self._split(after), passage=passage)
+            record = StepRecord(partial(self._first_stage, before, step) if two_stages else None)
+            yield State(self.particular, *self._split(after), record=record)
             before = after
 
     def _first_stage(self, before: Floats, step: int) -> State:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cem_dolfinx.online.responses.inputs import Excitation
+from cem_dolfinx.online.responses.inputs import RunInputs
 from cem_dolfinx.online.stepping.scheme import STORED
 from cem_dolfinx.online.subspace import Subspace
 from cem_dolfinx.parallel import Floats
@@ -11,11 +11,11 @@ from cem_dolfinx.parallel import Floats
 BLOWN_UP = 1e100
 
 
-class Trajectory:
+class ReducedSteps:
     """The steps of `Scheme` for a run and for its jumps, in the first functions of a subspace.
 
     A stage is x = D θ + E y, where θ holds the weights of the given functions, and y is what the
-    scheme has stored of earlier states. Only the `Excitation.marked` steps are kept.
+    scheme has stored of earlier states. Only the `RunInputs.marked` steps are kept.
 
     Args:
         space: The subspace.
@@ -28,7 +28,7 @@ class Trajectory:
         rates: Those of the scheme's ∂u/∂t, with which M ∂u/∂t + 𝒜u = f + q.
     """
 
-    def __init__(self, space: Subspace, size: int, excitation: Excitation) -> None:
+    def __init__(self, space: Subspace, size: int, excitation: RunInputs) -> None:
         self.size, self._excitation, self._given = size, excitation, space.given
         self._matrices, self._span = space.matrices(size), 0.0
         self._spans = excitation.fractions[0] * excitation.lengths

@@ -7,7 +7,7 @@ largest, among the rates that the run can see.
 
 import numpy as np
 
-from cem_dolfinx.online.responses.inputs import Excitation
+from cem_dolfinx.online.responses.inputs import RunInputs
 from cem_dolfinx.online.subspace import Subspace
 
 #: So many rates are candidates.
@@ -31,7 +31,7 @@ class Shifts:
         middle: The shift halfway between the fastest rate and the slowest.
     """
 
-    def __init__(self, excitation: Excitation, rungs: int) -> None:
+    def __init__(self, excitation: RunInputs, rungs: int) -> None:
         lengths, self._shapes = excitation.lengths, len(excitation.weights)
         fastest = 1 / (excitation.fractions[0] * lengths.min())
         slowest = min(2 / lengths.sum(), fastest / 2)

@@ -8,7 +8,6 @@ from petsc4py import PETSc
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.errors import SolveError
 from cem_dolfinx.online.iterative.error_control import Equation, Outcome
-from cem_dolfinx.online.stepping.reaction_ode import slope
 from cem_dolfinx.online.systems.state import Particular, State
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.solvers import reason
@@ -21,7 +20,9 @@ def shift(discrete: DiscreteProblem, u: Floats) -> float:
     solves share a factorisation.
     """
     domain = discrete.grid.domain
-    decay = discrete.reaction.mean(np.nan_to_num(-slope(discrete, u, 0.0), posinf=0, neginf=0))
+    decay = discrete.reaction.mean(
+        np.nan_to_num(-discrete.reaction.slope_of(u, 0.0), posinf=0, neginf=0)
+    )
     diffusive = discrete.problem.least_diffusivity / np.sum((domain.upper - domain.lower) ** 2)
     return float(f"{max(decay, diffusive):.2g}")
 
@@ -120,7 +121,7 @@ class Newton:
         residual.array_w[:] = u.array_r - self._unknown(self._image(u)[0])
 
     def _linearize(self, snes: PETSc.SNES, u: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        self._slope = slope(self._system.discrete, self._function(u), 0.0)
+        self._slope = self._system.discrete.reaction.slope_of(self._function(u), 0.0)
 
     def _function(self, unknown: PETSc.Vec) -> Floats:
         return self._system.broken.read(unknown.array_r) + self._level

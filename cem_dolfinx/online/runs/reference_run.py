@@ -6,7 +6,7 @@ import numpy as np
 
 from cem_dolfinx.discrete.norms import Norms
 from cem_dolfinx.errors import SolveError
-from cem_dolfinx.online.responses.reduced_run import ResponseRun
+from cem_dolfinx.online.responses.reduced_run import ReducedRun
 from cem_dolfinx.online.run_norms import RunError, StepNorms
 from cem_dolfinx.online.runs.sampled_steps import Samples
 from cem_dolfinx.online.systems.state import State
@@ -17,7 +17,7 @@ from cem_dolfinx.problem.time import Time
 ROUGH, FINEST = 1e-3, 1e-6
 
 
-class Shadow:
+class ReferenceRun:
     """The sharper run. Nothing of it is computed until it is asked for.
 
     Args:
@@ -29,13 +29,13 @@ class Shadow:
     def __init__(
         self,
         first: int,
-        respond: Callable[[float], ResponseRun | None],
+        respond: Callable[[float], ReducedRun | None],
         step: Callable[[], Iterator[State]],
     ) -> None:
         self._first, self._respond, self._step = first, respond, step
         self._tolerance = ROUGH
         self._failure: str | None = None
-        self._responses: ResponseRun | None = None
+        self._responses: ReducedRun | None = None
         self._states: Iterator[tuple[int, State]] | None = None
 
     def field(self, step: int) -> Floats:
@@ -77,11 +77,11 @@ class Shadow:
         return True
 
 
-class ShadowEstimate:
+class ReferenceEstimate:
     """The error of a run at its samples, against its shadow."""
 
     def __init__(
-        self, norms: Norms, time: Time, samples: Samples, shadow: Shadow, initial_mean: float
+        self, norms: Norms, time: Time, samples: Samples, shadow: ReferenceRun, initial_mean: float
     ) -> None:
         self._norms, self._times, self._initial_mean = norms, time.instants, initial_mean
         self._samples, self.shadow = samples, shadow

@@ -7,12 +7,12 @@ import numpy as np
 
 from cem_dolfinx.discrete.checks.maximum_principle import UNBOUNDED, bounds
 from cem_dolfinx.discrete.closed_flows import means
-from cem_dolfinx.discrete.loads.separated_load import Data
+from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
 from cem_dolfinx.discrete.loads.shapes import Shapes
 from cem_dolfinx.discrete.norms import Range
 from cem_dolfinx.errors import InputError, SolveError
-from cem_dolfinx.online.iterative.energy_gmres import Remainder
-from cem_dolfinx.online.iterative.error_control import Accuracy, Equation, Outcome
+from cem_dolfinx.online.iterative.energy_gmres import ErrorField
+from cem_dolfinx.online.iterative.error_control import Equation, ErrorControl, Outcome
 from cem_dolfinx.online.outputs.solution import Origin, Solution
 from cem_dolfinx.online.runs.newton import Newton, shift
 from cem_dolfinx.online.systems.state import Particular, State
@@ -29,7 +29,7 @@ class Steady:
         accuracy: Its error control; None for the fine space, which has no error.
     """
 
-    def __init__(self, system: System, accuracy: Accuracy | None) -> None:
+    def __init__(self, system: System, accuracy: ErrorControl | None) -> None:
         self._system, self._accuracy, self._discrete = system, accuracy, system.discrete
         self._reacts = system.problem.reaction is not None
 
@@ -43,7 +43,7 @@ class Steady:
         limits = partial(bounds, self._discrete, data, np.zeros(1), Range())
         return self.solution(*self._outcome(data, tolerance), loads=[load], limits=limits)
 
-    def _outcome(self, data: Data, tolerance: float | None) -> Outcome:
+    def _outcome(self, data: SeparatedLoad, tolerance: float | None) -> Outcome:
         particular = self._particular([data])
         if self._reacts:
             return Newton(self._solve, particular, tolerance).solve()
@@ -95,7 +95,7 @@ class Steady:
         equation = Equation(discrete.operator, state.particular, state.weights, load=load)
         return equation.residual(state.fine)
 
-    def remainder(self, state: State) -> Remainder:
+    def remainder(self, state: State) -> ErrorField:
         """The estimated error of a state."""
         assert self._accuracy is not None
         discrete, operator = self._discrete, self._discrete.operator
@@ -103,8 +103,8 @@ class Steady:
             operator += shift(discrete, state.fine) * discrete.mass
         return self._accuracy.estimate(operator, self.residual(state), state.fine)
 
-    def _data(self, load: Load) -> Data:
-        return Data(self._discrete, load, None, self._system.extension)
+    def _data(self, load: Load) -> SeparatedLoad:
+        return SeparatedLoad(self._discrete, load, None, self._system.extension)
 
     def _centred(self, state: State) -> State:
         """The solutions of a closed flow with mean zero; any other as it is."""
@@ -115,7 +115,7 @@ class Steady:
         levels = [means(discrete.broken, discrete.anchored, volumes, u) for u in columns]
         return state.plus(-np.array(levels).T.reshape(state.fine.shape))
 
-    def _particular(self, data: Iterable[Data]) -> Particular:
+    def _particular(self, data: Iterable[SeparatedLoad]) -> Particular:
         system = self._system
         shapes = Shapes.stack(each.shapes() for each in data)
         return Particular(system, system.corrected(shapes, self._discrete.operator))

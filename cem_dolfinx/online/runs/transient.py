@@ -15,23 +15,23 @@ import numpy as np
 
 from cem_dolfinx.discrete.checks.maximum_principle import bounds
 from cem_dolfinx.discrete.loads.lifting import initial_level, nodal_values
-from cem_dolfinx.discrete.loads.separated_load import Data
+from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
 from cem_dolfinx.discrete.norms import Range
 from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.errors import SolveError
 from cem_dolfinx.fields.scalar import FieldLike
 from cem_dolfinx.offline.basis.automatic_layers import TARGET
-from cem_dolfinx.online.iterative.energy_gmres import Remainder
-from cem_dolfinx.online.iterative.error_control import Accuracy, Equation, warn_of_rounding
+from cem_dolfinx.online.iterative.energy_gmres import ErrorField
+from cem_dolfinx.online.iterative.error_control import Equation, ErrorControl, warn_of_rounding
 from cem_dolfinx.online.outputs.solution import Estimate, Instant, Origin, Solution
-from cem_dolfinx.online.responses.inputs import Excitation
+from cem_dolfinx.online.responses.inputs import RunInputs
 from cem_dolfinx.online.responses.rational_krylov import Responses
-from cem_dolfinx.online.responses.reduced_run import ResponseRun
-from cem_dolfinx.online.runs.reference_run import Shadow, ShadowEstimate
+from cem_dolfinx.online.responses.reduced_run import ReducedRun
+from cem_dolfinx.online.runs.reference_run import ReferenceEstimate, ReferenceRun
 from cem_dolfinx.online.runs.sampled_steps import Samples
 from cem_dolfinx.online.stage_solvers.iterated_stages import SHARPER, CorrectedStages
 from cem_dolfinx.online.stepping.scheme import STAGES
-from cem_dolfinx.online.stepping.stepper import Stepping
+from cem_dolfinx.online.stepping.stepper import Stepper
 from cem_dolfinx.online.systems.fine import FineSystem
 from cem_dolfinx.online.systems.state import State
 from cem_dolfinx.online.systems.system import KEPT_SOLVERS, System
@@ -64,7 +64,7 @@ class Run:
 
     time: Time
     load: Load
-    data: Data
+    data: SeparatedLoad
     tolerance: float | None
     initial: Floats
     first: int
@@ -81,7 +81,7 @@ class Transient:
     """
 
     def __init__(
-        self, system: System, accuracy: Accuracy | None, progress: Progress = silent
+        self, system: System, accuracy: ErrorControl | None, progress: Progress = silent
     ) -> None:
         self._system, self._accuracy, self._progress = system, accuracy, progress
         self._discrete, self._norms = system.discrete, system.norms
@@ -93,7 +93,9 @@ class Transient:
         """The solution at the start, and after each step. Bad data is refused at once."""
         discrete = self._discrete
         first, start = 0, (initial := nodal_values(discrete, time.initial, 0.0))
-        data = Data(discrete, load, time, self._system.extension, initial_level(discrete, initial))
+        data = SeparatedLoad(
+            discrete, load, time, self._system.extension, initial_level(discrete, initial)
+        )
         data.warn_of_pulses()
         if restart:
             first, start = restart[0], nodal_values(discrete, restart[1], time.instants[restart[0]])
@@ -122,27 +124,27 @@ class Transient:
         """A run of single steps: Galerkin ones or, with a tolerance, corrected ones."""
         system, data, stages = self._system, run.data, None
         if self._accuracy is None:
-            states = Stepping(system, data, run.time).states(run.first, run.start)
+            states = Stepper(system, data, run.time).states(run.first, run.start)
             return self._solutions(run, states, self._samples(run, ranges_only=True), None)
         if run.tolerance is not None:
             stages = CorrectedStages(self._discrete, self._accuracy, run.time, run.tolerance)
             if run.time.splitting != "paper" or system.problem.reaction is None:
                 system, data = self._fine, data.levelled  # no stage needs the correctors
-        states = Stepping(system, data, run.time, stages).states(run.first, run.start)
+        states = Stepper(system, data, run.time, stages).states(run.first, run.start)
         samples, mean = self._samples(run), self._norms.mean(run.initial)
         respond = (lambda _: None) if stages else partial(self._respond, run)
-        shadow = Shadow(run.first, respond, partial(self._shadow_states, run))
-        estimate = ShadowEstimate(self._norms, run.time, samples, shadow, mean)
+        shadow = ReferenceRun(run.first, respond, partial(self._shadow_states, run))
+        estimate = ReferenceEstimate(self._norms, run.time, samples, shadow, mean)
         return self._solutions(
             run, states, samples, estimate, lambda: stages.iterations if stages else 0
         )
 
-    def _respond(self, run: Run, tolerance: float) -> ResponseRun | None:
+    def _respond(self, run: Run, tolerance: float) -> ReducedRun | None:
         """The run in the space of its responses, if it is linear and its shapes are few."""
         discrete = self._discrete
         if discrete.problem.reaction is not None:
             return None
-        excitation = Excitation.of(run.data.levelled, run.time, run.first, run.start)
+        excitation = RunInputs.of(run.data.levelled, run.time, run.first, run.start)
         if excitation is None:
             return None
         known = self._responses and self._responses.serving(excitation, tolerance)
@@ -161,7 +163,7 @@ class Transient:
         assert self._accuracy is not None
         time, tolerance = replace(run.time, **FINE_OPTIONS), run.tolerance or SHARPER * TARGET
         stages = CorrectedStages(self._discrete, self._accuracy, time, tolerance, as_shadow=True)
-        return Stepping(self._fine, run.data.levelled, time, stages).states(run.first, run.start)
+        return Stepper(self._fine, run.data.levelled, time, stages).states(run.first, run.start)
 
     @cached_property
     def _fine(self) -> FineSystem:
@@ -206,23 +208,23 @@ class Transient:
         times = run.time.stage_times(STAGES[run.time.scheme])
         return bounds(self._discrete, run.data, times, self._start_range(run))
 
-    def _measured(self, state: State, instant: Instant) -> Remainder:
+    def _measured(self, state: State, instant: Instant) -> ErrorField:
         """The error against the sharper run. That at the start is zero."""
         assert instant.estimate is not None
         exact = instant.estimate.field(instant.step) if instant.previous else state.fine
         error = exact - state.fine
-        return Remainder(error, self._norms.energy(error), 0.0, 0)
+        return ErrorField(error, self._norms.energy(error), 0.0, 0)
 
-    def _galerkin_error(self, state: State, instant: Instant) -> Remainder:
+    def _galerkin_error(self, state: State, instant: Instant) -> ErrorField:
         """The error against the shadow or, if that is too rough to see it, from the residual."""
-        assert isinstance(instant.estimate, ShadowEstimate)
+        assert isinstance(instant.estimate, ReferenceEstimate)
         with suppress(SolveError):
             measured = self._measured(state, instant)
             if measured.norm and measured.norm > 2 * instant.estimate.shadow.noise(instant.step):
                 return measured
         return self._reconstructed(state, instant)
 
-    def _reconstructed(self, state: State, instant: Instant) -> Remainder:
+    def _reconstructed(self, state: State, instant: Instant) -> ErrorField:
         """The error of a Galerkin step, by elliptic reconstruction: 𝒜e = f + q − 𝒜u − ∂u/∂t.
 
         In the space, ∂u/∂t is what makes this residual orthogonal to it, whatever the scheme. What

@@ -6,9 +6,8 @@ import numpy as np
 
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.discrete.norms import Norms, Range
-from cem_dolfinx.online.iterative.error_control import Accuracy, Equation
-from cem_dolfinx.online.responses.rational_krylov import DECAYED
-from cem_dolfinx.online.stepping.reaction_ode import slope
+from cem_dolfinx.online.iterative.error_control import Equation, ErrorControl
+from cem_dolfinx.online.run_norms import DECAYED
 from cem_dolfinx.online.subspace import Subspace
 from cem_dolfinx.online.systems.state import State
 from cem_dolfinx.parallel import Floats
@@ -37,7 +36,7 @@ class CorrectedStages:
     def __init__(
         self,
         discrete: DiscreteProblem,
-        accuracy: Accuracy,
+        accuracy: ErrorControl,
         time: Time,
         tolerance: float,
         *,
@@ -58,7 +57,7 @@ class CorrectedStages:
         if self._changes:
             self._largest = max(self._largest, self._norms.variation(u))
         if discrete.problem.reaction is not None:
-            rate = Range.of(discrete.comm, np.nan_to_num(slope(discrete, u, now))).high
+            rate = Range.of(discrete.comm, np.nan_to_num(discrete.reaction.slope_of(u, now))).high
             self._growth = float(np.clip(rate * (self._time.end - now), 0, 50))
 
     def __call__(self, equation: Equation) -> State:

@@ -13,7 +13,7 @@ import numpy as np
 
 from cem_dolfinx.online.stepping.loads_in_time import Level
 from cem_dolfinx.online.stepping.scheme import Scheme
-from cem_dolfinx.online.systems.state import Passage, State
+from cem_dolfinx.online.systems.state import State, StepRecord
 from cem_dolfinx.parallel import Floats
 
 STRIDE = 16
@@ -49,8 +49,8 @@ def blocked_steps(
             return State(particular, batch[index][count : 2 * count], firsts()[index])
 
         for index, (v, c) in enumerate(zip(batch, rows, strict=True)):
-            passage = Passage(partial(first, index) if two_stages else None)
-            yield State(particular, v[-count:], c, passage=passage)
+            record = StepRecord(partial(first, index) if two_stages else None)
+            yield State(particular, v[-count:], c, record=record)
 
     stream, count = data(), len(weights)
     recent, block = list(islice(stream, STRIDE)), []
@@ -77,6 +77,6 @@ def _step_matrices(scheme: Scheme, state: State) -> tuple[tuple[Floats, Floats],
     start, *stages = np.split(units[size:], 1 + len(scheme.fractions))
     levels = [(particular, weights) for weights in stages]
     end = scheme.advance(State(particular, start, units[:size]), levels)[0]
-    both, first = end.coefficients, end.passage.first_stage
+    both, first = end.coefficients, end.record.first_stage
     step = np.ascontiguousarray(both[:, :size]), both[:, size:]
     return step, first().coefficients if first else both

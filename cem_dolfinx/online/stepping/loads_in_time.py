@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from cem_dolfinx.discrete.loads.load_term import Datum
-from cem_dolfinx.discrete.loads.separated_load import Data
+from cem_dolfinx.discrete.loads.load_term import LoadTerm
+from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
 from cem_dolfinx.discrete.loads.shapes import Shapes
 from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.errors import InputError
@@ -29,13 +29,13 @@ type Level = tuple[Particular, Floats]
 class ShapeFinder:
     """Finds the shapes of a field whose form does not show them, by Gram-Schmidt on its samples."""
 
-    def __init__(self, datum: Datum) -> None:
-        self.datum = datum
+    def __init__(self, term: LoadTerm) -> None:
+        self.term = term
         self.vectors: list[Floats] = []
 
     def weights(self, time: float) -> Floats:
         """The weights of the shapes at a time. What they cannot express becomes a new shape."""
-        comm, rest = self.datum.comm, self.datum.sample(time)
+        comm, rest = self.term.comm, self.term.sample(time)
         size, weights = np.sqrt(total(comm, rest @ rest)), np.zeros(len(self.vectors))
         for _ in range(2 if self.vectors else 0):
             parts = total(comm, [vector @ rest for vector in self.vectors])
@@ -48,7 +48,7 @@ class ShapeFinder:
 
 
 def windows(
-    data: Data,
+    data: SeparatedLoad,
     times: Floats,
     stages: int,
     corrected: Callable[[Shapes], Shapes] = lambda shapes: shapes,
@@ -64,16 +64,16 @@ def windows(
         steps: Those of a window, unless there are shapes to be found.
     """
     shapes = known = corrected(data.shapes())
-    finders = [ShapeFinder(datum) for datum in data.loose]
+    finders = [ShapeFinder(term) for term in data.loose]
     owners: list[int] = []  # the finder of each shape that was found
     length = stages * (WINDOW if finders else steps)
     for window in np.split(times, np.arange(1 + length, len(times), length)):
         if len(owners) > MOST_SHAPES:
-            shapes, finders, owners = known, [ShapeFinder(datum) for datum in data.loose], []
+            shapes, finders, owners = known, [ShapeFinder(term) for term in data.loose], []
         found = [[finder.weights(time) for time in window] for finder in finders]
         new = [(i, v) for i, f in enumerate(finders) for v in f.vectors[owners.count(i) :]]
         if new:
-            samples = [{finders[i].datum.slot: vector} for i, vector in new]
+            samples = [{finders[i].term.slot: vector} for i, vector in new]
             shapes = Shapes.stack([shapes, corrected(data.shapes_of(samples))])
             owners += [i for i, _ in new]
         weights = np.pad(data.weights(window), [(0, len(owners)), (0, 0)])
@@ -84,7 +84,7 @@ def windows(
         yield shapes, weights
 
 
-def evolves(data: Data, time: Time) -> bool:
+def evolves(data: SeparatedLoad, time: Time) -> bool:
     """Whether the correctors of some data are the evolving ones."""
     asked = time.correctors == "evolving" and data.varies_in_time
     if asked and not time.is_uniform:
@@ -93,7 +93,7 @@ def evolves(data: Data, time: Time) -> bool:
 
 
 def static(
-    system: System, data: Data, times: Floats, stages: int, operator: Operator
+    system: System, data: SeparatedLoad, times: Floats, stages: int, operator: Operator
 ) -> Iterator[Level]:
     """The data at each time, with the steady correctors of that data."""
     particular = None
@@ -106,7 +106,7 @@ def static(
 
 
 def parabolic_loads(
-    system: CoarseSystem, data: Data, times: Floats, stages: int, operator: Operator
+    system: CoarseSystem, data: SeparatedLoad, times: Floats, stages: int, operator: Operator
 ) -> Iterator[tuple[Shapes, Floats, Floats]]:
     """`windows`, each with the loads of the evolving correctors at the ends of its steps."""
     step, before = times[stages] - times[0], None
@@ -122,7 +122,7 @@ def parabolic_loads(
 
 def evolving(
     system: CoarseSystem,
-    data: Data,
+    data: SeparatedLoad,
     times: Floats,
     stages: int,
     operator: Operator,

@@ -10,7 +10,7 @@ from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.online.iterative.error_control import Equation
 from cem_dolfinx.online.stepping.loads_in_time import Level
-from cem_dolfinx.online.systems.state import Passage, State
+from cem_dolfinx.online.systems.state import State, StepRecord
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.time import Time
 
@@ -68,8 +68,10 @@ class Scheme:
         carried, first = 1 / (2 * GAMMA**2), solve(equation)
         terms = self._terms([state, first], [1 - STORED, STORED], [1 - carried, carried])
         equation = Equation(self.operator, *levels[1], terms, loads[1])
-        passage = Passage(partial(replace, replace(first)))  # without the fields that it has built
-        return replace(solve(equation), passage=passage), equation
+        record = StepRecord(
+            partial(replace, replace(first))
+        )  # without the fields that it has built
+        return replace(solve(equation), record=record), equation
 
     def mean(self, values: Sequence[Floats]) -> Floats:
         """The mean over a step of what has some values at its stages."""

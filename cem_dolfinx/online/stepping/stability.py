@@ -6,7 +6,6 @@ import numpy as np
 
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.errors import AccuracyWarning, SolveError
-from cem_dolfinx.online.stepping.reaction_ode import slope
 from cem_dolfinx.online.systems.state import State
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.time import Time
@@ -47,7 +46,7 @@ class StabilityMonitor:
     def stiffness(self, u: Floats, step: int) -> None:
         """Warn, once, if the reaction is too fast for the step."""
         tau, time = self._time.lengths[step], self._time.instants[step]
-        stiffness = tau * self._discrete.broken.largest(slope(self._discrete, u, time))
+        stiffness = tau * self._discrete.broken.largest(self._discrete.reaction.slope_of(u, time))
         if STIFF < stiffness < np.inf and not self._stiff:
             self._stiff = True
             warnings.warn(

@@ -4,11 +4,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import batched, islice
 
-from cem_dolfinx.discrete.loads.separated_load import Data
+from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
 from cem_dolfinx.online.iterative.error_control import Equation
 from cem_dolfinx.online.stage_solvers.iterated_stages import CorrectedStages
-from cem_dolfinx.online.stepping import blocked_steps as propagator
-from cem_dolfinx.online.stepping import loads_in_time as forcing
+from cem_dolfinx.online.stepping import blocked_steps, loads_in_time
 from cem_dolfinx.online.stepping.loads_in_time import Level
 from cem_dolfinx.online.stepping.scheme import Scheme
 from cem_dolfinx.online.stepping.stability import StabilityMonitor
@@ -20,7 +19,7 @@ from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.time import Time
 
 
-class Stepping:
+class Stepper:
     """Solves (∂u/∂t, v) + 𝒜(u, v) = (f, v) + (q, v)_Γ for u = z(t) + Ψc, and all v in a space.
 
     Args:
@@ -31,13 +30,13 @@ class Stepping:
     """
 
     def __init__(
-        self, system: System, data: Data, time: Time, stages: CorrectedStages | None = None
+        self, system: System, data: SeparatedLoad, time: Time, stages: CorrectedStages | None = None
     ) -> None:
         self._system, self._data, self._time, self._stages = system, data, time, stages
         self._scheme = Scheme(system.discrete, time)
         self._solve: Callable[[Equation], State] = stages or Equation.solve
         self._monitor = StabilityMonitor(system.discrete, time)
-        self._evolving = system.is_reduced and forcing.evolves(data, time)
+        self._evolving = system.is_reduced and loads_in_time.evolves(data, time)
 
     def states(self, first: int, u: Floats) -> Iterator[State]:
         """The state at a first step, where it is a broken function u, and after each later one."""
@@ -57,9 +56,9 @@ class Stepping:
         stages, times = len(scheme.fractions), self._time.stage_times(scheme.fractions)
         if not self._evolving:
             times = times[first * stages :]
-            return forcing.static(system, self._data, times, stages, scheme.implicit)
+            return loads_in_time.static(system, self._data, times, stages, scheme.implicit)
         assert isinstance(system, CoarseSystem)
-        levels = forcing.evolving(system, self._data, times, stages, scheme.implicit)
+        levels = loads_in_time.evolving(system, self._data, times, stages, scheme.implicit)
         return islice(levels, first * stages, None)  # they depend on the data alone: replay them
 
     def _projected(self, state: State, u: Floats) -> State:
@@ -76,7 +75,7 @@ class Stepping:
         reacts = system.problem.reaction is not None
         varies = reacts or self._evolving or self._data.loose or self._stages or not time.is_uniform
         in_blocks = (
-            system.is_dense and not varies and propagator.pays(system.size, time.steps - first)
+            system.is_dense and not varies and blocked_steps.pays(system.size, time.steps - first)
         )
         for step, levels in enumerate(steps, first):
             if time.lengths[step] != scheme.length:
@@ -92,4 +91,4 @@ class Stepping:
                 state = scheme.advance(state, levels, self._solve)[0]
             yield state
             if in_blocks:
-                yield from propagator.blocked_steps(scheme, state, steps)
+                yield from blocked_steps.blocked_steps(scheme, state, steps)

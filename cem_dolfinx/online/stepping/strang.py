@@ -8,12 +8,14 @@ import numpy as np
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.online.iterative.error_control import Equation
 from cem_dolfinx.online.stepping.loads_in_time import Level
-from cem_dolfinx.online.stepping.reaction_ode import half_step
 from cem_dolfinx.online.stepping.scheme import Scheme
 from cem_dolfinx.online.stepping.stability import StabilityMonitor
 from cem_dolfinx.online.systems.state import State
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.time import INSIDE, Time
+
+#: The most Runge-Kutta steps in half a time step. A reaction that needs more has blown up.
+MOST_SUBSTEPS = 2000
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class Splitting:
     @staticmethod
     def _noted(end: State, middle: State, reacted: Floats) -> State:
         """The last state of a step, with the stages of its linear part and the reaction's load."""
-        return replace(end, passage=replace(middle.passage, reacted=reacted))
+        return replace(end, record=replace(middle.record, reacted=reacted))
 
     @property
     def _times(self) -> Floats:
@@ -87,3 +89,31 @@ class Splitting:
         start = self.discrete.reaction.at(state.fine)
         end = half_step(self.discrete, start, eta, time, self.scheme.length / 2)
         return self.monitor.finite(end, self.step + 1) - start
+
+
+def half_step(
+    discrete: DiscreteProblem, w: Floats, eta: Floats, time: float, span: float
+) -> Floats:
+    """Follow w′ = rate(w) − η at the reaction's sites for a span, by classical Runge-Kutta steps.
+
+    The steps shrink with the reaction's stiffness. The result is NaN if they get too many.
+    """
+    reaction = discrete.reaction
+
+    def rate(values: Floats) -> Floats:
+        return reaction.rate(values, time) - eta
+
+    with np.errstate(all="ignore"):
+        for _ in range(MOST_SUBSTEPS):
+            stiffness = discrete.broken.largest(reaction.slope(w, time))
+            if stiffness == np.inf:
+                break
+            h = span / max(1.0, np.ceil(2 * span * stiffness))
+            k1 = rate(w)
+            k2 = rate(w + h / 2 * k1)
+            k3 = rate(w + h / 2 * k2)
+            w = w + h / 6 * (k1 + 2 * k2 + 2 * k3 + rate(w + h * k3))
+            if h == span:
+                return w
+            span -= h
+    return np.full_like(w, np.nan)

@@ -19,7 +19,7 @@ from cem_dolfinx.offline.basis.correctors import Correctors, correct, corrector_
 from cem_dolfinx.offline.basis.evolving_correctors import EvolvingCorrectors, GlobalCorrectors
 from cem_dolfinx.offline.modes.element_modes import SMALL_EIGENVALUE
 from cem_dolfinx.offline.patches.condensation import condense
-from cem_dolfinx.offline.patches.patch_solver import Patches
+from cem_dolfinx.offline.patches.patch_solver import PatchSolver
 from cem_dolfinx.offline.result import Offline
 from cem_dolfinx.online.systems.system import Factorized, System
 from cem_dolfinx.parallel import Floats, Indices, total
@@ -168,13 +168,13 @@ class CoarseSystem(System):
                 self.blocks[index] = block
             yield columns, block
 
-    def _patches_of(self, operator: Operator) -> Patches:
+    def _patches_of(self, operator: Operator) -> PatchSolver:
         if operator not in self._patches:
             layout, condensed = (
                 self.offline.layout,
                 condense(operator, self._auxiliary, self.progress),
             )
-            self._patches[operator] = Patches(
+            self._patches[operator] = PatchSolver(
                 condensed, layout.cover, self.options, keep=layout.keeps_factors
             )
         return self._patches[operator]

@@ -9,7 +9,8 @@ import numpy as np
 from cem_dolfinx.discrete.loads.shapes import Shapes
 from cem_dolfinx.discrete.operators import Operator, Term
 from cem_dolfinx.online.functionals.functional import Functional
-from cem_dolfinx.online.systems.system import Span, System
+from cem_dolfinx.online.span import Span
+from cem_dolfinx.online.systems.system import System
 from cem_dolfinx.parallel import Floats, total
 
 
@@ -55,7 +56,7 @@ class Particular[S: Span]:
 
 
 @dataclass(frozen=True)
-class Passage:
+class StepRecord:
     """What a budget needs to know of the step that has led to a state.
 
     Attributes:
@@ -76,14 +77,14 @@ class State[S: Span]:
         weights: θ.
         coefficients: c.
         extra: A broken function outside the space, or None.
-        passage: How a step has reached it.
+        record: How a step has reached it.
     """
 
     particular: Particular[S]
     weights: Floats
     coefficients: Floats
     extra: Floats | None = None
-    passage: Passage = Passage()
+    record: StepRecord = StepRecord()
 
     @staticmethod
     def of(particular: Particular, weights: Floats, u: Floats) -> "State":

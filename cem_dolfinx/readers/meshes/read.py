@@ -7,8 +7,8 @@ import meshio
 from mpi4py import MPI
 
 from cem_dolfinx.errors import AccuracyWarning, InputError, naming
-from cem_dolfinx.mesh.named_mesh import Domain
 from cem_dolfinx.parallel import collective, total
+from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.readers.common.checks import reading
 from cem_dolfinx.readers.meshes.gmsh import read_msh
 from cem_dolfinx.readers.meshes.to_domain import Share, build_domain

@@ -12,8 +12,8 @@ from dolfinx.io.utils import cell_perm_vtk
 from mpi4py import MPI
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.mesh.named_mesh import Domain
 from cem_dolfinx.parallel import Floats, Gather, Indices, collective, offset, route, total
+from cem_dolfinx.problem.domain import Domain
 
 # The nodes of each shape with first- and second-order geometry.
 _NODES = {

@@ -1,4 +1,4 @@
-"""Which cells of a domain take part: the active ones, less the pockets of a steady problem."""
+"""The domain of a problem: a named mesh, less its inactive cells and its pockets."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -10,20 +10,45 @@ from cem_dolfinx.errors import AccuracyWarning, InputError, naming
 from cem_dolfinx.fields.raster import Raster, cell_values
 from cem_dolfinx.fields.scalar import FieldLike, as_field
 from cem_dolfinx.mesh.grid import Grid
-from cem_dolfinx.mesh.named_mesh import Domain
-from cem_dolfinx.mesh.submesh import Subdomain
+from cem_dolfinx.mesh.named_mesh import NamedMesh
+from cem_dolfinx.mesh.submesh import submesh
 from cem_dolfinx.parallel import Indices, Mask, total
 from cem_dolfinx.problem.boundary import Boundary, assigned
 
 KEY = "mesh.active"
 
 
-def restricted(domain: Domain, active: FieldLike) -> Domain:
-    """The domain without the cells where a field is 0 or has no data."""
-    kept = _is_active(Grid(domain, 1), active)
-    if not total(domain.comm, kept.sum()):
-        raise InputError(f"{KEY}: is 0, or has no data, in every cell, so nothing is left")
-    return Subdomain(domain, kept)
+class Domain(NamedMesh):
+    """A DOLFINx mesh with named boundaries and materials.
+
+    Every domain knows the boundary ``all`` and the sides of its bounding box: ``left``,
+    ``right`` (x), ``bottom``, ``top`` (y), ``back``, ``front`` (z). Given names take precedence.
+
+    Args:
+        mesh: The fine mesh, spread over the ranks in any way.
+        boundaries: Facet tags, or for each name or tag the local numbers of its facets.
+        materials: Cell tags, or for each name or tag the local numbers of its cells.
+    """
+
+    def restricted(self, active: FieldLike) -> "Domain":
+        """The domain without the cells where a field is 0 or has no data.
+
+        It has a mesh of its own, in which cells that touch only at a corner or along an edge are
+        cut apart. It keeps the bounding box, the materials and the named boundaries, ``all`` among
+        them. The new walls are closed, and have the name ``inactive``.
+
+        Args:
+            active: A field in any of the forms that `Problem` takes. A mapping leaves out the
+                materials that it does not name.
+        """
+        kept = _is_active(Grid(self, 1), active)
+        if not total(self.comm, kept.sum()):
+            raise InputError(f"{KEY}: is 0, or has no data, in every cell, so nothing is left")
+        return submesh(Domain, self, kept)
+
+    def without_pockets(self, boundary: Sequence[Boundary]) -> "Domain":
+        """The pieces that some conditions reach, as a steady problem on a restricted domain has."""
+        return without_pockets(self, boundary)
 
 
 def without_pockets(
@@ -53,7 +78,7 @@ def without_pockets(
         AccuracyWarning,
         stacklevel=3,
     )
-    return Subdomain(domain, kept)
+    return submesh(Domain, domain, kept)
 
 
 def _is_active(grid: Grid, active: FieldLike) -> Mask:
