@@ -19,6 +19,7 @@ from cem_dolfinx.readers.raster import read_raster
 from cem_dolfinx.readers.time_series import read_series
 from cem_dolfinx.spaces.fine import FineSpace
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace
+from cem_dolfinx.spaces.plan import Plan
 
 __all__ = [
     "AccuracyWarning",
@@ -29,6 +30,7 @@ __all__ = [
     "InputError",
     "Load",
     "MultiscaleSpace",
+    "Plan",
     "Problem",
     "Raster",
     "Separable",

@@ -34,6 +34,11 @@ class Term:
         """That of the matrix."""
         return self.matrix.diagonal()
 
+    @cached_property
+    def T(self) -> "Term":
+        """The term whose matrix is the transpose of this one's."""
+        return Term(self.matrix.T.tocsr)
+
     def image(self, constants: Floats) -> Floats:
         """The product with some constant functions, a column for each."""
         sums = self.matrix.sum(axis=1) if self.row_sums is None else self.row_sums
@@ -98,6 +103,11 @@ class Operator:
     def image(self, constants: Floats) -> Floats:
         """The product with some constant functions, without the rounding of diffusion."""
         return self.sum(lambda term: term.image(constants))
+
+    @property
+    def T(self) -> "Operator":
+        """The transposed operator. Whatever solves with an operator can solve with this one."""
+        return Operator(tuple((term.T, factor) for term, factor in self.terms))
 
     @property
     def matrix(self) -> sp.csr_array:

@@ -29,7 +29,7 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True)
 class Settings:
-    """The keys of ``[multiscale]``, checked. None stands for ``"auto"``."""
+    """The keys of ``[multiscale]``, checked. None stands for ``"auto"``, or for the default."""
 
     coarse: Any
     modes: int | None
@@ -40,7 +40,15 @@ class Settings:
     spectral: str
     source_corrector: bool
     preset: str
+    stepping: str | None
     tolerance: float | None
+
+    def __post_init__(self) -> None:
+        if self.stepping == "galerkin" and self.tolerance:
+            raise InputError(
+                'multiscale.stepping: "galerkin" steps cannot be held to multiscale.tolerance; '
+                "leave out one of the two"
+            )
 
     @property
     def is_stable(self) -> bool:
@@ -49,7 +57,9 @@ class Settings:
 
     @property
     def is_accurate(self) -> bool:
-        """Whether a time-dependent run is held to an accuracy, rather than to the paper's steps."""
+        """Whether a run is held to a tolerance at every step, and takes no Galerkin steps."""
+        if self.stepping is not None:
+            return self.stepping == "accurate"
         return bool(self.tolerance) or (self.layers is None and self.preset != "paper")
 
     def known_layers(self, problem: Problem) -> int | None:
@@ -67,7 +77,7 @@ class Settings:
                 f"multiscale.source_corrector: must be true or false, not {corrector!r}"
             )
         coarse, tolerance = keys.get("coarse", "auto"), keys.get("tolerance")
-        layers = _count_or_auto("layers", keys)
+        layers, stepping = _count_or_auto("layers", keys), keys.get("stepping")
         localization = keys.get("localization", "truncated" if layers else "stable")
         return Settings(
             coarse=None if _is_auto(coarse) else coarse,
@@ -79,6 +89,9 @@ class Settings:
             spectral=choice("multiscale.spectral", keys["spectral"], SPECTRAL_FORMS),
             source_corrector=corrector,
             preset=preset,
+            stepping=None
+            if stepping is None
+            else choice("multiscale.stepping", stepping, STEPPINGS),
             tolerance=None if tolerance is None else positive("multiscale.tolerance", tolerance),
         )
 

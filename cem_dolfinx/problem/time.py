@@ -3,32 +3,31 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from cem_dolfinx.errors import InputError, choice, count, positive
 from cem_dolfinx.fields.scalar import FieldLike
 from cem_dolfinx.parallel import Floats
+from cem_dolfinx.problem.tableau import TABLEAUS, Tableau
 
 TIME_OPTIONS = {
-    "scheme": ("euler", "sdirk2"),
+    "scheme": tuple(TABLEAUS),
     "convection": ("implicit", "explicit"),
     "correctors": ("static", "evolving"),
     "splitting": ("state", "paper"),
 }
+#: The options of every fine solution, against which errors are measured.
+FINE_OPTIONS: dict[str, Any] = {
+    "convection": "implicit",
+    "correctors": "static",
+    "splitting": "state",
+}
+#: The value that each preset gives to the options that a `Time` leaves out.
 TIME_PRESETS = {
-    "default": {
-        "scheme": "sdirk2",
-        "convection": "implicit",
-        "correctors": "static",
-        "splitting": "state",
-    },
-    "paper": {
-        "scheme": "euler",
-        "convection": "implicit",
-        "correctors": "evolving",
-        "splitting": "paper",
-    },
+    "default": FINE_OPTIONS | {"scheme": "sdirk2"},
+    "paper": FINE_OPTIONS | {"scheme": "euler", "correctors": "evolving", "splitting": "paper"},
 }
 #: Data is read this share of its time inside the step. If it switches at the end of a step, the
 #: step then sees its own side of the switch, however the times are rounded.
@@ -112,8 +111,18 @@ class Time:
         """Whether all steps have one length."""
         return not np.ptp(self.lengths)
 
-    def stage_times(self, fractions: Floats) -> Floats:
-        """Time 0, and when data is read for the stages that end at some fractions of each step."""
+    @property
+    def tableau(self) -> Tableau:
+        """The Butcher tableau of its scheme, or of the default scheme if it names none."""
+        return TABLEAUS[self.scheme or TIME_PRESETS["default"]["scheme"]]
+
+    def stage_times(self, fractions: Floats | None = None) -> Floats:
+        """Time 0, and the times at which the data is read: just before the end of each stage.
+
+        Args:
+            fractions: Where in each step the stages end, if not where those of its scheme do.
+        """
+        fractions = self.tableau.fractions if fractions is None else fractions
         stages = self.instants[:-1, None] + self.lengths[:, None] * fractions
         return np.append(0, stages) * (1 - INSIDE)
 

@@ -3,22 +3,20 @@
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 from dolfinx import fem
 
 from cem_dolfinx.errors import InputError, positive
 from cem_dolfinx.fields.scalar import FieldLike
-from cem_dolfinx.online.iterative.error_control import ErrorControl
 from cem_dolfinx.online.outputs.solution import Solution, Solutions
 from cem_dolfinx.online.runs.steady import Steady
 from cem_dolfinx.online.runs.transient import Transient
-from cem_dolfinx.online.systems.system import System
+from cem_dolfinx.online.stage_solvers.stage_solver import StageSolver
 from cem_dolfinx.problem.problem import Load, Problem
-from cem_dolfinx.problem.time import Time, with_defaults
-from cem_dolfinx.progress import Progress, silent
+from cem_dolfinx.problem.time import FINE_OPTIONS, Time, with_defaults
 from cem_dolfinx.solvers import one_thread
+from cem_dolfinx.spaces.plan import Plan
 
 
 class Space:
@@ -26,26 +24,19 @@ class Space:
 
     Attributes:
         problem: The problem.
-        time: Its time interval with every option resolved, or None if it is steady.
+        plan: How it solves the problem, and why.
+        time: The problem's time interval with every option resolved, or None if it is steady.
     """
 
-    _imposed: ClassVar[dict[str, str]] = {}
-
-    def __init__(
-        self,
-        problem: Problem,
-        system: System,
-        accuracy: ErrorControl | None,
-        preset: str = "default",
-        tolerance: float | None = None,
-        target: float | None = None,
-        progress: Progress = silent,
-    ) -> None:
-        self.problem, self._system, self._accuracy = problem, system, accuracy
-        self._preset, self._tolerance, self._target = preset, tolerance, target
-        self._steady = Steady(system, accuracy)
-        self._transient = Transient(system, accuracy, progress)
+    def __init__(self, problem: Problem, solver: StageSolver, plan: Plan, preset: str) -> None:
+        self.problem, self.plan, self._preset = problem, plan, preset
         self.time = problem.time and self._resolved(problem.time)
+        self._use(solver)
+
+    def _use(self, solver: StageSolver) -> None:
+        """Solve with a solver from now on. Earlier solutions keep the one that made them."""
+        self._solver, self._system = solver, solver.system
+        self._steady, self._transient = Steady(solver), Transient(solver)
 
     @property
     def cell_peclet(self) -> float:
@@ -85,7 +76,7 @@ class Space:
             return deque(self.steps(time, **given, tolerance=tolerance, estimate=estimate), 1)[0]
         with one_thread():
             load = self._load(source, values, lifting, wells)
-            solution = self._steady.solution_for(load, self._goal(tolerance))
+            solution = self._steady.solve(load, _checked(tolerance) or self.plan.tolerance)
             if estimate:
                 self.vet(solution)
         return solution
@@ -98,10 +89,10 @@ class Space:
         With ``estimate``, the error of a mixture of the solutions is estimated.
         """
         with one_thread():
-            states = self._steady.solve_many(loads, self._goal(tolerance))
-            if estimate and self._accuracy:
-                self.vet(self._steady.mixture(states))
-        return Solutions(states, partial(self._steady.solution, loads=list(loads)))
+            solutions = self._steady.solve_many(loads, _checked(tolerance) or self.plan.tolerance)
+            if estimate and self.plan.method == "multiscale":
+                self.vet(solutions._mixture())
+        return solutions
 
     def steps(
         self,
@@ -133,9 +124,8 @@ class Space:
         if restart is not None and not 0 <= restart[0] <= resolved.steps:
             raise InputError(f"restart: step {restart[0]} is not one of the {resolved.steps} steps")
         load = self._load(source, values, lifting, wells)
-        solutions = self._transient.steps(
-            load, resolved, self._goal(tolerance) or self._target, restart
-        )
+        tolerance = self.plan.run_tolerance(_checked(tolerance))
+        solutions = self._transient.steps(load, resolved, tolerance, restart)
         return self._vetted(solutions, resolved.steps if estimate else -1)
 
     def _vetted(self, solutions: Iterator[Solution], vetted_step: int) -> Iterator[Solution]:
@@ -154,11 +144,9 @@ class Space:
         """
         solution.warn_if_out_of_bounds()
 
-    def _goal(self, tolerance: float | None) -> float | None:
-        return self._tolerance if tolerance is None else positive("tolerance", tolerance)
-
     def _resolved(self, time: Time) -> Time:
-        return replace(with_defaults(time, self._preset, self.problem.is_upwind), **self._imposed)  # type: ignore[arg-type]
+        time = with_defaults(time, self._preset, self.problem.is_upwind)
+        return replace(time, **FINE_OPTIONS) if self.plan.method == "fine" else time
 
     def _load(self, source: FieldLike, values: Any, lifting: FieldLike, wells: Any) -> Load:
         problem, own = self.problem, self.problem.load
@@ -174,3 +162,7 @@ class Space:
             lifting=own.lifting if lifting is None and not moved else lifting,
             wells={**(own.wells or {}), **(wells or {})},
         )
+
+
+def _checked(tolerance: float | None) -> float | None:
+    return None if tolerance is None else positive("tolerance", tolerance)

@@ -17,8 +17,8 @@ from cem_dolfinx.offline.patches.layout import expected_size, lay_out
 from cem_dolfinx.offline.patches.patch_solver import PatchSolver
 from cem_dolfinx.offline.result import Offline
 from cem_dolfinx.offline.settings import Settings
-from cem_dolfinx.online.iterative.error_control import ErrorControl
 from cem_dolfinx.online.runs.steady import Steady
+from cem_dolfinx.online.stage_solvers.stage_solver import GalerkinSolver
 from cem_dolfinx.online.systems.coarse import CoarseSystem
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.problem import Problem
@@ -28,7 +28,7 @@ from cem_dolfinx.solvers import Options
 
 def build(
     problem: Problem, settings: Settings, options: Options, progress: Progress
-) -> tuple[CoarseSystem, ErrorControl]:
+) -> GalerkinSolver:
     """Run the offline stage. Automatic layers grow until the estimate meets the target."""
     elements = coarse_elements(problem, settings)
     expected_size(problem, elements, settings, settings.modes or 1)
@@ -45,17 +45,18 @@ def build(
     discrete.broken.release()
     condensed = condense(discrete.operator, auxiliary, progress)
 
-    def system_with(layers: int) -> tuple[CoarseSystem, ErrorControl]:
+    def solver_with(layers: int) -> GalerkinSolver:
         layout = lay_out(auxiliary, settings, layers)
         patches = PatchSolver(condensed, layout.cover, options, keep=layout.keeps_factors)
         basis, summands = basis_and_correctors(discrete, auxiliary, patches, loads, progress)
         return_freed_memory()
         offline = Offline(settings, elements, discrete, auxiliary, layout, patches, basis, summands)
-        system = CoarseSystem(offline, summands.correctors, extension, options, progress)
-        return system, ErrorControl(system)
+        return GalerkinSolver(
+            CoarseSystem(offline, summands.correctors, extension, options, progress)
+        )
 
     if layers := settings.known_layers(problem):
-        return system_with(layers)
+        return solver_with(layers)
     # Without a source corrector, or in time, part of the error does not depend on the layers.
     verified = settings.source_corrector and problem.time is None and not settings.tolerance
     layers, decay = first_layers(
@@ -63,17 +64,17 @@ def build(
     )
     error, added = np.inf, 1
     while True:
-        system, accuracy = system_with(layers)
-        if not verified or system.offline.cover.is_global:
-            return system, accuracy
-        before, error = error, _estimate(Steady(system, accuracy), problem)
+        solver = solver_with(layers)
+        if not verified or solver.system.offline.cover.is_global:
+            return solver
+        before, error = error, Steady(solver).solve(problem.load).error_estimate
         if error <= TARGET / 2 or (before < 0.1 and error > 0.9 * before):
-            return system, accuracy
+            return solver
         if error < before < np.inf:  # downstream, the decay can be slower than the probes'
             decay = min((error / before) ** (1 / added), 0.5)
         layers += (added := layers_to_gain(error, decay))
-        accuracy.release()
-        del system, accuracy
+        solver.control.release()
+        del solver
 
 
 def own_loads(
@@ -83,7 +84,3 @@ def own_loads(
     if discrete.problem.time and settings.is_accurate:  # such a run needs none
         return np.empty((discrete.broken.size, 0))
     return corrector_loads(data.shapes(), discrete.operator, auxiliary, settings)
-
-
-def _estimate(steady: Steady, problem: Problem) -> float:
-    return steady.solution(*steady.solve(problem.load)).error_estimate

@@ -1,7 +1,7 @@
 """The fine space, whose solutions are the reference."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -10,11 +10,12 @@ from cem_dolfinx.discrete.checks.well_posed import check_problem
 from cem_dolfinx.discrete.discrete_problem import discretize
 from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
 from cem_dolfinx.errors import positive
-from cem_dolfinx.online.runs.transient import FINE_OPTIONS
+from cem_dolfinx.online.stage_solvers.stage_solver import DirectSolver
 from cem_dolfinx.online.systems.fine import FineSystem
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.solvers import Options
 from cem_dolfinx.spaces.base import Space
+from cem_dolfinx.spaces.plan import fine_plan
 
 
 class FineSpace(Space):
@@ -30,8 +31,6 @@ class FineSpace(Space):
         petsc_options: As for `MultiscaleSpace`; the solver's own start with ``fine_``.
         petsc_options_prefix: As for `MultiscaleSpace`.
     """
-
-    _imposed: ClassVar = FINE_OPTIONS
 
     def __init__(
         self,
@@ -50,4 +49,5 @@ class FineSpace(Space):
         check_problem(discrete)
         if discrete.is_anchored:
             SeparatedLoad(discrete, problem.load)  # refuses data that does not balance
-        super().__init__(problem, FineSystem(discrete, options), None, tolerance=tolerance)
+        solver = DirectSolver(FineSystem(discrete, options))
+        super().__init__(problem, solver, fine_plan(problem, tolerance), "default")

@@ -13,13 +13,13 @@ from petsc4py import PETSc
 
 from cem_dolfinx.discrete.loads.lifting import HarmonicExtension
 from cem_dolfinx.errors import AccuracyWarning, InputError, choice, count, positive
-from cem_dolfinx.offline.basis.automatic_layers import TARGET
 from cem_dolfinx.offline.enrichment import enriched
+from cem_dolfinx.offline.result import Offline
 from cem_dolfinx.offline.settings import Settings
-from cem_dolfinx.online.iterative.error_control import ErrorControl
 from cem_dolfinx.online.iterative.two_level import TwoLevel
 from cem_dolfinx.online.outputs import paper_correctors
 from cem_dolfinx.online.outputs.solution import Solution
+from cem_dolfinx.online.stage_solvers.stage_solver import GalerkinSolver
 from cem_dolfinx.online.stepping.scheme import Scheme
 from cem_dolfinx.online.systems.coarse import CoarseSystem
 from cem_dolfinx.parallel import Floats
@@ -29,8 +29,12 @@ from cem_dolfinx.solvers import Options, one_thread
 from cem_dolfinx.spaces.advice import complaint
 from cem_dolfinx.spaces.base import Space
 from cem_dolfinx.spaces.construction import build
+from cem_dolfinx.spaces.plan import multiscale_plan
 from cem_dolfinx.spaces.updating import update
 from cem_dolfinx.storage import space_file
+
+#: Below this relative error a residual is rounding, and enrichment would add noise.
+NO_ERROR = 1e-11
 
 
 class MultiscaleSpace(Space):
@@ -53,12 +57,17 @@ class MultiscaleSpace(Space):
         spectral: ``"symmetric"`` for the form a in the spectral problem, ``"full"`` for 𝒜.
         source_corrector: Whether f gets a corrector, as g and q do; true by default.
         preset: ``"paper"`` for the method as published.
+        stepping: How a time-dependent run steps: ``"accurate"``, held to the tolerance (1e-3 by
+            default), or by the paper's ``"galerkin"`` steps. Without a tolerance, those are the
+            default if ``layers`` is a number, and in the paper's preset.
         tolerance: The default of `solve`'s.
         petsc_options: Options that start with the name of a solver: ``spectral_``, ``patch_``,
             ``coarse_``, ``krylov_``, ``lifting_``, ``reaction_``, ``velocity_`` or ``fine_``.
         petsc_options_prefix: What precedes those names in PETSc's database.
         progress: Called with a label, the items done and their number, as long loops advance.
     """
+
+    _solver: GalerkinSolver
 
     def __init__(
         self,
@@ -73,6 +82,7 @@ class MultiscaleSpace(Space):
         spectral: str | None = None,
         source_corrector: bool | None = None,
         preset: str | None = None,
+        stepping: str | None = None,
         tolerance: float | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "cem_",
@@ -88,12 +98,13 @@ class MultiscaleSpace(Space):
             weight=weight,
             spectral=spectral,
             source_corrector=source_corrector,
+            stepping=stepping,
             tolerance=tolerance,
         )
         options = Options.checked(petsc_options, petsc_options_prefix)
         PETSc.garbage_cleanup(problem.comm)
         with one_thread():
-            self._adopt(problem, *build(problem, settings, options, progress))
+            self._adopt(problem, build(problem, settings, options, progress))
 
     @classmethod
     def load(
@@ -120,7 +131,7 @@ class MultiscaleSpace(Space):
                 None if offline.settings.is_stable else HarmonicExtension(offline.discrete, options)
             )
             system = CoarseSystem(offline, correctors, extension, options, progress)
-            space._adopt(problem, system, ErrorControl(system))
+            space._adopt(problem, GalerkinSolver(system))
         return space
 
     def updated(self, problem: Problem) -> "MultiscaleSpace":
@@ -137,8 +148,7 @@ class MultiscaleSpace(Space):
         PETSc.garbage_cleanup(self.problem.comm)
         space = type(self).__new__(type(self))
         with one_thread():
-            system = update(self._coarse, problem)
-            space._adopt(problem, system, ErrorControl(system))
+            space._adopt(problem, GalerkinSolver(update(self._coarse, problem)))
         return space
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -153,7 +163,8 @@ class MultiscaleSpace(Space):
     @property
     def settings(self) -> dict[str, Any]:
         """Every choice as it was resolved. Automatic ``modes`` are given by their range."""
-        return self._offline.resolved() | {"enriched": len(self._offline.basis.enriched)}
+        chosen = {"stepping": self.plan.stepping, "enriched": len(self._offline.basis.enriched)}
+        return self._offline.resolved() | chosen
 
     @property
     def eigenvalues(self) -> dict[str, float]:
@@ -251,32 +262,35 @@ class MultiscaleSpace(Space):
     def _function(self, values: Floats, name: str) -> fem.Function:
         return self.problem.grid.function(self._system.broken.join(values), name)
 
-    def _adopt(self, problem: Problem, system: CoarseSystem, accuracy: ErrorControl) -> None:
-        """Take a coarse system, and factorise it for the problem's own solve."""
-        self._coarse, self._offline = system, (offline := system.offline)
-        settings, discrete = offline.settings, offline.discrete
-        target = TARGET if settings.is_accurate else None
-        super().__init__(
-            problem, system, accuracy, settings.preset, settings.tolerance, target, system.progress
-        )
+    def _adopt(self, problem: Problem, solver: GalerkinSolver) -> None:
+        """Become the space of a solver, and factorise its matrix for the problem's own solve."""
+        system, settings = solver.system, solver.system.offline.settings
+        super().__init__(problem, solver, multiscale_plan(problem, settings), settings.preset)
         if self.time is None and problem.reaction is None:
-            system.solver(discrete.operator)
-        elif self.time is not None and target is None:
-            system.solver(Scheme(discrete, self.time).operator)
+            system.solver(system.discrete.operator)
+        elif self.time is not None and self.plan.stepping == "galerkin":
+            system.solver(Scheme(solver, self.time).operator)
+
+    @property
+    def _coarse(self) -> CoarseSystem:
+        return self._solver.system
+
+    @property
+    def _offline(self) -> Offline:
+        return self._coarse.offline
 
     def _enrich_once(self, fraction: float) -> bool:
         """Go on with a larger space, unless there is no error left. Old solutions keep theirs."""
-        assert self._accuracy is not None
-        steady, old, broken = self._steady, self._coarse, self._coarse.broken
-        state = steady.solve(self.problem.load)[0]
-        if steady.solution(state).error_estimate < 1e-11:
+        old, broken = self._coarse, self._coarse.broken
+        solution = self._steady.solve(self.problem.load)
+        if solution.error_estimate < NO_ERROR:
             return False
-        residual = broken.share(broken.gather.add(steady.residual(state)))
-        energies = old.norms.subdomain_energies(steady.remainder(state).error)
-        self._accuracy.release()
+        residual = broken.share(broken.gather.add(self._steady.residual(solution._state)))
+        energies = old.norms.subdomain_energies(solution._remainder.error)
+        self._solver.control.release()
         offline = enriched(self._offline, residual, energies, fraction, old.progress)
         system = CoarseSystem(offline, old.latest, old.extension, old.options, old.progress)
-        self._adopt(self.problem, system, ErrorControl(system))
+        self._use(GalerkinSolver(system))
         return True
 
     def vet(self, solution: Solution) -> None:

@@ -6,8 +6,7 @@ The seconds are those of one rank of the machine in the manual. Only their ratio
 import numpy as np
 
 from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
-from cem_dolfinx.online.responses.inputs import MOST_SHAPES
-from cem_dolfinx.online.stepping.scheme import STAGES
+from cem_dolfinx.online.responses.inputs import MOST_VARYING
 from cem_dolfinx.online.systems.fine_multigrid import FactorCost
 from cem_dolfinx.parallel import total
 from cem_dolfinx.problem.problem import Problem
@@ -53,7 +52,7 @@ def _multiscale(problem: Problem, data: SeparatedLoad) -> float:
         problem.time is None
         or data.loose
         or problem.reaction is not None
-        or shapes > 1 + MOST_SHAPES
+        or shapes > 1 + MOST_VARYING
     ):
         iterations = CORRECTING * _stages(problem)
     else:
@@ -66,7 +65,7 @@ def _stages(problem: Problem) -> int:
     if problem.time is None:
         return 1
     time = with_defaults(problem.time, "default", problem.is_upwind)
-    return time.steps * (len(STAGES[str(time.scheme)]) + (problem.reaction is not None))
+    return time.steps * (time.tableau.stages + (problem.reaction is not None))
 
 
 def _domain_peclet(problem: Problem) -> float:

@@ -33,6 +33,8 @@ from cem_dolfinx.storage import store
 KIND, VERSION = "cem-dolfinx space", 2
 #: Other ranks round the loads differently, and their harmonic extension stops elsewhere.
 SLACK = 1e-8
+#: The settings of a file that was written before there was such a setting.
+_IF_ABSENT = {"localization": "truncated", "stepping": None}
 
 
 def write(path: Path, offline: Offline, correctors: Correctors) -> None:
@@ -87,7 +89,7 @@ def read(
         stored = {name: array[:] for name, array in file["layout"].items()}
         marks = {name: array[:] for name, array in file["fingerprint"].items()}
 
-    saved = {"localization": "truncated"} | header["settings"]  # version 1 knew no other
+    saved = _IF_ABSENT | header["settings"]
     boxes = saved["coarse"] if isinstance(saved["coarse"], list) else None
     elements = Partition(grid, stored["tags"][labels], boxes)
     settings = _settings(path, saved, given, problem, elements)
@@ -242,7 +244,7 @@ def _settings(
     stated = names if given.get("preset") else {k for k, v in given.items() if v is not None}
     if asked.is_stable and not given.get("localization"):  # as automatic as the layers are
         stated = stated - {"localization"}
-    for name in sorted(stated - {"coarse", "tolerance", "preset"}):
+    for name in sorted(stated - {"coarse", "tolerance", "preset", "stepping"}):
         if (value := getattr(asked, name)) is not None and value != saved[name]:
             raise _mismatch(path, f"multiscale.{name} = {saved[name]}, not {value}")
     if asked.coarse is not None:
@@ -251,5 +253,7 @@ def _settings(
             raise _mismatch(path, f"multiscale.coarse = {saved['coarse']}, not {asked.coarse}")
     keys = {name: saved[name] for name in names}
     keys |= {name: getattr(asked, name) for name in ("preset", "tolerance") if name in given}
+    if "stepping" in stated:  # like the tolerance, it does not change the basis
+        keys["stepping"] = asked.stepping
     keys["modes"] = saved["modes"] if isinstance(saved["modes"], int) else None
     return Settings(**keys)

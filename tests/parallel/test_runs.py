@@ -203,7 +203,7 @@ def test_a_very_long_run_is_looked_at_in_a_few_of_its_steps(space, scheme, monke
     monkeypatch.setattr(inputs, "MOST_MARKED", 16)
     given = {"time": cem.Time(0.3, 600, scheme=scheme), "values": ["y*(t > 0.2)*cos(9*t)"]}
     run = list(space.steps(**given))
-    assert len(run[-1]._instant.estimate.inputs.marked) < 500
+    assert len(run[-1]._instant.run_error().steps.time) < 500
     assert error_and_estimate(run, cem.FineSpace(space.problem).steps(**given)) < 1e-3
 
 

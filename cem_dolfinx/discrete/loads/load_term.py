@@ -106,9 +106,11 @@ class LoadTerm:
         return [self._grid.compiled(form) for form in influxes]
 
 
-def terms_of(
-    discrete: DiscreteProblem, load: Load, time: Time | None
-) -> list[tuple[LoadTerm, Weight]]:
+#: The fields of a load, each with its weight in time.
+type Terms = list[tuple[LoadTerm, Weight]]
+
+
+def terms_of(discrete: DiscreteProblem, load: Load, time: Time | None) -> Terms:
     """The fields of a load, each with its weight in time."""
     domain, end = discrete.grid.domain, time.end if time else 1.0
     lower, upper = (np.append(x, 0.0) for x in (domain.lower, domain.upper))

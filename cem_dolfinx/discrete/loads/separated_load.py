@@ -51,6 +51,7 @@ class SeparatedLoad:
         level: That level, if it is not to follow from the data or the initial value.
 
     Attributes:
+        terms: The fields of the load that are not zero, each with its weight in time.
         loose: The time-dependent fields that could not be split.
         varies_in_time: Whether anything does.
     """
@@ -64,7 +65,7 @@ class SeparatedLoad:
         level: float | None = None,
     ) -> None:
         self._discrete, self._time, self._level = discrete, time, level
-        present = [
+        self.terms = present = [
             (d, weight) for d, weight in terms_of(discrete, load, time) if not d.field.is_zero
         ]
         varying = [d for d, weight in present if d.field.varies_in_time or weight != "1"]

@@ -1,8 +1,7 @@
-"""One linear solve on the space, steady or a stage of a time step, and its accuracy."""
+"""The error against the fine solution: its estimate, and its iteration down to a tolerance."""
 
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,57 +11,11 @@ from cem_dolfinx.errors import AccuracyWarning, SolveError
 from cem_dolfinx.online.iterative.energy_gmres import LARGE_ERROR, EnergyGmres, ErrorField
 from cem_dolfinx.online.iterative.error_by_resolve import refinement
 from cem_dolfinx.online.systems.coarse import CoarseSystem
-from cem_dolfinx.online.systems.state import Particular, State
+from cem_dolfinx.online.systems.equation import Equation
 from cem_dolfinx.parallel import Floats
-
-#: A solution, the estimate of its error if it was iterated to a tolerance, and the iterations.
-type Outcome = tuple[State, float | None, int]
 
 #: The estimate of what a Krylov method has left is trusted to this factor.
 SAFETY = 3.0
-
-
-@dataclass(frozen=True)
-class Equation:
-    """operator·u = f + q + Σ terms + load, for u = Zθ + Ψc.
-
-    Attributes:
-        operator: That on the left.
-        particular: Z, with f and q.
-        weights: θ.
-        terms: What earlier states contribute, each under an operator.
-        load: A further broken load.
-    """
-
-    operator: Operator
-    particular: Particular
-    weights: Floats
-    terms: Sequence[tuple[Operator, State]] = ()
-    load: Floats | None = None
-
-    def solve(self) -> State:
-        """The Galerkin solution."""
-        particular, system = self.particular, self.particular.system
-        side = particular.residual(self.operator) @ self.weights
-        for operator, state in self.terms:
-            side += operator.sum(state.moments)
-        if self.load is not None:
-            side += system.restrict(self.load)
-        return State(particular, self.weights, system.solver(self.operator).solve(side))
-
-    def refine(self, state: State) -> State:
-        """One step of iterative refinement. At contrast 1e8 a direct solve keeps only 5 digits."""
-        change = self.particular.system.correction(self.operator, self.residual(state.fine))
-        return State(self.particular, self.weights, state.coefficients + change)
-
-    def residual(self, u: Floats) -> Floats:
-        """What a broken function leaves of the fine equation, as a broken load."""
-        shapes = self.particular.shapes
-        residual = shapes.source @ self.weights + shapes.influx @ self.weights
-        residual -= self.operator.apply(u)
-        for operator, state in self.terms:
-            residual += operator.apply(state.fine)
-        return residual if self.load is None else residual + self.load
 
 
 class ErrorControl:
@@ -71,28 +24,19 @@ class ErrorControl:
     def __init__(self, system: CoarseSystem) -> None:
         self._system = system
         self._solver: EnergyGmres | None = None
-        self._latest: tuple[Floats, ErrorField] | None = None
+        self._latest: tuple[Operator, Floats, ErrorField] | None = None
 
     def estimate(
         self, operator: Operator, residual: Floats, u: Floats, past: Range | None = None
     ) -> ErrorField:
         """The error of a broken function u that leaves this residual. See `Norms.scale`."""
-        if self._latest is None or self._system.broken.largest(residual - self._latest[0]):
+        latest = self._latest
+        if not latest or latest[0] != operator or self._system.broken.largest(residual - latest[1]):
             found = refinement(self._system, operator, residual)
             if not found or found.norm > LARGE_ERROR * self._system.norms.scale(u, past):
                 found = self._krylov(operator, wide=False).estimate(residual, u, past)
-            self._latest = residual, found
-        return self._latest[1]
-
-    def solve(self, equation: Equation, tolerance: float) -> tuple[State, float, int]:
-        """Solve in the space, and iterate to a tolerance. The result is an `Outcome`."""
-        state = equation.solve()
-        u, error, iterations = self.iterate(
-            equation, state.fine, tolerance, self._system.norms.scale
-        )
-        if error > tolerance:
-            warn_of_rounding(error, tolerance)
-        return state.plus(u - state.fine), error, iterations
+            latest = self._latest = operator, residual, found
+        return latest[2]
 
     def iterate(
         self,

@@ -10,9 +10,9 @@ import scipy.sparse as sp
 from cem_dolfinx.online.functionals import fluxes
 from cem_dolfinx.online.functionals.functional import Functional
 from cem_dolfinx.online.span import Span
-from cem_dolfinx.online.stepping.scheme import GAMMA
 from cem_dolfinx.online.systems.state import State
 from cem_dolfinx.parallel import Floats, total
+from cem_dolfinx.problem.tableau import Tableau
 
 #: The name under which u leaves with the fluid that a flow loses other than through its wells.
 SINKS = "sinks of the flow"
@@ -62,22 +62,21 @@ class Budget:
         return asdict(self) | {"imbalance": self.imbalance}
 
 
-def steady_budget(state: State, reacted: Floats | None) -> Budget:
-    """That of a steady state, whose reaction has some broken load."""
+def steady_budget(state: State, reacted: Floats | None, duration: float = 1.0) -> Budget:
+    """The budget of a state that lasts for a time, and whose reaction has some broken load."""
     names, functional = _accounts(state.system)
     rates = state.measure(functional)
-    return _budget(state.system, names, rates, 0 * rates, reacted, held=rates[0])
+    return _budget(state.system, names, duration * rates, 0 * rates, reacted, held=rates[0])
 
 
-def step_budget(before: State, after: State, length: float) -> Budget:
-    """That of a step. Its stages count as in the scheme, so that a fine step's closes exactly."""
+def step_budget(before: State, after: State, tableau: Tableau, length: float) -> Budget:
+    """The budget of a step. Its stages count as in the scheme, so a fine step's closes exactly."""
     names, functional = _accounts(after.system)
-    start, end = before.measure(functional), after.measure(functional)
-    mean, record = end, after.record
-    if record.first_stage is not None:
-        mean = (1 - GAMMA) * record.first_stage().measure(functional) + GAMMA * end
-    reacted = None if record.reacted is None else length * record.reacted
-    return _budget(after.system, names, length * mean, end - start, reacted, held=end[0])
+    states = before, *after.record.inner_stages(), after
+    start, *stages = (state.measure(functional) for state in states)
+    amounts, end = length * (tableau.weights @ stages), stages[-1]
+    reacted = None if after.record.reacted is None else length * after.record.reacted
+    return _budget(after.system, names, amounts, end - start, reacted, held=end[0])
 
 
 def _budget(

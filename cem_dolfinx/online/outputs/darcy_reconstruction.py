@@ -18,13 +18,11 @@ import ufl
 from dolfinx import fem
 
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
-from cem_dolfinx.discrete.loads.load_term import LoadTerm, evaluated, terms_of
+from cem_dolfinx.discrete.loads.load_term import LoadTerm, Terms, evaluated
 from cem_dolfinx.online.outputs.cell_faces import Faces
 from cem_dolfinx.online.systems.state import State
 from cem_dolfinx.parallel import Floats, Mask
 from cem_dolfinx.problem.darcy_velocity import CellAmounts, DarcyVelocity
-from cem_dolfinx.problem.problem import Load
-from cem_dolfinx.problem.time import INSIDE, Time
 from cem_dolfinx.problem.wells import PlacedWell
 from cem_dolfinx.solvers import MUMPS, Options, Solver
 
@@ -41,14 +39,12 @@ class Pressure:
     Attributes:
         state: p.
         loads: Its loads, each with a factor.
-        interval: That of its run, if it has one.
-        time: Its time.
+        time: The time at which the data was read for it.
         rate: ∂p/∂t as a broken function, in a run.
     """
 
     state: State
-    loads: Sequence[tuple[Load, float]]
-    interval: Time | None = None
+    loads: Sequence[tuple[Terms, float]]
     time: float = 0.0
     rate: Floats | None = None
 
@@ -95,14 +91,14 @@ def _data(
     discrete: DiscreteProblem, pressure: Pressure, faces: Faces
 ) -> tuple[dict[str, CellAmounts], Floats, Floats]:
     """What the data adds: by each well, by the source in each cell, and through each face."""
-    problem, time = discrete.problem, pressure.time * (1 - INSIDE)
+    problem, time = discrete.problem, pressure.time
     rates = dict.fromkeys(problem.wells, 0.0)
     recharge, influx = np.zeros(len(faces.neighbours)), np.zeros(faces.neighbours.shape)
     terms: list[tuple[LoadTerm, float]] = [
         (term, factor * evaluated(weight, np.array([time]))[0])
         for load, factor in pressure.loads
-        for term, weight in terms_of(discrete, load, pressure.interval)
-        if not (term.is_nodal or term.field.is_zero)
+        for term, weight in load
+        if not term.is_nodal
     ]
     for term, factor in terms:
         value = term.expression_at(time)

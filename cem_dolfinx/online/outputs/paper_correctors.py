@@ -4,7 +4,6 @@ import numpy as np
 
 from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
 from cem_dolfinx.online.stepping import loads_in_time
-from cem_dolfinx.online.stepping.scheme import Scheme
 from cem_dolfinx.online.systems.coarse import CoarseSystem
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.problem import Load, Problem
@@ -18,7 +17,8 @@ def corrector(system: CoarseSystem, kind: str, time: Time | None, *, localized: 
     """The corrector of one kind of the problem's data, at the final time, as a broken function."""
     discrete = system.discrete
     data = SeparatedLoad(discrete, _part(system.problem, kind), time, system.extension, level=0.0)
-    operator = system.corrector_form(Scheme(discrete, time).implicit if time else discrete.operator)
+    explicit = time and time.convection == "explicit"
+    operator = system.corrector_form(discrete.symmetric if explicit else discrete.operator)
     if time is None or not loads_in_time.evolves(data, time):
         shapes, weights = next(
             loads_in_time.windows(data, np.array([time.end * (1 - INSIDE) if time else 0.0]), 1)

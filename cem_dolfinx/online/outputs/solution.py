@@ -1,15 +1,16 @@
 """What a solve gives back: the fine field on request, probes, fluxes and errors."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from cem_dolfinx.discrete.checks.maximum_principle import warn_if_beyond
+from cem_dolfinx.discrete.loads.load_term import Terms
 from cem_dolfinx.discrete.norms import NORMS, Range
 from cem_dolfinx.errors import InputError, choice
 from cem_dolfinx.online.functionals import fluxes
@@ -18,22 +19,11 @@ from cem_dolfinx.online.iterative.energy_gmres import ErrorField
 from cem_dolfinx.online.outputs.budget import Budget, steady_budget, step_budget
 from cem_dolfinx.online.outputs.darcy_reconstruction import Pressure, darcy_velocity
 from cem_dolfinx.online.run_norms import RunError, StepNorms
-from cem_dolfinx.online.systems.state import State, StepRecord
-from cem_dolfinx.parallel import Floats
+from cem_dolfinx.online.systems.state import State
+from cem_dolfinx.parallel import Floats, scrambled
 from cem_dolfinx.problem.darcy_velocity import DarcyVelocity
-from cem_dolfinx.problem.problem import Load
 from cem_dolfinx.problem.time import SHORTEST, Time
 from cem_dolfinx.solvers import Options, one_thread
-
-
-class Estimate(Protocol):
-    """What measures the error of a run, against a sharper one."""
-
-    def field(self, step: int) -> Floats:
-        """The sharper solution after a step, as a broken function."""
-
-    def run_error(self, step: int, state: State) -> RunError:
-        """The error of the run, at least up to a step at which it has this state."""
 
 
 @dataclass(frozen=True)
@@ -45,14 +35,14 @@ class Instant:
         step: The number of steps taken to it.
         previous: The state one step earlier, if the run had one.
         past: Finds the values that the run has taken.
-        estimate: That of the run's error, unless it has none.
+        run_error: Estimates the error of the run, at least up to here. A fine run has none.
     """
 
     interval: Time
     step: int
     previous: State | None
     past: Callable[[], Range]
-    estimate: Estimate | None
+    run_error: Callable[[], RunError] | None
 
     @property
     def time(self) -> float:
@@ -75,7 +65,7 @@ class Origin:
         bounds: Finds the interval that the exact solution stays in.
     """
 
-    loads: Sequence[Load]
+    loads: Sequence[Terms]
     options: Options
     bounds: Callable[[], Range]
 
@@ -141,8 +131,9 @@ class Solution:
             if instant is None:
                 return steady_budget(self._state, self._reacted() if reacts else None)
             if instant.previous is None:
-                return step_budget(self._state, replace(self._state, record=StepRecord()), 0.0)
-            return step_budget(replace(instant.previous), self._state, instant.span)
+                return steady_budget(self._state, None, duration=0.0)
+            before = instant.previous.without_field()
+            return step_budget(before, self._state, instant.interval.tableau, instant.span)
 
     @property
     def range(self) -> dict[str, float]:
@@ -162,8 +153,9 @@ class Solution:
         elif instant.previous is None:
             raise InputError("darcy_velocity: needs a solution after a step, not the initial value")
         else:
-            rate = (state.fine - replace(instant.previous).fine) / instant.span
-            pressure = Pressure(state, [(loads[0], 1.0)], instant.interval, self.time, rate)
+            rate = (state.fine - instant.previous.without_field().fine) / instant.span
+            time = instant.interval.stage_times()[self.step * instant.interval.tableau.stages]
+            pressure = Pressure(state, [(loads[0], 1.0)], time, rate)
         with one_thread():
             return darcy_velocity(pressure, self._origin.options, scale)
 
@@ -226,10 +218,10 @@ class Solution:
     @cached_property
     def _run_error(self) -> RunError | None:
         instant = self._instant
-        if instant is None or instant.estimate is None or instant.previous is None:
+        if instant is None or instant.run_error is None or instant.previous is None:
             return None
         with one_thread():
-            return instant.estimate.run_error(self.step, self._state)
+            return instant.run_error()
 
     def _broken(self, reference: "Solution | fem.Function") -> Floats:
         """A reference as a broken function."""
@@ -293,6 +285,14 @@ class Solutions:
     def flux(self, name: str | int) -> Floats:
         """Each solution's outward total flux through a named boundary."""
         return self._state.measure(fluxes.flux(self._state.system, name))[0]
+
+    def _mixture(self) -> Solution:
+        """A combination in which each of the solutions has about the same part."""
+        states = self._state
+        levels = np.abs(states.particular.shapes.level @ states.weights)
+        sizes = np.maximum(np.abs(states.coefficients).max(axis=0), 1e-6 * levels)
+        weights = (0.5 + scrambled(np.arange(len(sizes)))) / np.where(sizes > 0, sizes, 1)
+        return self._single(states.transformed(lambda columns: columns @ weights))
 
 
 def run_budget(solutions: Iterable[Solution]) -> Budget:

@@ -9,12 +9,11 @@ from mpi4py import MPI
 from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
 from cem_dolfinx.discrete.loads.shapes import Shapes
 from cem_dolfinx.online.stepping import loads_in_time
-from cem_dolfinx.online.stepping.scheme import STAGES
 from cem_dolfinx.parallel import Floats, Indices, total
 from cem_dolfinx.problem.time import Time
 
 #: Data with more shapes that vary in time than this is not few.
-MOST_SHAPES = 12
+MOST_VARYING = 12
 #: Of more equal steps than this, only some are looked at while the responses grow.
 MOST_MARKED = 2048
 #: A shape is a combination of others if it differs from one by less than this share.
@@ -44,11 +43,6 @@ class RunInputs:
         """Those of its steps."""
         return self.time.lengths[self.first :]
 
-    @property
-    def fractions(self) -> Floats:
-        """Where in a step its stages end."""
-        return STAGES[self.time.scheme]
-
     @cached_property
     def marked(self) -> Indices:
         """The steps, counted from its start, at which it is looked at: all, unless very many.
@@ -59,7 +53,7 @@ class RunInputs:
         steps = len(self.lengths)
         if steps <= MOST_MARKED or np.ptp(self.lengths):
             return np.arange(1, steps + 1)
-        ends = self.weights[:, :: len(self.fractions)]
+        ends = self.weights[:, :: self.time.tableau.stages]
         bends = np.abs(np.diff(ends, 2)) / np.ptp(ends, axis=1, keepdims=True).clip(min=1e-300)
         starts = np.append(0, np.argsort(bends.max(axis=0), kind="stable")[-20:])
         after = starts[:, None] + np.geomspace(1, steps, 60)
@@ -71,7 +65,7 @@ class RunInputs:
 
         Steps count from 0. The initial value follows the shapes, and has no weight in any stage.
         """
-        count, stages = len(self.weights), len(self.fractions)
+        count, stages = len(self.weights), self.time.tableau.stages
         inputs = np.zeros((len(steps), stages, count + 1, count))
         inputs[..., :-1, 0] = self.weights.T[1 + stages * steps[:, None] + np.arange(stages)]
         inputs[..., 1:-1, 1:] = np.eye(count - 1)
@@ -80,10 +74,10 @@ class RunInputs:
     @staticmethod
     def of(data: SeparatedLoad, time: Time, first: int, initial: Floats) -> "RunInputs | None":
         """That of some data from a step on; None if it has too many shapes."""
-        fractions, columns = STAGES[time.scheme], []
-        times = time.stage_times(fractions)[first * len(fractions) :]
-        for shapes, weights in loads_in_time.windows(data, times, len(fractions)):
-            if shapes.count > 1 + MOST_SHAPES:
+        stages, columns = time.tableau.stages, []
+        times = time.stage_times()[first * stages :]
+        for shapes, weights in loads_in_time.windows(data, times, stages):
+            if shapes.count > 1 + MOST_VARYING:
                 return None
             columns.append(weights)
         padded = [np.pad(each, [(0, shapes.count - len(each)), (0, 0)]) for each in columns]

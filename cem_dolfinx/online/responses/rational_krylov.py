@@ -12,28 +12,21 @@ With exact solves the residuals have rank one for each shape, and this is Arnold
 error of a rough solve shows in the later residuals, so the later functions correct it.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
-from cem_dolfinx.discrete.norms import Norms
-from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.memory import available_memory
 from cem_dolfinx.online.responses.inputs import RunInputs
 from cem_dolfinx.online.responses.reduced_run import ReducedRun
 from cem_dolfinx.online.responses.reduced_steps import ReducedSteps
 from cem_dolfinx.online.responses.shifts import Shifts
 from cem_dolfinx.online.run_norms import DECAYED, RunError
+from cem_dolfinx.online.stage_solvers.stage_solver import StageSolver
 from cem_dolfinx.online.subspace import ResponseSpan, Subspace
 from cem_dolfinx.online.systems.state import Particular
 from cem_dolfinx.parallel import Floats, scrambled, total
-from cem_dolfinx.progress import Progress
-
-#: Solves for an operator and a broken load, to a relative error. Also returns its iterations.
-type Solve = Callable[[Operator, Floats, float], tuple[Floats, int]]
 
 #: The error of a run is measured against the run in a space with this share more functions.
 AHEAD = 1 / 4
@@ -58,60 +51,50 @@ class Responses:
     a further run with other weights seldom needs more.
 
     Args:
-        discrete: The problem.
-        excitation: The data of the first run.
+        solver: What solves for them.
+        inputs: The data of the first run.
         tolerance: The least that a run may ask for. The first solves are as accurate as it needs.
-        progress: Told of each new response.
-        solve: What solves for them.
-        rungs: The most different shifts to use.
     """
 
-    def __init__(
-        self,
-        discrete: DiscreteProblem,
-        excitation: RunInputs,
-        tolerance: float,
-        progress: Progress,
-        solve: Solve,
-        rungs: int,
-    ) -> None:
-        self._discrete, self._norms, self._progress = discrete, Norms(discrete), progress
-        self._first, self._tolerance, self._iterations = excitation, tolerance, 0
-        shapes = excitation.shapes
+    def __init__(self, solver: StageSolver, inputs: RunInputs, tolerance: float) -> None:
+        self._discrete = discrete = solver.system.discrete
+        self._norms, self._progress = solver.system.norms, solver.system.progress
+        self._first, self._tolerance, self._iterations = inputs, tolerance, 0
+        shapes = inputs.shapes
         self._level = float(shapes.level[0])
         self._loads = shapes.source + shapes.influx - discrete.operator.image(shapes.level)
-        self._solve, self._shifts = solve, Shifts(excitation, rungs)
-        self._shapes = replace(shapes, lifting=shapes.lifting + self._first_steps(excitation))
+        self._solver, self._shifts = solver, Shifts(inputs, solver.most_shifts)
+        self._shapes = replace(shapes, lifting=shapes.lifting + self._first_steps(inputs))
         lifting = self._shapes.lifting - shapes.level
-        given = np.column_stack([lifting, excitation.initial - self._level])
+        given = np.column_stack([lifting, inputs.initial - self._level])
         self._space = Subspace(discrete, self._norms, given, self._loads)
         self._particular: Particular | None = None
         self._is_complete = False
 
-    def serving(self, excitation: RunInputs, tolerance: float) -> RunInputs | None:
+    def serving(self, inputs: RunInputs, tolerance: float) -> RunInputs | None:
         """Another run in terms of the first one's shapes, if these responses can serve it."""
         if tolerance < self._tolerance:
             return None
-        return excitation.in_terms_of(self._first, self._discrete.comm)
+        return inputs.in_terms_of(self._first, self._discrete.comm)
 
-    def run(self, excitation: RunInputs, tolerance: float) -> ReducedRun | None:
+    def run(self, inputs: RunInputs, tolerance: float) -> ReducedRun | None:
         """A run with the first one's shapes, or None if it needs too many responses.
 
         Rounding may keep the error above the tolerance.
         """
         errors = []
-        most = self._space.given + min(self._room, 200 + 4 * excitation.weights.shape[1])
+        most = self._space.given + min(self._room, 200 + 4 * inputs.weights.shape[1])
         while True:
-            sharp = ReducedSteps(self._space, self._space.size, excitation)
-            plain = ReducedSteps(self._space, self._trusted(), excitation)
-            runs = self._errors(plain, sharp, excitation)
+            sharp = ReducedSteps(self._space, self._space.size, inputs)
+            plain = ReducedSteps(self._space, self._trusted(), inputs)
+            runs = self._errors(plain, sharp, inputs)
             is_measured = plain.is_bounded and sharp.is_bounded and plain.size > self._space.given
             errors.append(self._demanded(runs) if is_measured else np.inf)
             count = self._space.size - self._space.given
             is_met = _with_tail(errors, sharp.size - plain.size) <= tolerance / SAFETY
             if is_met or (sharp.is_bounded and (self._is_complete or _stalls(errors))):
                 self._progress("responses", count, count)
-                return self._delivered(excitation, plain, sharp, runs[0])
+                return self._delivered(inputs, plain, sharp, runs[0])
             if self._space.size >= most or self._is_complete:
                 return None
             self._progress("responses", count, count + 1)
@@ -132,11 +115,11 @@ class Responses:
         return self._space.size - (0 if self._is_complete else min(ahead, responses))
 
     def _errors(
-        self, plain: ReducedSteps, sharp: ReducedSteps, excitation: RunInputs
+        self, plain: ReducedSteps, sharp: ReducedSteps, inputs: RunInputs
     ) -> list[RunError]:
         """For the run and for each jump, the error of one trajectory against a sharper one."""
         runs, initial_mean = [], self._level + self._initial_mean
-        times = excitation.time.instants[excitation.first + excitation.marked]
+        times = inputs.time.instants[inputs.first + inputs.marked]
         for column, exact in enumerate(np.moveaxis(sharp.states, 2, 0)):
             errors = exact.copy()
             errors[:, : plain.size] -= plain.states[:, :, column]
@@ -145,16 +128,16 @@ class Responses:
             runs.append(RunError(steps, mean, self._norms))
         return runs
 
-    def _first_steps(self, excitation: RunInputs) -> Floats:
+    def _first_steps(self, inputs: RunInputs) -> Floats:
         """What one Euler step adds to the lifting of each shape.
 
         With that in the lifting, a shape leaves a residual of rank one. As a response it would
         leave one of rank two, and the space would need twice the functions.
         """
-        discrete, shapes, shift = self._discrete, excitation.shapes, self._shifts.middle
+        discrete, shapes, shift = self._discrete, inputs.shapes, self._shifts.middle
         liftings, steps = (shapes.lifting - shapes.level).T, []
         for shape, u in enumerate(liftings):
-            change = u - (excitation.initial - self._level) * (shape == 0)
+            change = u - (inputs.initial - self._level) * (shape == 0)
             load = self._loads[:, shape] - shift * (discrete.mass @ change)
             load -= discrete.operator.apply(u)
             steps.append(self._response(shift, load, FIRST_MARGIN * self._tolerance))
@@ -162,7 +145,7 @@ class Responses:
 
     def _response(self, shift: float, load: Floats, gain: float) -> Floats:
         operator = self._discrete.operator + shift * self._discrete.mass
-        response, iterations = self._solve(operator, load, max(gain, GAINS[0]))
+        response, iterations = self._solver.response(operator, load, max(gain, GAINS[0]))
         self._iterations += iterations
         return response
 
@@ -181,7 +164,7 @@ class Responses:
         self._is_complete = not space.extend(response)
 
     def _delivered(
-        self, excitation: RunInputs, plain: ReducedSteps, sharp: ReducedSteps, error: RunError
+        self, inputs: RunInputs, plain: ReducedSteps, sharp: ReducedSteps, error: RunError
     ) -> ReducedRun:
         given = self._space.given
         functions = self._space.functions[given:]
@@ -189,7 +172,7 @@ class Responses:
             span = ResponseSpan(self._discrete, functions[: plain.size - given])
             self._particular = Particular(span, self._shapes)
         iterations, self._iterations = self._iterations, 0
-        return ReducedRun(excitation, self._particular, plain, sharp, functions, error, iterations)
+        return ReducedRun(inputs, self._particular, plain, sharp, functions, error, iterations)
 
     @cached_property
     def _initial_mean(self) -> float:

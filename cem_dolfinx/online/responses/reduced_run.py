@@ -16,7 +16,7 @@ class ReducedRun:
     """All steps of a run in the space of its responses.
 
     Attributes:
-        excitation: The run's data.
+        inputs: The run's data.
         particular: Its shapes, on that space.
         plain: The steps in that space.
         sharp: Those in the larger space that serves the estimate.
@@ -25,7 +25,7 @@ class ReducedRun:
         iterations: Those that its new responses took.
     """
 
-    excitation: RunInputs
+    inputs: RunInputs
     particular: Particular
     plain: ReducedSteps
     sharp: ReducedSteps
@@ -36,12 +36,12 @@ class ReducedRun:
     @property
     def first(self) -> int:
         """The step from which it starts."""
-        return self.excitation.first
+        return self.inputs.first
 
     def start(self, step: int, u: Floats) -> State:
         """The state that is exactly a broken function, with the data of a step."""
-        weights = self.excitation.weights[:, (step - self.first) * len(self.excitation.fractions)]
-        return State.of(Particular(self.particular.system, self.excitation.shapes), weights, u)
+        weights = self.inputs.weights[:, (step - self.first) * self.inputs.time.tableau.stages]
+        return State.of(Particular(self.particular.system, self.inputs.shapes), weights, u)
 
     def state(self, step: int) -> State:
         """The state after a step."""
@@ -49,23 +49,23 @@ class ReducedRun:
 
     def states(self, first: int) -> Iterator[State]:
         """The state after each step that follows some step."""
-        before, two_stages = self.plain.at(first - self.first), len(self.excitation.fractions) == 2
-        for step in range(first + 1, self.excitation.time.steps + 1):
+        before = self.plain.at(first - self.first)
+        for step in range(first + 1, self.inputs.time.steps + 1):
             after = self.plain.at(step - self.first)
-            record = StepRecord(partial(self._first_stage, before, step) if two_stages else None)
+            record = StepRecord(partial(self._inner_stages, before, step))
             yield State(self.particular, *self._split(after), record=record)
             before = after
 
-    def _first_stage(self, before: Floats, step: int) -> State:
-        coordinates = self.plain.first_stage(before, step - self.first)
-        return State(self.particular, *self._split(coordinates))
+    def _inner_stages(self, before: Floats, step: int) -> list[State]:
+        stages = self.plain.inner_stages(before, step - self.first)
+        return [State(self.particular, *self._split(coordinates)) for coordinates in stages]
 
     def field(self, step: int) -> Floats:
         """The sharper solution after a step, as a broken function."""
         weights, coefficients = self._split(self.sharp.at(step - self.first))
         return self.particular.shapes.lifting @ weights + coefficients @ self.functions
 
-    def run_error(self, step: int, state: State) -> RunError:
+    def run_error(self, *_: object) -> RunError:
         """The error of the whole run, which is known from its start."""
         return self.error
 
@@ -78,5 +78,5 @@ class ReducedRun:
 
     def _split(self, coordinates: Floats) -> tuple[Floats, Floats]:
         """The weights of the shapes and the coefficients of the responses."""
-        count = len(self.excitation.weights)
+        count = len(self.inputs.weights)
         return coordinates[:count].copy(), coordinates[count + 1 :].copy()

@@ -24,16 +24,16 @@ class Shifts:
     """Chooses the shift of each response. A shift serves one response for each shape.
 
     Args:
-        excitation: The run.
+        inputs: The run.
         rungs: The most different shifts to use.
 
     Attributes:
         middle: The shift halfway between the fastest rate and the slowest.
     """
 
-    def __init__(self, excitation: RunInputs, rungs: int) -> None:
-        lengths, self._shapes = excitation.lengths, len(excitation.weights)
-        fastest = 1 / (excitation.fractions[0] * lengths.min())
+    def __init__(self, inputs: RunInputs, rungs: int) -> None:
+        lengths, self._shapes = inputs.lengths, len(inputs.weights)
+        fastest = 1 / (inputs.time.tableau.gamma * lengths.min())
         slowest = min(2 / lengths.sum(), fastest / 2)
         rungs = min(rungs, int(np.ceil(np.log(fastest / slowest) / np.log(RUNG))))
         self._rates = np.geomspace(fastest, slowest, CANDIDATES)

@@ -1,13 +1,12 @@
 """Newton's method for a steady problem with a reaction."""
 
-from collections.abc import Callable
-
 import numpy as np
 from petsc4py import PETSc
 
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.errors import SolveError
-from cem_dolfinx.online.iterative.error_control import Equation, Outcome
+from cem_dolfinx.online.stage_solvers.stage_solver import Solved, StageSolver
+from cem_dolfinx.online.systems.equation import Equation
 from cem_dolfinx.online.systems.state import Particular, State
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.solvers import reason
@@ -35,36 +34,31 @@ class Newton:
     unknown is u less its level.
 
     Args:
-        solve: Solves a linear equation, to a tolerance if it is given one.
+        solver: The space's solver of linear equations.
         particular: The data.
         tolerance: The relative energy error to reach, if any.
     """
 
     def __init__(
-        self,
-        solve: Callable[[Equation, float | None], Outcome],
-        particular: Particular,
-        tolerance: float | None,
+        self, solver: StageSolver, particular: Particular, tolerance: float | None
     ) -> None:
-        self._solve, self._tolerance = solve, tolerance
+        self._solver, self._tolerance = solver.for_steady(tolerance and tolerance / 100), tolerance
         self._particular, self._system = particular, particular.system
         discrete = particular.system.discrete
-        self._mass, self._level = (
-            discrete.mass,
-            np.full(discrete.broken.size, particular.shapes.level[0]),
-        )
+        self._mass = discrete.mass
+        self._level = np.full(discrete.broken.size, particular.shapes.level[0])
         self._shift = shift(discrete, self._level)
         self._operator = discrete.operator + self._shift * discrete.mass
 
-    def solve(self) -> Outcome:
+    def solve(self) -> Solved:
         """Iterate, from the solution with the reaction −σ (u − level)."""
         system, nodes = self._system, self._system.problem.grid.nodes
         size = nodes.size_local, nodes.size_global
         jacobian = PETSc.Mat().createPython((size, size), self, comm=system.comm)
         u, residual = jacobian.createVecs()
         load = self._mass @ (self._shift * self._level)
-        start = Equation(self._operator, self._particular, np.ones(1), load=load).solve()
-        u.array_w[:] = self._unknown(start)
+        start = Equation(self._operator, self._particular, np.ones(1), load=load)
+        u.array_w[:] = self._unknown(start.galerkin_solution())
         accuracy = 1e-10 if self._tolerance is None else self._tolerance / 10
         defaults = {
             "snes_rtol": accuracy,
@@ -101,7 +95,7 @@ class Newton:
         response = system.projection(self._operator, load)
         result.array_w[:] = direction.array_r - broken.join(response)
 
-    def _image(self, nodal: PETSc.Vec) -> Outcome:
+    def _image(self, nodal: PETSc.Vec) -> Solved:
         system, particular = self._system, self._particular
         u = self._function(nodal)
         reacted = system.discrete.reaction.load_of(u, 0.0)
@@ -115,10 +109,10 @@ class Newton:
             particular = Particular(system, shapes)
         load = reacted + self._mass @ (self._shift * u)
         equation = Equation(self._operator, particular, np.ones(1), load=load)
-        return self._solve(equation, self._tolerance and self._tolerance / 100)
+        return self._solver.solve(equation)
 
     def _residual(self, snes: PETSc.SNES, u: PETSc.Vec, residual: PETSc.Vec) -> None:
-        residual.array_w[:] = u.array_r - self._unknown(self._image(u)[0])
+        residual.array_w[:] = u.array_r - self._unknown(self._image(u).state)
 
     def _linearize(self, snes: PETSc.SNES, u: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         self._slope = self._system.discrete.reaction.slope_of(self._function(u), 0.0)

@@ -1,6 +1,6 @@
 """The error of a run of steps, measured against a sharper run with the same steps: its shadow."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from cem_dolfinx.discrete.norms import Norms
 from cem_dolfinx.errors import SolveError
 from cem_dolfinx.online.responses.reduced_run import ReducedRun
 from cem_dolfinx.online.run_norms import RunError, StepNorms
-from cem_dolfinx.online.runs.sampled_steps import Samples
+from cem_dolfinx.online.runs.sampled_steps import Sample
 from cem_dolfinx.online.systems.state import State
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.time import Time
@@ -24,6 +24,9 @@ class ReferenceRun:
         first: The step from which both runs start.
         respond: Gives its responses to a tolerance, or None if they cannot serve.
         step: Otherwise gives its states, from the first step on.
+        norms: The problem's norms.
+        time: The interval.
+        initial_mean: The mean of u at time 0.
     """
 
     def __init__(
@@ -31,7 +34,12 @@ class ReferenceRun:
         first: int,
         respond: Callable[[float], ReducedRun | None],
         step: Callable[[], Iterator[State]],
+        norms: Norms,
+        time: Time,
+        initial_mean: float,
     ) -> None:
+        self._norms, self._times, self._initial_mean = norms, time.instants, initial_mean
+        self._known: dict[int, StepNorms] = {}
         self._first, self._respond, self._step = first, respond, step
         self._tolerance = ROUGH
         self._failure: str | None = None
@@ -46,6 +54,26 @@ class ReferenceRun:
             except SolveError as error:
                 self._failure = str(error)
         raise SolveError(self._failure)
+
+    def run_error(self, samples: Sequence[Sample], step: int, state: State) -> RunError:
+        """The error of a run at its samples and at its latest step; infinite if this run fails."""
+        samples = [*(each for each in samples if each.step < step), Sample(step, 0.0, state.fine)]
+        try:
+            while True:
+                steps = [self._measured(sample) for sample in samples]
+                error = RunError.of(steps, self._initial_mean, self._norms)
+                if not self._sharpen(error.largest):
+                    return error
+                self._known.clear()
+        except SolveError:
+            unknown = StepNorms(self._times[step], np.inf, np.inf, 1.0, 0.0, 1.0)
+            return RunError.of([unknown], 0.0, self._norms)
+
+    def _measured(self, sample: Sample) -> StepNorms:
+        if (step := sample.step) not in self._known:
+            exact = self.field(step)
+            self._known[step] = StepNorms.of(self._norms, self._times[step], sample.field, exact)
+        return self._known[step]
 
     def _field(self, step: int) -> Floats:
         if self._responses is None and self._states is None:
@@ -64,10 +92,11 @@ class ReferenceRun:
         if self._responses is None:
             return 0.0
         steps = self._responses.error.steps
-        time = self._responses.excitation.time.instants[step]
-        return float(np.interp(time, np.asarray(steps.time), np.asarray(steps.energy_error)))
+        return float(
+            np.interp(self._times[step], np.asarray(steps.time), np.asarray(steps.energy_error))
+        )
 
-    def sharpen(self, error: float) -> bool:
+    def _sharpen(self, error: float) -> bool:
         """Get more accurate if it cannot measure an error of this size. Return whether it did."""
         if self._responses is None or self._tolerance <= FINEST:
             return False
@@ -75,41 +104,3 @@ class ReferenceRun:
             return False
         self._tolerance, self._responses = max(min(error / 2, self._tolerance / 10), FINEST), None
         return True
-
-
-class ReferenceEstimate:
-    """The error of a run at its samples, against its shadow."""
-
-    def __init__(
-        self, norms: Norms, time: Time, samples: Samples, shadow: ReferenceRun, initial_mean: float
-    ) -> None:
-        self._norms, self._times, self._initial_mean = norms, time.instants, initial_mean
-        self._samples, self.shadow = samples, shadow
-        self._known: dict[int, StepNorms] = {}
-
-    def field(self, step: int) -> Floats:
-        """The sharper solution after a step."""
-        return self.shadow.field(step)
-
-    def run_error(self, step: int, state: State) -> RunError:
-        """The error of the run up to a step with this state; infinite if its shadow fails."""
-        try:
-            return self._run_error(step, state)
-        except SolveError:
-            unknown = StepNorms(self._times[step], np.inf, np.inf, 1.0, 0.0, 1.0)
-            return RunError.of([unknown], 0.0, self._norms)
-
-    def _run_error(self, step: int, state: State) -> RunError:
-        while True:
-            for sample in self._samples.until(step - 1):
-                if sample.step not in self._known:
-                    self._measure(sample.step, sample.field)
-            self._measure(step, state.fine)
-            steps = [norms for index, norms in self._known.items() if index <= step]
-            error = RunError.of(steps, self._initial_mean, self._norms)
-            if not self.shadow.sharpen(error.largest):
-                return error
-            self._known.clear()
-
-    def _measure(self, step: int, u: Floats) -> None:
-        self._known[step] = StepNorms.of(self._norms, self._times[step], u, self.field(step))

@@ -1,6 +1,6 @@
 """A few steps that stand for a whole run: the early ones, the fastest-changing, and the last."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import or_
@@ -28,7 +28,7 @@ class Sample:
     @property
     def field(self) -> Floats:
         """u, as a broken function. That of a state is not kept."""
-        return replace(self.source).fine if isinstance(self.source, State) else self.source
+        return self.source.without_field().fine if isinstance(self.source, State) else self.source
 
 
 class Samples:
@@ -56,7 +56,7 @@ class Samples:
         """Take note of a step."""
         comm = self._comm
         if self._ranges_only:
-            self._seen |= Range.of(comm, replace(state).fine)
+            self._seen |= Range.of(comm, state.without_field().fine)
             return
         difference = state.coefficients - previous.coefficients
         change = float(total(comm, difference @ difference))
@@ -69,16 +69,15 @@ class Samples:
                 if isinstance(sample.source, State) and sample.step < step:
                     self._kept[index] = replace(sample, source=sample.field)
 
-    def until(self, step: int) -> list[Sample]:
-        """The samples up to a step."""
-        return [sample for sample in self._kept.values() if sample.step <= step]
+    def so_far(self) -> tuple[tuple[Sample, ...], Callable[[], Range]]:
+        """The samples up to the latest step, and what finds the values that the run has taken.
 
-    def past(self, step: int) -> Callable[[], Range]:
-        """What finds the values that the run has taken up to the latest step."""
-        seen = self._seen
-        return lambda: reduce(or_, self._ranges_of(self.until(step)), seen)
+        Later steps replace some samples, but change neither of these.
+        """
+        samples, seen = tuple(self._kept.values()), self._seen
+        return samples, lambda: reduce(or_, self._ranges_of(samples), seen)
 
-    def _ranges_of(self, samples: list[Sample]) -> list[Range]:
+    def _ranges_of(self, samples: Sequence[Sample]) -> list[Range]:
         """The values of u in some samples. Steps in the space of responses are read together."""
         new = [sample for sample in samples if sample.step not in self._ranges]
         states = [sample.source for sample in new if isinstance(sample.source, State)]

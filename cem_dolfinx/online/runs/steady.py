@@ -1,6 +1,6 @@
 """Steady solves, for one load or many."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -12,80 +12,59 @@ from cem_dolfinx.discrete.loads.shapes import Shapes
 from cem_dolfinx.discrete.norms import Range
 from cem_dolfinx.errors import InputError, SolveError
 from cem_dolfinx.online.iterative.energy_gmres import ErrorField
-from cem_dolfinx.online.iterative.error_control import Equation, ErrorControl, Outcome
-from cem_dolfinx.online.outputs.solution import Origin, Solution
+from cem_dolfinx.online.outputs.solution import Origin, Solution, Solutions
 from cem_dolfinx.online.runs.newton import Newton, shift
+from cem_dolfinx.online.stage_solvers.stage_solver import GalerkinSolver, StageSolver
+from cem_dolfinx.online.systems.equation import Equation
 from cem_dolfinx.online.systems.state import Particular, State
-from cem_dolfinx.online.systems.system import System
-from cem_dolfinx.parallel import Floats, scrambled
+from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.problem import Load
 
 
 class Steady:
-    """Solves the steady problem (6) on a space.
+    """Solves the steady problem (6), with the solver of a space."""
 
-    Args:
-        system: The space.
-        accuracy: Its error control; None for the fine space, which has no error.
-    """
+    def __init__(self, solver: StageSolver) -> None:
+        self._solver, self._system, self._discrete = solver, solver.system, solver.system.discrete
+        self._reacts = solver.system.problem.reaction is not None
 
-    def __init__(self, system: System, accuracy: ErrorControl | None) -> None:
-        self._system, self._accuracy, self._discrete = system, accuracy, system.discrete
-        self._reacts = system.problem.reaction is not None
-
-    def solve(self, load: Load, tolerance: float | None = None) -> Outcome:
+    def solve(self, load: Load, tolerance: float | None = None) -> Solution:
         """Solve (7): find c with Ψᵀ(f + q − 𝒜(z + Ψc)) = 0, where z is the corrected lifting."""
-        return self._outcome(self._data(load), tolerance)
-
-    def solution_for(self, load: Load, tolerance: float | None) -> Solution:
-        """That of `solve`, which knows its load and the bounds that this sets."""
-        data = self._data(load)
-        limits = partial(bounds, self._discrete, data, np.zeros(1), Range())
-        return self.solution(*self._outcome(data, tolerance), loads=[load], limits=limits)
-
-    def _outcome(self, data: SeparatedLoad, tolerance: float | None) -> Outcome:
-        particular = self._particular([data])
+        data = self._read(load)
+        particular = self._particular([data.shapes()])
         if self._reacts:
-            return Newton(self._solve, particular, tolerance).solve()
-        equation = Equation(self._discrete.operator, particular, np.ones(1))
-        state, achieved, iterations = self._solve(equation, tolerance)
-        return self._centred(state), achieved, iterations
+            solved = Newton(self._solver, particular, tolerance).solve()
+        else:
+            equation = Equation(self._discrete.operator, particular, np.ones(1))
+            solved = self._solver.for_steady(tolerance).solve(equation)
+        limits = partial(bounds, self._discrete, data, np.zeros(1), Range())
+        origin = Origin([data.terms], self._system.options, limits)
+        return self._solution(origin, self._centred(solved.state), solved.error, solved.iterations)
 
-    def solve_many(self, loads: Sequence[Load], tolerance: float | None) -> State:
+    def solve_many(self, loads: Sequence[Load], tolerance: float | None) -> Solutions:
         """The solutions for several loads, from one pass over the patches."""
         if self._reacts or self._system.problem.time is not None or not loads:
             raise InputError("solve_many: needs some loads, and a steady problem without reaction")
-        operator, particular = self._discrete.operator, self._particular(map(self._data, loads))
-        state = Equation(operator, particular, np.eye(len(loads))).solve()
-        if tolerance is not None and self._accuracy is not None:
+        terms, shapes = zip(*((d.terms, d.shapes()) for d in map(self._read, loads)), strict=True)
+        operator, particular = self._discrete.operator, self._particular(shapes)
+        del shapes  # the stack is a copy
+        state = Equation(operator, particular, np.eye(len(loads))).galerkin_solution()
+        if tolerance is not None and isinstance(self._solver, GalerkinSolver):
+            solver = self._solver.for_steady(tolerance)
             equations = (Equation(operator, particular, weights) for weights in state.weights)
-            refined = [self._accuracy.solve(equation, tolerance)[0].fine for equation in equations]
+            refined = [solver.solve(equation).state.fine for equation in equations]
             state = state.plus(np.column_stack(refined) - state.fine)
-        return self._centred(state)
+        origin = Origin(terms, self._system.options, lambda: UNBOUNDED)
+        return Solutions(self._centred(state), partial(self._solution, origin))
 
-    def solution(
-        self,
-        state: State,
-        achieved: float | None = None,
-        iterations: int = 0,
-        loads: Sequence[Load] = (),
-        limits: Callable[[], Range] = lambda: UNBOUNDED,
+    def _solution(
+        self, origin: Origin, state: State, achieved: float | None = None, iterations: int = 0
     ) -> Solution:
         """A state as a solution that can estimate its error. Its weights are those of the loads."""
         if self._system.broken.largest(state.coefficients) == np.inf:
             raise SolveError("The solution is not finite: the system is singular. Use fewer modes.")
-        remainder = partial(self.remainder, state) if self._accuracy else None
-        origin = Origin(loads, self._system.options, limits)
-        return Solution(
-            state, origin, remainder=remainder, achieved=achieved, iterations=iterations
-        )
-
-    def mixture(self, states: State) -> Solution:
-        """A combination in which each of several solutions has about the same part."""
-        levels = np.abs(states.particular.shapes.level @ states.weights)
-        sizes = np.maximum(np.abs(states.coefficients).max(axis=0), 1e-6 * levels)
-        weights = (0.5 + scrambled(np.arange(len(sizes)))) / np.where(sizes > 0, sizes, 1)
-        return self.solution(states.transformed(lambda columns: columns @ weights))
+        find = partial(self._error, state) if isinstance(self._solver, GalerkinSolver) else None
+        return Solution(state, origin, remainder=find, achieved=achieved, iterations=iterations)
 
     def residual(self, state: State) -> Floats:
         """What a state leaves of the fine equation, as a broken load."""
@@ -95,15 +74,15 @@ class Steady:
         equation = Equation(discrete.operator, state.particular, state.weights, load=load)
         return equation.residual(state.fine)
 
-    def remainder(self, state: State) -> ErrorField:
-        """The estimated error of a state."""
-        assert self._accuracy is not None
+    def _error(self, state: State) -> ErrorField:
+        """The estimated error of a state of the multiscale space."""
+        assert isinstance(self._solver, GalerkinSolver)
         discrete, operator = self._discrete, self._discrete.operator
         if self._reacts:
             operator += shift(discrete, state.fine) * discrete.mass
-        return self._accuracy.estimate(operator, self.residual(state), state.fine)
+        return self._solver.control.estimate(operator, self.residual(state), state.fine)
 
-    def _data(self, load: Load) -> SeparatedLoad:
+    def _read(self, load: Load) -> SeparatedLoad:
         return SeparatedLoad(self._discrete, load, None, self._system.extension)
 
     def _centred(self, state: State) -> State:
@@ -115,14 +94,6 @@ class Steady:
         levels = [means(discrete.broken, discrete.anchored, volumes, u) for u in columns]
         return state.plus(-np.array(levels).T.reshape(state.fine.shape))
 
-    def _particular(self, data: Iterable[SeparatedLoad]) -> Particular:
+    def _particular(self, shapes: Sequence[Shapes]) -> Particular:
         system = self._system
-        shapes = Shapes.stack(each.shapes() for each in data)
-        return Particular(system, system.corrected(shapes, self._discrete.operator))
-
-    def _solve(self, equation: Equation, tolerance: float | None) -> Outcome:
-        if self._accuracy is None:
-            return equation.refine(equation.solve()), None, 0
-        if tolerance is None:
-            return equation.solve(), None, 0
-        return self._accuracy.solve(equation, tolerance)
+        return Particular(system, system.corrected(Shapes.stack(shapes), self._discrete.operator))

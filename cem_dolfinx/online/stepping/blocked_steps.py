@@ -7,16 +7,19 @@ cⁿ⁺¹⁶ = G¹⁶ cⁿ + Σ G¹⁵⁻ʲ B vⁿ⁺ʲ, which reads the matrix 
 
 from collections.abc import Iterator, Sequence
 from functools import cache, partial
-from itertools import batched, islice
+from itertools import accumulate, batched, islice
 
 import numpy as np
 
 from cem_dolfinx.online.stepping.loads_in_time import Level
+from cem_dolfinx.online.stepping.recurrence import LinearRecurrence
 from cem_dolfinx.online.stepping.scheme import Scheme
 from cem_dolfinx.online.systems.state import State, StepRecord
 from cem_dolfinx.parallel import Floats
 
-STRIDE = 16
+#: So many states advance together. With that many, BLAS is no longer held up by reading G.
+DOUBLINGS = 4
+STRIDE = 2**DOUBLINGS
 
 
 def pays(size: int, steps: int) -> bool:
@@ -28,9 +31,8 @@ def blocked_steps(
     scheme: Scheme, state: State, steps: Iterator[tuple[Level, ...]]
 ) -> Iterator[State]:
     """The states after each step. All levels must have the shapes of the first state."""
-    particular, two_stages = state.particular, len(scheme.fractions) == 2
-    (propagator, inputs), first_stage = _step_matrices(scheme, state)
-    weights, coefficients = state.weights, state.coefficients
+    particular, weights, count = state.particular, state.weights, len(state.weights)
+    recurrence, inner = _step_matrices(scheme, state)
 
     def data() -> Iterator[Floats]:
         nonlocal weights
@@ -39,44 +41,42 @@ def blocked_steps(
             yield np.concatenate([before, *(stage for _, stage in levels)])
 
     def states(before: Floats, rows: Floats, batch: Sequence[Floats]) -> Iterator[State]:
-        """Those of a batch of steps. Their first stages are found together, if any is asked for."""
+        """The states of a batch of steps. Their inner stages are found together, if asked for."""
 
         @cache
-        def firsts() -> Floats:
-            return np.hstack([np.vstack([before, rows[:-1]]), batch]) @ first_stage.T
+        def stages() -> list[Floats]:
+            given = np.hstack([np.vstack([before, rows[:-1]]), batch])
+            return [given @ matrix.T for matrix in inner]
 
-        def first(index: int) -> State:
-            return State(particular, batch[index][count : 2 * count], firsts()[index])
+        def inner_stages(index: int) -> list[State]:
+            data = batch[index].reshape(-1, count)[1:-1]
+            return [State(particular, v, c[index]) for v, c in zip(data, stages(), strict=True)]
 
         for index, (v, c) in enumerate(zip(batch, rows, strict=True)):
-            record = StepRecord(partial(first, index) if two_stages else None)
-            yield State(particular, v[-count:], c, record=record)
+            yield State(particular, v[-count:], c, record=StepRecord(partial(inner_stages, index)))
 
-    stream, count = data(), len(weights)
-    recent, block = list(islice(stream, STRIDE)), []
-    for v in recent:
-        coefficients = propagator @ coefficients + inputs @ v
-        block.append(coefficients)
-    responses, rows = inputs, np.array(block)
+    stream = data()
+    recent = list(islice(stream, STRIDE))
+    rows = np.array(list(accumulate(recent, recurrence.advance, initial=state.coefficients))[1:])
     yield from states(state.coefficients, rows, recent)
 
-    while responses.shape[1] < STRIDE * inputs.shape[1]:
-        responses = np.hstack([propagator @ responses, responses])
-        propagator = propagator @ propagator
+    for _ in range(DOUBLINGS):
+        recurrence = recurrence.doubled()
     for batch in batched(stream, STRIDE):
         recent = [*recent[-STRIDE + 1 :], *batch]
         spans = np.array([np.concatenate(recent[i : i + STRIDE]) for i in range(len(batch))])
-        before, rows = rows[-1], rows[: len(batch)] @ propagator.T + spans @ responses.T
+        before = rows[-1]
+        rows = rows[: len(batch)] @ recurrence.propagator.T + spans @ recurrence.inputs.T
         yield from states(before, rows, batch)
 
 
-def _step_matrices(scheme: Scheme, state: State) -> tuple[tuple[Floats, Floats], Floats]:
-    """G and B, from one step of all unit vectors; and the [G B] of the first stage."""
+def _step_matrices(scheme: Scheme, state: State) -> tuple[LinearRecurrence, list[Floats]]:
+    """G and B of a step, and the [G B] of each inner stage, from one step of all unit vectors."""
     particular, size, count = state.particular, len(state.coefficients), len(state.weights)
-    units = np.eye(size + count * (1 + len(scheme.fractions)))
-    start, *stages = np.split(units[size:], 1 + len(scheme.fractions))
+    units = np.eye(size + count * (1 + scheme.tableau.stages))
+    start, *stages = np.split(units[size:], 1 + scheme.tableau.stages)
     levels = [(particular, weights) for weights in stages]
     end = scheme.advance(State(particular, start, units[:size]), levels)[0]
-    both, first = end.coefficients, end.record.first_stage
-    step = np.ascontiguousarray(both[:, :size]), both[:, size:]
-    return step, first().coefficients if first else both
+    propagator, inputs = np.hsplit(end.coefficients, [size])
+    inner = [stage.coefficients for stage in end.record.inner_stages()]
+    return LinearRecurrence(np.ascontiguousarray(propagator), inputs), inner

@@ -20,7 +20,7 @@ from cem_dolfinx.problem.time import Time
 #: The number of steps whose data are looked at together, and share a pass over the patches.
 WINDOW = 12
 #: When sampling has found more shapes than this, they are dropped and the search starts anew.
-MOST_SHAPES = 36
+MOST_FOUND = 36
 
 #: The data at one time: its shapes with their correctors, and their weights.
 type Level = tuple[Particular, Floats]
@@ -68,7 +68,7 @@ def windows(
     owners: list[int] = []  # the finder of each shape that was found
     length = stages * (WINDOW if finders else steps)
     for window in np.split(times, np.arange(1 + length, len(times), length)):
-        if len(owners) > MOST_SHAPES:
+        if len(owners) > MOST_FOUND:
             shapes, finders, owners = known, [ShapeFinder(term) for term in data.loose], []
         found = [[finder.weights(time) for time in window] for finder in finders]
         new = [(i, v) for i, f in enumerate(finders) for v in f.vectors[owners.count(i) :]]

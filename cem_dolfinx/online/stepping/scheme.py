@@ -1,88 +1,68 @@
-"""The time-stepping schemes, as the linear equations of their stages."""
+"""One time step, as the linear equations of its stages."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
-import numpy as np
-
-from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
-from cem_dolfinx.discrete.operators import Operator
-from cem_dolfinx.online.iterative.error_control import Equation
+from cem_dolfinx.online.stage_solvers.stage_solver import StageSolver
 from cem_dolfinx.online.stepping.loads_in_time import Level
+from cem_dolfinx.online.systems.equation import Equation
 from cem_dolfinx.online.systems.state import State, StepRecord
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.time import Time
 
-GAMMA = 1 - np.sqrt(0.5)
-#: Where in a step the stages of each scheme end.
-STAGES: dict[str | None, Floats] = {"euler": np.array([1.0]), "sdirk2": np.array([GAMMA, 1.0])}
-#: The second stage starts from uⁿ + STORED (the first stage − uⁿ).
-STORED = (1 - GAMMA) / GAMMA
-
 
 class Scheme:
-    """Backward Euler (47), or Alexander's two-stage L-stable SDIRK. All its stages share a matrix.
+    """The steps of one length τ, by a run's `Tableau`.
 
-    A stage solves
+    Each stage solves
 
-        (M / span + 𝒜) u = f + q + M (earlier states) / span.
+        (M / span + 𝒜) u = f + q + M (earlier states) / span,     span = γτ.
 
     With Euler that is the CD-approach (48). With explicit convection, a takes the place of 𝒜, which
-    gives the D-approach (49), and the scheme (2,2,2) of Ascher, Ruuth and Spiteri.
+    gives the D-approach (49).
+
+    Args:
+        solver: What solves a stage.
+        time: The interval, with all its options set.
+        step: The number of a step that has the length τ, from 0.
 
     Attributes:
-        fractions: Where in a step its stages end.
-        length: That of the step.
-        span: The length of the backward Euler step that each stage amounts to.
-        implicit: 𝒜 or a.
-        operator: That of every stage.
+        length: τ.
+        span: γτ, the length of the backward Euler step that each stage amounts to.
+        implicit: The form that is taken implicitly, 𝒜 or a.
+        operator: M / span + implicit, the operator of every stage.
     """
 
-    def __init__(self, discrete: DiscreteProblem, time: Time, step: int = 0) -> None:
-        self.fractions, self.length = STAGES[time.scheme], time.lengths[step]
-        self.span = float(self.fractions[0] * self.length)
-        self._explicit = discrete.convection if time.convection == "explicit" else None
-        self._storage = discrete.mass / self.span
-        self.implicit = discrete.symmetric if self._explicit else discrete.operator
-        self.operator = self._storage + self.implicit
+    def __init__(self, solver: StageSolver, time: Time, step: int = 0) -> None:
+        discrete = solver.system.discrete
+        self.solver, self.tableau, self.length = solver, time.tableau, time.lengths[step]
+        self.span = float(self.tableau.gamma * self.length)
+        explicit = discrete.convection if time.convection == "explicit" else None
+        storage = discrete.mass / self.span
+        self.implicit = discrete.symmetric if explicit else discrete.operator
+        self.operator = storage + self.implicit
+        self._earlier = []  # for each stage, the operator that acts on each state before it
+        for stored, carried in zip(self.tableau.stored, self.tableau.carried, strict=True):
+            operators = [weight * storage for weight in (1 - sum(stored), *stored)]
+            if explicit:
+                operators = [o - w * explicit for o, w in zip(operators, carried, strict=True)]
+            self._earlier.append(operators)
 
     def advance(
-        self,
-        state: State,
-        levels: Sequence[Level],
-        solve: Callable[[Equation], State] = Equation.solve,
-        loads: Sequence[Floats | None] = (None, None),
+        self, state: State, levels: Sequence[Level], loads: Sequence[Floats] = ()
     ) -> tuple[State, Equation]:
-        """The state one step later, and the equation of the last stage.
+        """Take a step. Return the state after it, and the equation of its last stage.
 
         Args:
             state: The state now.
             levels: The data at the end of each stage.
-            solve: What solves a stage.
-            loads: A further broken load for each stage.
+            loads: A further broken load for each stage, if there are any.
         """
-        equation = Equation(self.operator, *levels[0], self._terms([state], [1], [1]), loads[0])
-        if len(levels) == 1:
-            return solve(equation), equation
-        carried, first = 1 / (2 * GAMMA**2), solve(equation)
-        terms = self._terms([state, first], [1 - STORED, STORED], [1 - carried, carried])
-        equation = Equation(self.operator, *levels[1], terms, loads[1])
-        record = StepRecord(
-            partial(replace, replace(first))
-        )  # without the fields that it has built
-        return replace(solve(equation), record=record), equation
-
-    def mean(self, values: Sequence[Floats]) -> Floats:
-        """The mean over a step of what has some values at its stages."""
-        return (
-            values[0] if len(self.fractions) == 1 else (1 - GAMMA) * values[0] + GAMMA * values[1]
-        )
-
-    def _terms(
-        self, states: list[State], stored: list[float], carried: list[float]
-    ) -> list[tuple[Operator, State]]:
-        operators = [weight * self._storage for weight in stored]
-        if self._explicit:
-            operators = [o - w * self._explicit for o, w in zip(operators, carried, strict=True)]
-        return list(zip(operators, states, strict=True))
+        states = [state]
+        for stage, level in enumerate(levels):
+            terms = list(zip(self._earlier[stage], states, strict=True))
+            equation = Equation(self.operator, *level, terms, loads[stage] if loads else None)
+            states.append(self.solver.solve(equation).state)
+        inner = [each.without_field() for each in states[1:-1]]
+        record = StepRecord(lambda: [each.without_field() for each in inner])
+        return replace(states[-1], record=record), equation

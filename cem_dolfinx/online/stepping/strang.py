@@ -1,12 +1,11 @@
 """Strang splitting of a reaction f, with a correction η that protects the boundary conditions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
-from cem_dolfinx.online.iterative.error_control import Equation
 from cem_dolfinx.online.stepping.loads_in_time import Level
 from cem_dolfinx.online.stepping.scheme import Scheme
 from cem_dolfinx.online.stepping.stability import StabilityMonitor
@@ -26,7 +25,7 @@ class Splitting:
 
     Attributes:
         step: The number of steps before this one.
-        solve: What solves a stage of the linear step.
+        scheme: The linear step.
     """
 
     discrete: DiscreteProblem
@@ -34,7 +33,6 @@ class Splitting:
     step: int
     scheme: Scheme
     monitor: StabilityMonitor
-    solve: Callable[[Equation], State]
 
     def advance(self, state: State, levels: Sequence[Level]) -> State:
         """The state one step later."""
@@ -51,9 +49,9 @@ class Splitting:
         reaction = self.discrete.reaction
         eta = self._rate(state.fine, self._times[0])
         load = reaction.load(eta)
-        middle, equation = self.scheme.advance(state, levels, self.solve, (load, load))
+        middle, equation = self.scheme.advance(state, levels, [load] * len(levels))
         gain = reaction.load(self._change(middle, eta, self._times[-1]))
-        end = self.solve(replace(equation, load=load + gain / self.scheme.span))
+        end = self.scheme.solver.solve(replace(equation, load=load + gain / self.scheme.span)).state
         return self._noted(end, middle, load + gain / self.scheme.length)
 
     def _with_lifting(self, state: State, levels: Sequence[Level]) -> State:
@@ -63,10 +61,10 @@ class Splitting:
         first, *etas = (self._rate(z.smoothed() @ weights, t) for (z, weights), t in data)
         before = reaction.nodal(self._change(state, first, times[0]))
         loads = [reaction.load(eta) for eta in etas]
-        middle = self.scheme.advance(state.plus(before), levels, self.solve, loads)[0]
+        middle = self.scheme.advance(state.plus(before), levels, loads)[0]
         after = reaction.nodal(self._change(middle, etas[-1], times[-1]))
         halves = self.discrete.mass @ (before + after) / self.scheme.length
-        return self._noted(middle.plus(after), middle, self.scheme.mean(loads) + halves)
+        return self._noted(middle.plus(after), middle, self.scheme.tableau.weights @ loads + halves)
 
     @staticmethod
     def _noted(end: State, middle: State, reacted: Floats) -> State:
@@ -77,7 +75,7 @@ class Splitting:
     def _times(self) -> Floats:
         """The start of the step and the end of each stage, just inside the step."""
         start, end = self.time.instants[self.step : self.step + 2]
-        times = start + self.scheme.length * np.append(0, self.scheme.fractions)
+        times = start + self.scheme.length * np.append(0, self.scheme.tableau.fractions)
         return times.clip(start + INSIDE * end, end - INSIDE * end)
 
     def _rate(self, u: Floats, time: float) -> Floats:

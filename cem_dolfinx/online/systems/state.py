@@ -1,6 +1,6 @@
 """A fine field that is held by a few numbers, u = Zθ + Ψc, and rebuilt only when asked for."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -60,11 +60,11 @@ class StepRecord:
     """What a budget needs to know of the step that has led to a state.
 
     Attributes:
-        first_stage: Finds the state after the first of two stages.
+        inner_stages: Finds the states after each stage but the last.
         reacted: The mean load of the reaction over the step.
     """
 
-    first_stage: "Callable[[], State] | None" = None
+    inner_stages: "Callable[[], Sequence[State]]" = tuple
     reacted: Floats | None = None
 
 
@@ -129,6 +129,10 @@ class State[S: Span]:
         else:
             rest = self.fine - self.particular.shapes.lifting @ self.weights
         return values if rest is None else values + total(system.comm, functional.matrix @ rest)
+
+    def without_field(self) -> "State":
+        """The same state, without the fine field that this one may have built and now holds."""
+        return State(self.particular, self.weights, self.coefficients, self.extra, self.record)
 
     def plus(self, extra: Floats) -> "State":
         """This state and a broken function."""

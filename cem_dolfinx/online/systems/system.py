@@ -11,6 +11,7 @@ from cem_dolfinx.discrete.loads.shapes import Shapes
 from cem_dolfinx.discrete.operators import Operator, Term
 from cem_dolfinx.online.span import Span
 from cem_dolfinx.parallel import Floats
+from cem_dolfinx.progress import Progress, silent
 from cem_dolfinx.solvers import Options
 
 #: A system keeps the factorisations of so many operators, or of more if they are small and dense.
@@ -40,9 +41,11 @@ class System(Span):
 
     Attributes:
         is_dense: Whether the matrices are small and dense.
+        progress: Told how far its long loops are.
     """
 
     is_dense = False
+    progress: Progress = staticmethod(silent)
 
     def __init__(
         self,
