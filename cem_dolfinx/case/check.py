@@ -30,7 +30,7 @@ from cem_dolfinx.spaces.speed import faster_run
 def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
     """Assemble a case without solving it, raise what a run would refuse, and return its sizes."""
     journal = Journal()
-    problem = prepared(case, comm, journal)
+    problem = prepared(case, comm, journal).snapshot()
     settings = Settings.of(**without(case["multiscale"], "enrich"))
     elements = coarse_elements(problem, settings)
     expected_size(problem, elements, settings, settings.modes or 1)
@@ -95,7 +95,7 @@ def _checked_data(discrete: DiscreteProblem) -> SeparatedLoad:
     data = SeparatedLoad(discrete, discrete.problem.load, time)
     if time is not None:
         data.weights(np.linspace(0, time.end, min(time.steps, 1000) + 1))
-        data.warn_of_pulses()
+        data.read_run()
         for term in data.loose:
             term.sample()
     return data

@@ -120,6 +120,10 @@ class BrokenSpace:
         )
         return not total(self.comm, sum(not np.array_equal(*pair) for pair in pairs))
 
+    def has_moved(self) -> bool:
+        """Whether a vertex of the mesh, on any rank, is no longer where this space found it."""
+        return bool(total(self.comm, np.any(self.grid.mesh.geometry.x != self._vertices), MPI.LOR))
+
     def on(self, grid: Grid) -> "BrokenSpace":
         """This space on a grid that it `fits`. Its matrices start from those assembled here."""
         other = copy(self)

@@ -81,7 +81,7 @@ class DiscreteProblem:
 
 
 def discretize(problem: Problem, labels: Indices, owners: Indices) -> DiscreteProblem:
-    """Assemble the forms of the weak problem (21), with the coefficients as they are now.
+    """Assemble the forms of the weak problem (21), for a problem's snapshot.
 
         (c ∂u/∂t, v) + 𝒜(u, v) = (f, v) + (q, v)_Γ,     𝒜(u, v) = a(u, v) + ∫ (β·∇u) v,
         a(u, v) = ∫ A∇u·∇v + ∫_Γ (b − β·ν) u v + ∫ r u v.
@@ -89,11 +89,10 @@ def discretize(problem: Problem, labels: Indices, owners: Indices) -> DiscretePr
     The capacity c and the absorption r, by decay and injection, are 1 and 0 in the paper.
 
     Args:
-        problem: The problem.
+        problem: The snapshot.
         labels: The subdomain of each owned cell.
         owners: The rank of each subdomain.
     """
-    problem = problem.snapshot()
     anchored = anchors(problem)
     broken = BrokenSpace(problem.grid, labels, owners, (problem.conditions.holder >= 0) | anchored)
     return discretize_on(broken, problem, anchored)

@@ -42,12 +42,11 @@ def sharp_coefficient(grid: Grid, name: str, value: FieldLike) -> Field:
     return coefficient(grid, name, field)
 
 
-def signed_coefficient(grid: Grid, name: str, value: FieldLike, *, strict: bool) -> Field:
-    """A coefficient that cannot be negative or, if ``strict``, zero."""
-    field = sharp_coefficient(grid, name, value)
+def require_sign(field: Field, *, strict: bool) -> Field:
+    """Return a coefficient that cannot be negative or, if ``strict``, zero."""
     values, demand = field.at_cells(), "must be positive" if strict else "cannot be negative"
-    valid = values > 0 if strict else values >= 0
-    grid.require(valid, grid.domain.midpoints, values, f"{name}: {demand}", IF_ZERO * strict)
+    valid, where = values > 0 if strict else values >= 0, field.grid.domain.midpoints
+    field.grid.require(valid, where, values, f"{field.name}: {demand}", IF_ZERO * strict)
     return field
 
 

@@ -226,6 +226,7 @@ class CallableField(Field):
         super().__init__(grid, name)
         self._function = function
         self.varies_in_time = takes_time(function)
+        self._at_cells: Floats | None = None
 
     def warn_if_frozen(self) -> None:
         timed, end = with_time(self._function), self.grid.end
@@ -253,8 +254,10 @@ class CallableField(Field):
             function.interpolate(self.at, cells)
 
     def at_cells(self) -> Floats:
-        with collective(self.grid.comm):
-            return self.at(self.grid.domain.midpoints.T)
+        if self._at_cells is None or self.varies_in_time:  # else it was read, once and for all
+            with collective(self.grid.comm):
+                self._at_cells = self.at(self.grid.domain.midpoints.T)
+        return self._at_cells
 
     def at_nodes(self, nodes: Indices) -> Floats:
         with collective(self.grid.comm):

@@ -98,6 +98,11 @@ class Grid:
         values = np.asarray(compiled.eval(self.mesh, cells), float)
         return values.reshape(len(cells), len(points), *expression.ufl_shape)
 
+    def cell_integrals(self, density: Any, dx: ufl.Measure = ufl.dx) -> Floats:
+        """The integral of a UFL expression over each owned cell."""
+        integrals = fem.assemble_vector(fem.form(density * ufl.TestFunction(self.cell_space) * dx))
+        return integrals.array[self.cell_space.dofmap.list[: self.domain.owned_cells, 0]]
+
     def inner_function(self) -> fem.Function:
         """A zero function: discontinuous, one degree above the grid's, with nodes inside cells."""
         return fem.Function(self._inner_space(self.mesh))

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from cem_dolfinx.parallel import joined, total
 from cem_dolfinx.pictures.gathered import gather
 from cem_dolfinx.pictures.panel import Chart, Panel
-from cem_dolfinx.problem.darcy_velocity import DarcyVelocity
+from cem_dolfinx.problem.darcy_velocity import Flow
 from cem_dolfinx.problem.problem import Problem
 
 
-def pressure_panel(problem: Problem, flow: DarcyVelocity) -> Panel:
+def pressure_panel(problem: Problem, flow: Flow) -> Panel:
     """The pressure and the streamlines; in 3-D, in the middle layer."""
     domain = problem.domain
     velocities = joined(problem.comm, problem.velocity.cells[: domain.owned_cells])

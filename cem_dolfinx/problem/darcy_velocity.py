@@ -1,12 +1,20 @@
 """A velocity that conserves mass, with the places where its fluid enters and leaves."""
 
+import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
-from cem_dolfinx.parallel import Floats, Indices
+from cem_dolfinx.errors import AccuracyWarning
+from cem_dolfinx.mesh.grid import Grid
+from cem_dolfinx.parallel import Floats, Indices, total
+
+#: A changed divergence is a multiple of the old one if it differs from that by less than the first
+#: share of itself, plus the second of the fluxes through all facets, whose sums it is rounded in.
+PROPORTIONAL, ROUNDING = 1e-6, 1e-12
 
 
 class CellAmounts(NamedTuple):
@@ -29,19 +37,71 @@ class CellAmounts(NamedTuple):
         return np.bincount(self.cells, self.amounts, count).astype(float)
 
 
-class DarcyVelocity(fem.Function):
-    """A lowest-order Raviart–Thomas function, whose divergence is the wells and the recharge.
-
-    A problem that takes it as its velocity takes its wells too.
+class Flow(NamedTuple):
+    """Where the fluid of a Darcy velocity enters and leaves, and what drives it.
 
     Attributes:
         wells: For each name, the fluid that the well adds in unit time.
         recharge: The fluid that all else adds inside the domain.
-        pressure: The solution that it was made from.
-        medium: The largest eigenvalue of that one's diffusion on each cell.
+        pressure: The solution that the velocity was made from.
+        medium: The largest eigenvalue of that solution's diffusion on each cell.
     """
 
     wells: Mapping[str, CellAmounts]
     recharge: CellAmounts
     pressure: fem.Function
     medium: fem.Function
+
+    def now(self) -> "Flow":
+        """Itself: unlike a `DarcyVelocity`, it cannot change."""
+        return self
+
+
+class DarcyVelocity(fem.Function):
+    """A lowest-order Raviart–Thomas function, whose divergence is the wells and the recharge.
+
+    A problem that takes it as its velocity takes its wells too. Its ``wells``, ``recharge``,
+    ``pressure`` and ``medium`` are those of the `Flow` that it was made for.
+
+    Args:
+        grid: The grid of the pressure.
+        function: Its values.
+        flow: What they balance.
+    """
+
+    def __init__(self, grid: Grid, function: fem.Function, flow: Flow) -> None:
+        super().__init__(function.function_space, function.x, name="velocity")
+        self.wells, self.recharge, self.pressure, self.medium = self._flow = flow
+        self._grid, self._made = grid, function.x.array.copy()
+
+    def now(self) -> Flow:
+        """Its flow, with wells and a recharge that fit any values that were changed in place.
+
+        If the divergence has kept its proportions, they are scaled as it is. Otherwise the wells
+        take the divergence of their cells, the rest counts as recharge, and a warning says so.
+        """
+        flow, comm, count = self._flow, self._grid.comm, self._grid.domain.owned_cells
+        if not total(comm, np.sum(self.x.array != self._made)):
+            return flow
+        pumped = sum((well.spread(count) for well in flow.wells.values()), np.zeros(count))
+        old, new = pumped + flow.recharge.spread(count), self._grid.cell_integrals(ufl.div(self))
+        overlap, square = total(comm, [old @ new, old @ old])
+        factor = overlap / (square or 1.0)
+        misfit, size, passing = total(
+            comm, [np.abs(x).sum() for x in (new - factor * old, new, self.x.array)]
+        )
+        if misfit <= PROPORTIONAL * size + ROUNDING * passing:
+            wells = {name: well.times(factor) for name, well in flow.wells.items()}
+            return flow._replace(wells=wells, recharge=flow.recharge.times(factor))
+        warnings.warn(
+            "equation.velocity: this Darcy velocity was changed in place, and its divergence no "
+            "longer fits its wells. They now take the divergence of their cells, and the rest is "
+            "recharge of clean water. Better give a new darcy_velocity() to a new Problem.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+        ratios = np.divide(new, old, out=np.full(count, factor), where=old != 0)
+        wells = {name: CellAmounts(c, a * ratios[c]) for name, (c, a) in flow.wells.items()}
+        rest = new - ratios * pumped
+        cells = np.flatnonzero(np.abs(rest) > ROUNDING * passing)
+        return flow._replace(wells=wells, recharge=CellAmounts(cells, rest[cells]))

@@ -11,7 +11,6 @@ from mpi4py import MPI
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.fields.coefficients import IF_ZERO, components, sharp_coefficient
 from cem_dolfinx.fields.scalar import Cellwise, Field, FieldLike
-from cem_dolfinx.fields.snapshot import Snapshot
 from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.parallel import Floats, Indices, Mask, total
 from cem_dolfinx.problem.dispersion import Spreading
@@ -55,31 +54,6 @@ class Diffusion:
         if self._tensors is not None:
             self._take_eigenvalues(self._tensors)
         self.lowest = float(total(grid.comm, self.smallest.min(initial=np.inf), MPI.MIN))
-
-    @staticmethod
-    def of(grid: Grid, value: FieldLike, spreading: Spreading | None = None) -> "Diffusion":
-        """From a field, a diagonal tensor (a list) or a full one (a list of lists)."""
-        dim = grid.dim
-        if isinstance(value, np.ndarray) and value.shape == (dim, dim):
-            raise InputError(
-                f"{DIFFUSION}: a {dim} × {dim} array could be a tensor or a picture of the medium; "
-                "give a list of lists for the first, or Raster(array) for the second"
-            )
-        if (rows := components(value, dim)) is None:
-            return Diffusion(grid, [[sharp_coefficient(grid, DIFFUSION, value)]], spreading)
-        table = [components(row, dim) for row in rows]
-        if all(row is None for row in table):
-            table = [[d if i == j else 0 for j in range(dim)] for i, d in enumerate(rows)]
-        if len(table) != dim or any(row is None or len(row) != dim for row in table):
-            raise InputError(f"{DIFFUSION}: a tensor needs {dim} entries, or {dim} lists of {dim}")
-        fields = [[sharp_coefficient(grid, DIFFUSION, x) for x in row or ()] for row in table]
-        return Diffusion(grid, fields, spreading)
-
-    def frozen(self, snapshot: Snapshot, spreading: Spreading | None) -> "Diffusion":
-        """The diffusion as it is now, with what the flow now adds."""
-        rows = [[snapshot.of(field) for field in row] for row in self._rows]
-        is_same = rows == self._rows and spreading is self._spreading
-        return self if is_same else Diffusion(self._grid, rows, spreading)
 
     @cached_property
     def resistance(self) -> float:
@@ -149,3 +123,21 @@ class Diffusion:
     def _require(self, valid: Mask, values: Floats, demand: str, remedy: str = "") -> None:
         where = self._grid.domain.midpoints
         self._grid.require(valid, where, values, f"{DIFFUSION}: {demand}", remedy)
+
+
+def diffusion_fields(grid: Grid, value: FieldLike) -> list[list[Field]]:
+    """The rows of A, from a field, a diagonal tensor (a list) or a full one (a list of lists)."""
+    dim = grid.dim
+    if isinstance(value, np.ndarray) and value.shape == (dim, dim):
+        raise InputError(
+            f"{DIFFUSION}: a {dim} × {dim} array could be a tensor or a picture of the medium; "
+            "give a list of lists for the first, or Raster(array) for the second"
+        )
+    if (rows := components(value, dim)) is None:
+        return [[sharp_coefficient(grid, DIFFUSION, value)]]
+    table = [components(row, dim) for row in rows]
+    if all(row is None for row in table):
+        table = [[d if i == j else 0 for j in range(dim)] for i, d in enumerate(rows)]
+    if len(table) != dim or any(row is None or len(row) != dim for row in table):
+        raise InputError(f"{DIFFUSION}: a tensor needs {dim} entries, or {dim} lists of {dim}")
+    return [[sharp_coefficient(grid, DIFFUSION, x) for x in row or ()] for row in table]

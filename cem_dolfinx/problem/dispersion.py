@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.fields.coefficients import signed_coefficient
+from cem_dolfinx.fields.coefficients import require_sign, sharp_coefficient
 from cem_dolfinx.fields.scalar import Field, FieldLike
 from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.parallel import Floats
@@ -34,6 +34,7 @@ class Spreading:
         """That of a velocity with some dispersivities, which may be none."""
         if not (lengths or upwind):
             return None
+        lengths = [require_sign(length, strict=False) for length in lengths]
         numerical = velocity.speed * velocity.lengths / 2 if upwind else 0 * velocity.speed
         return Spreading(dispersion(velocity, lengths) if lengths else None, numerical, upwind)
 
@@ -45,7 +46,7 @@ def dispersivities(grid: Grid, given: FieldLike) -> list[Field]:
     if not isinstance(given, list | tuple | np.ndarray) or len(given) not in (2, grid.dim):
         third = ", and perhaps the vertical one" * (grid.dim == 3)
         raise InputError(f"{KEY}: needs a list of the longitudinal and the transverse one{third}")
-    return [signed_coefficient(grid, f"{KEY}[{i}]", x, strict=False) for i, x in enumerate(given)]
+    return [sharp_coefficient(grid, f"{KEY}[{i}]", x) for i, x in enumerate(given)]
 
 
 def dispersion(velocity: Velocity, lengths: list[Field]) -> Floats:

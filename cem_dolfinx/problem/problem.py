@@ -13,19 +13,20 @@ from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
 from cem_dolfinx.errors import AccuracyWarning, InputError, choice, naming
-from cem_dolfinx.fields.coefficients import signed_coefficient
+from cem_dolfinx.fields.coefficients import require_sign, sharp_coefficient
 from cem_dolfinx.fields.formula.parser import Formula
 from cem_dolfinx.fields.scalar import FieldLike
 from cem_dolfinx.fields.snapshot import Snapshot
 from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.parallel import Floats, collective, total
 from cem_dolfinx.problem.boundary import Boundary, Conditions
-from cem_dolfinx.problem.darcy_velocity import DarcyVelocity
-from cem_dolfinx.problem.diffusion import Diffusion
+from cem_dolfinx.problem.coefficients import Coefficients
+from cem_dolfinx.problem.darcy_velocity import DarcyVelocity, Flow
+from cem_dolfinx.problem.diffusion import Diffusion, diffusion_fields
 from cem_dolfinx.problem.dispersion import Spreading, dispersivities
 from cem_dolfinx.problem.domain import Domain, without_pockets
 from cem_dolfinx.problem.time import Time
-from cem_dolfinx.problem.velocity import Velocity
+from cem_dolfinx.problem.velocity import Velocity, velocity_fields
 from cem_dolfinx.problem.wells import Well, cells_of, placed
 
 STABILIZATIONS = ("none", "supg", "upwind")
@@ -114,13 +115,16 @@ class Problem:
         self.stabilization = choice("equation.stabilization", stabilization, STABILIZATIONS)
         if self.is_upwind and degree != 1:
             raise InputError('equation.stabilization: "upwind" needs mesh.degree = 1')
-        self.velocity = Velocity.of(self.grid, velocity)
-        self._dispersivities = dispersivities(self.grid, dispersivity)
-        self._spreading = Spreading.of(self.velocity, self._dispersivities, self.is_upwind)
-        self.diffusion = Diffusion.of(self.grid, diffusion, self._spreading)
-        self.capacity = signed_coefficient(self.grid, "equation.capacity", capacity, strict=True)
-        self.decay = signed_coefficient(self.grid, "equation.decay", decay, strict=False)
-        self.wells = placed(domain, wells, self.diffusion, self.velocity.flow)
+        self._wells = wells
+        self._flow: DarcyVelocity | Flow | None = velocity if has_flow else None
+        self._given = Coefficients(
+            velocity=velocity_fields(self.grid, velocity),
+            dispersivities=dispersivities(self.grid, dispersivity),
+            diffusion=diffusion_fields(self.grid, diffusion),
+            capacity=sharp_coefficient(self.grid, "equation.capacity", capacity),
+            decay=sharp_coefficient(self.grid, "equation.decay", decay),
+        )
+        self._derive()
         self.conditions = Conditions(self.grid, self.boundary, self.diffusion.largest)
         self.load = Load(
             source=source,
@@ -140,15 +144,23 @@ class Problem:
         self.cell_peclet = 0.0
         self._note_peclet(self.largest_peclet())
 
+    def _derive(self) -> None:
+        """Work out and check all that follows from the coefficients, as they are now."""
+        given, flow = self._given, None if self._flow is None else self._flow.now()
+        self.velocity = Velocity(self.grid, given.velocity, flow)
+        spreading = Spreading.of(self.velocity, given.dispersivities, self.is_upwind)
+        self.diffusion = Diffusion(self.grid, given.diffusion, spreading)
+        self.capacity = require_sign(given.capacity, strict=True)
+        self.decay = require_sign(given.decay, strict=False)
+        self.wells = placed(self.domain, self._wells, self.diffusion, flow)
+
     def snapshot(self) -> "Problem":
         """A copy whose coefficients keep the values that they have now. Each space takes one."""
-        snapshot, frozen = Snapshot(), copy(self)
-        frozen.velocity = self.velocity.frozen(snapshot)
-        frozen._dispersivities = lengths = [snapshot.of(field) for field in self._dispersivities]
-        if frozen.velocity is not self.velocity or lengths != self._dispersivities:
-            frozen._spreading = Spreading.of(frozen.velocity, lengths, self.is_upwind)
-        frozen.diffusion = self.diffusion.frozen(snapshot, frozen._spreading)
-        frozen.capacity, frozen.decay = snapshot.of(self.capacity), snapshot.of(self.decay)
+        snapshot, frozen = Snapshot(self.grid.clock), copy(self)
+        frozen._given = self._given.frozen(snapshot)
+        if frozen._given != self._given:
+            frozen._derive()
+            frozen._flow = frozen.velocity.flow
         frozen.conditions = self.conditions.frozen(snapshot, frozen.diffusion.largest)
         frozen.cell_peclet = frozen.largest_peclet()
         self._note_peclet(frozen.cell_peclet)

@@ -13,10 +13,9 @@ from cem_dolfinx.fields.callables import component
 from cem_dolfinx.fields.coefficients import coefficient, components
 from cem_dolfinx.fields.raster import Raster
 from cem_dolfinx.fields.scalar import Field, FieldLike
-from cem_dolfinx.fields.snapshot import Snapshot
 from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.parallel import Floats, total
-from cem_dolfinx.problem.darcy_velocity import DarcyVelocity
+from cem_dolfinx.problem.darcy_velocity import Flow
 
 
 class Velocity:
@@ -27,10 +26,10 @@ class Velocity:
         cells: β at the midpoints of the local cells.
         speed: Its length there.
         top_speed: The largest speed on any rank.
-        flow: The Darcy velocity that it was given as, if it was.
+        flow: Where its fluid enters and leaves, if it is a Darcy velocity.
     """
 
-    def __init__(self, grid: Grid, fields: list[Field], flow: DarcyVelocity | None) -> None:
+    def __init__(self, grid: Grid, fields: list[Field], flow: Flow | None) -> None:
         self._grid, self._fields, self.flow = grid, fields, flow
         self.cells = np.column_stack([field.at_cells() for field in fields])
         self.speed = np.linalg.norm(self.cells, axis=1)
@@ -40,20 +39,6 @@ class Velocity:
             beta, weights = self.samples()
             self.speed = np.linalg.norm(beta, axis=2) @ weights
         self.top_speed = float(total(grid.comm, self.speed.max(initial=0), MPI.MAX))
-
-    @staticmethod
-    def of(grid: Grid, value: FieldLike) -> "Velocity":
-        """From a list of fields, a vector function or expression, or a callable."""
-        name, parts = "equation.velocity", _velocity_components(value, grid.dim)
-        if parts is None or len(parts) != grid.dim:
-            raise InputError(f"{name}: needs {grid.dim} components on a {grid.dim}-D mesh")
-        fields = [coefficient(grid, f"{name}[{i}]", x) for i, x in enumerate(parts)]
-        return Velocity(grid, fields, value if isinstance(value, DarcyVelocity) else None)
-
-    def frozen(self, snapshot: Snapshot) -> "Velocity":
-        """The velocity as it is now."""
-        fields = [snapshot.of(field) for field in self._fields]
-        return self if fields == self._fields else Velocity(self._grid, fields, self.flow)
 
     def samples(self) -> tuple[Floats, Floats]:
         """β at the Gauss points, as ``[local cell, point, axis]``, and their shares of a cell."""
@@ -75,6 +60,14 @@ class Velocity:
         corners = shape.x[shape.dofmaps[0], : self._grid.dim]
         along = np.einsum("cvi,ci->vc", corners, self.directions)
         return np.ptp(along, axis=0) / self._grid.degree
+
+
+def velocity_fields(grid: Grid, value: FieldLike) -> list[Field]:
+    """β on each axis, from a list of fields, a vector function or expression, or a callable."""
+    name, parts = "equation.velocity", _velocity_components(value, grid.dim)
+    if parts is None or len(parts) != grid.dim:
+        raise InputError(f"{name}: needs {grid.dim} components on a {grid.dim}-D mesh")
+    return [coefficient(grid, f"{name}[{i}]", x) for i, x in enumerate(parts)]
 
 
 def _velocity_components(value: FieldLike, dim: int) -> list[Any] | None:

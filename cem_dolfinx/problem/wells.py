@@ -1,6 +1,7 @@
 """Wells: sources at a point or along a segment, and the wells that a Darcy flow brings."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.mesh.named_mesh import NamedMesh
 from cem_dolfinx.mesh.point_location import Candidates
 from cem_dolfinx.parallel import Floats, Indices, total
-from cem_dolfinx.problem.darcy_velocity import CellAmounts, DarcyVelocity
+from cem_dolfinx.problem.darcy_velocity import CellAmounts, Flow
 from cem_dolfinx.problem.diffusion import Diffusion
 
 #: A segment that is within this share of a cell's size from it counts as in it.
@@ -39,6 +40,10 @@ class Well:
     to: Sequence[float] | None = None
     value: Any = None
 
+    def __post_init__(self) -> None:
+        for key in ("at", "to"):  # the caller may go on to change its list or array
+            object.__setattr__(self, key, copy(getattr(self, key)))
+
 
 @dataclass(frozen=True, eq=False)
 class PlacedWell:
@@ -57,7 +62,7 @@ class PlacedWell:
 
 
 def placed(
-    domain: NamedMesh, wells: Sequence[Well], diffusion: Diffusion, flow: DarcyVelocity | None
+    domain: NamedMesh, wells: Sequence[Well], diffusion: Diffusion, flow: Flow | None
 ) -> dict[str, PlacedWell]:
     """The wells of a problem and of its flow, by name."""
     moved = flow.wells if flow is not None else {}

@@ -1,5 +1,6 @@
 """What every space can do: solve a problem for one load, for many, or step by step."""
 
+import warnings
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -7,7 +8,7 @@ from typing import Any
 
 from dolfinx import fem
 
-from cem_dolfinx.errors import InputError, positive
+from cem_dolfinx.errors import AccuracyWarning, InputError, positive
 from cem_dolfinx.fields.scalar import FieldLike
 from cem_dolfinx.online.outputs.solution import Solution, Solutions
 from cem_dolfinx.online.runs.steady import Steady
@@ -88,6 +89,7 @@ class Space:
 
         With ``estimate``, the error of a mixture of the solutions is estimated.
         """
+        self._warn_if_moved()
         with one_thread():
             solutions = self._steady.solve_many(loads, _checked(tolerance) or self.plan.tolerance)
             if estimate and self.plan.method == "multiscale":
@@ -121,6 +123,11 @@ class Space:
         resolved = self.time if time is None else self._resolved(time)
         if resolved is None:
             raise InputError("steps: the problem is steady; give it, or this call, a Time")
+        if self._system.discrete.is_anchored:
+            raise InputError(
+                "time: this space is that of a steady flow between closed walls, and holds a node "
+                "fixed to give u a level. For a run, give the Time to the Problem, and build anew."
+            )
         if restart is not None and not 0 <= restart[0] <= resolved.steps:
             raise InputError(f"restart: step {restart[0]} is not one of the {resolved.steps} steps")
         load = self._load(source, values, lifting, wells)
@@ -148,7 +155,17 @@ class Space:
         time = with_defaults(time, self._preset, self.problem.is_upwind)
         return replace(time, **FINE_OPTIONS) if self.plan.method == "fine" else time
 
+    def _warn_if_moved(self) -> None:
+        if self._system.broken.has_moved():
+            warnings.warn(
+                "The mesh has moved since this space was built, so its matrices and the data "
+                "belong to two meshes. Make a new Domain, Problem and space.",
+                AccuracyWarning,
+                stacklevel=4,
+            )
+
     def _load(self, source: FieldLike, values: Any, lifting: FieldLike, wells: Any) -> Load:
+        self._warn_if_moved()
         problem, own = self.problem, self.problem.load
         given = problem.boundary_values(Load(values=values))
         parts = zip(problem.conditions.parts, given, strict=True)

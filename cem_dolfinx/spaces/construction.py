@@ -30,6 +30,7 @@ def build(
     problem: Problem, settings: Settings, options: Options, progress: Progress
 ) -> GalerkinSolver:
     """Run the offline stage. Automatic layers grow until the estimate meets the target."""
+    problem = problem.snapshot()
     elements = coarse_elements(problem, settings)
     expected_size(problem, elements, settings, settings.modes or 1)
     discrete = discretize(problem, elements.labels, elements.owners)

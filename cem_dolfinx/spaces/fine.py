@@ -45,7 +45,7 @@ class FineSpace(Space):
         options = Options.checked(petsc_options, petsc_options_prefix)
         ranks = np.arange(problem.comm.size)
         labels = np.full(problem.grid.domain.owned_cells, problem.comm.rank)
-        discrete = discretize(problem, labels, ranks)
+        discrete = discretize(problem.snapshot(), labels, ranks)
         check_problem(discrete)
         if discrete.is_anchored:
             SeparatedLoad(discrete, problem.load)  # refuses data that does not balance

@@ -80,7 +80,7 @@ def read(
     path: Path, problem: Problem, given: Mapping[str, Any], options: Options, progress: Progress
 ) -> tuple[Offline, Correctors]:
     """Load a space for a problem that it fits, and the correctors saved with it."""
-    comm, grid = problem.comm, problem.grid
+    comm, grid, problem = problem.comm, problem.grid, problem.snapshot()
     facts, keys = _mesh_facts(problem), _cell_keys(grid)
     with store.reading(comm, path, KIND, VERSION) as file:
         header = json.loads(file.attrs["header"])

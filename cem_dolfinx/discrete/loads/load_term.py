@@ -1,7 +1,9 @@
 """The fields of a load, each split into shapes in space with weights in time."""
 
+import zlib
 from collections.abc import Iterator
-from functools import cached_property
+from copy import deepcopy
+from functools import cache, cached_property
 from numbers import Real
 from typing import Any
 
@@ -14,7 +16,15 @@ from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.fields.callables import with_time
 from cem_dolfinx.fields.formula.parser import Formula
 from cem_dolfinx.fields.on_facets import OnFacets, surface_field
-from cem_dolfinx.fields.scalar import CallableField, Field, FieldLike, Separable, UflField, as_field
+from cem_dolfinx.fields.scalar import (
+    CallableField,
+    Cellwise,
+    FieldLike,
+    Separable,
+    UflField,
+    as_field,
+)
+from cem_dolfinx.fields.snapshot import Snapshot, warn_of_change
 from cem_dolfinx.fields.time_series import Series
 from cem_dolfinx.parallel import Floats, Indices, collective, scrambled, total
 from cem_dolfinx.problem.problem import Load
@@ -31,7 +41,13 @@ type Weight = Any
 
 
 class LoadTerm:
-    """One field of a load, which can be sampled again and again."""
+    """One field of a load, as it was when the load was read.
+
+    Attributes:
+        slot: Where it enters the equation.
+        field: The field, whose functions and constants are copies.
+        is_nodal: Whether it gives values at nodes, and not a load.
+    """
 
     def __init__(self, discrete: DiscreteProblem, slot: Slot, value: FieldLike) -> None:
         problem = discrete.problem
@@ -41,12 +57,24 @@ class LoadTerm:
         part, key, diffusion = self._part, key_of(slot), problem.diffusion.largest
         self.is_nodal = part.type == "dirichlet" if part else slot == "lifting"
         if part and not self.is_nodal:
-            self.field: Field = surface_field(problem.grid, key, value, part.facets, diffusion)
+            field = surface_field(problem.grid, key, value, part.facets, diffusion)
         else:
-            self.field = as_field(problem.grid, key, value, diffusion if part else None)
+            field = as_field(problem.grid, key, value, diffusion if part else None)
+        self.field = Snapshot(problem.grid.clock).of(field, diffusion)
+        # The checksum of each sample of a callable, which cannot be copied.
+        is_callable = callable(value) and not isinstance(value, Formula | ufl.core.expr.Expr)
+        self._checksums: dict[float, int] | None = {} if is_callable else None
 
     def sample(self, time: float = 0.0) -> Floats:
         """The vector at a time: nodal values, or a load. A condition or a well appends its sums."""
+        vector = self._sample(time)
+        if self._checksums is not None and self.field.varies_in_time:
+            checksum = zlib.crc32(np.ascontiguousarray(vector).data)
+            if total(self.comm, int(self._checksums.setdefault(time, checksum) != checksum)):
+                warn_of_change(self.field.name)
+        return vector
+
+    def _sample(self, time: float) -> Floats:
         broken, grid, name = self._discrete.broken, self._grid, self.field.name
         if self.field.varies_in_time:
             grid.set_time(time)
@@ -60,13 +88,22 @@ class LoadTerm:
         loads = [broken.vector(form) for form in self._forms]
         load = sum(loads, np.zeros(broken.size))
         broken.require_finite(load, f"{name}:")
+        field = self.field
+        if isinstance(field, CallableField) and field.is_interpolated and not field.varies_in_time:
+            # Solutions keep the term, and its interpolant is large. They need only its means.
+            self.field = Cellwise(grid, name, self.in_cells(time) / grid.domain.volumes)
+            del self._forms
         return load if self.slot == "source" else np.append(load, [each.sum() for each in loads])
 
     def expression_at(self, time: float) -> Any:
         """The field at a time, in UFL."""
-        self._grid.set_time(time)
-        self.field.update(self._cells)
+        if self.field.varies_in_time:
+            self.sample(time)
         return self._expression
+
+    def in_cells(self, time: float) -> Floats:
+        """The integral of the field over each owned cell, at a time."""
+        return self._grid.cell_integrals(self.expression_at(time), self._discrete.forms.dx)
 
     def trace(self, times: Floats) -> Floats:
         """Its values on some of this rank's cells (rows), at each time."""
@@ -111,21 +148,23 @@ type Terms = list[tuple[LoadTerm, Weight]]
 
 
 def terms_of(discrete: DiscreteProblem, load: Load, time: Time | None) -> Terms:
-    """The fields of a load, each with its weight in time."""
+    """Read a load: its fields, each with its weight in time. Later changes reach none of them."""
     domain, end = discrete.grid.domain, time.end if time else 1.0
     lower, upper = (np.append(x, 0.0) for x in (domain.lower, domain.upper))
     bounds = dict(zip("xyz", zip(lower, upper, strict=True), strict=False), t=(0.0, end))
     given: dict[Slot, FieldLike] = {"source": load.source, "lifting": load.lifting}
     given.update(enumerate(discrete.problem.boundary_values(load)))
     given.update(_of_wells(discrete, load))
-    terms = []
+    terms, remembering = [], cache(cache)  # a callable of t is asked once for each time
     for slot, value in given.items():
         if isinstance(value, Series):
             value = Separable([(1.0, value)])
         for shape, weight in _split(slot, with_time(value) if time else value, bounds):
             if isinstance(weight, Series) and time:
                 weight.warn_if_short(key_of(slot), end)
-                weight = weight.on_steps(time.instants)
+                weight = deepcopy(weight).on_steps(time.instants)
+            elif callable(weight):
+                weight = remembering(weight)
             terms.append((term := LoadTerm(discrete, slot, shape), weight))
             if isinstance(value, Separable) and term.field.varies_in_time:
                 raise InputError(f"{key_of(slot)}: a shape cannot depend on t")

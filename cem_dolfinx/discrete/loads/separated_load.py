@@ -1,6 +1,7 @@
 """The data f, g and q as vectors: a few shapes in space, each with a weight in time."""
 
 import warnings
+from collections import deque
 from collections.abc import Iterator, Sequence
 from copy import copy
 
@@ -167,10 +168,11 @@ class SeparatedLoad:
                     weights = evaluated(weight, times)
                 yield term, vector, weights
 
-    def warn_of_pulses(self) -> None:
-        """Warn of data that comes and goes within a step."""
-        if (time := self._time) is None:
-            return
+    def read_run(self) -> None:
+        """Read the weights of all stages of the run now, and warn of pulses that the steps miss."""
+        time = self._time
+        assert time is not None
+        deque(self.terms_at(time.stage_times()), maxlen=0)
         comm, ends = self._discrete.comm, missed_pulses.end_times(time)
         for term, weight, vector in self._sampled:
             if term.slot == "lifting" or (vector is not None and weight == "1"):

@@ -98,10 +98,12 @@ class Faces:
         csr = *(x.astype(PETSc.IntType) for x in (matrix.indptr, matrix.indices)), matrix.data
         return PETSc.Mat().createAIJ(((self._count, size),) * 2, csr=csr, comm=comm)
 
-    def fill(self, function: fem.Function, fluxes: Floats) -> None:
-        """Make a function of `space` the one with these fluxes."""
+    def function(self, fluxes: Floats) -> fem.Function:
+        """The function of `space` that has these fluxes."""
+        function = fem.Function(self.space)
         function.x.array[self._dofs] = fluxes / self._unit_fluxes
         function.x.scatter_forward()
+        return function
 
     @cached_property
     def _unit_fluxes(self) -> Floats:

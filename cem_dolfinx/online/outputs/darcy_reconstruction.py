@@ -11,7 +11,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import ufl
@@ -22,7 +21,7 @@ from cem_dolfinx.discrete.loads.load_term import LoadTerm, Terms, evaluated
 from cem_dolfinx.online.outputs.cell_faces import Faces
 from cem_dolfinx.online.systems.state import State
 from cem_dolfinx.parallel import Floats, Mask
-from cem_dolfinx.problem.darcy_velocity import CellAmounts, DarcyVelocity
+from cem_dolfinx.problem.darcy_velocity import CellAmounts, DarcyVelocity, Flow
 from cem_dolfinx.problem.wells import PlacedWell
 from cem_dolfinx.solvers import MUMPS, Options, Solver
 
@@ -78,13 +77,13 @@ def darcy_velocity(pressure: Pressure, options: Options, scale: float) -> DarcyV
             heads = solver.solve(sources - fluxes.sum(axis=1))
             fluxes += transmissibilities * faces.net(np.broadcast_to(heads[:, None], fluxes.shape))
 
-    velocity = DarcyVelocity(faces.space, name="velocity")
-    faces.fill(velocity, scale * fluxes)
-    velocity.wells = {name: well.times(scale) for name, well in wells.items()}
-    velocity.recharge = CellAmounts(np.flatnonzero(recharge), scale * recharge[recharge != 0])
-    velocity.pressure = p
-    velocity.medium = grid.cell_function(discrete.problem.diffusion.largest.at_cells())
-    return velocity
+    flow = Flow(
+        {name: well.times(scale) for name, well in wells.items()},
+        CellAmounts(np.flatnonzero(recharge), scale * recharge[recharge != 0]),
+        p,
+        grid.cell_function(discrete.problem.diffusion.largest.at_cells()),
+    )
+    return DarcyVelocity(grid, faces.function(scale * fluxes), flow)
 
 
 def _data(
@@ -101,13 +100,13 @@ def _data(
         if not term.is_nodal
     ]
     for term, factor in terms:
-        value = term.expression_at(time)
         if isinstance(term.slot, PlacedWell):
-            rates[term.slot.name] += factor * float(value)
+            rates[term.slot.name] += factor * float(term.expression_at(time))
         elif isinstance(term.slot, int):
-            influx += factor * faces.integrals(value, problem.conditions.parts[term.slot].facets)
+            facets = problem.conditions.parts[term.slot].facets
+            influx += factor * faces.integrals(term.expression_at(time), facets)
         else:
-            recharge += factor * _in_cells(discrete, value)
+            recharge += factor * term.in_cells(time)
     return {name: problem.wells[name].fed.times(r) for name, r in rates.items()}, recharge, influx
 
 
@@ -124,9 +123,9 @@ def _own_sources(discrete: DiscreteProblem, pressure: Pressure, p: fem.Function)
     if problem.injection is not None:
         losses.append(discrete.forms.density(problem.injection) * p)
     volumes = grid.domain.volumes
-    sources = -_in_cells(discrete, sum(losses)) if losses else 0 * volumes
+    sources = -grid.cell_integrals(sum(losses), discrete.forms.dx) if losses else 0 * volumes
     if problem.reaction is not None:
-        means = _in_cells(discrete, p) / volumes
+        means = grid.cell_integrals(p, discrete.forms.dx) / volumes
         sources += volumes * problem.react(
             means, grid.domain.midpoints[: len(means)], pressure.time
         )
@@ -191,12 +190,3 @@ def _ground(discrete: DiscreteProblem, is_open: Mask) -> Floats:
     labels = pieces.labels[: domain.owned_cells]
     keys = discrete.grid.keys(domain.midpoints[: len(labels)])
     return pieces.last(labels, keys, ~pieces.holding(np.flatnonzero(is_open))).astype(float)
-
-
-def _in_cells(discrete: DiscreteProblem, density: Any) -> Floats:
-    """The integral of a UFL expression over each owned cell."""
-    grid = discrete.grid
-    form = fem.form(density * ufl.TestFunction(grid.cell_space) * discrete.forms.dx)
-    return fem.assemble_vector(form).array[
-        grid.cell_space.dofmap.list[: grid.domain.owned_cells, 0]
-    ]

@@ -13,6 +13,8 @@ from cem_dolfinx.discrete.checks.maximum_principle import warn_if_beyond
 from cem_dolfinx.discrete.loads.load_term import Terms
 from cem_dolfinx.discrete.norms import NORMS, Range
 from cem_dolfinx.errors import InputError, choice
+from cem_dolfinx.fields.formula.parser import Formula
+from cem_dolfinx.fields.snapshot import warn_of_change
 from cem_dolfinx.online.functionals import fluxes
 from cem_dolfinx.online.functionals.probes import probes
 from cem_dolfinx.online.iterative.energy_gmres import ErrorField
@@ -99,6 +101,9 @@ class Solution:
         self._system, self._problem = state.system, state.system.problem
         self._origin, self._find_remainder, self._achieved = origin, remainder, achieved
         self.interval, self.tolerance = instant.interval if instant else None, tolerance
+        reaction = self._problem.reaction
+        is_callable = reaction is not None and not isinstance(reaction, Formula)
+        self._kept_reaction = self._reaction_load() if is_callable else None  # it may change
 
     @cached_property
     def u(self) -> fem.Function:
@@ -121,7 +126,7 @@ class Solution:
         if instant and instant.previous:
             flux += (stored - instant.previous.measure(functional)[1]) / instant.span
         if reacts:
-            flux += functional.of_load(self._reacted())[0]
+            flux += functional.of_load(self._reacted)[0]
         return float(flux)
 
     def budget(self) -> Budget:
@@ -129,7 +134,7 @@ class Solution:
         instant, reacts = self._instant, self._problem.reaction is not None
         with one_thread():
             if instant is None:
-                return steady_budget(self._state, self._reacted() if reacts else None)
+                return steady_budget(self._state, self._reacted if reacts else None)
             if instant.previous is None:
                 return steady_budget(self._state, None, duration=0.0)
             before = instant.previous.without_field()
@@ -156,6 +161,7 @@ class Solution:
             rate = (state.fine - instant.previous.without_field().fine) / instant.span
             time = instant.interval.stage_times()[self.step * instant.interval.tableau.stages]
             pressure = Pressure(state, [(loads[0], 1.0)], time, rate)
+        self._warn_if_reaction_changed()
         with one_thread():
             return darcy_velocity(pressure, self._origin.options, scale)
 
@@ -166,8 +172,19 @@ class Solution:
             values = self._past or Range.of(self._system.comm, self._state.fine)
             warn_if_beyond(self._problem, limits, values)
 
+    @property
     def _reacted(self) -> Floats:
+        """The broken load of the reaction, as it was solved for."""
+        return self._reaction_load() if self._kept_reaction is None else self._kept_reaction
+
+    def _reaction_load(self) -> Floats:
         return self._system.discrete.reaction.load_of(self._state.fine, self.time)
+
+    def _warn_if_reaction_changed(self) -> None:
+        """Look at a callable reaction before something calls it again."""
+        kept = self._kept_reaction
+        if kept is not None and self._system.broken.largest(kept - self._reaction_load()):
+            warn_of_change("equation.reaction")
 
     def error(
         self, reference: "Solution | fem.Function", *, norm: str | None = None
@@ -220,6 +237,7 @@ class Solution:
         instant = self._instant
         if instant is None or instant.run_error is None or instant.previous is None:
             return None
+        self._warn_if_reaction_changed()
         with one_thread():
             return instant.run_error()
 
@@ -252,6 +270,7 @@ class Solution:
     def _remainder(self) -> ErrorField:
         if self._find_remainder is None:
             return ErrorField(np.zeros(self._system.broken.size), 0.0, 0.0, 0)
+        self._warn_if_reaction_changed()
         with one_thread():
             return self._find_remainder()
 

@@ -98,8 +98,9 @@ class RunInputs:
         if longer or finer or total(comm, np.sum(self.initial != other.initial)):
             return None
         # The constant shapes must agree up to those that vary. Each kind of data has its own units.
+        # The totals count too: two wells in one cell have one load, but each its own flux.
         gram, moments, parts = 0.0, 0.0, []
-        for ours, theirs in zip(self.shapes.arrays[:3], other.shapes.arrays[:3], strict=True):
+        for ours, theirs in zip(self.shapes.arrays[:4], other.shapes.arrays[:4], strict=True):
             sizes = total(comm, np.einsum("ik,ik->k", ours, ours))
             wanted, known = ours.copy(), theirs[:, 1:]
             wanted[:, 0] -= theirs[:, 0]

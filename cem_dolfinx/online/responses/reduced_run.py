@@ -1,14 +1,20 @@
 """A run in the space of its responses, with the sharper one that measures its error."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
+
+import numpy as np
 
 from cem_dolfinx.online.responses.inputs import RunInputs
 from cem_dolfinx.online.responses.reduced_steps import ReducedSteps
 from cem_dolfinx.online.run_norms import RunError, StepNorms
 from cem_dolfinx.online.systems.state import Particular, State, StepRecord
 from cem_dolfinx.parallel import Floats
+
+#: A restart is from a run's own step if it is within this share of the tolerance from it. Rounding
+#: on other ranks is, and the error of another run is not.
+OWN_STEP = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +76,15 @@ class ReducedRun:
         return self.error
 
     def passes(self, step: int, u: Floats, tolerance: float) -> bool:
-        """Whether it is so near to a broken function at a step that it may go on from there."""
-        norms = self.error.norms
-        steps = StepNorms.of(norms, 0.0, u, self.state(step).fine)
-        same = self.error.steps._replace(energy_error=steps.energy_error, l2_error=steps.l2_error)
-        return replace(self.error, steps=same).largest <= tolerance / 2
+        """Whether a broken function is this run's own u at a step, so that it may go on from there.
+
+        The distance counts against the later steps alone, which may be far smaller than the first.
+        """
+        gap = StepNorms.of(self.error.norms, 0.0, u, self.state(step).fine)
+        later = np.asarray(self.error.steps.time) > self.inputs.time.instants[step]
+        rest = StepNorms(*(np.asarray(each)[later] for each in self.error.steps))
+        rest = rest._replace(energy_error=gap.energy_error, l2_error=gap.l2_error)
+        return RunError(rest, float(gap.mean), self.error.norms).largest <= OWN_STEP * tolerance
 
     def _split(self, coordinates: Floats) -> tuple[Floats, Floats]:
         """The weights of the shapes and the coefficients of the responses."""

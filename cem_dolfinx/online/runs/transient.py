@@ -88,7 +88,7 @@ class Transient:
         data = SeparatedLoad(
             discrete, load, time, self._system.extension, initial_level(discrete, initial)
         )
-        data.warn_of_pulses()
+        data.read_run()
         if restart:
             first, start = restart[0], nodal_values(discrete, restart[1], time.instants[restart[0]])
         run = Run(time, data, tolerance, initial, first, start)

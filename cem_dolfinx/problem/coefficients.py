@@ -1,0 +1,41 @@
+"""The coefficients of a problem as fields, from which all else on the cells is derived."""
+
+from dataclasses import dataclass
+
+from cem_dolfinx.fields.scalar import Field
+from cem_dolfinx.fields.snapshot import Snapshot
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """The fields that a user gave for the operator. Two are equal if they hold the same objects.
+
+    Attributes:
+        diffusion: The rows of the tensor A; for a scalar, one row with one field.
+        velocity: The components of β.
+        dispersivities: The longitudinal one, the transverse one and perhaps the vertical one.
+        capacity: The capacity.
+        decay: The rate of decay.
+    """
+
+    diffusion: list[list[Field]]
+    velocity: list[Field]
+    dispersivities: list[Field]
+    capacity: Field
+    decay: Field
+
+    def frozen(self, snapshot: Snapshot) -> "Coefficients":
+        """The fields with the values that they have now, which must be finite."""
+
+        def of(field: Field) -> Field:
+            if (copy := snapshot.of(field)) is not field:
+                copy.require_finite()
+            return copy
+
+        return Coefficients(
+            [[of(field) for field in row] for row in self.diffusion],
+            [of(field) for field in self.velocity],
+            [of(field) for field in self.dispersivities],
+            of(self.capacity),
+            of(self.decay),
+        )
