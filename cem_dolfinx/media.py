@@ -5,6 +5,7 @@ from itertools import product
 from numbers import Integral
 
 import numpy as np
+from numpy.random import Generator
 
 from cem_dolfinx.errors import InputError
 
@@ -56,7 +57,7 @@ def _is_whole(number: object, least: int) -> bool:
     return isinstance(number, Integral) and int(number) >= least
 
 
-def _features(dimension: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+def _features(dimension: int, rng: Generator) -> Iterator[np.ndarray]:
     """Each feature as a chain of links, indexed [link, (start, end, half-thickness), axis]."""
     pitch, thickness = _PITCH[dimension], _THICKNESS[dimension]
     for axis, left, right in _ZONES:
@@ -78,9 +79,7 @@ def _features(dimension: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
                 yield np.stack([path[:-1], path[1:], np.full_like(path[1:], half)], axis=1)
 
 
-def _channels(
-    start: float, end: float, pitch: float, rng: np.random.Generator
-) -> list[tuple[float, float]]:
+def _channels(start: float, end: float, pitch: float, rng: Generator) -> list[tuple[float, float]]:
     """The spans of a lane's channels: one from end to end, or two with a gap between them."""
     start, end = start + rng.uniform(0, 0.08), end - rng.uniform(0, 0.08)
     if rng.random() < 0.45:
@@ -89,9 +88,7 @@ def _channels(
     return [(start, gap - 0.6 * pitch), (gap + 0.6 * pitch, end)]
 
 
-def _inclusions(
-    start: float, end: float, pitch: float, rng: np.random.Generator
-) -> list[tuple[float, float]]:
+def _inclusions(start: float, end: float, pitch: float, rng: Generator) -> list[tuple[float, ...]]:
     """The spans of a lane's inclusions, which have no length beyond their thickness."""
     places = np.linspace(start + 0.02, end - 0.02, round((end - start) / (1.3 * pitch)))
     return [(place, place) for place in places + rng.uniform(-0.15, 0.15, len(places)) * pitch]

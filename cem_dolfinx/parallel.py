@@ -163,9 +163,8 @@ class Gather:
     def _move(self, rows: NDArray[Any], sends: Indices, receives: Indices) -> NDArray[Any]:
         width = int(np.prod(rows.shape[1:]))
         arrived = np.empty((receives.sum(), *rows.shape[1:]), rows.dtype)
-        self.comm.Alltoallv(
-            [np.ascontiguousarray(rows), sends * width], [arrived, receives * width]
-        )
+        leaving = np.ascontiguousarray(rows)
+        self.comm.Alltoallv([leaving, sends * width], [arrived, receives * width])
         return arrived
 
 

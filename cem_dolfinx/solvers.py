@@ -180,8 +180,7 @@ def multiply(matrix: PETSc.Mat, vector: Floats) -> Floats:
 def reason(solver: Any) -> str:
     """The name of the reason for which a KSP, an EPS or a SNES stopped."""
     code = solver.getConvergedReason()
-    names = [name for name, value in vars(solver.ConvergedReason).items() if value == code]
-    return names[0] if names else str(code)
+    return next((k for k, v in vars(solver.ConvergedReason).items() if v == code), str(code))
 
 
 def serial_matrix(matrix: sp.csr_array) -> PETSc.Mat:

@@ -7,18 +7,14 @@ from typing import Any
 
 import ufl
 
-from cem_dolfinx.parallel import Floats
-
 #: The names by which an argument that has a default is known to be the time.
 TIME_NAMES = ("t", "time")
 
 
 def takes_time(function: Callable[..., Any]) -> bool:
     """Whether a callable needs a second argument, the time."""
-    positional = [
-        p for p in _parameters(function) if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
-    ]
-    return len(positional) > 1 and positional[1].default is inspect.Parameter.empty
+    second = _parameters(function)[1:2]
+    return any(p.kind <= p.POSITIONAL_OR_KEYWORD and p.default is p.empty for p in second)
 
 
 def with_time(value: Any) -> Any:
@@ -29,10 +25,12 @@ def with_time(value: Any) -> Any:
     if not callable(value) or isinstance(value, ufl.core.expr.Expr) or takes_time(value):
         return value
     bound = getattr(inspect.unwrap(value), "keywords", {})
-    for parameter in _parameters(value)[1:]:
-        if parameter.name in TIME_NAMES and parameter.name not in bound:
-            return _timed(value, parameter)
-    return value
+    times = [p for p in _parameters(value)[1:] if p.name in TIME_NAMES and p.name not in bound]
+    if not times:
+        return value
+    if times[0].kind is inspect.Parameter.POSITIONAL_ONLY:
+        return lambda x, t: value(x, t)
+    return lambda x, t: value(x, **{times[0].name: t})
 
 
 def component(function: Callable[..., Any], index: int) -> Callable[..., Any]:
@@ -43,12 +41,6 @@ def component(function: Callable[..., Any], index: int) -> Callable[..., Any]:
         return function(*args, **keywords)[index]
 
     return entry
-
-
-def _timed(function: Callable[..., Any], time: inspect.Parameter) -> Callable[[Floats, float], Any]:
-    if time.kind is time.POSITIONAL_ONLY:
-        return lambda x, t: function(x, t)
-    return lambda x, t: function(x, **{time.name: t})
 
 
 def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:

@@ -73,10 +73,6 @@ class Shares:
             found.append((tuple(int(i[lowest]) for i in index), float(share[places[lowest]])))
         return min(self.comm.allreduce(found))
 
-    def marking(self, numbers: Indices) -> Mask:
-        """Which of this rank's entries have a number that some rank gives."""
-        return Gather(self.comm, len(self.own), numbers).add(np.ones(len(numbers))) > 0
-
     @property
     def _stored_shape(self) -> tuple[int, ...]:
         return tuple(self.shape[axis] for axis in self.order)

@@ -78,10 +78,8 @@ class Raster:
         """The grid lines along each axis, for so many pixels."""
         if self.lines is None:
             return list(map(np.linspace, domain.lower, domain.upper, np.add(counts, 1)))
-        if len(self.lines) != domain.dim:
-            raise InputError(
-                f"{name}: needs grid lines for {domain.dim} axes, not {len(self.lines)}"
-            )
+        if (axes := len(self.lines)) != domain.dim:
+            raise InputError(f"{name}: needs grid lines for {domain.dim} axes, not {axes}")
         found = [grid_lines(f"{name}: {a}", x) for a, x in zip("xyz", self.lines, strict=False)]
         for axis, lines, count in zip("xyz", found, counts, strict=False):
             if len(lines) != count + 1:

@@ -25,13 +25,8 @@ def add_block(matrix: Floats, rows: Indices, columns: Indices, block: Floats) ->
     ffi, lib = library()
     if block.shape != (len(rows), len(columns)):
         raise IndexError("A block needs a place for each of its rows and columns.")
-    status = lib.add_block(
-        ffi.from_buffer("double[]", matrix),
-        *matrix.shape,
-        ffi.from_buffer("int64_t[]", np.ascontiguousarray(rows, np.int64)),
-        len(rows),
-        ffi.from_buffer("int64_t[]", np.ascontiguousarray(columns, np.int64)),
-        len(columns),
-        ffi.from_buffer("double[]", np.ascontiguousarray(block, float)),
-    )
-    check(status)
+    target = ffi.from_buffer("double[]", matrix)
+    values = ffi.from_buffer("double[]", np.ascontiguousarray(block, float))
+    i = ffi.from_buffer("int64_t[]", np.ascontiguousarray(rows, np.int64))
+    j = ffi.from_buffer("int64_t[]", np.ascontiguousarray(columns, np.int64))
+    check(lib.add_block(target, *matrix.shape, i, len(rows), j, len(columns), values))

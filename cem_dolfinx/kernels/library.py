@@ -30,7 +30,12 @@ def library() -> tuple[Any, Any]:
     name = "cem_kernels_" + hashlib.sha1("".join(texts + FLAGS).encode()).hexdigest()
     path = jit.get_options()["cache_dir"] / (name + sysconfig.get_config_var("EXT_SUFFIX"))
     if not path.exists():
-        _compile(name, texts, path)
+        builder = cffi.FFI()
+        builder.cdef(texts[0])
+        builder.set_source(name, "\n".join(texts), extra_compile_args=FLAGS)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory(dir=path.parent) as folder:  # other ranks never see half a file
+            Path(builder.compile(folder)).replace(path)
     spec = spec_from_file_location(name, path)
     assert spec is not None
     module = module_from_spec(spec)
@@ -58,16 +63,6 @@ def check(status: int) -> None:
         raise IndexError("A block lies outside its matrix.")
     if status == lib.NO_MEMORY:
         raise MemoryError("A local problem does not fit in memory.")
-
-
-def _compile(name: str, texts: list[str], path: Path) -> None:
-    """Ranks and jobs may do this at once, as the file appears in one step."""
-    builder = cffi.FFI()
-    builder.cdef(texts[0])
-    builder.set_source(name, "\n".join(texts), extra_compile_args=FLAGS)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with TemporaryDirectory(dir=path.parent) as folder:
-        Path(builder.compile(folder)).replace(path)
 
 
 def _blas(name: str) -> int:

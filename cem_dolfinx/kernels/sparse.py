@@ -13,10 +13,8 @@ def apply_to_differences(matrix: sp.csr_array, u: Floats) -> Floats:
     if matrix.shape != 2 * u.shape:
         raise ValueError("The vector does not fit the matrix.")
     product = np.empty(len(u))
-    result, given = (
-        ffi.from_buffer("double[]", np.ascontiguousarray(x, float)) for x in (product, u)
-    )
-    lib.apply_to_differences(result, sparse(matrix), given, len(u))
+    given = ffi.from_buffer("double[]", np.ascontiguousarray(u, float))
+    lib.apply_to_differences(ffi.from_buffer("double[]", product), sparse(matrix), given, len(u))
     return product
 
 
@@ -33,7 +31,6 @@ def reordered_block(matrix: sp.csr_array, start: int, order: Indices) -> sp.csr_
     back[order] = np.arange(size)
     pointers, columns, entries = (np.empty(n, np.int32) for n in (size + 1, len(given), len(given)))
     results = integers(pointers), integers(columns), integers(entries)
-    library()[1].reorder_block(
-        *results, sparse(matrix), start, integers(order), integers(back), size
-    )
+    lib = library()[1]
+    lib.reorder_block(*results, sparse(matrix), start, integers(order), integers(back), size)
     return sp.csr_array((entries, columns, pointers), (size, size))

@@ -32,6 +32,8 @@ CUTS = {
 #: The bytes that a mesh and its matrices take for each box, at the least.
 _BYTES = {2: 1000, 3: 2500}
 
+type _Axes = Sequence[float] | None  #: A number for each axis, if the user has given them.
+
 
 def box_mesh(
     comm: MPI.Comm,
@@ -64,14 +66,14 @@ def box_mesh(
         given = [x, y] if z is None else [x, y, z]
         lines = [grid_lines(f"mesh.{axis}", at) for axis, at in zip("xyz", given, strict=False)]
         _require_room(comm, "mesh.x", [len(at) - 1 for at in lines])
-    dim, points = len(lines), [len(at) for at in lines]
+    dim, points, boxes = len(lines), [len(at) for at in lines], [len(at) - 1 for at in lines]
     shape = choice("mesh.cell_type", cell_type or next(iter(CUTS[dim])), CUTS[dim])
 
     strides = np.cumprod([1, *points[:-1]])
     offsets = (np.array(CUTS[dim][shape])[..., None] >> np.arange(dim) & 1) @ strides
-    vertices = (_share(comm, [number - 1 for number in points]) @ strides)[:, None, None] + offsets
+    vertices = (_share(comm, boxes) @ strides)[:, None, None] + offsets
     places = _share(comm, points).T
-    deal = partial(_destinations, [number - 1 for number in points], len(offsets))
+    deal = partial(_destinations, boxes, len(offsets))
     return dmesh.create_mesh(
         comm,
         vertices.reshape(-1, offsets.shape[1]),
@@ -95,23 +97,18 @@ def grid_lines(key: str, given: ArrayLike | None) -> Floats:
     return lines
 
 
-def _even_lines(
-    comm: MPI.Comm,
-    cells: Sequence[int] | None,
-    size: Sequence[float] | None,
-    origin: Sequence[float] | None,
-) -> list[Floats]:
+def _even_lines(comm: MPI.Comm, cells: _Axes, size: _Axes, origin: _Axes) -> list[Floats]:
     if cells is None:
         raise InputError("mesh: needs the number of cells, or the grid lines x and y")
     if (dim := len(cells)) not in CUTS:
         raise InputError(f"mesh.cells: needs 2 or 3 numbers, not {dim}")
-    cells = [count("mesh.cells", number) for number in cells]
+    counts = [count("mesh.cells", number) for number in cells]
     sides = np.array([positive("mesh.size", side) for side in _axes("size", size, dim, 1)])
     corner = np.array(_axes("origin", origin, dim, 0), float)
-    _require_room(comm, "mesh.cells", cells)
-    if not (sides / cells > 1e-12 * np.abs(corner)).all():
+    _require_room(comm, "mesh.cells", counts)
+    if not (sides / counts > 1e-12 * np.abs(corner)).all():
         raise InputError("mesh.origin: must be finite, and near enough to 0 to tell cells apart")
-    return [corner[i] + sides[i] * (np.arange(n + 1) / n) for i, n in enumerate(cells)]
+    return [corner[i] + sides[i] * (np.arange(n + 1) / n) for i, n in enumerate(counts)]
 
 
 def _require_room(comm: MPI.Comm, key: str, cells: Sequence[int]) -> None:
@@ -119,7 +116,7 @@ def _require_room(comm: MPI.Comm, key: str, cells: Sequence[int]) -> None:
     require_memory(comm, needed, f"{key}: the mesh does not fit in memory; use fewer cells")
 
 
-def _axes(key: str, values: Sequence[float] | None, dim: int, default: float) -> Sequence[float]:
+def _axes(key: str, values: _Axes, dim: int, default: float) -> Sequence[float]:
     if values is not None and len(values) != dim:
         raise InputError(f"mesh.{key}: needs {dim} numbers, as mesh.cells has, not {len(values)}")
     return [default] * dim if values is None else values

@@ -16,6 +16,8 @@ from cem_dolfinx.mesh.pieces import Pieces
 from cem_dolfinx.parallel import Floats, Indices, lasting, total
 
 SIDES = ("left", "right", "bottom", "top", "back", "front")
+#: Coordinates agree within this share of the mesh's extent or, far from 0, this many ulps.
+_OF_EXTENT, _ULPS = 1e-9, 4
 
 
 class NamedMesh:
@@ -120,10 +122,9 @@ class NamedMesh:
         if name == "all":
             return self.exterior
         axis, end = divmod(SIDES.index(name), 2)
-        side = (self.lower, self.upper)[end][axis]
-        distance = self.facet_midpoints(self.exterior)[:, axis] - side
-        near = max(1e-9 * (self.upper - self.lower)[axis], 4 * np.spacing(abs(side)))
-        return self.exterior[np.abs(distance) <= near]
+        corner = (self.lower, self.upper)[end]
+        distance = self.facet_midpoints(self.exterior)[:, axis] - corner[axis]
+        return self.exterior[np.abs(distance) <= rounding_at(self, corner)[axis]]
 
     def inner_facets(self, name: str | int) -> Indices:
         """The facets with a name or a tag that lie inside the mesh, and that this rank owns."""
@@ -140,6 +141,11 @@ class NamedMesh:
             values = np.unique(np.concatenate(self.comm.allgather(np.unique(tags.values))))
             return {str(value): tags.find(value) for value in values}
         return {str(name): np.asarray(found, np.int32) for name, found in (tags or {}).items()}
+
+
+def rounding_at(domain: NamedMesh, x: Floats) -> Floats:
+    """How far rounding may have moved each coordinate of the points x of a mesh."""
+    return np.maximum(_OF_EXTENT * (domain.upper - domain.lower), _ULPS * np.spacing(np.abs(x)))
 
 
 def facets_of_cells(mesh: dmesh.Mesh) -> Indices:

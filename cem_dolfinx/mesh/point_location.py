@@ -11,7 +11,7 @@ from mpi4py import MPI
 from scipy.spatial import KDTree
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.mesh.named_mesh import NamedMesh, facets_of_cells, geometry_functions
+from cem_dolfinx.mesh.named_mesh import NamedMesh, facets_of_cells, geometry_functions, rounding_at
 from cem_dolfinx.parallel import Floats, Indices, shared_sum, total
 
 #: A boundary is curved, and has no corner, where its facets turn from their mean by less than this.
@@ -43,7 +43,7 @@ class Candidates:
         nodes = shape.x[shape.dofmaps[0][cells], : domain.dim]
         origins = nodes[:, 0]
         reference, inverses = _pull_back(domain.mesh, nodes - origins[:, None], x[points] - origins)
-        noise = np.maximum(1e-9 * (domain.upper - domain.lower), 4 * np.spacing(np.abs(x[points])))
+        noise = rounding_at(domain, x[points])
         rounding = np.minimum(np.einsum("pij,pj->pi", np.abs(inverses), noise).sum(axis=1), 0.01)
         cell = domain.mesh.basix_cell()
         normals = np.asarray(basix.cell.facet_outward_normals(cell))

@@ -9,18 +9,10 @@ import ufl
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
+from cem_dolfinx import parallel
 from cem_dolfinx.mesh.named_mesh import NamedMesh, facets_of_cells, geometry_element
 from cem_dolfinx.mesh.pieces import components
-from cem_dolfinx.parallel import (
-    Floats,
-    Gather,
-    Indices,
-    Mask,
-    deliver,
-    offset,
-    scrambled,
-    shared_sum,
-)
+from cem_dolfinx.parallel import Floats, Gather, Indices, Mask
 
 
 def submesh[M: NamedMesh](kind: type[M], whole: NamedMesh, kept: Mask) -> M:
@@ -37,7 +29,7 @@ def submesh[M: NamedMesh](kind: type[M], whole: NamedMesh, kept: Mask) -> M:
     before, after = facets_of_cells(whole.mesh)[cells], facets_of_cells(mesh)
 
     def facets(named: Indices) -> Indices:
-        marked = shared_sum(whole.mesh.topology.index_map(whole.dim - 1), named) > 0
+        marked = parallel.shared_sum(whole.mesh.topology.index_map(whole.dim - 1), named) > 0
         return np.unique(after[origins.read(marked[before])])
 
     def material(named: Indices) -> Indices:
@@ -69,12 +61,11 @@ def _cut_out(domain: NamedMesh, cells: Indices) -> dmesh.Mesh:
     def number(asked: Indices) -> Indices:
         distinct, places = _distinct_rows(asked)
         held.append(shape.x[distinct[:, 0] - nodes.local_range[0], : domain.dim])
-        return offset(comm, len(distinct)) + places
+        return parallel.offset(comm, len(distinct)) + places
 
     numbers = _ask_owners(comm, nodes, pairs, number)[places].reshape(corners.shape)
-    coordinates = basix.ufl.element(
-        "Lagrange", element.cell_type, element.degree, element.lagrange_variant, shape=(domain.dim,)
-    )
+    kind = element.cell_type, element.degree, element.lagrange_variant
+    coordinates = basix.ufl.element("Lagrange", *kind, shape=(domain.dim,))
     partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2)  # type: ignore[call-arg]
     return dmesh.create_mesh(comm, numbers, ufl.Mesh(coordinates), held[0], partitioner)
 
@@ -85,7 +76,7 @@ def _fans(domain: NamedMesh, cells: Indices) -> Indices:
     nodes, all_corners = mesh.geometry.index_map(), mesh.geometry.dofmaps[0][:, : len(topology[0])]
     dropped = np.setdiff1d(domain.cells[: domain.owned_cells], cells, assume_unique=True)
     corners = all_corners[cells]
-    cell, vertex = np.nonzero(shared_sum(nodes, all_corners[dropped].ravel())[corners])
+    cell, vertex = np.nonzero(parallel.shared_sum(nodes, all_corners[dropped].ravel())[corners])
     sides = np.array([[i for i, on in enumerate(topology[-2]) if v in on] for [v] in topology[0]])
     facets = facets_of_cells(mesh)[cells[cell, None], sides[vertex]]
     facets = mesh.topology.index_map(domain.dim - 1).local_to_global(facets.ravel())
@@ -96,11 +87,12 @@ def _fans(domain: NamedMesh, cells: Indices) -> Indices:
         distinct, places = _distinct_rows(links)
         firsts = places[:: domain.dim]
         count, labels = components(np.repeat(firsts, domain.dim), places, len(distinct))
-        return offset(domain.comm, count) + labels[firsts].astype(np.int64)
+        return parallel.offset(domain.comm, count) + labels[firsts].astype(np.int64)
 
     rows = np.column_stack([corners[cell, vertex], facets.reshape(-1, domain.dim)])
     fans = np.zeros(corners.shape, np.int64)
-    fans[cell, vertex] = scrambled(_ask_owners(domain.comm, nodes, rows, connect)) * 2**53
+    labels = _ask_owners(domain.comm, nodes, rows, connect)
+    fans[cell, vertex] = parallel.scrambled(labels) * 2**53  # all the bits of a float64
     return fans
 
 
@@ -114,12 +106,13 @@ def _ask_owners(
     local, rows = rows[:, 0].astype(np.int32), rows.copy()
     rows[:, 0] = nodes.local_to_global(local)
     ranks = np.concatenate([np.full(nodes.size_local, comm.rank), nodes.owners])[local]
-    requests = deliver(comm, {int(r): (comm.rank, rows[ranks == r]) for r in np.unique(ranks)})
+    parcels = {int(r): (comm.rank, rows[ranks == r]) for r in np.unique(ranks)}
+    requests = parallel.deliver(comm, parcels)
     answers = answer(np.concatenate([rows[:0], *(asked for _, asked in requests)]))
     parts = np.split(answers, np.cumsum([len(asked) for _, asked in requests], dtype=int))
-    replies = deliver(comm, {rank: part for (rank, _), part in zip(requests, parts, strict=False)})
-    numbers = np.empty(len(rows), np.int64)
-    numbers[np.argsort(ranks, kind="stable")] = np.concatenate([numbers[:0], *replies])
+    replies = {rank: part for (rank, _), part in zip(requests, parts, strict=False)}
+    numbers, arrived = np.empty(len(rows), np.int64), parallel.deliver(comm, replies)
+    numbers[np.argsort(ranks, kind="stable")] = np.concatenate([numbers[:0], *arrived])
     return numbers
 
 

@@ -24,6 +24,10 @@ _USUAL_MARKS = (-999, -999.25, -9999, -99999, -999999, -32768)
 _HUGE = 9.9e29  # MODFLOW marks dry cells by 1e30, and others use the largest float32
 #: A message counts the distinct entries of a file up to this number.
 _MOST_COUNTED = 1000
+_NEEDS_DATA = (
+    "needs data, unless `mesh.active` leaves its cell out (in Python, `masked=True`) "
+    "or `floor` fills it in"
+)
 
 
 def read_field(
@@ -168,11 +172,9 @@ class FieldFile:
 
     def check_use(self, values: Floats, used: Mask) -> None:
         """Refuse cells that are used but have no data, and warn of those that are inactive."""
-        cause, inactive = (
-            self.stored.gaps or "it marks cells as having no data",
-            self.stored.inactive,
-        )
+        cause = self.stored.gaps or "it marks cells as having no data"
         self._require(~(used & np.isnan(values)), self.stored.values, f"{cause}:", _NEEDS_DATA)
+        inactive = self.stored.inactive
         if inactive is not None and (count := self.shares.count(used & inactive)):
             self.warn(
                 f"ACTNUM makes {count:,} of its {self.shares.size:,} cells inactive, but they are "
@@ -222,12 +224,6 @@ class FieldFile:
                 f"{self.path}: {source} {entry:g} at {where}, counted from 0 "
                 f"({count} of {self.shares.size} values); every value {demand}"
             )
-
-
-_NEEDS_DATA = (
-    "needs data, unless `mesh.active` leaves its cell out (in Python, `masked=True`) "
-    "or `floor` fills it in"
-)
 
 
 def _marked(entries: NDArray[Any], mark: float | None) -> Mask:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.readers.common.checks import Shape
 from cem_dolfinx.readers.common.stored_field import Request
 
 
@@ -35,13 +34,10 @@ class FieldOptions:
 
     def request(self, mesh: Sequence[int] | None) -> Request:
         """What to ask of the file, in the order of its own axes, for a box with some cells."""
-
-        def in_file(cells: Sequence[int] | None) -> Shape | None:
-            step = -1 if self.transpose else 1
-            return None if cells is None else tuple(map(int, cells[::step]))
-
+        step = -1 if self.transpose else 1
+        shape, box = (n if n is None else tuple(map(int, n[::step])) for n in (self.shape, mesh))
         variable = self.variable if isinstance(self.variable, str | None) else int(self.variable)
-        return Request(variable, in_file(self.shape), in_file(mesh), self.dtype)
+        return Request(variable, shape, box, self.dtype)
 
 
 def _is_real(value: Any) -> bool:

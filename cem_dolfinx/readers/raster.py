@@ -9,8 +9,9 @@ import numpy as np
 
 from cem_dolfinx.errors import AccuracyWarning, InputError, naming
 from cem_dolfinx.fields.raster import Raster
-from cem_dolfinx.parallel import Floats, Mask, collective
+from cem_dolfinx.parallel import Floats, Gather, Mask, collective
 from cem_dolfinx.problem.domain import Domain
+from cem_dolfinx.readers.common.stored_field import Lines
 from cem_dolfinx.readers.field import FieldFile
 from cem_dolfinx.readers.field_options import FieldOptions
 
@@ -71,7 +72,8 @@ def _used(file: FieldFile, lines: Sequence[Floats] | None, domain: Domain) -> Ma
     # The problem warns of a coarse mesh, under the name of its key.
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         taken = Raster(numbers, lines).at_cells(domain, file.path.name)
-    return shares.marking(taken.compressed().astype(int))
+    wanted = taken.compressed().astype(int)
+    return Gather(shares.comm, len(shares.own), wanted).add(np.ones(len(wanted))) > 0
 
 
 def grid_lines(file: FieldFile, domain: Domain, georeferenced: bool) -> Sequence[Floats] | None:
@@ -94,14 +96,11 @@ def grid_lines(file: FieldFile, domain: Domain, georeferenced: bool) -> Sequence
     return lines
 
 
-def _require_coordinates(
-    lines: Sequence[Floats | None], cells: Sequence[int], domain: Domain
-) -> None:
+def _require_coordinates(lines: Lines, cells: Sequence[int], domain: Domain) -> None:
     if len(cells) != domain.dim:
         raise InputError(f"its {len(cells)} axes do not fit a {domain.dim}-D mesh")
-    for axis, line, count, lower, upper in zip(
-        "xyz", lines, cells, domain.lower, domain.upper, strict=False
-    ):
+    axes = zip("xyz", lines, cells, domain.lower, domain.upper, strict=False)
+    for axis, line, count, lower, upper in axes:
         if line is None and (count > 1 or all(other is None for other in lines)):
             raise InputError(f"it gives no coordinates along {axis}; leave out `georeferenced`")
         if line is not None and (line[0] >= upper or line[-1] <= lower):

@@ -3,7 +3,7 @@
 import ast
 import re
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from difflib import get_close_matches
 from functools import reduce
 from typing import Any
@@ -14,17 +14,8 @@ from numpy.typing import ArrayLike
 from ufl.classes import Expr
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.fields.formula import separation
-from cem_dolfinx.fields.formula.functions import (
-    FUNCTIONS,
-    LEADING_CONDITIONS,
-    MAX_EXPONENT,
-    OPERATIONS,
-    REPEATABLE,
-    STEPS,
-    ufl_condition,
-    ufl_number,
-)
+from cem_dolfinx.fields.formula import functions, separation
+from cem_dolfinx.fields.formula.functions import FUNCTIONS, MAX_EXPONENT, OPERATIONS, STEPS
 from cem_dolfinx.fields.formula.separation import Tree
 
 MAX_LENGTH = 4000  #: Characters in a formula.
@@ -67,8 +58,10 @@ class Formula:
             self._tree = _Parser(names).parse(text)
         except InputError as error:
             raise self._error(str(error)) from None
-        self.uses, self.numbers = separation.variables(self._tree), separation.numbers(self._tree)
-        self.has_ufl = all(OPERATIONS[name].ufl for name in _operations(self._tree))
+        self.uses, parts = separation.variables(self._tree), list(separation.subtrees(self._tree))
+        self.numbers = [part for part in parts if isinstance(part, float)]
+        self._operations = [part for part in parts if isinstance(part, tuple)]
+        self.has_ufl = all(OPERATIONS[name].ufl for name, *_ in self._operations)
 
     def __repr__(self) -> str:
         return f"Formula({self.text!r})"
@@ -91,13 +84,14 @@ class Formula:
             raise self._error("floor, ceil, erfc and % cannot be used here")
         used = {k: v if isinstance(v, Expr) else float(v) for k, v in self._used(values).items()}
         try:
-            return ufl.as_ufl(ufl_number(_to_ufl(self._tree, used)))
+            return ufl.as_ufl(functions.ufl_number(_to_ufl(self._tree, used)))
         except (ArithmeticError, ValueError) as error:
             raise self._error(f"it is undefined ({error})") from None
 
     def may_jump_in(self, names: Collection[str]) -> bool:
         """Whether it applies a comparison, or another step, to any of some variables."""
-        return _jumps(self._tree, set(names))
+        steps = (tree for tree in self._operations if tree[0] in STEPS)
+        return any(separation.variables(step).intersection(names) for step in steps)
 
     def separate(self, **bounds: tuple[float, float]) -> list[tuple["Formula", "Formula"]] | None:
         """Write the formula as a short sum of (shape without ``t``) * (weight in ``t`` alone).
@@ -213,7 +207,7 @@ class _Parser:
             raise InputError(f"{written!r} is not a function; for a product write {written}*(...)")
         if name not in FUNCTIONS:
             raise _unknown("function", written, [*FUNCTIONS, *_ALIASES])
-        arity, more = FUNCTIONS[name].arity, name in REPEATABLE
+        arity, more = FUNCTIONS[name].arity, name in functions.REPEATABLE
         if count < arity or (count > arity and not more):
             expected = f"{arity}{' or more' * more} argument{'s' * (arity > 1)}"
             raise InputError(f"{written} takes {expected}, not {count}")
@@ -250,20 +244,6 @@ def _apply(name: str, *operands: Tree) -> Tree:
     return value
 
 
-def _operations(tree: Tree) -> Iterator[str]:
-    if isinstance(tree, tuple):
-        yield tree[0]
-        for operand in tree[1:]:
-            yield from _operations(operand)
-
-
-def _jumps(tree: Tree, names: set[str]) -> bool:
-    if not isinstance(tree, tuple):
-        return False
-    is_step = tree[0] in STEPS and not names.isdisjoint(separation.variables(tree))
-    return is_step or any(_jumps(operand, names) for operand in tree[1:])
-
-
 def _evaluate(tree: Tree, values: Mapping[str, np.ndarray]) -> np.ndarray:
     if not isinstance(tree, tuple):
         return values[tree] if isinstance(tree, str) else np.array(tree)
@@ -282,9 +262,10 @@ def _to_ufl(tree: Tree, values: Mapping[str, Any]) -> Any:
     operands = [first, *(_to_ufl(operand, values) for operand in tree[2:])]
     if all(isinstance(operand, float) for operand in operands):
         return _apply(name, *operands)
-    count, build = LEADING_CONDITIONS.get(name, 0), OPERATIONS[name].ufl
+    count, build = functions.LEADING_CONDITIONS.get(name, 0), OPERATIONS[name].ufl
     assert build is not None
-    return build(*map(ufl_condition, operands[:count]), *map(ufl_number, operands[count:]))
+    conditions = map(functions.ufl_condition, operands[:count])
+    return build(*conditions, *map(functions.ufl_number, operands[count:]))
 
 
 def _to_text(tree: Tree) -> str:

@@ -4,7 +4,7 @@ Data of this kind needs one corrector a shape, and not one a time step. The form
 into products of factors that are each free of ``t`` or in ``t`` alone, and like terms are merged.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import reduce
 from itertools import product
 from typing import Any
@@ -29,18 +29,18 @@ class InseparableError(Exception):
     """No short split was found."""
 
 
+def subtrees(tree: Tree) -> Iterator[Tree]:
+    """A tree and all the trees inside it, down to its numbers and variables, from left to right."""
+    waiting = [tree]
+    while waiting:
+        yield (part := waiting.pop())
+        if isinstance(part, tuple):
+            waiting += reversed(part[1:])
+
+
 def variables(tree: Tree) -> frozenset[str]:
     """The variables that occur in a tree."""
-    if isinstance(tree, tuple):
-        return frozenset[str]().union(*map(variables, tree[1:]))
-    return frozenset([tree] if isinstance(tree, str) else [])
-
-
-def numbers(tree: Tree) -> list[float]:
-    """The constants that occur in a tree."""
-    if isinstance(tree, tuple):
-        return [number for operand in tree[1:] for number in numbers(operand)]
-    return [tree] if isinstance(tree, float) else []
+    return frozenset(part for part in subtrees(tree) if isinstance(part, str))
 
 
 def separate(tree: Tree) -> list[tuple[Tree, Tree]]:

@@ -8,14 +8,10 @@ from pathlib import Path
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.readers.common.checks import reading
 
-GZIP = b"\x1f\x8b"
-# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
+GZIP = b"\x1f\x8b"  #: How a gzip file starts.
+HEAD_BYTES = 4096  #: The start of a file that is searched for signs of its encoding or format.
+#: The wide encodings. UTF-32 comes first, since its little-endian mark starts with UTF-16's.
+_WIDE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 _CONTROL = bytes([*range(9), *range(14, 32)])
 _BEFORE_COMMENT = re.compile(r"""(?:"(?:\\.|[^"\\])*"|'[^']*'|[^#])*""")
 
@@ -70,12 +66,11 @@ def line_number(text: str, position: int) -> int:
 
 def _wide_encoding(data: bytes) -> str | None:
     """Tell UTF-16 and UTF-32 by the mark, or else by the zero bytes of ASCII characters."""
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
+    for encoding in _WIDE:
+        if data.startswith("\N{BYTE ORDER MARK}".encode(encoding)):
             return encoding
-    head = data[:4096]
-    if b"\0" in head:
-        for encoding in _MARKS.values():
+    if b"\0" in (head := data[:HEAD_BYTES]):
+        for encoding in _WIDE:
             sample = head.decode(encoding, errors="replace")
             if 2 * len(re.findall(r"[\t\n\r -~]", sample)) > len(sample):
                 return encoding

@@ -43,8 +43,7 @@ def parse_numbers(text: str, first_line: int = 1) -> Floats:
         word = _OTHER_WORD.search(text)
         if word is None:
             raise
-    number = first_line - 1 + line_number(text, word.start())
-    raise not_a_number(word[0], number)
+    raise not_a_number(word[0], first_line - 1 + line_number(text, word.start()))
 
 
 def parse_runs(text: str, first_line: int = 1) -> tuple[Floats, Floats, Indices]:

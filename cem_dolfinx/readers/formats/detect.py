@@ -7,26 +7,19 @@ import tempfile
 from pathlib import Path
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.readers.common.encoding import GZIP, NotText, read_text
+from cem_dolfinx.readers.common.encoding import GZIP, HEAD_BYTES, NotText, read_text
 from cem_dolfinx.readers.common.numerals import plain
 from cem_dolfinx.readers.common.stored_field import Request, Stored
-from cem_dolfinx.readers.formats.eclipse import is_eclipse, read_eclipse
+from cem_dolfinx.readers.formats import eclipse, esri, geotiff, gslib, images, matlab, modflow, vtk
 from cem_dolfinx.readers.formats.eclipse_syntax import records
-from cem_dolfinx.readers.formats.esri import is_esri, read_esri
-from cem_dolfinx.readers.formats.geotiff import sidecars
-from cem_dolfinx.readers.formats.gslib import is_gslib, read_gslib
-from cem_dolfinx.readers.formats.images import read_image
-from cem_dolfinx.readers.formats.matlab import read_matlab
-from cem_dolfinx.readers.formats.modflow import is_modflow, read_modflow
 from cem_dolfinx.readers.formats.numpy_raw import read_numpy, read_raw
-from cem_dolfinx.readers.formats.vtk import read_vtk
 from cem_dolfinx.readers.tables.orientation import read_delimited
 
 _IMAGES = (".png", ".tif", ".tiff", ".gtif", ".gtiff")
 _VTK = (".vti", ".vtr", ".vtk")
 _BINARY = (".npy", ".npz", ".mat", *_IMAGES, *_VTK)
 
-_AS_ARRAY = "save it as .npy"
+_AS_ARRAY, _AS_PNG = "save it as .npy", "save it as PNG"
 _AS_GEOTIFF = "save it as GeoTIFF, for example with gdal_translate"
 _AS_IMAGE_DATA = "resample it onto image data, and save it as .vti"
 #: Formats that are not read: their name, their suffixes, how they start, and the remedy.
@@ -38,12 +31,7 @@ _REFUSED = (
     ("a pickle", ".pkl .pickle", None, _AS_ARRAY),
     ("JSON", ".json .geojson", None, _AS_ARRAY),
     ("an archive", ".zip .tar .tgz .7z .bz2 .xz", rb"PK\x03\x04", "unpack it"),
-    (
-        "this kind of image",
-        ".jpg .jpeg .bmp .gif .pgm .pbm",
-        rb"P[1-6]\s*\n[#\d]",
-        "save it as PNG",
-    ),
+    ("this kind of image", ".jpg .jpeg .bmp .gif .pgm .pbm", rb"P[1-6]\s*\n[#\d]", _AS_PNG),
     ("a Surfer grid", "", rb"DS(?:AA|BB|RB)", _AS_GEOTIFF),
     ("a GRASS raster", "", rb"(?i:\s*(?:proj:|(?:north|south|east|west):\s*[-\d]))", _AS_GEOTIFF),
     ("a ZMAP grid", ".zmap", rb"(?:!.*\n)*@.*,\s*GRID", _AS_GEOTIFF),
@@ -74,7 +62,7 @@ def field_companions(path: Path) -> list[Path]:
     """The other files that a field's values depend on."""
     suffix = _suffix(path)
     if suffix in _IMAGES:
-        return sidecars(path.with_suffix("") if path.suffix.lower() == ".gz" else path)
+        return geotiff.sidecars(path.with_suffix("") if path.suffix.lower() == ".gz" else path)
     if suffix in _BINARY:
         return []
     try:
@@ -96,10 +84,10 @@ def _read_binary(path: Path, original: Path, request: Request) -> Stored:
     if request.dtype is not None:
         raise InputError("it states the type of its numbers; leave out `dtype`")
     if suffix in _IMAGES:
-        return read_image(path, sidecars(original), request)
+        return images.read_image(path, geotiff.sidecars(original), request)
     if suffix in _VTK:
-        return read_vtk(path, request)
-    return read_matlab(path, request) if suffix == ".mat" else read_numpy(path, request)
+        return vtk.read_vtk(path, request)
+    return matlab.read_matlab(path, request) if suffix == ".mat" else read_numpy(path, request)
 
 
 def _read_text(path: Path, suffix: str, request: Request) -> Stored:
@@ -108,30 +96,30 @@ def _read_text(path: Path, suffix: str, request: Request) -> Stored:
         text = plain(read_text(path, numeric=True))
     except NotText as error:
         raise InputError(f"{error}; if it is a raw volume, give `shape` and `dtype`") from None
-    if is_esri(text):
-        return read_esri(text, request)
+    if esri.is_esri(text):
+        return esri.read_esri(text, request)
     if suffix in (".gslib", ".sgems"):
-        return read_gslib(text, request)
-    if suffix not in (".grdecl", ".inc") and is_modflow(text):
-        return read_modflow(text, request)
-    if suffix != ".csv" and is_gslib(text):
-        return read_gslib(text, request)
+        return gslib.read_gslib(text, request)
+    if suffix not in (".grdecl", ".inc") and modflow.is_modflow(text):
+        return modflow.read_modflow(text, request)
+    if suffix != ".csv" and gslib.is_gslib(text):
+        return gslib.read_gslib(text, request)
     if _is_deck(suffix, text):
-        return read_eclipse(text, path.parent, request)
+        return eclipse.read_eclipse(text, path.parent, request)
     return read_delimited(text, request, points=suffix == ".xyz")
 
 
 def _is_deck(suffix: str, text: str) -> bool:
-    return suffix in (".grdecl", ".inc") or (suffix != ".csv" and is_eclipse(text))
+    return suffix in (".grdecl", ".inc") or (suffix != ".csv" and eclipse.is_eclipse(text))
 
 
 def refuse_by_name(path: Path, purpose: str, remedy: str | None = None) -> None:
     """Refuse a file whose suffix, or else whose start, is that of a format that is not read."""
     with path.open("rb") as file:
-        head = file.read(4096)
+        head = file.read(HEAD_BYTES)
     if head.startswith(GZIP):
         with gzip.open(path) as packed:
-            head = packed.read(4096)
+            head = packed.read(HEAD_BYTES)
     named = [entry for entry in _REFUSED if _suffix(path) in entry[1].split()]
     if found := named or [entry for entry in _REFUSED if entry[2] and re.match(entry[2], head)]:
         raise InputError(f"{found[0][0]} is not read as {purpose}; {remedy or found[0][3]}")

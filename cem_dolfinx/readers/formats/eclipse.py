@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.parallel import Floats, Mask
+from cem_dolfinx.parallel import Floats
 from cem_dolfinx.readers.common.checks import Shape, check_size, choose
 from cem_dolfinx.readers.common.numerals import NUMBER, parse_numbers, parse_runs
 from cem_dolfinx.readers.common.stored_field import Lines, Request, Stored, by
@@ -64,19 +64,18 @@ def read_eclipse(text: str, folder: Path, request: Request) -> Stored:
             raise
         raise InputError(f"{_NO_GRID}. With mesh.cells as `shape`: {error}") from None
     if wanted == "ACTNUM":
-        values, inactive = np.nan_to_num(values, nan=1), None
-    else:
-        inactive = deck.inactive()
+        values = np.nan_to_num(values, nan=1)
+    active = None if wanted == "ACTNUM" else deck.optional("ACTNUM")
+    inactive = None if active is None or active.all() else active == 0
     unset = np.isnan(values) if inactive is None else np.isnan(values) & ~inactive
     if unset.any():
         k, j, i = np.argwhere(unset)[0] + 1
         raise InputError(f"{wanted} has no value, or NaN, in the cell I = {i}, J = {j}, K = {k}")
-    lines = deck.lines()
     return Stored(
         values[::-1],
         f"Eclipse {wanted}",
         "K runs downward",
-        lines=lines,
+        lines=deck.lines(),
         inactive=None if inactive is None else inactive[::-1],
         warnings=tuple(deck.warnings),
     )
@@ -118,11 +117,6 @@ class _Deck:
                 arrays[name][region] = values
         return arrays[wanted]
 
-    def inactive(self) -> Mask | None:
-        """The cells that ``ACTNUM`` switches off, if there are any."""
-        active = self._optional("ACTNUM")
-        return None if active is None or active.all() else active == 0
-
     def lines(self) -> Lines:
         """The grid lines. They start at 0, but with ``TOPS`` z is minus the depth."""
         for record in self._records:
@@ -133,11 +127,9 @@ class _Deck:
                 )
                 return (None, None, None)
         dx, dy, dz = (self._sizes(axis) for axis in range(3))
-        x, y, z = (
-            None if sizes is None else np.append(0, np.cumsum(sizes))
-            for sizes in (dx, dy, None if dz is None else dz[::-1])
-        )
-        if (tops := self._optional("TOPS")) is not None and np.isfinite(tops[0]).all():
+        upward = None if dz is None else dz[::-1]
+        x, y, z = (None if d is None else np.append(0, np.cumsum(d)) for d in (dx, dy, upward))
+        if (tops := self.optional("TOPS")) is not None and np.isfinite(tops[0]).all():
             if np.ptp(tops[0]) > 1e-6 * np.abs(tops[0]).max():
                 self.warnings.append("its TOPS are not level, but its layers are laid flat.")
             if z is not None:
@@ -149,7 +141,7 @@ class _Deck:
         name = "D" + "XYZ"[axis]
         if vectors := [record for record in self._records if record.keyword == f"{name}V"]:
             sizes = _data(vectors[-1], (self._grid[axis],))
-        elif (array := self._optional(name)) is None:
+        elif (array := self.optional(name)) is None:
             return None
         else:
             for above, layer in itertools.pairwise(array):
@@ -166,7 +158,7 @@ class _Deck:
         self.warnings.append(f"{name} is passed over, as not every cell has a size above 0.")
         return None
 
-    def _optional(self, name: str) -> Floats | None:
+    def optional(self, name: str) -> Floats | None:
         """An array that describes the wanted one. If it cannot be read, that is only a warning."""
         try:
             return self.array(name) if name in self.names else None

@@ -3,10 +3,12 @@
 import math
 import re
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.readers.common.encoding import line_number
 from cem_dolfinx.readers.common.numerals import parse_numbers
 from cem_dolfinx.readers.common.stored_field import Lines, Request, Stored
 from cem_dolfinx.readers.tables.point_lists import read_column
@@ -40,18 +42,14 @@ def read_gslib(text: str, request: Request) -> Stored:
     if header is None:
         raise InputError("a GSLIB file starts with a title, the number of variables and the names")
     count = int(header["count"])
-    names, start = [], header.end()
-    for line in re.compile(r"\S.*").finditer(text, start):
-        names.append(line[0].strip())
-        start = line.end()
-        if len(names) == count:
-            break
-    values = parse_numbers(text[start:], text.count("\n", 0, start) + 1)
+    found = list(islice(re.compile(r"\S.*").finditer(text, header.end()), count))
+    names, line = [name[0].strip() for name in found], line_number(text, found[-1].end())
+    values = parse_numbers(text[found[-1].end() :], line)
     if values.size == 0 or values.size % count:
         raise InputError(f"its {values.size} values do not fill rows of {count}; is it cut short?")
     values[values == _SGEMS_NO_DATA] = np.nan
     rows = values.reshape(-1, count)
-    table = Table(rows, np.arange(len(rows)) + text.count("\n", 0, start) + 2, names)
+    table = Table(rows, np.arange(len(rows)) + line + 1, names)
     stored = replace(read_column(table, request.variable), format="GSLIB")
     title = "" if request.shape else header["title"]
     grid = _GRID.search(header["grid"]) or _GRID.search(title)

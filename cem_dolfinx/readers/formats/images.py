@@ -143,11 +143,7 @@ def _is_uniform(alpha: NDArray[Any]) -> bool:
 def _logged_errors_raise() -> Iterator[None]:
     """Refuse a file on which tifffile logs an error and carries on with some of the pages."""
     records: list[logging.LogRecord] = []
-
-    def hold_back(record: logging.LogRecord) -> bool:
-        records.append(record)
-        return False
-
+    hold_back: Any = records.append  # a filter that returns None keeps the record out of the log
     tifffile.logger().addFilter(hold_back)
     try:
         yield

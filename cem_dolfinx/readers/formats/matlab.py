@@ -3,6 +3,7 @@
 import struct
 import zlib
 from collections.abc import Collection, Iterator
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +19,12 @@ from cem_dolfinx.readers.common.stored_field import Request, Stored
 from cem_dolfinx.readers.tables.orientation import stored_array
 
 _NUMBERS = ("double", "single", "logical", "sparse", "int", "uint")
-# The types of data elements in a version 5 file.
+#: The type codes of the elements of a version 5 file: an array, zlib data, numbers or characters.
 _MATRIX, _COMPRESSED, _PLAIN = 14, 15, (1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18)
+_HEADER, _TAG = 128, 8  #: Bytes of the file's header, and of a tag, the unit of padding.
+_SMALL = 1 << 16  #: From this code up, an element fits in its tag and has its size in the code.
+_CLASS_BITS, _COMPLEX_BIT = 0xFF, 0x800  #: An array's flags for its class, and for being complex.
+_WITH_VALUES, _SPARSE = range(4, 16), 5  #: The classes from char to uint64, and sparse among them.
 
 
 def read_matlab(path: Path, request: Request) -> Stored:
@@ -68,45 +73,43 @@ def _load(path: Path, name: str) -> Any:
     if scipy.io.matlab.matfile_version(path)[0] == 1:
         with path.open("rb") as file:
             data = dict(scipy.io.matlab.varmats_from_mat(file))[name].getvalue()
-        _check_types(memoryview(data)[128:], struct.Struct("<2I" if data[126] == 73 else ">2I"))
+        order = "<" if data[_HEADER - 2] == ord("I") else ">"  # the header ends with IM or MI
+        _check_types(memoryview(data)[_HEADER:], struct.Struct(f"{order}2I"))
     return scipy.io.loadmat(path, variable_names=[name], spmatrix=False)[name]
 
 
 def _check_types(data: memoryview, words: struct.Struct) -> None:
     """Check the type codes of the elements of a version 5 file. SciPy crashes on a damaged one."""
-    position = 0
-    while position + 8 <= len(data):
-        code, size = words.unpack_from(data, position)
-        content = data[position + 8 : position + 8 + size]
+    for code, size, content in _elements(data, words):
         if code == _COMPRESSED:
             return _check_types(memoryview(zlib.decompress(content)), words)
         if code == _MATRIX:
-            if size and _parts(content, words) < _least_parts(content, words):
+            if size and _lacks_parts(content, words):
                 raise InputError("damaged: its array lacks a part")
             _check_types(content, words)
-        elif code & 0xFFFF not in _PLAIN:
+        elif code % _SMALL not in _PLAIN:
             raise InputError("damaged: its array has an unknown type")
-        position += _length(code, size)
 
 
-def _length(code: int, size: int) -> int:
-    """The bytes of an element with its tag. A small one has its size in the code."""
-    return 8 if code >> 16 else 8 + (size + 7) // 8 * 8
+def _elements(data: memoryview, words: struct.Struct) -> Iterator[tuple[int, int, memoryview]]:
+    """The type code, the size in bytes and the content of each element in version 5 data."""
+    end = 0
+    while (start := end + _TAG) <= len(data):
+        code, size = words.unpack_from(data, end)
+        yield code, size, data[start : start + size]
+        end = start if code >= _SMALL else start + size + -size % _TAG
 
 
-def _parts(matrix: memoryview, words: struct.Struct) -> int:
-    """The number of elements that a matrix starts with and that are not matrices themselves."""
-    position = count = 0
-    while position + 8 <= len(matrix) and words.unpack_from(matrix, position)[0] != _MATRIX:
-        position, count = position + _length(*words.unpack_from(matrix, position)), count + 1
-    return count
+def _lacks_parts(matrix: memoryview, words: struct.Struct) -> bool:
+    """Whether a matrix has fewer elements than its class needs, before any inner matrix.
 
-
-def _least_parts(matrix: memoryview, words: struct.Struct) -> int:
-    """Flags, shape and name; then the indices if sparse, the values, and any imaginary parts."""
-    flags = words.unpack_from(matrix, 8)[0]
-    kind, imaginary = flags & 0xFF, bool(flags & 0x800)
-    return 3 + (4 <= kind <= 15) * (1 + 2 * (kind == 5) + imaginary)
+    Each needs flags, a shape and a name. One of numbers or characters also needs its values, any
+    imaginary parts and, if it is sparse, two arrays of indices.
+    """
+    parts = list(takewhile(lambda element: element[0] != _MATRIX, _elements(matrix, words)))
+    flags = words.unpack_from(matrix, _TAG)[0]
+    kind, imaginary = flags & _CLASS_BITS, bool(flags & _COMPLEX_BIT)
+    return len(parts) < 3 + (kind in _WITH_VALUES) * (1 + 2 * (kind == _SPARSE) + imaginary)
 
 
 def _read_hdf5(path: Path, variable: str | int | None) -> tuple[NDArray[Any], int | None]:
@@ -124,11 +127,7 @@ def _datasets(group: h5py.Group, start: str = "") -> Iterator[tuple[str, h5py.Da
         kind = np.bytes_(item.attrs.get("MATLAB_class", "double")).decode()
         if isinstance(item, h5py.Group) and kind == "struct":
             yield from _datasets(item, f"{start}{name}.")
-        elif (
-            isinstance(item, h5py.Dataset)
-            and item.size > 1
-            and item.dtype.kind != "O"
-            and kind.startswith(_NUMBERS)
-            and not item.attrs.get("MATLAB_empty")
-        ):
-            yield start + name, item
+        elif isinstance(item, h5py.Dataset) and item.size > 1 and item.dtype.kind != "O":
+            is_numeric = kind.startswith(_NUMBERS)
+            if is_numeric and not item.attrs.get("MATLAB_empty"):
+                yield start + name, item

@@ -1,7 +1,6 @@
 """VTK's image data and rectilinear grids, through PyVista."""
 
 import warnings
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +18,8 @@ _VALID = "vtkValidPointMask"  # 0 where a resampling has found no value
 def read_vtk(path: Path, request: Request) -> Stored:
     """Read an array of the cells, or one of the points, each of which then stands for a cell."""
     grid = _read(path)
-    arrays = [*dict.fromkeys([*grid.cell_data, *grid.point_data])]
-    name, column = choose_with_column(
-        request.variable, [name for name in arrays if name not in (_GHOSTS, _VALID)]
-    )
+    names = [name for name in (*grid.cell_data, *grid.point_data) if name not in (_GHOSTS, _VALID)]
+    name, column = choose_with_column(request.variable, list(dict.fromkeys(names)))
     at_points = name not in grid.cell_data
     data = grid.point_data if at_points else grid.cell_data
     values = np.array(data[name]).reshape(len(data[name]), -1)
@@ -41,12 +38,10 @@ def read_vtk(path: Path, request: Request) -> Stored:
         raise InputError("its grid is a line, but a field needs 2 or 3 axes")
     lines = [lines_around(points) for points in axes] if at_points else axes
     field = np.ma.masked_array(values[:, pick_column(column or 1, values.shape[1])], hidden)
-    stored = Stored(
-        field.reshape([len(line) - 1 for line in lines[::-1]]),
-        f"VTK {'point' if at_points else 'cell'} data {name}",
-        "oriented by its coordinates",
-    )
-    return replace(stored.placed(lines), at_points=at_points)
+    kind = f"VTK {'point' if at_points else 'cell'} data {name}"
+    cells = [len(line) - 1 for line in lines[::-1]]
+    stored = Stored(field.reshape(cells), kind, "oriented by its coordinates", at_points=at_points)
+    return stored.placed(lines)
 
 
 def _read(path: Path) -> Any:
@@ -75,9 +70,5 @@ def _coordinates(grid: Any) -> list[Floats]:
     signs = np.diag(grid.direction_matrix)
     if not np.allclose(np.abs(signs), 1):
         raise InputError("its grid is rotated; resample it onto image data along x, y and z")
-    return [
-        origin + sign * step * np.arange(first, last + 1)
-        for origin, sign, step, (first, last) in zip(
-            grid.origin, signs, grid.spacing, np.reshape(grid.extent, (3, 2)), strict=True
-        )
-    ]
+    axes = zip(grid.origin, signs * grid.spacing, np.reshape(grid.extent, (3, 2)), strict=True)
+    return [origin + step * np.arange(first, last + 1) for origin, step, (first, last) in axes]

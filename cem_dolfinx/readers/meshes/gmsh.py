@@ -14,7 +14,7 @@ import meshio
 import numpy as np
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.readers.common.encoding import read_text
+from cem_dolfinx.readers.common.encoding import HEAD_BYTES, read_text
 from cem_dolfinx.readers.meshes.to_domain import Block, Share
 
 _PARAMETRIC = (
@@ -26,8 +26,7 @@ _PARAMETRIC = (
 def read_msh(path: Path) -> Share:
     """Read a whole mesh in the format 2.2 or 4.1, ASCII or binary."""
     data = path.read_bytes()
-    header = re.search(rb"\$MeshFormat\s+\S+ 1 ", data[:4096])
-    binary = header is not None
+    binary = re.search(rb"\$MeshFormat\s+\S+ 1 ", data[:HEAD_BYTES]) is not None
     if not binary:
         data = read_text(path, numeric=True).encode()
     if re.search(rb"\$ParametricNodes\s", data):
@@ -57,11 +56,8 @@ def read_msh(path: Path) -> Share:
             for block, tags in zip(blocks, mesh.cell_data.get("gmsh:physical", []), strict=False)
         ]
     names = re.findall(rb'(\d)\s+(\d+)\s+"(.*)"', _section(data, "PhysicalNames"))
-    return Share(
-        mesh.points,
-        blocks + tagged,
-        {(int(dim), int(tag)): name.decode(errors="replace") for dim, tag, name in names if name},
-    )
+    named = {(int(dim), int(tag)): n.decode(errors="replace") for dim, tag, n in names if n}
+    return Share(mesh.points, blocks + tagged, named)
 
 
 def _section(data: bytes, name: str) -> bytes:

@@ -101,11 +101,8 @@ def build_domain(comm: MPI.Comm, share: Share) -> Domain:
         _coordinates(comm, share.points[used], dim),
         dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2),  # type: ignore[call-arg]
     )
-    return Domain(
-        mesh,
-        boundaries=_groups(mesh, dim - 1, share, numbers),
-        materials=_groups(mesh, dim, share, numbers),
-    )
+    boundaries, materials = (_groups(mesh, each, share, numbers) for each in (dim - 1, dim))
+    return Domain(mesh, boundaries=boundaries, materials=materials)
 
 
 def _cell_type(comm: MPI.Comm, blocks: Sequence[Block]) -> tuple[str, int, int]:

@@ -68,10 +68,8 @@ def _blocks(grid: Element, path: Path, comm: MPI.Comm) -> list[Block]:
     if shape == "Mixed":  # its rows differ in length, so one rank has to read them all
         return _mixed_blocks(path) if comm.rank == 0 else []
     nodes = _rows(topology, path, comm)
-    tags = {
-        attribute.get("Name", ""): _rows(attribute, path, comm)
-        for attribute in grid.findall("Attribute[@Center='Cell']")
-    }
+    attributes = grid.findall("Attribute[@Center='Cell']")
+    tags = {each.get("Name", ""): _rows(each, path, comm) for each in attributes}
     return [_block(shape, nodes, tags)]
 
 

@@ -59,11 +59,6 @@ class Axis:
     column: int
     kind: str
 
-    @property
-    def is_index(self) -> bool:
-        """Whether it counts cells, and so says nothing of their sizes."""
-        return self.kind not in ("x", "y", "z", "depth")
-
 
 def axes_named(names: Sequence[str]) -> list[Axis]:
     """The columns of coordinates or else of indices, x first, if there are at least two."""

@@ -7,16 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.readers.common import numerals
 from cem_dolfinx.readers.common.encoding import line_number
-from cem_dolfinx.readers.common.numerals import (
-    is_number,
-    missing_value,
-    not_a_number,
-    parse_numbers,
-    parse_rows,
-    with_decimal_points,
-    without_spaces,
-)
 from cem_dolfinx.readers.tables import headers
 from cem_dolfinx.readers.tables.column_names import are_numbered, are_units, axes_named, is_time
 from cem_dolfinx.readers.tables.table import Table, counts
@@ -58,8 +50,8 @@ def _numbers(text: str, declared: str | None) -> Table:
     titles = _titles(text)
     body = "\n" * len(titles) + text.split("\n", len(titles))[-1]
     delimiter = declared or _delimiter(body)
-    body = with_decimal_points(_spaced(body, delimiter), delimiter)
-    values, lines, widths = parse_rows(body)
+    body = numerals.with_decimal_points(_spaced(body, delimiter), delimiter)
+    values, lines, widths = numerals.parse_rows(body)
     width = int(widths[0])
     rows = headers.title_rows(titles, delimiter, width)
     if (uneven := np.flatnonzero(widths != width)).size:
@@ -91,12 +83,13 @@ def _titles(text: str) -> list[str]:
     fault = InputError("it holds no numbers")
     for number, line in enumerate(io.StringIO(text), 1):
         words = re.findall(r"""[^\s,;|"']+""", line)
-        others = [word for word in words if not is_number(word)]
+        others = [word for word in words if not numerals.is_number(word)]
         pandas_header = re.match(r"""(?:"")?([,;\t])"?0"?\1"?1\b""", line) and not titles
-        if words and not others and not (pandas_header and counts(parse_numbers(" ".join(words)))):
+        is_row = words and not others
+        if is_row and not (pandas_header and counts(numerals.parse_numbers(" ".join(words)))):
             return titles
         if others and len(others) < len(words):
-            fault = not_a_number(others[0], number)
+            fault = numerals.not_a_number(others[0], number)
             if number > headers.MOST_TITLES:
                 break
         titles.append(line.rstrip("\n"))
@@ -125,12 +118,12 @@ def _spaced(body: str, delimiter: str) -> str:
     if delimiter in " \t":  # tabs also align; a missing value shows in the length of its row
         return body
     mark = re.escape(delimiter)
-    body = without_spaces(body, delimiter)
+    body = numerals.without_spaces(body, delimiter)
     if delimiter * 2 in body and (gap := re.search(rf"[^\n{mark}]{mark}{{2,}}[^\n{mark}]", body)):
-        raise missing_value(line_number(body, gap.start()))
+        raise numerals.missing_value(line_number(body, gap.start()))
     if f"\n{delimiter}" in f"\n{body}":
         indents = re.findall(rf"^{mark}*(?=[^\n{mark}])", body, re.MULTILINE)
         if len(set(indents)) > 1:
             start = re.search(rf"^{re.escape(max(indents))}[^\n{mark}]", body, re.MULTILINE)
-            raise missing_value(line_number(body, start.start() if start else 0))
+            raise numerals.missing_value(line_number(body, start.start() if start else 0))
     return body.replace(delimiter, " ")

@@ -41,7 +41,8 @@ def read_delimited(text: str, request: Request, *, points: bool = False) -> Stor
     if axes_named(table.names):
         return read_column(table, request.variable)
     _refuse_series(table)
-    if request.variable is not None or _has_other_columns(table):
+    has_texts = table.names and len(table.with_values()) + table.has_index < table.width
+    if request.variable is not None or has_texts:  # a picture has numbers in every column
         return _one_column(table, request)
     table.require_numbers()
     if table.has_index:
@@ -115,11 +116,6 @@ def _refuse_series(table: Table) -> None:
             f"its first column, {table.names[0]}, is the time, so it is no field in space; "
             "for a value in time, write `series` in place of `file`"
         )
-
-
-def _has_other_columns(table: Table) -> bool:
-    """Whether some named columns hold no numbers at all, so that the table is no picture."""
-    return bool(table.names) and len(table.with_values()) + table.has_index < table.width
 
 
 def _one_column(table: Table, request: Request) -> Stored:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -72,15 +71,14 @@ def read_column(table: Table, variable: str | int | None, axes: Sequence[Axis] =
         )
     field = np.full(lattice.cells[::-1], np.nan)
     field[tuple(lattice.indices[::-1])] = values
-    stored = Stored(field, f"point list of {table.label(column)}", f"oriented by {labels}")
-    lines = tuple(
-        None if axis.is_index or len(ticks) < 2 else lines_around(ticks)
+    lines = tuple(  # an index counts cells, and so says nothing of their sizes
+        lines_around(ticks) if axis.kind in ("x", "y", "z", "depth") and len(ticks) > 1 else None
         for axis, ticks in zip(axes, lattice.ticks, strict=True)
     )
     gaps = f"its {len(values)} points do not fill an evenly spaced grid" * (lattice.fill < 1)
-    return replace(
-        stored, lines=lines, at_points=True, gaps=gaps, guess=_guess(table, axes[-1], lattice)
-    )
+    kind, guess = f"point list of {table.label(column)}", _guess(table, axes[-1], lattice)
+    orientation = f"oriented by {labels}"
+    return Stored(field, kind, orientation, lines, at_points=True, gaps=gaps, guess=guess)
 
 
 def _is_third_axis(table: Table, axes: Sequence[Axis], variable: str | int | None) -> bool:

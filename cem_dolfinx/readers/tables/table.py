@@ -9,15 +9,8 @@ from numpy.typing import NDArray
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import Floats, Indices
+from cem_dolfinx.readers.common import numerals
 from cem_dolfinx.readers.common.checks import choose, pick_column
-from cem_dolfinx.readers.common.numerals import (
-    is_number,
-    missing_value,
-    not_a_number,
-    parse_numbers,
-    with_decimal_points,
-    without_spaces,
-)
 
 _INDEX_NAMES = ("", "id", "index", "row", "unnamed: 0")
 
@@ -62,14 +55,14 @@ class Table:
         """The columns that hold numbers, apart from some and from one that numbers the rows."""
         columns = [column for column in range(self.width) if column not in apart]
         if self.fault:
-            columns = [c for c in columns if any(map(is_number, self.cells[:1000, c]))]
+            columns = [c for c in columns if any(map(numerals.is_number, self.cells[:1000, c]))]
         return columns[1:] if columns[:1] == [0] and self.has_index else columns
 
     @property
     def has_index(self) -> bool:
         """Whether the first column numbers the rows, as those of pandas and R do."""
         named = self.width > 1 and bool(self.names) and self.names[0].lower() in _INDEX_NAMES
-        return named and is_number(str(self.cells[0, 0])) and counts(self.column(0))
+        return named and numerals.is_number(str(self.cells[0, 0])) and counts(self.column(0))
 
     def without_index(self) -> "Table":
         """The table less its first column."""
@@ -100,17 +93,17 @@ class Table:
         if cells.dtype.kind == "f":
             return cells
         if (empty := np.flatnonzero(cells == "")).size:
-            raise missing_value(self.lines[empty[0]])
+            raise numerals.missing_value(self.lines[empty[0]])
         lines = np.full(self.lines[-1], "", object)
         lines[self.lines - 1] = cells
-        text = without_spaces("\n".join(lines), "\n")
-        return parse_numbers(with_decimal_points(text, self.delimiter))
+        text = numerals.without_spaces("\n".join(lines), "\n")
+        return numerals.parse_numbers(numerals.with_decimal_points(text, self.delimiter))
 
     def finite_column(self, column: int) -> Floats:
         """The numbers in a column that may not lack any."""
         values = self.column(column)
         if (faults := np.flatnonzero(~np.isfinite(values))).size:
-            raise not_a_number(str(values[faults[0]]), self.lines[faults[0]])
+            raise numerals.not_a_number(str(values[faults[0]]), self.lines[faults[0]])
         return values
 
 
