@@ -4,7 +4,7 @@ import warnings
 from importlib import import_module
 from importlib.util import find_spec
 
-_TRIED = (0, 11)
+_TRIED = (0, 11)  #: The only release of DOLFINx that the package has been tried with.
 _REMEDIES = """\
 Get them in one of these ways:
   pip install '.[binary]'    in the project's folder (Linux x86-64, one machine)

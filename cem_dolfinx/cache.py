@@ -12,7 +12,7 @@ class LRUCache:
         self._items: dict[Hashable, Any] = {}
 
     def get[T](self, key: Hashable, compute: Callable[[], T]) -> T:
-        """The result for a key."""
+        """The cached result for a key, or else ``compute()``, which may push out the oldest."""
         while key not in self._items and len(self._items) >= self._size:
             oldest = self._items.pop(next(iter(self._items)))
             if hasattr(oldest, "destroy"):

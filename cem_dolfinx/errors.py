@@ -28,7 +28,7 @@ def naming(key: str) -> Iterator[None]:
 
 
 def choice(key: str, value: object, options: Collection[str]) -> str:
-    """Return the option that a value names, in any letter case."""
+    """Return the option that a value names, in any letter case. Raise under ``key`` if none."""
     if not isinstance(value, str) or value.strip().lower() not in options:
         raise InputError(f"{key}: must be one of {', '.join(map(repr, options))}, not {value!r}")
     return value.strip().lower()

@@ -9,12 +9,20 @@ from numpy.random import Generator
 
 from cem_dolfinx.errors import InputError
 
-# Lengths are fractions of the side. Features lie in lanes, a pitch apart, that meander together.
-_MARGIN = 0.065
-_PITCH = {2: 0.066, 3: 0.16}
-_THICKNESS = {2: (0.012, 0.024), 3: (0.055, 0.095)}
-_ZONES = ((1, _MARGIN, 0.36), (0, 0.41, 1 - _MARGIN))  # the lanes' axis, and their range of x
-_STEP = 0.005
+# Features lie in lanes that meander together. Lengths are fractions of the side. The numbers only
+# shape the picture, but a change to any of them changes the medium of every seed.
+_MARGIN = 0.065  #: The rim that no feature enters.
+_PITCH = {2: 0.066, 3: 0.16}  #: The distance between lanes, by dimension.
+_THICKNESS = {2: (0.012, 0.024), 3: (0.055, 0.095)}  #: Range of thicknesses, by dimension.
+_ZONES = ((1, _MARGIN, 0.36), (0, 0.41, 1 - _MARGIN))  #: Each zone's axis of lanes, and range of x.
+_STEP = 0.005  #: The longest straight link of a channel.
+#: A lane meanders by amplitude · sin(wavenumber · s + lag · Σᵢ centreᵢ + phase) along its length s.
+_AMPLITUDE, _WAVENUMBER, _LAG = 0.02, 14, 4
+_PERIOD, _TRIM = 3, 0.08  #: Every third lane has inclusions; a channel ends up to so much early.
+#: The chance of an unbroken channel; else where in it the gap lies, and half the gap in pitches.
+_UNBROKEN, _GAP_AT, _HALF_GAP = 0.45, (0.3, 0.7), 0.6
+#: How far inclusions keep from a lane's ends; their distance and their random shift, in pitches.
+_INSET, _SPACING, _JITTER = 0.02, 1.3, 0.15
 
 
 def channel_medium(
@@ -68,12 +76,12 @@ def _features(dimension: int, rng: Generator) -> Iterator[np.ndarray]:
         phases = rng.uniform(0, 2 * np.pi, dimension)
         for lane in np.ndindex(*counts):
             centre = lower + (np.array(lane) + 0.5) * (upper - lower) / counts
-            spans = _inclusions if sum(lane) % 3 == 1 else _channels
+            spans = _inclusions if sum(lane) % _PERIOD == 1 else _channels
             for start, end in spans(lower[axis], upper[axis], pitch, rng):
                 half = rng.uniform(*thickness) / 2
                 along = np.linspace(start, end, 2 + int((end - start) / _STEP))
-                waves = np.sin(14 * along[:, np.newaxis] + 4 * centre.sum() + phases)
-                path = centre + 0.02 * waves
+                waves = np.sin(_WAVENUMBER * along[:, np.newaxis] + _LAG * centre.sum() + phases)
+                path = centre + _AMPLITUDE * waves
                 path[:, axis] = along
                 path = path.clip(_MARGIN + half, 1 - _MARGIN - half)
                 yield np.stack([path[:-1], path[1:], np.full_like(path[1:], half)], axis=1)
@@ -81,17 +89,17 @@ def _features(dimension: int, rng: Generator) -> Iterator[np.ndarray]:
 
 def _channels(start: float, end: float, pitch: float, rng: Generator) -> list[tuple[float, float]]:
     """The spans of a lane's channels: one from end to end, or two with a gap between them."""
-    start, end = start + rng.uniform(0, 0.08), end - rng.uniform(0, 0.08)
-    if rng.random() < 0.45:
+    start, end = start + rng.uniform(0, _TRIM), end - rng.uniform(0, _TRIM)
+    if rng.random() < _UNBROKEN:
         return [(start, end)]
-    gap = start + rng.uniform(0.3, 0.7) * (end - start)
-    return [(start, gap - 0.6 * pitch), (gap + 0.6 * pitch, end)]
+    gap = start + rng.uniform(*_GAP_AT) * (end - start)
+    return [(start, gap - _HALF_GAP * pitch), (gap + _HALF_GAP * pitch, end)]
 
 
 def _inclusions(start: float, end: float, pitch: float, rng: Generator) -> list[tuple[float, ...]]:
     """The spans of a lane's inclusions, which have no length beyond their thickness."""
-    places = np.linspace(start + 0.02, end - 0.02, round((end - start) / (1.3 * pitch)))
-    return [(place, place) for place in places + rng.uniform(-0.15, 0.15, len(places)) * pitch]
+    places = np.linspace(start + _INSET, end - _INSET, round((end - start) / (_SPACING * pitch)))
+    return [(at, at) for at in places + rng.uniform(-_JITTER, _JITTER, len(places)) * pitch]
 
 
 def _rasterize(links: np.ndarray, cells: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ OWN_CGROUPS, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def available_memory(comm: MPI.Comm) -> float:
-    """The bytes of a rank: its least share of its machine, or of a container's or a job's limit."""
+    """The bytes that every rank can count on: its share of the machine's or a cgroup's limit."""
     limits = {"machine": psutil.virtual_memory().total}
     for file in _limit_files():
         with suppress(OSError, ValueError):  # there is no limit, or it reads "max"
@@ -44,7 +44,7 @@ def return_freed_memory() -> None:
 
 
 def _limit_files() -> Iterator[Path]:
-    """Those of this process's control groups and of all that enclose them, in versions 2 and 1."""
+    """The files with the memory limits of this process's cgroups and their parents, v2 and v1."""
     entries = ["0::/"]
     with suppress(OSError):
         entries += OWN_CGROUPS.read_text().splitlines()

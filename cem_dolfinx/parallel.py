@@ -15,6 +15,8 @@ type Floats = NDArray[np.float64]
 type Indices = NDArray[np.signedinteger[Any]]
 type Mask = NDArray[np.bool_]
 
+#: SplitMix64's increment, and the shift and the factor of its two rounds of mixing.
+_GAMMA, _ROUNDS = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
 _lasting: list[MPI.Comm] = []
 
 
@@ -53,7 +55,7 @@ def total(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> NDArray[Any]:
 
 
 def offset(comm: MPI.Comm, count: int) -> int:
-    """The sum of the counts of the ranks before this one."""
+    """The sum of ``count`` over the ranks before this one."""
     return sum(comm.allgather(count)[: comm.rank])
 
 
@@ -88,13 +90,13 @@ def shared_sum(index_map: Any, indices: Indices, values: Floats | None = None) -
 
 
 def distinct(arrays: Iterable[Indices]) -> Indices:
-    """The sorted union of integer arrays. Sorting is far faster than `np.unique`'s hashing."""
+    """The sorted union of arrays of integers ≥ 0. Sorting is far faster than `np.unique`."""
     numbers = np.sort(np.concatenate([np.empty(0, np.int64), *arrays]))
     return numbers[np.diff(numbers, prepend=-1) > 0]
 
 
 def numbered(values: Indices) -> tuple[Indices, Indices]:
-    """The distinct ones of some numbers from 0 up, and the place of each among those."""
+    """``np.unique(values, return_inverse=True)`` for integers ≥ 0, but faster."""
     bits = len(values).bit_length()
     if int(values.max(initial=0)) >> (63 - bits):
         return np.unique(values, return_inverse=True)
@@ -108,7 +110,7 @@ def numbered(values: Indices) -> tuple[Indices, Indices]:
 
 
 def places_in(known: Indices, wanted: Indices) -> Indices:
-    """Where some numbers stand among others that ascend; -1 for those that are not there."""
+    """The index of each wanted number in the ascending array ``known``, or -1 if absent."""
     if not len(known):
         return np.full(len(wanted), -1)
     places = np.searchsorted(known, wanted).clip(max=len(known) - 1)
@@ -117,10 +119,10 @@ def places_in(known: Indices, wanted: Indices) -> Indices:
 
 def scrambled(keys: Indices, seed: int = 0) -> Floats:
     """Numbers in [0, 1) that look random, but depend on the keys alone and not on the rank."""
-    state = keys.astype(np.uint64) + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):  # SplitMix64
+    state = keys.astype(np.uint64) + np.uint64((seed + 1) * _GAMMA % 2**64)
+    for shift, factor in _ROUNDS:
         state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
-    return (state >> np.uint64(11)) / 2.0**53
+    return (state >> np.uint64(11)) / 2.0**53  # the top 53 bits, which a float64 holds exactly
 
 
 class Gather:
@@ -146,7 +148,7 @@ class Gather:
         self._merge = _summation(self._position, np.ones(len(self._remote), bool), len(rows))
 
     def read(self, owned: NDArray[Any]) -> NDArray[Any]:
-        """Return the wanted rows."""
+        """Return the wanted rows of the whole array, given the rows that this rank owns."""
         arrived = self._move(owned[self._served], self._serves, self._reads)
         if len(self._remote) == len(self._local):
             return arrived[self._position]

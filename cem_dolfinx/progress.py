@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 
-#: Called on each rank with a label, the number of items that it has done, and their total.
+#: Called on each rank with a label, the number of items that the rank has done, and their total.
 type Progress = Callable[[str, int, int], None]
 
 

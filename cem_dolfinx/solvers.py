@@ -18,10 +18,11 @@ from threadpoolctl import ThreadpoolController
 from cem_dolfinx.errors import AccuracyWarning, InputError, SolveError
 from cem_dolfinx.parallel import Floats, Indices, Mask, deliver
 
+#: The solvers that take PETSc options. The name of a user's option starts with one of them.
 SOLVERS = ("spectral", "patch", "coarse", "fine", "lifting", "krylov", "reaction", "velocity")
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-#: The PCs that solve exactly. Any other, put in the place of one, gets this Krylov method.
-EXACT = ("lu", "cholesky", "qr", "svd")
+EXACT = ("lu", "cholesky", "qr", "svd")  #: The PCs that solve exactly.
+#: The Krylov method for a user's inexact PC. Its tolerance is tight, as it replaces a direct solve.
 ITERATIVE = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_rtol": 1e-11}
 
 
@@ -53,7 +54,7 @@ class Options:
         return options
 
     def scope(self, name: str, defaults: Mapping[str, Any] | None = None) -> "Options":
-        """The options of one solver."""
+        """The options of the solver ``name``, under this prefix followed by ``name_``."""
         start = f"{name}_"
         given = {k.removeprefix(start): v for k, v in self.given.items() if k.startswith(start)}
         return Options(self.prefix + start, given, defaults or {})
@@ -63,7 +64,7 @@ class Options:
 
     @property
     def is_empty(self) -> bool:
-        """Whether the user has set none."""
+        """Whether the user has set no option under this prefix, here or in PETSc's database."""
         return not (self.given or PETSc.Options(self.prefix).getAll())
 
     def _value(self, key: str, default: str) -> str:
@@ -184,7 +185,7 @@ def reason(solver: Any) -> str:
 
 
 def serial_matrix(matrix: sp.csr_array) -> PETSc.Mat:
-    """A sparse matrix of this rank alone."""
+    """A SciPy matrix as a PETSc matrix of this rank alone."""
     return PETSc.Mat().createAIJ(matrix.shape, csr=_csr(matrix), comm=MPI.COMM_SELF)
 
 
@@ -196,7 +197,7 @@ def distributed_matrix(
     Args:
         comm: The ranks.
         local: This rank's square matrix.
-        numbers: The global row and column of each of its own; negative to leave it out.
+        numbers: The global number of each row and column of ``local``; negative to leave it out.
         unit: For each row that this rank owns, whether it gets 1 on the diagonal.
     """
     starts = np.cumsum([0, *comm.allgather(len(unit))])
@@ -226,7 +227,7 @@ def distributed_matrix(
 
 
 def spread_rows(block: sp.csr_array, rows: Indices, count: int) -> sp.csr_array:
-    """The matrix of ``count`` rows that has those of a block at some ascending rows."""
+    """The matrix M of ``count`` rows with ``M[rows] = block``, else 0. ``rows`` must ascend."""
     lengths = np.zeros(count + 1, block.indptr.dtype)
     lengths[rows + 1] = np.diff(block.indptr)
     pointers = np.cumsum(lengths, dtype=lengths.dtype)
@@ -234,14 +235,14 @@ def spread_rows(block: sp.csr_array, rows: Indices, count: int) -> sp.csr_array:
 
 
 def with_values(pattern: sp.csr_array, values: Floats) -> sp.csr_array:
-    """A matrix that shares the indices of another. SciPy's constructor would check them again."""
+    """A matrix with new values and the indices of ``pattern``, which SciPy would check again."""
     matrix = copy(pattern)
     matrix.data = values
     return matrix
 
 
 def plus(first: sp.csr_array, second: sp.csr_array) -> sp.csr_array:
-    """A sum that shares what it can with its terms, which saves time and memory on large ones."""
+    """``first + second``, sharing what arrays it can with them, to save time and memory."""
     if not second.nnz:
         return first
     if np.may_share_memory(first.indices, second.indices):
@@ -255,7 +256,7 @@ def row_of(pattern: sp.csr_array, row: int) -> Indices:
 
 
 def diagonal_block(matrix: sp.csr_array, start: int, end: int) -> sp.csr_array:
-    """A block of a block-diagonal matrix."""
+    """``matrix[start:end, start:end]``, where those rows have no entries in other columns."""
     first, last = matrix.indptr[[start, end]]
     rows = matrix.indptr[start : end + 1] - first
     entries = matrix.data[first:last].copy(), matrix.indices[first:last] - start, rows
@@ -263,7 +264,7 @@ def diagonal_block(matrix: sp.csr_array, start: int, end: int) -> sp.csr_array:
 
 
 def scaled(matrix: sp.csr_array, scale: Floats) -> sp.csr_array:
-    """D A D, for the diagonal of D."""
+    """D A D, where A is ``matrix`` and D = diag(``scale``)."""
     matrix.sort_indices()  # the two share their indices, which nothing may then reorder
     data = matrix.data * np.repeat(scale, np.diff(matrix.indptr)) * scale.take(matrix.indices)
     return with_values(matrix, data)

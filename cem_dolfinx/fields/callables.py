@@ -20,7 +20,7 @@ def takes_time(function: Callable[..., Any]) -> bool:
 def with_time(value: Any) -> Any:
     """``f(x, t)`` for a callable that accepts the time without needing it; else the value itself.
 
-    That is ``f(x, t=0.0)``, but neither ``lambda x, i=i: ...`` nor ``partial(f, t=0.5)``.
+    ``def f(x, t=0.0)`` qualifies; ``lambda x, i=i: ...`` and ``partial(f, t=0.5)`` do not.
     """
     if not callable(value) or isinstance(value, ufl.core.expr.Expr) or takes_time(value):
         return value

@@ -20,8 +20,8 @@ class Shares:
 
     Attributes:
         comm: The ranks. All of them must call the methods, except `of` and `cut`.
-        shape: That of the array.
-        order: Its axes, from the slowest in memory to the fastest.
+        shape: The shape of the whole array.
+        order: The array's axes, from the slowest in memory to the fastest.
     """
 
     comm: MPI.Comm
@@ -55,7 +55,7 @@ class Shares:
         return np.ascontiguousarray(entries.transpose(np.argsort(self.order)))
 
     def distributed(self, share: Floats) -> "DistributedArray":
-        """The same array, with each share left where it is."""
+        """The array that the shares make up, as a view that leaves each share on its rank."""
         strides = [math.prod(self._stored_shape[place + 1 :]) for place in np.argsort(self.order)]
         return DistributedArray(self.comm, share, self.shape, tuple(strides))
 
@@ -64,7 +64,7 @@ class Shares:
         return int(total(self.comm, np.count_nonzero(marked)))
 
     def first(self, marked: Mask, share: NDArray[Any]) -> tuple[tuple[int, ...], float]:
-        """The lowest index of any rank that is marked, and the entry there."""
+        """The lowest marked index in the whole array, and the entry there, on every rank."""
         places, found = np.flatnonzero(marked), []
         if places.size:
             stored = np.unravel_index(self.own.start + places, self._stored_shape)
@@ -89,7 +89,7 @@ class DistributedArray:
     Attributes:
         comm: The ranks.
         share: This rank's entries.
-        shape: That of the view.
+        shape: The shape of the view.
         strides: By how much the number of an entry grows along each axis.
         start: The number of the view's first entry.
     """

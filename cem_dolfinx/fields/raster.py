@@ -14,6 +14,10 @@ from cem_dolfinx.mesh.box import grid_lines
 from cem_dolfinx.mesh.named_mesh import NamedMesh
 from cem_dolfinx.parallel import Floats, collective, total
 
+#: A midpoint is on a grid line within this share of the narrowest pixel, or this many ulps.
+_OF_PIXEL, _ULPS = 1e-9, 8
+_MOST_SPANNED = 1.001  #: A cell that spans more pixels draws a warning; the excess is for rounding.
+
 
 @dataclass(frozen=True)
 class Raster:
@@ -32,7 +36,7 @@ class Raster:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the array."""
+        """The shape of the array of values."""
         return np.shape(self.values)  # type: ignore[arg-type]
 
     def layer(self, axis: int, index: int) -> "Raster":
@@ -49,13 +53,13 @@ class Raster:
         for axis, lines in enumerate(self._lines(domain, values.shape[::-1], name)):
             x, count = domain.midpoints[:, axis], len(lines) - 1
             # A midpoint on the line between two pixels takes the upper one, whatever the rounding.
-            noise = max(1e-9 * np.diff(lines).min(), 8 * np.spacing(np.abs(lines).max()))
+            noise = max(_OF_PIXEL * np.diff(lines).min(), _ULPS * np.spacing(np.abs(lines).max()))
             pixels.append(np.searchsorted(lines, x + noise).clip(1, count) - 1)
             outside |= (x < lines[0] - noise) | (x > lines[-1] + noise)
             ends = np.interp(extents[axis], lines, np.arange(count + 1))
             spanned.append(ends[1] - ends[0])
         widest = total(domain.comm, max(each.max(initial=0) for each in spanned), MPI.MAX)
-        if widest > 1.001:
+        if widest > _MOST_SPANNED:
             warnings.warn(
                 f"{name}: the mesh is coarser than the field's "
                 f"{' × '.join(map(str, values.shape[::-1]))} values (a cell spans up to "
@@ -75,7 +79,7 @@ class Raster:
         return values if isinstance(values, DistributedArray) else np.asanyarray(values)
 
     def _lines(self, domain: NamedMesh, counts: Sequence[int], name: str) -> list[Floats]:
-        """The grid lines along each axis, for so many pixels."""
+        """The grid lines along each axis, given the number of pixels along each, x first."""
         if self.lines is None:
             return list(map(np.linspace, domain.lower, domain.upper, np.add(counts, 1)))
         if (axes := len(self.lines)) != domain.dim:
@@ -91,7 +95,7 @@ class Raster:
 
 
 def cell_values(domain: NamedMesh, name: str, given: Raster | Floats) -> Floats:
-    """What a raster or an array has for the cells. A flat array has a value for each local one."""
+    """The values of a raster or an array on the cells. A flat array is one value a local cell."""
     if isinstance(given, Raster) or given.ndim != 1:
         return (given if isinstance(given, Raster) else Raster(given)).at_cells(domain, name)
     with collective(domain.comm):

@@ -4,6 +4,8 @@
 #define SMALLEST_BLOCK 8
 /* So many numbers are brought into the cache at a time. */
 #define FETCHED 16000
+/* So many rows of a pivot block are updated at a time, so that they stay in the cache. */
+#define STRIP 8
 
 /* Where some rows of a matrix stand in a list. */
 typedef struct {
@@ -102,11 +104,12 @@ static void subtract_earlier(const Banded *banded, int k, double *pivot, double 
   const Entry *end = banded->entries + banded->cuts[2 * k];
   memset(work, 0, size * before * sizeof *work);
   couple(work, 1, banded, 2 * k, 0, pivot - before * before, before);
-  for (size_t top = 0; top < size; top += 8) /* eight rows at a time stay in the cache */
+  for (size_t top = 0; top < size; top += STRIP)
     for (const Entry *e = upper; e < end; e++) {
       const double value = e->value, *restrict from = work + e->index[0];
       double *restrict to = pivot + e->index[1];
-      for (size_t i = top; i < top + 8 && i < size; i++) to[i * size] -= from[i * before] * value;
+      for (size_t i = top; i < top + STRIP && i < size; i++)
+        to[i * size] -= from[i * before] * value;
     }
 }
 
@@ -153,8 +156,9 @@ static int fetch(const Banded *banded, int k, const double *inverses) {
   size_t count = 0, first = banded->cuts[2 * k];
   do count += (size_t)block_size(banded, k) * block_size(banded, k);
   while (++k < banded->count && count < FETCHED && banded->cuts[2 * k - 1] < banded->cuts[2 * k]);
-  for (size_t i = 0; i < count; i += 8) (void)numbers[i];
-  for (size_t i = first; i < (size_t)banded->cuts[2 * k]; i += 4) (void)entries[i].value;
+  for (size_t i = 0; i < count; i += CACHE_LINE / sizeof *numbers) (void)numbers[i];
+  for (size_t i = first; i < (size_t)banded->cuts[2 * k]; i += CACHE_LINE / sizeof *entries)
+    (void)entries[i].value;
   return k;
 }
 

@@ -20,7 +20,7 @@ class BandedSolver:
 
     Args:
         matrix: A sparse matrix.
-        rows: Those of the principal submatrix to solve with, in an order that makes it banded.
+        rows: The rows of the principal submatrix to solve with, in an order that makes it banded.
         bounds: If there are several submatrices, where the rows of each start, and their end.
             Each is solved with by itself, and they may overlap.
     """
@@ -33,7 +33,7 @@ class BandedSolver:
         self.factorise(matrix)
 
     def factorise(self, matrix: sp.csr_array) -> None:
-        """Take the same rows of another matrix, in the same memory if they need as much."""
+        """Factorise the solver's rows of a new matrix, in the old memory if the sizes agree."""
         lib, given = library()[1], (self._banded, sparse(matrix), *self._sets)
         starts, cuts = np.empty(self.size + 1, np.int32), np.empty(2 * self.size + 1, np.int64)
         self._hold("starts", "int32_t[]", starts)
@@ -56,7 +56,7 @@ class BandedSolver:
         return self.overwrite(np.array(loads, float, order="C"), transposed=transposed)
 
     def overwrite(self, loads: Floats, *, transposed: bool = False) -> Floats:
-        """As `solve`, in the memory of C-contiguous loads."""
+        """Overwrite C-contiguous loads, a vector or columns, with their solutions."""
         ffi, lib = library()
         if len(loads) != self.size or loads.dtype != float:
             raise ValueError(f"The loads must be {self.size} rows of floats.")

@@ -13,6 +13,8 @@
 
 /* An inverse eliminates so many columns one by one. */
 #define PANEL 8
+/* The bytes of a cache line, and of the widest vector. */
+#define CACHE_LINE 64
 
 static void (*blas_dgemm)(const char *, const char *, int *, int *, int *, double *, const double *,
                           int *, const double *, int *, double *, double *, int *);
@@ -52,7 +54,7 @@ static void multiply(double *y, double beta, double alpha, const double *a, int 
                &beta, y, &columns);
 }
 
-typedef double Row __attribute__((vector_size(PANEL * sizeof(double)), aligned(64)));
+typedef double Row __attribute__((vector_size(PANEL * sizeof(double)), aligned(CACHE_LINE)));
 
 /* A matrix on its way to its inverse. */
 typedef struct {
@@ -89,7 +91,7 @@ VECTORISED static int eliminate_panel(Elimination e, int first, int width) {
   return DONE;
 }
 
-/* Eliminated columns say how each row has combined their pivot rows. Do so in other columns. */
+/* Apply the row operations that `width` eliminated columns record to `count` other columns. */
 static void repeat(Elimination e, int first, int width, int other, int count) {
   size_t n = e.size;
   double one = 1;
@@ -116,7 +118,8 @@ static int eliminate(Elimination e, int first, int width) {
 /* Invert in place, by Gauss–Jordan elimination with row pivots. */
 int invert(int32_t size, double *matrix) {
   size_t n = size, room = (n + 1) * (n / 4 + PANEL) * sizeof *matrix; /* a panel, or a quarter */
-  Elimination e = {size, malloc((n + 1) * sizeof(int)), matrix, aligned_alloc(64, room & ~63ul)};
+  double *work = aligned_alloc(CACHE_LINE, room - room % CACHE_LINE);
+  Elimination e = {size, malloc((n + 1) * sizeof(int)), matrix, work};
   int status = e.pivots && e.work ? eliminate(e, 0, size) : NO_MEMORY, swapped = 0;
   for (int k = 0; k < size && status == DONE; k++) swapped |= e.pivots[k] != k;
   for (double *row = matrix; swapped && row < matrix + n * n; row += n)

@@ -8,7 +8,7 @@ from cem_dolfinx.parallel import Floats, Indices
 
 
 def invert(matrix: Floats) -> Floats:
-    """Overwrite a matrix with its inverse. Products with that run faster than LU solves."""
+    """Overwrite a matrix with its inverse, with which products run faster than LU solves."""
     ffi, lib = library()
     check(lib.invert(len(matrix), ffi.from_buffer("double[]", matrix)))
     return matrix
@@ -21,7 +21,7 @@ def subtract_product(target: Floats, left: Floats, right: Floats) -> None:
 
 
 def add_block(matrix: Floats, rows: Indices, columns: Indices, block: Floats) -> None:
-    """Add a block into some rows and columns of a matrix. Negative ones are left out."""
+    """``matrix[rows[i], columns[j]] += block[i, j]``, skipping negative rows and columns."""
     ffi, lib = library()
     if block.shape != (len(rows), len(columns)):
         raise IndexError("A block needs a place for each of its rows and columns.")

@@ -14,11 +14,11 @@ typedef struct {
 
 /* A block tridiagonal matrix L + D + U, factorised as (L + E) E⁻¹ (E + U). */
 typedef struct {
-  int32_t count;   /* of the blocks */
+  int32_t count;   /* the number of blocks */
   int32_t *starts; /* the first row of each block, and then the number of rows */
   int64_t *cuts;   /* L's entries in block row k start at cuts[2k], and U's at cuts[2k + 1] */
   Entry *entries;
-  double *inverses; /* those of the blocks of E, one after another */
+  double *inverses; /* the inverses of the blocks of E, one after another */
 } Banded;
 
 enum { DONE, SINGULAR, NO_MEMORY, OUTSIDE };

@@ -49,13 +49,13 @@ def integers(values: ArrayLike) -> Any:
 
 
 def sparse(matrix: sp.csr_array) -> tuple[Any, ...]:
-    """The members of a matrix as a ``Sparse``."""
+    """The pointers, columns and values of a CSR matrix, as the C struct ``Sparse`` has them."""
     values = library()[0].from_buffer("double[]", np.ascontiguousarray(matrix.data, float))
     return integers(matrix.indptr), integers(matrix.indices), values
 
 
 def check(status: int) -> None:
-    """Raise for what a kernel has returned, unless it has succeeded."""
+    """Raise the error that a kernel's status stands for, if any."""
     lib = library()[1]
     if status == lib.SINGULAR:
         raise SolveError("A local problem is singular. Check the signs of the Robin coefficients.")

@@ -21,7 +21,7 @@ def apply_to_differences(matrix: sp.csr_array, u: Floats) -> Floats:
 def reordered_block(matrix: sp.csr_array, start: int, order: Indices) -> sp.csr_array:
     """A block of a block-diagonal matrix, with the rows and columns ``start + order``.
 
-    Its columns are sorted. In place of each value it has the place of that in the matrix's data.
+    The block's columns are sorted. Its entries are not values, but indices into ``matrix.data``.
     """
     size, (first, last) = len(order), matrix.indptr[[start, start + len(order)]]
     given = matrix.indices[first:last]

@@ -17,8 +17,8 @@ from cem_dolfinx.errors import InputError, choice, count, positive
 from cem_dolfinx.memory import require_memory
 from cem_dolfinx.parallel import Floats, Indices, distinct, offset
 
-#: How DOLFINx cuts a box into cells; the first is the default. Bit i of a corner is its side along
-#: axis i.
+#: The corners of the cells that DOLFINx cuts a box into, by dimension and cell type. The first type
+#: is the default. Bit i of a corner is its side along axis i.
 CUTS = {
     2: {"quadrilateral": [[0, 1, 2, 3]], "triangle": [[0, 1, 3], [0, 2, 3]]},
     3: {
@@ -31,6 +31,8 @@ CUTS = {
 }
 #: The bytes that a mesh and its matrices take for each box, at the least.
 _BYTES = {2: 1000, 3: 2500}
+_LEAST_WIDTH = 1e-12  #: A cell's least width over its coordinate, or rounding would distort it.
+_MOST_CELLS = 10**30  #: A count is capped here, so that the estimate of memory stays a float.
 
 type _Axes = Sequence[float] | None  #: A number for each axis, if the user has given them.
 
@@ -53,9 +55,10 @@ def box_mesh(
         cells: The number of boxes along x, y and perhaps z.
         size: The lengths of the sides; 1 by default.
         origin: The lowest corner; 0 by default.
-        x: The rising coordinates of the grid lines along x, in place of the three above.
-        y: Those along y.
-        z: Those along z, for a box.
+        x: The rising coordinates of the grid lines along x. Grid lines take the place of
+            ``cells``, ``size`` and ``origin``.
+        y: The rising coordinates of the grid lines along y.
+        z: The rising coordinates of the grid lines along z, in 3-D.
         cell_type: ``"quadrilateral"`` or ``"triangle"``, ``"hexahedron"`` or ``"tetrahedron"``.
     """
     if x is None and y is None and z is None:
@@ -91,7 +94,7 @@ def grid_lines(key: str, given: ArrayLike | None) -> Floats:
         lines = np.empty(0)
     if lines.ndim != 1 or len(lines) < 2 or not np.isfinite(lines).all():
         raise InputError(f"{key}: must be a list of at least 2 finite numbers, the grid lines")
-    if not (rises := np.diff(lines) > 1e-12 * np.abs(lines[1:])).all():
+    if not (rises := np.diff(lines) > _LEAST_WIDTH * np.abs(lines[1:])).all():
         before, after = lines[rises.argmin() :][:2]
         raise InputError(f"{key}: the grid lines must rise, but {after} follows {before}")
     return lines
@@ -106,13 +109,13 @@ def _even_lines(comm: MPI.Comm, cells: _Axes, size: _Axes, origin: _Axes) -> lis
     sides = np.array([positive("mesh.size", side) for side in _axes("size", size, dim, 1)])
     corner = np.array(_axes("origin", origin, dim, 0), float)
     _require_room(comm, "mesh.cells", counts)
-    if not (sides / counts > 1e-12 * np.abs(corner)).all():
+    if not (sides / counts > _LEAST_WIDTH * np.abs(corner)).all():
         raise InputError("mesh.origin: must be finite, and near enough to 0 to tell cells apart")
     return [corner[i] + sides[i] * (np.arange(n + 1) / n) for i, n in enumerate(counts)]
 
 
 def _require_room(comm: MPI.Comm, key: str, cells: Sequence[int]) -> None:
-    needed = _BYTES[len(cells)] * math.prod(float(min(number, 10**30)) for number in cells)
+    needed = _BYTES[len(cells)] * math.prod(float(min(number, _MOST_CELLS)) for number in cells)
     require_memory(comm, needed, f"{key}: the mesh does not fit in memory; use fewer cells")
 
 
@@ -125,7 +128,10 @@ def _axes(key: str, values: _Axes, dim: int, default: float) -> Sequence[float]:
 def _destinations(
     shape: Sequence[int], cuts: int, comm: MPI.Comm, ranks: int, neighbours: Any, ghosting: bool
 ) -> Any:
-    """The rank of each cell, and then those that have it as a ghost. A box has ``cuts`` cells."""
+    """DOLFINx's partitioner: each cell's owner, then the ranks that have the cell as a ghost.
+
+    The mesh has ``shape`` boxes, of ``cuts`` cells each.
+    """
     cells = np.arange(neighbours.num_nodes)
     own = _ranks((offset(comm, len(cells)) + cells) // cuts, shape, ranks)
     linked = np.repeat(cells, np.diff(neighbours.offsets))
@@ -139,7 +145,10 @@ def _destinations(
 
 
 def _ranks(boxes: Indices, shape: Sequence[int], ranks: int) -> Indices:
-    """Halve the longest side in turn, as the coarse elements are dealt. So few cells must move."""
+    """The rank of each box, by halving the longest side in turn.
+
+    The coarse elements are dealt in the same way, so few cells must move to their owners.
+    """
     if ranks == 1 or not len(boxes):
         return np.zeros(len(boxes), int)
     axis = max(range(len(shape)), key=lambda axis: (shape[axis], axis))

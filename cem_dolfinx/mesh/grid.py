@@ -15,13 +15,16 @@ from cem_dolfinx.mesh.named_mesh import NamedMesh
 from cem_dolfinx.mesh.position_keys import Keys
 from cem_dolfinx.parallel import Floats, Indices, Mask, shared_sum, total
 
+_SNAP = 1e-14  #: A node this near to a side or to 0, relative to the largest coordinate, is on it.
+_DATA_DEGREE = 3  #: Boundary integrals are exact for u v times a polynomial of this degree.
+
 
 class Grid:
     """The continuous Lagrange space on a domain. Its degrees of freedom are called nodes.
 
     Args:
         domain: The domain.
-        degree: That of the space.
+        degree: The polynomial degree of the space, 1 or 2.
         clock: The constant that stands for the time.
         end: The final time, if the problem has one.
     """
@@ -49,7 +52,7 @@ class Grid:
         # Rounding must not take a node off a side or an axis, where sqrt(x) or x <= 0 would see it.
         for x, lower, upper in zip(points.T, domain.lower, domain.upper, strict=False):
             for level in (0.0, lower, upper):
-                x[np.abs(x - level) <= 1e-14 * max(abs(lower), abs(upper))] = level
+                x[np.abs(x - level) <= _SNAP * max(abs(lower), abs(upper))] = level
         return points
 
     @cached_property
@@ -59,12 +62,12 @@ class Grid:
 
     @cached_property
     def node_keys(self) -> Indices:
-        """The `keys` of the owned nodes, which tell apart even those that lie at one place."""
+        """The position keys of the owned nodes, which differ even for nodes at one place."""
         return self.keys.of_nodes(self.space)
 
     @cached_property
     def node_pieces(self) -> Indices:
-        """The piece of the mesh that each owned node lies in."""
+        """The number of the connected piece of the mesh that each owned node lies in."""
         pieces = np.empty(len(self.numbers), np.int32)
         pieces[self.space.dofmap.list] = self.domain.pieces.labels[:, None]
         return pieces[: self.nodes.size_local]
@@ -75,7 +78,7 @@ class Grid:
         return fem.functionspace(self.mesh, ("DG", 0))
 
     def set_time(self, time: float) -> None:
-        """Set the clock."""
+        """Set the constant that stands for t in the forms."""
         self.clock.value = np.asarray(time, float)
 
     def cell_function(self, values: Any, name: str = "f") -> fem.Function:
@@ -141,7 +144,8 @@ class Grid:
         """The measure on some boundary facets."""
         kind = fem.IntegralType.exterior_facet
         found = fem.compute_integration_domains(kind, self.mesh.topology, facets.astype(np.int32))
-        return ufl.ds(1, domain=self.mesh, subdomain_data=[(1, found)], degree=2 * self.degree + 3)
+        degree = 2 * self.degree + _DATA_DEGREE
+        return ufl.ds(1, domain=self.mesh, subdomain_data=[(1, found)], degree=degree)
 
     def require(
         self, valid: Mask, points: Floats, values: Floats | None, message: str, remedy: str = ""
@@ -168,7 +172,7 @@ class Grid:
         return fem.functionspace(mesh, element)
 
     def _zero(self, space: fem.FunctionSpace, name: str) -> fem.Function:
-        """A new function. Copies share their MPI communicators, of which there are only 2,048."""
+        """A zero function, as a copy: copies share MPI communicators, of which there are 2,048."""
         if id(space) not in self._zeros:
             self._zeros[id(space)] = fem.Function(space)
         function = self._zeros[id(space)].copy()

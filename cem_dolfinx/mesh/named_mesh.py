@@ -23,10 +23,10 @@ _OF_EXTENT, _ULPS = 1e-9, 4
 class NamedMesh:
     """A mesh with its names and the geometry of its cells: all of a `Domain` that needs no field.
 
-    The arguments are those of `Domain`.
+    The public `Domain`, in problem/domain.py, derives from this class and explains its arguments.
 
     Attributes:
-        is_restricted: Whether inactive cells were left out of it.
+        is_restricted: Whether inactive cells were left out of the mesh.
     """
 
     is_restricted = False
@@ -67,7 +67,7 @@ class NamedMesh:
 
     @property
     def is_fragmented(self) -> bool:
-        """Whether a small region of it must be expected to fall into several parts."""
+        """Whether a small region may well fall apart: the mesh is restricted, or in pieces."""
         return self.is_restricted or self.pieces.count > 1
 
     @cached_property
@@ -90,19 +90,19 @@ class NamedMesh:
 
     @property
     def extents(self) -> Floats:
-        """For each axis, where each owned cell starts and where it ends."""
+        """The least and greatest coordinate of each owned cell, as ``[axis, end, cell]``."""
         corners = self.mesh.geometry.dofmaps[0][: self.owned_cells].T.copy()
         along = (x[corners] for x in self.mesh.geometry.x.T[: self.dim])
         return np.array([(x.min(axis=0), x.max(axis=0)) for x in along])
 
     @cached_property
     def spans(self) -> Floats:
-        """The length of each owned cell along each axis."""
+        """The length of each owned cell along each axis, as ``[cell, axis]``."""
         return np.diff(self.extents, axis=1)[:, 0].T.copy()
 
     @cached_property
     def surface(self) -> tuple[dmesh.Mesh, dmesh.EntityMap]:
-        """The mesh of the boundary facets, and the map from its cells to them."""
+        """The mesh of the boundary facets, and the map from its cells to those facets."""
         return dmesh.create_submesh(self.mesh, self.dim - 1, self.exterior)[:2]
 
     def cells_behind(self, facets: Indices) -> Indices:
@@ -115,7 +115,7 @@ class NamedMesh:
         return dmesh.compute_midpoints(self.mesh, self.dim - 1, np.asarray(facets, np.int32))
 
     def facets(self, name: str | int) -> Indices:
-        """The boundary facets with a name or a tag that this rank owns."""
+        """This rank's boundary facets that have a name or a tag."""
         name = _known(name, self.boundary_names, "boundary")
         if name in self.boundaries:
             return np.intersect1d(self.boundaries[name], self.exterior)
@@ -127,7 +127,7 @@ class NamedMesh:
         return self.exterior[np.abs(distance) <= rounding_at(self, corner)[axis]]
 
     def inner_facets(self, name: str | int) -> Indices:
-        """The facets with a name or a tag that lie inside the mesh, and that this rank owns."""
+        """This rank's facets that have a name or a tag and lie inside the mesh."""
         named = self.boundaries.get(_known(name, self.boundary_names, "boundary"), self.cells[:0])
         owned = self.mesh.topology.index_map(self.dim - 1).size_local
         return np.setdiff1d(named[named < owned], self.exterior)
@@ -164,7 +164,7 @@ def geometry_element(mesh: dmesh.Mesh) -> basix.finite_element.FiniteElement:
 
 
 def geometry_functions(mesh: dmesh.Mesh, points: Floats, derivatives: int = 0) -> Floats:
-    """Those of `geometry_element` at reference points, as ``[derivative, point, node]``."""
+    """The basis of `geometry_element` at reference points, as ``[derivative, point, node]``."""
     table = geometry_element(mesh).tabulate(derivatives, np.ascontiguousarray(points))
     return np.asarray(table)[..., 0]
 

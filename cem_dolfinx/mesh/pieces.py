@@ -16,7 +16,7 @@ class Pieces:
     """The connected parts of a mesh. All ranks number them alike.
 
     Attributes:
-        count: Their number.
+        count: The number of pieces.
         labels: The piece of each local cell.
     """
 
@@ -46,7 +46,10 @@ class Pieces:
         return total(self.comm, np.bincount(self.labels[cells], minlength=self.count)) > 0
 
     def last(self, labels: Indices, keys: Indices, chosen: Mask) -> Mask:
-        """Which of some cells or nodes, in the pieces ``labels``, has a chosen piece's top key."""
+        """Mark, in each ``chosen`` piece, the cell or node with the largest key of all ranks.
+
+        ``labels`` and ``keys`` hold the piece and the key of each of this rank's cells or nodes.
+        """
         top = np.full(self.count, -1)
         np.maximum.at(top, labels, keys)
         return chosen[labels] & (keys == total(self.comm, top, MPI.MAX)[labels])

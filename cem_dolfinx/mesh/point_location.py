@@ -16,7 +16,9 @@ from cem_dolfinx.parallel import Floats, Indices, shared_sum, total
 
 #: A boundary is curved, and has no corner, where its facets turn from their mean by less than this.
 SMOOTH = np.radians(23)
-NEWTON_STEPS = 25
+#: Newton's method gives up after so many steps, or stops once a step in the reference cell is less.
+NEWTON_STEPS, NEWTON_TOLERANCE = 25, 1e-8
+MOST_ROUNDING = 0.01  #: Rounding excuses at most this distance outside the reference cell.
 
 
 @dataclass(frozen=True)
@@ -24,10 +26,10 @@ class Candidates:
     """Pairs of a point and an owned cell near it. Every cell that holds a point is among them.
 
     Attributes:
-        points: The index of the point.
-        cells: The cell.
+        points: The index of each pair's point.
+        cells: The cell of each pair.
         reference: The point in the coordinates of the reference cell.
-        beyond: How far it is outside each facet of that cell, less any rounding.
+        beyond: How far the point is outside each facet of the reference cell, less any rounding.
     """
 
     points: Indices
@@ -37,18 +39,18 @@ class Candidates:
 
     @staticmethod
     def of(domain: NamedMesh, x: Floats) -> "Candidates":
-        """Those of some points, a row each. It does not communicate."""
+        """Pair the points x, a row each, with this rank's nearby cells. No communication."""
         points, cells = _near(domain, x)
         shape = domain.mesh.geometry
         nodes = shape.x[shape.dofmaps[0][cells], : domain.dim]
         origins = nodes[:, 0]
         reference, inverses = _pull_back(domain.mesh, nodes - origins[:, None], x[points] - origins)
         noise = rounding_at(domain, x[points])
-        rounding = np.minimum(np.einsum("pij,pj->pi", np.abs(inverses), noise).sum(axis=1), 0.01)
+        rounding = np.einsum("pij,pj->pi", np.abs(inverses), noise).sum(axis=1)
         cell = domain.mesh.basix_cell()
         normals = np.asarray(basix.cell.facet_outward_normals(cell))
         offsets = (basix.geometry(cell) @ normals.T).max(axis=0)
-        beyond = reference @ normals.T - offsets - rounding[:, None]
+        beyond = reference @ normals.T - offsets - np.minimum(rounding, MOST_ROUNDING)[:, None]
         return Candidates(points, cells, reference, np.nan_to_num(beyond, nan=np.inf))
 
     @property
@@ -150,6 +152,6 @@ def _pull_back(mesh: dmesh.Mesh, nodes: Floats, x: Floats) -> tuple[Floats, Floa
         inverses = np.linalg.pinv(np.stack(slopes, axis=2))
         steps = np.einsum("pij,pj->pi", inverses, x - values)
         reference = np.clip(reference + steps, -1, 2)
-        if (settled := np.abs(steps).max(axis=1) < 1e-8).all():
+        if (settled := np.abs(steps).max(axis=1) < NEWTON_TOLERANCE).all():
             break
     return np.where(settled[:, None], reference, np.nan), inverses

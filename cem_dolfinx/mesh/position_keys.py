@@ -7,12 +7,21 @@ from scipy.spatial import KDTree
 from cem_dolfinx.mesh.named_mesh import NamedMesh, geometry_functions
 from cem_dolfinx.parallel import Floats, Indices, Mask, route, scrambled, shared_sum
 
+_KEY_BITS = 62  #: The bits that the axes share in a key, which stays a positive int64.
+#: Rounding may part two keys of one point by so many lattice steps, plus so many ulps of position.
+_SLACK, _ULPS = 1.5, 16
+_INWARD = 0.25  #: Nodes at one place count as moved this share of the way to their cells' middle.
+_DECIMALS = 13  #: The geometry's basis is rounded so, which makes its zeros and ones exact.
+
 
 class Keys:
-    """Rounds points to a fine lattice on the bounding box, which it numbers with x fastest."""
+    """Gives a point its key: the number, x fastest, of the nearest point of a very fine lattice.
+
+    The lattice spans the bounding box of the mesh.
+    """
 
     def __init__(self, domain: NamedMesh) -> None:
-        self._domain, self._bits = domain, 62 // domain.dim
+        self._domain, self._bits = domain, _KEY_BITS // domain.dim
         self._shifts = self._bits * np.arange(domain.dim)
 
     def __call__(self, points: Floats) -> Indices:
@@ -35,7 +44,7 @@ class Keys:
             count = shared_sum(index_map, nodes.ravel())[twins]
             for x, middle in zip(digits.T, middles.T, strict=True):
                 sums = shared_sum(index_map, nodes.ravel(), middle.repeat(nodes.shape[1]))
-                x[twins] += (sums[twins] / count - x[twins]) / 4
+                x[twins] += _INWARD * (sums[twins] / count - x[twins])
         return self._packed(digits)
 
     def repeated(self, keys: Indices) -> Mask:
@@ -45,7 +54,7 @@ class Keys:
         return np.isin(keys, np.concatenate(comm.allgather(held[1:][np.diff(held) == 0])))
 
     def find(self, keys: Indices, among: Indices, *, exactly: bool = False) -> Indices:
-        """The place of each key among others, or -1. Unless ``exactly``, rounding may part them."""
+        """The index of each key in ``among``, or -1. Unless ``exactly``, allow for rounding."""
         if not len(among):
             return np.full(len(keys), -1)
         order = np.argsort(among)
@@ -53,8 +62,8 @@ class Keys:
         places[missing := among[places] != keys] = -1
         if missing.any() and not exactly:
             domain = self._domain
-            noise = 16 * np.spacing(np.maximum(np.abs(domain.lower), np.abs(domain.upper)))
-            reach = 1.5 + np.max(noise / (domain.upper - domain.lower)) * 2 ** (self._bits - 1)
+            noise = _ULPS * np.spacing(np.maximum(np.abs(domain.lower), np.abs(domain.upper)))
+            reach = _SLACK + np.max(noise / (domain.upper - domain.lower)) * 2 ** (self._bits - 1)
             tree = KDTree(self._digits(among), balanced_tree=False)
             _, near = tree.query(self._digits(keys[missing]), p=np.inf, distance_upper_bound=reach)
             places[missing] = np.where(near < len(among), near, -1)
@@ -67,12 +76,15 @@ class Keys:
         return np.lexsort(digits[np.argsort(planes, kind="stable")])
 
     def _node_digits(self, space: fem.FunctionSpace) -> Floats:
-        """Those of the owned nodes. DOLFINx's coordinates depend, by rounding, on a node's cell."""
+        """The lattice coordinates of the owned nodes, the same from whichever cell holds a node.
+
+        DOLFINx's own coordinates of a node depend on the cell, by rounding.
+        """
         mesh, nodes, index_map = space.mesh, space.dofmap.list, space.dofmap.index_map
         corner = np.empty(index_map.size_local + index_map.num_ghosts, int)
         corner[nodes.ravel()] = np.arange(nodes.size)
         cells, places = np.divmod(corner[: index_map.size_local], nodes.shape[1])
-        table = geometry_functions(mesh, space.element.interpolation_points)[0].round(13)
+        table = geometry_functions(mesh, space.element.interpolation_points)[0].round(_DECIMALS)
         x, digits = self._scaled(mesh.geometry.x), np.empty((len(cells), self._domain.dim))
         for place, weights in enumerate(table):
             rows, used = np.flatnonzero(places == place), np.flatnonzero(weights)

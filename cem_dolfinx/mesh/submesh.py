@@ -20,8 +20,8 @@ def submesh[M: NamedMesh](kind: type[M], whole: NamedMesh, kept: Mask) -> M:
 
     Args:
         kind: The class of the result.
-        whole: The mesh.
-        kept: Whether each of its owned cells stays.
+        whole: The mesh that the cells are taken from.
+        kept: Whether each owned cell of ``whole`` stays.
     """
     cells = np.flatnonzero(kept)
     mesh = _cut_out(whole, cells)
@@ -71,7 +71,11 @@ def _cut_out(domain: NamedMesh, cells: Indices) -> dmesh.Mesh:
 
 
 def _fans(domain: NamedMesh, cells: Indices) -> Indices:
-    """For each vertex of some cells, a mark that those share which facets around it connect."""
+    """A mark for each vertex of some cells, ``[cell, vertex]``, that tells its fans apart.
+
+    A fan is a set of the cells around a vertex that their facets connect. The mark is 0 at a
+    vertex that no dropped cell touches.
+    """
     mesh, topology = domain.mesh, basix.topology(domain.mesh.basix_cell())
     nodes, all_corners = mesh.geometry.index_map(), mesh.geometry.dofmaps[0][:, : len(topology[0])]
     dropped = np.setdiff1d(domain.cells[: domain.owned_cells], cells, assume_unique=True)
@@ -82,7 +86,7 @@ def _fans(domain: NamedMesh, cells: Indices) -> Indices:
     facets = mesh.topology.index_map(domain.dim - 1).local_to_global(facets.ravel())
 
     def connect(asked: Indices) -> Indices:
-        """Each row holds a vertex, and the facets of one cell that meet in it."""
+        """Number the fan of each row: a vertex, and the facets of one cell that meet there."""
         links = np.column_stack([np.repeat(asked[:, 0], domain.dim), asked[:, 1:].ravel()])
         distinct, places = _distinct_rows(links)
         firsts = places[:: domain.dim]

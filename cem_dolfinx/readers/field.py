@@ -20,10 +20,13 @@ from cem_dolfinx.readers.field_axes import arranged, flipped, planar
 from cem_dolfinx.readers.field_options import FieldOptions
 from cem_dolfinx.readers.formats.detect import read_stored
 
-_USUAL_MARKS = (-999, -999.25, -9999, -99999, -999999, -32768)
-_HUGE = 9.9e29  # MODFLOW marks dry cells by 1e30, and others use the largest float32
-#: A message counts the distinct entries of a file up to this number.
-_MOST_COUNTED = 1000
+_USUAL_MARKS = (-999, -999.25, -9999, -99999, -999999, -32768)  #: Common marks of no data.
+#: Marks of no data lie beyond this size, as MODFLOW's 1e30 and the largest float32 do. Headers and
+#: people round them, so they match within this relative tolerance.
+_HUGE, _HUGE_RTOL = 9.9e29, 1e-5
+_MOST_COUNTED, _MOST_LISTED = 1000, 6  #: A message counts, and lists, so many distinct entries.
+#: By what share even cells may differ in size: between grid lines, and around rounded points.
+_EVEN_LINES, _EVEN_POINTS = 1e-4, 0.02
 _NEEDS_DATA = (
     "needs data, unless `mesh.active` leaves its cell out (in Python, `masked=True`) "
     "or `floor` fills it in"
@@ -62,7 +65,7 @@ def read_field(
         floor: The least value, after ``scale``. Cells without data get it too.
         dtype: The type of the numbers in a raw volume, such as ``"uint8"`` or ``">f4"``.
         masked: Whether to return a masked array, in which the cells without data and the inactive
-            ones are masked. Otherwise the first are refused, and the second draw a warning.
+            ones are masked. Otherwise the former are refused, and the latter draw a warning.
 
     Returns:
         Finite values, indexed ``[iy, ix]`` or ``[iz, iy, ix]`` from the lowest coordinate.
@@ -93,8 +96,8 @@ class FieldFile:
 
     Attributes:
         path: The file.
-        shares: The shape of its array, and which entries each rank has.
-        stored: What it holds, with this rank's share of the values and of the inactive cells.
+        shares: The shape of the file's array, and which entries each rank has.
+        stored: What the file holds, with this rank's share of the values and of the inactive cells.
         missing: The entries of the share without data.
     """
 
@@ -115,7 +118,7 @@ class FieldFile:
 
         Args:
             path: The file.
-            options: How to read it.
+            options: How to read the file.
             mesh: The cells of the mesh along each axis, if that is a box.
             dim: The dimension of the mesh.
             comm: The ranks. Of a format that is mapped into memory, each reads only its share.
@@ -149,11 +152,11 @@ class FieldFile:
     @property
     def is_even(self) -> bool:
         """Whether the cells have one size along each axis."""
-        tolerance = 0.02 if self.stored.at_points else 1e-4  # coordinates are rounded
+        tolerance = _EVEN_POINTS if self.stored.at_points else _EVEN_LINES
         return all(line is None or is_even(line, tolerance) for line in self.stored.lines)
 
     def values(self, options: FieldOptions) -> Floats:
-        """The values with ``levels``, ``scale`` and ``floor``."""
+        """This rank's share of the values, after ``levels``, ``scale`` and ``floor``."""
         stored, missing = self.stored, self.missing
         with np.errstate(all="ignore"):
             values = stored.values.astype(np.float64) * stored.factor + stored.offset
@@ -166,7 +169,7 @@ class FieldFile:
         return values if options.floor is None else np.fmax(values, options.floor)
 
     def active(self, values: Floats) -> Floats:
-        """Some `values`, without data in the inactive cells too."""
+        """A share of `values`, with NaN in the cells that the file makes inactive."""
         inactive = self.stored.inactive
         return values if inactive is None else np.where(inactive, np.nan, values)
 
@@ -194,7 +197,7 @@ class FieldFile:
         return f"{self.path.name}: {', '.join(parts)}"
 
     def warn(self, text: str) -> None:
-        """Warn about the file."""
+        """Give an `AccuracyWarning` that starts with the file's path."""
         warnings.warn(f"{self.path}: {text}", AccuracyWarning, stacklevel=3)
 
     def _range(self, entries: NDArray[Any]) -> tuple[float, float]:
@@ -209,10 +212,10 @@ class FieldFile:
         lowest = self.shares.comm.allgather(np.unique(entries)[: most + 1])
         if len(distinct := np.unique(np.concatenate(lowest))) != len(levels):
             count = f"more than {most}" if len(distinct) > most else len(distinct)
-            listed = [*(f"{value:g}" for value in distinct[:6]), *["..."] * (len(distinct) > 6)]
+            listed = ", ".join(f"{value:g}" for value in distinct[:_MOST_LISTED])
             raise InputError(
                 f"{self.path}: `levels` has {len(levels)} values but the file has {count} "
-                f"distinct entries: {', '.join(listed)}"
+                f"distinct entries: {listed}{', ...' * (len(distinct) > _MOST_LISTED)}"
             )
         return np.array(levels, np.float64)[distinct.searchsorted(entries)]
 
@@ -230,8 +233,8 @@ def _marked(entries: NDArray[Any], mark: float | None) -> Mask:
     """Where the entries equal a mark, in their own precision."""
     if mark is None:
         return np.zeros(entries.shape, bool)
-    if _HUGE < abs(mark) < math.inf:  # headers and people round these
-        return np.isclose(entries.astype(np.float64), mark, 1e-5, 0)
+    if _HUGE < abs(mark) < math.inf:
+        return np.isclose(entries.astype(np.float64), mark, _HUGE_RTOL, 0)
     return np.asarray(entries == float(mark))
 
 

@@ -63,7 +63,7 @@ def planar(stored: Stored) -> Stored:
 
 
 def _reshaped(stored: Stored, cells: Shape) -> Stored:
-    """The array with some cells, x first. Only axes of one cell may come or go."""
+    """Reshape the array to ``cells``, x first. Unless it is flat, only axes of 1 may change."""
     array, found = stored.values, stored.values.shape[::-1]
     if math.prod(cells) != array.size:
         raise InputError(f"it holds {array.size} values but `shape` has {math.prod(cells)} cells")

@@ -10,6 +10,8 @@ import numpy as np
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.readers.common.stored_field import Request
 
+_LARGEST = 1e308  #: The largest size of an option's number, so that it fits in a float.
+
 
 @dataclass(frozen=True)
 class FieldOptions:
@@ -33,7 +35,7 @@ class FieldOptions:
                 raise InputError(f"`{name}` must be {wanted}, not {value!r}")
 
     def request(self, mesh: Sequence[int] | None) -> Request:
-        """What to ask of the file, in the order of its own axes, for a box with some cells."""
+        """What to ask of the file, in the order of its own axes. ``mesh`` is a box's cells."""
         step = -1 if self.transpose else 1
         shape, box = (n if n is None else tuple(map(int, n[::step])) for n in (self.shape, mesh))
         variable = self.variable if isinstance(self.variable, str | None) else int(self.variable)
@@ -45,7 +47,7 @@ def _is_real(value: Any) -> bool:
 
 
 def _is_number(value: Any) -> bool:
-    return _is_real(value) and -1e308 <= value <= 1e308
+    return _is_real(value) and -_LARGEST <= value <= _LARGEST
 
 
 def _is_count(value: Any) -> bool:

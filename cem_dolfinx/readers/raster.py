@@ -38,7 +38,7 @@ def read_raster(
             stretched over the bounding box of the mesh.
         masked: Whether to mask the inactive cells and allow those without data, as for
             `Domain.restricted`. Otherwise both must lie outside the mesh.
-        **options: Those of `read_field`.
+        **options: The options of `read_field`, such as ``levels`` and ``scale``.
 
     Raises:
         InputError: On every rank, if the file or an option is not valid.
@@ -55,7 +55,7 @@ def read_raster(
 def for_mesh(
     file: FieldFile, values: Floats, lines: Sequence[Floats] | None, domain: Domain, *, masked: bool
 ) -> Floats:
-    """The values of a file, checked on the cells that a mesh takes from it, or else masked."""
+    """Check the values on the cells that a mesh uses or, if ``masked``, blank inactive cells."""
     if masked:
         return file.active(values)
     if file.shares.count(np.isnan(values)) or file.stored.inactive is not None:

@@ -18,7 +18,7 @@ from cem_dolfinx.readers.tables.dates import ORDERS, is_compact_date, seconds_si
 from cem_dolfinx.readers.tables.delimited import read_table
 from cem_dolfinx.readers.tables.table import Table
 
-_DAY = 86400
+_DAY = 86400  #: The seconds in a day.
 #: The seconds in each unit of time. A year is the Julian one.
 UNITS = {
     "seconds": 1,
@@ -45,7 +45,7 @@ def read_series(
     Args:
         path: The file.
         variable: The name of the column of values, or its number from 1, if there are several.
-        unit: That in which dates are counted from the first one: ``"seconds"``, ``"minutes"``,
+        unit: The unit in which dates count from the first one: ``"seconds"``, ``"minutes"``,
             ``"hours"``, ``"days"``, ``"weeks"`` or ``"years"``. Times that are numbers have none.
         dates: ``"day-first"``, ``"month-first"`` or ``"year-first"``, if the dates do not tell.
 

@@ -9,7 +9,7 @@ import scipy.special
 import ufl
 from ufl.classes import Condition, Expr
 
-MAX_EXPONENT = 1000  #: Magnitude of a constant exponent.
+MAX_EXPONENT = 1000  #: The largest magnitude of a constant exponent that a formula may have.
 
 
 class Operation(NamedTuple):
@@ -79,6 +79,6 @@ OPERATIONS = FUNCTIONS | {
     "or": Operation(2, np.logical_or, ufl.Or),
     "not": Operation(1, np.logical_not, ufl.Not),
 }
-LEADING_CONDITIONS = {"and": 2, "or": 2, "not": 1, "where": 1}
-STEPS = {"<", "<=", ">", ">=", "==", "!=", "%", "floor", "ceil", "sign"}
-REPEATABLE = {"min", "max", "hypot", "and", "or"}
+LEADING_CONDITIONS = {"and": 2, "or": 2, "not": 1, "where": 1}  #: Operands that are conditions.
+STEPS = {"<", "<=", ">", ">=", "==", "!=", "%", "floor", "ceil", "sign"}  #: Operations that jump.
+REPEATABLE = {"min", "max", "hypot", "and", "or"}  #: Operations that take 2 or more operands.

@@ -18,9 +18,10 @@ from cem_dolfinx.fields.formula import functions, separation
 from cem_dolfinx.fields.formula.functions import FUNCTIONS, MAX_EXPONENT, OPERATIONS, STEPS
 from cem_dolfinx.fields.formula.separation import Tree
 
-MAX_LENGTH = 4000  #: Characters in a formula.
-MAX_DEPTH = 100  #: Operations inside one another; a sum of n terms is n deep.
-
+MAX_LENGTH = 4000  #: The most characters in a formula, which bounds the work of parsing it.
+MAX_DEPTH = 100  #: The most nested operations, which bounds recursion. A sum of n terms is n deep.
+_SHOWN = 80  #: The most characters of a formula that a message quotes.
+_TRIAL_ENDS = (1.0, 100.0)  #: A variable without bounds is tried from 0 to each of these.
 
 _ALIASES = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
 _CONSTANTS = {"pi": np.pi, "e": np.e}
@@ -40,13 +41,13 @@ class Formula:
 
     Args:
         text: The formula.
-        names: The variables that it may use.
+        names: The variables that the formula may use.
 
     Attributes:
         text: The formula as given.
-        uses: The variables that occur in it.
-        numbers: The constants that do.
-        has_ufl: False if it needs ``floor``, ``ceil``, ``erfc`` or ``%``, which UFL lacks.
+        uses: The variables that occur in the formula.
+        numbers: The constants that occur in the formula.
+        has_ufl: False if the formula needs ``floor``, ``ceil``, ``erfc`` or ``%``, which UFL lacks.
 
     Raises:
         InputError: If the text is not in the language or is beyond the limits of this module.
@@ -75,7 +76,7 @@ class Formula:
         return _evaluate(self._tree, arrays)
 
     def ufl(self, **values: Any) -> Expr:
-        """The same function in UFL, given a UFL expression or a number for each variable.
+        """The formula in UFL, given a UFL expression or a number for each variable.
 
         Raises:
             InputError: If `has_ufl` is false, or a part is undefined for the numbers given.
@@ -89,7 +90,7 @@ class Formula:
             raise self._error(f"it is undefined ({error})") from None
 
     def may_jump_in(self, names: Collection[str]) -> bool:
-        """Whether it applies a comparison, or another step, to any of some variables."""
+        """Whether a comparison, ``%``, floor, ceil or sign acts on any of some variables."""
         steps = (tree for tree in self._operations if tree[0] in STEPS)
         return any(separation.variables(step).intersection(names) for step in steps)
 
@@ -115,7 +116,7 @@ class Formula:
             ]
         except (separation.InseparableError, InputError):
             return None
-        boxes = [{name: bounds.get(name, (0.0, end)) for name in self.uses} for end in (1.0, 100.0)]
+        boxes = [{name: bounds.get(name, (0.0, end)) for name in self.uses} for end in _TRIAL_ENDS]
         return terms if all(separation.is_accurate(self, terms, box) for box in boxes) else None
 
     def _used(self, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -124,7 +125,7 @@ class Formula:
         return {name: values[name] for name in self.uses}
 
     def _error(self, cause: str) -> InputError:
-        shown = self.text if len(self.text) <= 80 else self.text[:77] + "..."
+        shown = self.text if len(self.text) <= _SHOWN else self.text[: _SHOWN - 3] + "..."
         return InputError(f"in the formula {shown!r}: {cause}")
 
 
@@ -253,7 +254,7 @@ def _evaluate(tree: Tree, values: Mapping[str, np.ndarray]) -> np.ndarray:
 
 
 def _to_ufl(tree: Tree, values: Mapping[str, Any]) -> Any:
-    """A float, a UFL condition or a UFL number."""
+    """A tree in UFL, as a condition or a number; as a float if it is constant."""
     if not isinstance(tree, tuple):
         return values[tree] if isinstance(tree, str) else tree
     name, first = tree[0], _to_ufl(tree[1], values)

@@ -11,8 +11,11 @@ from typing import Any
 
 import numpy as np
 
-MAX_TERMS = 32  #: Terms in a split.
-MAX_CANCELLATION = 1e4  #: How much larger than the formula its terms may be.
+MAX_TERMS = 32  #: The most terms in a split, as each costs a corrector.
+MAX_UNMERGED = 8 * MAX_TERMS  #: The most terms before merging, which stops a runaway expansion.
+MAX_CANCELLATION = 1e4  #: How much larger than the formula its terms may be: 4 digits are lost.
+RTOL, ATOL = 1e-9, 1e-200  #: A split may err by RTOL Σ |terms| + ATOL, for rounding and underflow.
+POINTS, TIMES = 200, 65  #: A split is checked at so many random points, and (an odd number) times.
 
 #: A number, a variable, or the name of an operation followed by its operands.
 type Tree = float | str | tuple[Any, ...]
@@ -47,7 +50,7 @@ def separate(tree: Tree) -> list[tuple[Tree, Tree]]:
     """The pairs (shape, weight) whose products add up to the tree.
 
     Raises:
-        InseparableError: If there is no rule for a part of it, or the terms are too many.
+        InseparableError: If there is no rule for a part of the tree, or the terms are too many.
     """
     terms = _merge(_expand(tree))
     if len(terms) > MAX_TERMS:
@@ -66,9 +69,9 @@ def is_accurate(
     """
     names = sorted(bounds.keys() - {"t"})
     lattice = np.array(list(product((0.0, 0.5, 1.0), repeat=len(names))))
-    unit = np.vstack([lattice, np.random.default_rng(0).random((200, len(names)))])
+    unit = np.vstack([lattice, np.random.default_rng(0).random((POINTS, len(names)))])
     space = {name: np.interp(unit[:, [i]], (0, 1), bounds[name]) for i, name in enumerate(names)}
-    t = np.linspace(*bounds["t"], 65)[np.newaxis]
+    t = np.linspace(*bounds["t"], TIMES)[np.newaxis]
     t[:, 1::2] += (t[:, 2::2] - t[:, 1::2]) / np.pi  # not all on the zeros of a periodic weight
     exact = whole(**space, t=t)
     defined = np.isfinite(exact)
@@ -79,7 +82,7 @@ def is_accurate(
         error = np.abs(parts.sum(axis=0) - exact).max(axis=0)
         return bool(
             size.max() / MAX_CANCELLATION <= np.abs(exact).max()
-            and np.all(error <= 1e-9 * size + 1e-200)
+            and np.all(error <= RTOL * size + ATOL)
         )
 
 
@@ -137,7 +140,7 @@ def _collect[Key](items: Iterable[tuple[Key, float]]) -> dict[Key, float]:
     totals: dict[Key, float] = {}
     for key, number in items:
         totals[key] = totals.get(key, 0.0) + number
-        if len(totals) > 8 * MAX_TERMS:
+        if len(totals) > MAX_UNMERGED:
             raise InseparableError
     return {key: total for key, total in totals.items() if total}
 
@@ -166,7 +169,7 @@ def _power(base: _Sum, exponent: float) -> _Sum:
 
 
 def _select(condition: Tree, a: _Sum, b: _Sum) -> _Sum:
-    """``where(condition, a, b)``. A branch is masked, not multiplied by 0, as it may be NaN."""
+    """Expand ``where(condition, a, b)``. A branch may be NaN, so it is masked, not scaled by 0."""
     if _is_pure(condition):
         return _add(_mask(condition, a), _mask(("not", condition), b))
     match condition:

@@ -11,6 +11,7 @@ import psutil
 from cem_dolfinx.errors import InputError
 
 type Shape = tuple[int, ...]
+_BYTES = 16  #: The memory that reading takes for a value: two copies in double precision.
 
 
 @contextmanager
@@ -40,7 +41,7 @@ def reading(path: Path) -> Iterator[None]:
 def check_size(shape: Iterable[int]) -> None:
     """Refuse an array before it is made, if two copies in double precision exceed the memory."""
     count = math.prod(int(length) for length in shape)
-    if 16 * count > psutil.virtual_memory().available:
+    if _BYTES * count > psutil.virtual_memory().available:
         raise InputError(f"{count:,} values do not fit in memory")
 
 

@@ -12,7 +12,7 @@ GZIP = b"\x1f\x8b"  #: How a gzip file starts.
 HEAD_BYTES = 4096  #: The start of a file that is searched for signs of its encoding or format.
 #: The wide encodings. UTF-32 comes first, since its little-endian mark starts with UTF-16's.
 _WIDE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
-_CONTROL = bytes([*range(9), *range(14, 32)])
+_CONTROL = bytes([*range(9), *range(14, 32)])  #: Control bytes, less white space: not in text.
 _BEFORE_COMMENT = re.compile(r"""(?:"(?:\\.|[^"\\])*"|'[^']*'|[^#])*""")
 
 

@@ -14,6 +14,7 @@ _NUMBER = r"[+-]?(?:(?:[0-9]++\.?[0-9]*+|\.[0-9]+)(?:[ed][+-]?[0-9]+)?|nan|inf(?
 NUMBER = re.compile(_NUMBER, re.IGNORECASE)
 _OTHER_WORD = re.compile(rf"(?<!\S)(?!{_NUMBER}(?!\S))\S+", re.IGNORECASE)
 _TYPOGRAPHY = {"−–‐‑": "-", "\u00a0\u2009\u202f": " ", "“”„": '"', "‘’": "'"}
+_SHOWN = 40  #: The most characters of a word that a message quotes.
 
 
 def plain(text: str) -> str:
@@ -85,7 +86,7 @@ def parse_rows(text: str, first_line: int = 1) -> tuple[Floats, Indices, Indices
 def not_a_number(word: str, line: int) -> InputError:
     """The error for a word that stands where a number should."""
     return InputError(
-        f"line {line}: {word[:40]!r} is not a number; correct it, or make the line a comment"
+        f"line {line}: {word[:_SHOWN]!r} is not a number; correct it, or make the line a comment"
     )
 
 
@@ -116,7 +117,7 @@ def with_decimal_points(text: str, delimiter: str) -> str:
 
     Args:
         text: Numbers that white space separates, from the first line of a file.
-        delimiter: What separated them in the file. A semicolon suggests decimal commas.
+        delimiter: What separated the numbers in the file. A semicolon suggests decimal commas.
     """
     marks = [mark for mark in ",." if mark in text]
     if len(marks) == 2:
@@ -144,6 +145,6 @@ def _unclear(text: str, mark: str, doubt: str) -> InputError:
     line = line_number(text, text.index(mark))
     word = next(word for word in text.split("\n")[line - 1].split() if mark in word)
     return InputError(
-        f"line {line}: {word[:40]!r} {doubt}; "
+        f"line {line}: {word[:_SHOWN]!r} {doubt}; "
         "save the file with commas between values, decimal points and no thousands separators"
     )

@@ -21,9 +21,9 @@ class Request:
     """Which array to read, and what is known about it from outside the file.
 
     Attributes:
-        variable: Its name, or the number of its column or band, counted from 1.
-        shape: Its cells along each axis, x first, if the user has given them.
-        mesh: Those of the mesh, if that is a box. They only settle what the file leaves open.
+        variable: The array's name, or the number of its column or band, counted from 1.
+        shape: The array's cells along each axis, x first, if the user has given them.
+        mesh: The cells of a box mesh along each axis. They only settle what the file leaves open.
         dtype: The type of the numbers in a raw file.
     """
 
@@ -39,7 +39,7 @@ class Request:
 
     @property
     def count(self) -> int | None:
-        """Their number."""
+        """The number of cells that a file without a grid of its own should have, if known."""
         return math.prod(self.cells) if self.cells else None
 
     def require_no_variable(self, kind: str) -> None:
@@ -60,11 +60,11 @@ class Stored:
         at_points: Whether the file gives points, around which `lines` were drawn.
         top_first: Whether y and z still run downward, as a flat list has no axes to reverse.
         nodata: The value that marks no data.
-        gaps: Why some values are NaN, if the file does not hold that.
+        gaps: Why some values are NaN, if the reader and not the file has made them so.
         factor: What the file says that its values are to be multiplied by.
-        offset: What is to be added after that.
+        offset: What the file says to add: a value is ``factor * entry + offset``.
         inactive: The cells that the file switches off, although they may have values.
-        warnings: What the user should know.
+        warnings: The texts of warnings about the file, for the user.
         guess: A warning that the orientation is a guess, which `flip` answers.
     """
 

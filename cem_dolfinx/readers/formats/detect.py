@@ -59,7 +59,7 @@ def read_stored(path: Path, request: Request) -> Stored:
 
 
 def field_companions(path: Path) -> list[Path]:
-    """The other files that a field's values depend on."""
+    """The files beside ``path`` that a field depends on: sidecars, or a deck's includes."""
     suffix = _suffix(path)
     if suffix in _IMAGES:
         return geotiff.sidecars(path.with_suffix("") if path.suffix.lower() == ".gz" else path)

@@ -35,6 +35,8 @@ _OTHER_GEOMETRY = {
     **dict.fromkeys(("COORD", "ZCORN", "GDFILE"), "corner-point"),
     **dict.fromkeys(("RADIAL", "SPIDER"), "radial"),
 }
+_LEVEL, _EQUAL = 1e-6, 1e-4  #: By what share rounding may part level TOPS, and equal cell sizes.
+_SHOWN = 60  #: The most characters of a record that a message quotes.
 
 
 def is_eclipse(text: str) -> bool:
@@ -130,7 +132,7 @@ class _Deck:
         upward = None if dz is None else dz[::-1]
         x, y, z = (None if d is None else np.append(0, np.cumsum(d)) for d in (dx, dy, upward))
         if (tops := self.optional("TOPS")) is not None and np.isfinite(tops[0]).all():
-            if np.ptp(tops[0]) > 1e-6 * np.abs(tops[0]).max():
+            if np.ptp(tops[0]) > _LEVEL * np.abs(tops[0]).max():
                 self.warnings.append("its TOPS are not level, but its layers are laid flat.")
             if z is not None:
                 z = z - z[-1] - tops[0].mean()
@@ -148,7 +150,7 @@ class _Deck:
                 np.copyto(layer, above, where=np.isnan(layer))
             array = np.moveaxis(array, 2 - axis, 0).reshape(self._grid[axis], -1)
             sizes = array.mean(axis=1)
-            if (np.ptp(array, axis=1) > 1e-4 * sizes).any():
+            if (np.ptp(array, axis=1) > _EQUAL * sizes).any():
                 self.warnings.append(
                     f"{name} varies between cells of the same {'IJK'[axis]}, which do not form a "
                     f"box then. Each {'IJK'[axis]} gets its mean {name}."
@@ -159,7 +161,7 @@ class _Deck:
         return None
 
     def optional(self, name: str) -> Floats | None:
-        """An array that describes the wanted one. If it cannot be read, that is only a warning."""
+        """An auxiliary array, such as ``ACTNUM``. None if absent or, with a warning, faulty."""
         try:
             return self.array(name) if name in self.names else None
         except InputError as error:
@@ -202,7 +204,10 @@ def _with_boxes(deck: list[Record], grid: Shape) -> Iterator[tuple[Record, Box]]
 
 
 def _box(record: Record, items: list[str | None], previous: Box, grid: Shape) -> Box:
-    """As in OPM Flow, a bound that is left out is the grid's, unless all six are."""
+    """The box that some items give. As in OPM Flow, a bound left out is the grid's.
+
+    If all six are left out, the ``previous`` box stays.
+    """
     if not any(items):
         return previous
     given, default = [*items, *[None] * 6], (1, grid[0], 1, grid[1], 1, grid[2])
@@ -210,7 +215,7 @@ def _box(record: Record, items: list[str | None], previous: Box, grid: Shape) ->
         box = tuple(int(item or bound) for item, bound in zip(given, default, strict=False))
         if all(1 <= box[2 * axis] <= box[2 * axis + 1] <= n for axis, n in enumerate(grid)):
             return box
-    raise record.fault(f"has {record.text.strip()[:60]!r}, which is no box in {by(grid)} cells")
+    raise record.fault(f"has {record.text.strip()[:_SHOWN]!r}, which is no box in {by(grid)} cells")
 
 
 def _evaluate(

@@ -10,11 +10,13 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.readers.common.encoding import read_text
 from cem_dolfinx.readers.common.numerals import plain
 
-# Keywords whose records start with the name of an array, and which an empty record ends.
+#: Keywords whose records start with the name of an array, and which an empty record ends.
 OPERATORS = (
     *("EQUALS", "ADD", "MULTIPLY", "COPY", "MINVALUE", "MAXVALUE", "COPYBOX"),
     *("EQUALREG", "ADDREG", "MULTIREG", "COPYREG", "OPERATE", "OPERATER"),
 )
+#: A record is split into so many items, from so many characters: the rest can only be array data.
+_MOST_ITEMS, _MOST_CHARS = 16, 2000
 _KEYWORD = re.compile(r"\n[ \t]*(?!(?i:nan|inf)\b)([A-Za-z][\w+-]*)(?![^\s/,])")
 _PASSED_OVER = re.compile(
     r"\n[ \t]*(?:SKIP(?:100)?(?=\s).*?(?:\n\s*ENDSKIP|\Z)"
@@ -52,10 +54,10 @@ class Record:
     def items(self) -> list[str | None]:
         """The first few items, with ``N*value`` spelt out and None for a default."""
         items: list[str | None] = []
-        for word in re.findall(r"""[^\s,'"]+""", self.text[:2000].upper())[:16]:
+        for word in re.findall(r"""[^\s,'"]+""", self.text[:_MOST_CHARS].upper())[:_MOST_ITEMS]:
             count, star, value = word.partition("*")
             repeats = star and (count or "1").isdecimal()
-            items += [value or None] * min(int(count or 1), 16) if repeats else [word]
+            items += [value or None] * min(int(count or 1), _MOST_ITEMS) if repeats else [word]
         return items
 
 
@@ -75,7 +77,7 @@ def records(text: str, folder: Path) -> Iterator[Record]:
 def _records(
     text: str, folder: Path, parents: tuple[Path, ...], aliases: dict[str, str]
 ) -> Iterator[Record]:
-    """Those of a text that ``parents`` include. ``PATHS`` adds to the ``aliases`` of folders."""
+    """The records of a text that ``parents`` include. ``PATHS`` adds to the folder ``aliases``."""
     file = parents[-1] if parents else None
     text = "\n" + re.sub(r"--.*", "", text) + "\n"
     text = _PASSED_OVER.sub(lambda found: "\n" * found[0].count("\n"), text)

@@ -15,19 +15,20 @@ _KEYS = (
     *("cellsize", "dx", "dy", "nodata_value"),
 )
 _COMMENTED_KEY = re.compile(rf"(?im)^# *(?=(?:{'|'.join(_KEYS)})\s+\S+ *$)")  # by numpy.savetxt
+_HEAD, _LEAST_KEYS = 2000, 5  #: The characters searched for a header, and the keys of a whole one.
 _ENTRY = re.compile(
     r"""[\s,;]*"?(?!(?i:nan|inf)\b)([A-Za-z_]+)"?[ \t,;=:]+"?([^\s";]*[^\s",;])"?"""
 )
 
 
 def is_esri(text: str) -> bool:
-    """Whether a text has the keys of the format near its start."""
-    plain = all(re.search(rf'(?im)^[ \t"]*{key}\W+\d', text[:2000]) for key in _KEYS[:2])
-    return plain or len(_COMMENTED_KEY.findall(text[:2000])) >= 5
+    """Whether a text has the keys of an ESRI ASCII header near its start."""
+    plain = all(re.search(rf'(?im)^[ \t"]*{key}\W+\d', text[:_HEAD]) for key in _KEYS[:2])
+    return plain or len(_COMMENTED_KEY.findall(text[:_HEAD])) >= _LEAST_KEYS
 
 
 def read_esri(text: str, request: Request) -> Stored:
-    """Read a grid. Its rows may wrap over lines."""
+    """Read an ESRI ASCII grid, with its south row first. The file's rows may wrap over lines."""
     request.require_no_variable("an ESRI ASCII grid")
     if "#" in text:
         text = re.sub(r"(?m)^[ \t]*#.*", "", _COMMENTED_KEY.sub("", text))

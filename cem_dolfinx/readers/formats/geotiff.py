@@ -15,10 +15,12 @@ from cem_dolfinx.readers.common.encoding import read_text
 from cem_dolfinx.readers.common.numerals import parse_numbers
 from cem_dolfinx.readers.common.stored_field import Stored
 
+#: The codes of GeoTIFF's tags.
 _PIXEL_SCALE, _TIEPOINT, _TRANSFORMATION, _GEO_KEYS = 33550, 33922, 34264, 34735
-_GDAL_METADATA, _GDAL_NODATA = 42112, 42113
+_GDAL_METADATA, _GDAL_NODATA = 42112, 42113  #: The codes of GDAL's own TIFF tags.
 TAGS = (_PIXEL_SCALE, _TIEPOINT, _TRANSFORMATION, _GEO_KEYS, _GDAL_METADATA, _GDAL_NODATA)
-_RASTER_TYPE, _PIXEL_IS_POINT = 1025, 2
+_RASTER_TYPE, _PIXEL_IS_POINT = 1025, 2  #: A GeoKey, and its value if pixels' centres are placed.
+_MOST_SKEW = 1e-9  #: A grid is rotated if its cross terms exceed this share of a pixel's size.
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Georeference:
         transform: The 2×3 matrix that takes (column, row, 1) of a pixel's first corner to (x, y).
         nodata: The entry that marks no data.
         scale: The factor on the entries.
-        offset: What is added after that.
+        offset: The shift in ``value = scale * entry + offset``.
     """
 
     transform: Floats | None = None
@@ -39,7 +41,7 @@ class Georeference:
 
     @staticmethod
     def of(tags: Mapping[int, Any], files: Iterable[Path], band: int) -> "Georeference":
-        """That of a band, counted from 0, by an image's TIFF tags and its `sidecars`.
+        """Read the georeference of a band, counted from 0, from TIFF tags and `sidecars`.
 
         As in GDAL, an ``.aux.xml`` file overrides the tags, and these override a world file.
         """
@@ -60,12 +62,12 @@ class Georeference:
         return Georeference(**found)
 
     def applied(self, image: Stored) -> Stored:
-        """An image whose rows are in the order of the file, with its lowest row first."""
+        """Place an image whose rows are in the order of the file, and put its lowest row first."""
         image = replace(image, nodata=self.nodata, factor=self.scale, offset=self.offset)
         if self.transform is None:
             return replace(image, values=image.values[..., ::-1, :])
         (dx, x_by_row, x), (y_by_column, dy, y) = self.transform
-        if abs(x_by_row) + abs(y_by_column) > 1e-9 * min(abs(dx), abs(dy)) or not dx * dy:
+        if abs(x_by_row) + abs(y_by_column) > _MOST_SKEW * min(abs(dx), abs(dy)) or not dx * dy:
             step = 1 if np.linalg.det(self.transform[:, :2]) > 0 else -1
             warning = "its grid is rotated, but its rows are laid along x. Warp it to north up."
             return replace(image, values=image.values[..., ::step, :], warnings=(warning,))

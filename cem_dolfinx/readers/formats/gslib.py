@@ -19,7 +19,7 @@ _HEADER = re.compile(
     r"(?=\s*(?!(?i:nan|inf)\b)[^\W\d])"
 )
 _GRID = re.compile(r"^\s*(\d+)\s+(\d+)\s+(\d+)(?!\S)|(\d+) ?x ?(\d+) ?x ?(\d+)")
-_SGEMS_NO_DATA = -9966699
+_SGEMS_NO_DATA = -9966699  #: The value that SGeMS writes where it has no data.
 
 
 def is_gslib(text: str) -> bool:
@@ -32,8 +32,7 @@ def read_gslib(text: str, request: Request) -> Stored:
 
     Args:
         text: The content of the file.
-        request: The variable, if there are several. Its ``shape`` takes precedence over numbers in
-            the title.
+        request: The variable, if there are several, and a ``shape`` that overrides the title's.
 
     Returns:
         The values on their grid, or as a flat list if the file does not give one.
@@ -69,7 +68,7 @@ def read_gslib(text: str, request: Request) -> Stored:
 def _lines(grid: str) -> Lines:
     """The grid lines, if the numbers of cells come with the first cell's centre and its sizes."""
     numbers = parse_numbers(grid)
-    if len(numbers) < 9 or not (numbers[6:9] > 0).all():
+    if len(numbers) < 9 or not (numbers[6:9] > 0).all():  # three each: cells, centre, sizes
         return ()
     axes = numbers[:9].reshape(3, 3).T
     return tuple(first + size * (np.arange(count + 1) - 0.5) for count, first, size in axes)

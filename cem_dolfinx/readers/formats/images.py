@@ -20,7 +20,7 @@ from cem_dolfinx.readers.formats.geotiff import TAGS, Georeference
 
 _COLOUR = "it is in colour; save it as a grey image, or with a palette of one entry a material"
 _TRANSPARENT = "it is partly transparent; save it without alpha"
-_ORIENTATION = 274
+_ORIENTATION = 274  #: The code of the TIFF tag that tells a viewer how to turn the image.
 
 
 def read_image(path: Path, sidecars: Sequence[Path], request: Request) -> Stored:
@@ -28,8 +28,8 @@ def read_image(path: Path, sidecars: Sequence[Path], request: Request) -> Stored
 
     Args:
         path: The image.
-        sidecars: The world file and GDAL's files that go with it.
-        request: Its ``variable`` may be the number of a band of a TIFF.
+        sidecars: The world file and GDAL's files that go with the image.
+        request: The band of a TIFF to read, as the number in ``variable``.
     """
     if isinstance(band := request.variable, str):
         raise InputError("an image has no named arrays; leave out `variable`, or number a band")

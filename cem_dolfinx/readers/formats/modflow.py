@@ -26,6 +26,7 @@ _CONTROL = re.compile(
 )
 _GRIDDATA = re.compile(r"^[ \t]*BEGIN[ \t]+GRIDDATA(.*?)^[ \t]*END\b", re.I | re.M | re.S)
 _NAME = re.compile(r"^[ \t]*(?!INTERNAL\b|NAN\b)([A-Z]\w*)(?:[ \t]+LAYERED)?[ \t]*$", re.I | re.M)
+_HEAD = 20000  #: The characters at the start of a file that are searched for a control record.
 _FIXED = re.compile(r"\([\dP, ]*[IFEGD][SN]?([1-9]\d*)(?:\.(\d+))?[ \t]*\)", re.IGNORECASE)
 
 
@@ -39,7 +40,7 @@ class _Layer:
 
 def is_modflow(text: str) -> bool:
     """Whether a text has an array control record near its start."""
-    return _CONTROL.search(text[:20000]) is not None
+    return _CONTROL.search(text[:_HEAD]) is not None
 
 
 def read_modflow(text: str, request: Request) -> Stored:

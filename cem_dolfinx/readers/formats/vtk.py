@@ -11,8 +11,9 @@ from cem_dolfinx.parallel import Floats
 from cem_dolfinx.readers.common.checks import choose_with_column, pick_column
 from cem_dolfinx.readers.common.stored_field import Request, Stored, lines_around
 
+#: VTK's array of flags, and the bits in it that blank a point and a cell.
 _GHOSTS, _HIDDEN_POINT, _HIDDEN_CELL = "vtkGhostType", 2, 32
-_VALID = "vtkValidPointMask"  # 0 where a resampling has found no value
+_VALID = "vtkValidPointMask"  #: VTK's array that is 0 where a resampling has found no value
 
 
 def read_vtk(path: Path, request: Request) -> Stored:
@@ -64,7 +65,7 @@ def _read(path: Path) -> Any:
 
 
 def _coordinates(grid: Any) -> list[Floats]:
-    """Those of the points along x, y and z."""
+    """The coordinates of a grid's points along x, along y and along z."""
     if not hasattr(grid, "spacing"):
         return [np.array(points, float) for points in (grid.x, grid.y, grid.z)]
     signs = np.diag(grid.direction_matrix)

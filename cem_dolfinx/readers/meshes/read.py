@@ -64,7 +64,7 @@ def require_boundary(path: Path, domain: Domain, name: str) -> None:
 
 
 def mesh_companions(path: Path, facets: Path | None = None) -> list[Path]:
-    """The other files that a mesh is read from."""
+    """The files beside ``path`` that a mesh is read from: XDMF's facets and HDF5 arrays."""
     return xdmf_companions(path, facets) if path.suffix.lower() in _XDMF else []
 
 

@@ -15,7 +15,7 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import Floats, Gather, Indices, collective, offset, route, total
 from cem_dolfinx.problem.domain import Domain
 
-# The nodes of each shape with first- and second-order geometry.
+#: The number of nodes of each shape, with first- and second-order geometry.
 _NODES = {
     "triangle": (3, 6),
     "quadrilateral": (4, 9),
@@ -30,14 +30,15 @@ _SYNONYMS = {
     "tetra": "tetrahedron",
 }
 _GMSH_HINT = "Gmsh saves only physical groups, so give the whole domain one"
+_FLAT = 1e-9  #: The z of a 2-D mesh may vary by this share of its extent, for rounding.
 
 
 @dataclass
 class Block:
-    """Entities of one shape.
+    """Cells or facets of one shape, as a mesh file lists them.
 
     Attributes:
-        shape: Its name in meshio, XDMF or DOLFINx.
+        shape: The name of the shape in meshio, XDMF or DOLFINx.
         nodes: For each entity the numbers of its points, in the order of VTK.
         tags: For each set of tags, by its name, one tag an entity.
     """
@@ -127,7 +128,7 @@ def _coordinates(comm: MPI.Comm, points: Floats, dim: int) -> Floats:
         raise InputError("a point has a coordinate that is NaN or infinite")
     upper = total(comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
     extent = upper - total(comm, points.min(axis=0, initial=np.inf), MPI.MIN)
-    if dim == 2 and extent[2] > 1e-9 * extent.max():
+    if dim == 2 and extent[2] > _FLAT * extent.max():
         raise InputError(
             "its cells are 2-D but do not lie in a plane z = constant; "
             f"if it is meant as a volume: {_GMSH_HINT}"

@@ -22,7 +22,7 @@ _NOT_TAGS = ("gmsh:geometrical", "gmsh:bounding_entities")
 def read_xdmf(path: Path, comm: MPI.Comm, facets: Path | None = None) -> Share:
     """Read this rank's share of a mesh, and of its file of facets. No communication.
 
-    Without ``facets``, that is any file beside the mesh that has one of the usual names.
+    Without ``facets``, facets come from the files beside the mesh with a name in `_FACET_FILES`.
     """
     share = _read_file(path, comm)
     for file in [facets] if facets else _facet_files(path):
@@ -35,7 +35,7 @@ def read_xdmf(path: Path, comm: MPI.Comm, facets: Path | None = None) -> Share:
 
 
 def xdmf_companions(path: Path, facets: Path | None = None) -> list[Path]:
-    """The other files that `read_xdmf` reads."""
+    """The files of facets and of HDF5 arrays that `read_xdmf` reads beside ``path``."""
     others = [facets] if facets else _facet_files(path)
     arrays = []
     for file in (path, *others):

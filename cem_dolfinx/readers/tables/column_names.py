@@ -21,7 +21,7 @@ def _index(letter: str, axis: str) -> str:
     return rf"(?:cell[ _]?)?{letter}(?:[ _]?(?:index|idx))?|i{axis}|{axis}[ _]?(?:index|idx)"
 
 
-#: The names of each axis, in the order in which they are preferred.
+#: For each kind of axis, the pattern of the names that a column of that kind has.
 _AXES = {
     "x": _coordinate("x", "east(?:ing)?", "lon(?:g|gitude)?", component=0),
     "y": _coordinate("y", "north(?:ing)?", "lat(?:itude)?", component=1),
@@ -34,6 +34,7 @@ _AXES = {
     "row": r"i?row",
     "layer": r"i?lay(?:er)?",
 }
+#: The kinds of axes that place values together. The first to fit wins, coordinates before indices.
 _FRAMES = (
     *(("x", "y", third) for third in ("z", "depth", "layer")),
     ("i", "j", "k"),
@@ -85,4 +86,5 @@ def are_units(cells: Sequence[str]) -> bool:
 def are_numbered(names: Sequence[str]) -> bool:
     """Whether names only count the columns of a picture, as ``V1, V2`` and ``A, B`` do."""
     stems = {re.sub(r"[-+.\d]+", "", name) for name in names}
-    return len(stems) == 1 or "".join(names[:26]).lower() == ascii_lowercase[: len(names)]
+    letters = "".join(names[: len(ascii_lowercase)]).lower()
+    return len(stems) == 1 or letters == ascii_lowercase[: len(names)]

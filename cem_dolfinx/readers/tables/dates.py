@@ -11,6 +11,7 @@ from cem_dolfinx.parallel import Floats, Indices
 
 #: Where the year, the month and the day stand in a date.
 ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
+_EARLIEST, _END = 18000101, 22000101  #: Only numbers of the years 1800 to 2199 pass as dates.
 
 _MONTHS = "january february march april may june july august september october november december"
 _CLOCK = re.compile(
@@ -25,7 +26,7 @@ def seconds_since_first(cells: Sequence[str], lines: Indices, order: str | None)
 
     Args:
         cells: The dates, each perhaps with a time of day.
-        lines: The line of each.
+        lines: The line of each date in the file.
         order: One of `ORDERS`. Without it, the dates must allow just one reading.
     """
     clocks = [_CLOCK.search(cell) for cell in cells]
@@ -62,7 +63,7 @@ def seconds_since_first(cells: Sequence[str], lines: Indices, order: str | None)
 
 def is_compact_date(number: float) -> bool:
     """Whether a number such as 20240131 spells a date."""
-    return 18000101 <= number < 22000101 and _day(f"{number:.10g}", "year-first") is not None
+    return _EARLIEST <= number < _END and _day(f"{number:.10g}", "year-first") is not None
 
 
 def _day(text: str, order: str) -> datetime | None:

@@ -23,6 +23,13 @@ from cem_dolfinx.readers.tables.table import Table
 _FORMAT = "delimited text"
 #: So many rows of an array show whether it is worth reading all, in search of coordinates.
 _FIRST_ROWS = 4096
+#: A list wrapped over lines looks like at most so many columns, and over so many rows for each.
+_WRAP_COLUMNS, _WRAP_ASPECT = 20, 8
+#: Points with holes pass as a grid above this share of its cells, and so many rows for each column.
+_HOLED_FILL, _HOLED_ASPECT = 0.5, 4
+_RECORD_COLUMNS = 6  #: The widest table that looks like records: the entries of a symmetric tensor.
+_FEW = 3  #: So few numbers may be a grid's sizes, and are too few to show that they count or tick.
+_EVEN_TICKS = 1e-3  #: By what share the steps of rounded coordinates in a margin may differ.
 
 
 def read_delimited(text: str, request: Request, *, points: bool = False) -> Stored:
@@ -85,7 +92,7 @@ def wrapping_doubt(rows: int, columns: int, request: Request) -> tuple[str, ...]
     """A warning if rows that are taken for those of the grid may be a list wrapped over lines."""
     if request.shape or (columns, rows) == request.mesh:
         return ()
-    other = "[nx, ny]" if columns <= 20 and rows > 8 * columns else ""
+    other = "[nx, ny]" if columns <= _WRAP_COLUMNS and rows > _WRAP_ASPECT * columns else ""
     if request.mesh and request.count:  # which may refine the grid of such a list
         ratio = max(round((request.count / (rows * columns)) ** (1 / len(request.mesh))), 1)
         cells = [n / ratio for n in request.mesh]
@@ -119,7 +126,7 @@ def _refuse_series(table: Table) -> None:
 
 
 def _one_column(table: Table, request: Request) -> Stored:
-    """The chosen column. If the columns before it span a grid, they place it."""
+    """Read the column that the request picks, placed by the first columns if they span a grid."""
     column = table.choose(request.variable)
     lattice = _leading_lattice(table)
     if lattice is None or column < len(lattice.cells):
@@ -146,8 +153,9 @@ def _leading_lattice(table: Table) -> Lattice | None:
     for count in (2, 3):
         if count < table.width < rows and table.with_values()[:count] == [*range(count)]:
             lattice = Lattice([table.column(column) for column in range(count)])
-            with_holes = lattice.fill > 0.5 and rows > 4 * table.width and lattice.is_even
-            if sorted(lattice.cells)[-2] > 1 and (lattice.fill == 1 or with_holes):
+            is_dense = lattice.fill > _HOLED_FILL and rows > _HOLED_ASPECT * table.width
+            spans_grid = lattice.fill == 1 or (is_dense and lattice.is_even)
+            if spans_grid and sorted(lattice.cells)[-2] > 1:
                 return lattice
     return None
 
@@ -156,7 +164,7 @@ def _may_be_points(array: NDArray[Any]) -> bool:
     """Whether the first rows of an array leave it open that it has a `_leading_lattice`."""
     rows, width = array.shape
     heads = (Lattice(list(array[:_FIRST_ROWS, :count].T)) for count in (2, 3) if count < width)
-    return any(head.fill and math.prod(head.cells) < 2 * rows for head in heads)
+    return any(head.fill and _HOLED_FILL * math.prod(head.cells) < rows for head in heads)
 
 
 def _points_or_picture(table: Table, lattice: Lattice, request: Request) -> Stored:
@@ -215,7 +223,7 @@ def _doubts(table: Table, request: Request) -> tuple[str, ...]:
 
 def _is_narrow(rows: int, columns: int) -> bool:
     """Whether a table has the proportions of records, such as the six entries of a tensor."""
-    return columns <= 6 and rows > 2 * columns
+    return columns <= _RECORD_COLUMNS and rows > 2 * columns
 
 
 def _narrow_picture(rows: int, columns: int) -> str:
@@ -235,12 +243,12 @@ def _margins(values: Floats) -> str:
     """What the edge of a table seems to say about the rest, if anything."""
 
     def are_ticks(line: Floats) -> bool:
-        return len(line) > 1 and line[0] != line[1] and is_even(line, 1e-3)
+        return len(line) > 1 and line[0] != line[1] and is_even(line, _EVEN_TICKS)
 
     first = values[0]
-    if len(first) <= 3 and (first % 1 == 0).all() and first.prod() == values[1:].size > 3:
+    if len(first) <= _FEW and (first % 1 == 0).all() and first.prod() == values[1:].size > _FEW:
         return "its first row may give the numbers of cells"
-    framed = len(first) > 3 and are_ticks(first[1:]) and are_ticks(values[1:, 0])
+    framed = len(first) > _FEW and are_ticks(first[1:]) and are_ticks(values[1:, 0])
     if framed and not are_ticks(first) and not are_ticks(values[:, 0]):
         return "the margin of its first row and column may hold coordinates"
     return ""
@@ -252,7 +260,7 @@ def _rises(values: Floats) -> bool:
 
 def _refuse_column_numbers(table: Table) -> None:
     values, first = table.cells, table.first_word
-    if len(values) > 2 and table.width > 3 and first in ("0", "1"):
+    if len(values) > 2 and table.width > _FEW and first in ("0", "1"):
         counts = (np.diff(values[:2]) == 1).all(axis=1)
         if counts[0] and not counts[1]:
             start = ", ".join(f"{value:g}" for value in values[0, :3])

@@ -14,17 +14,18 @@ from cem_dolfinx.readers.tables.table import Table
 
 #: The least share of a grid's cells that a list must give. Fewer are scattered samples.
 _LEAST_FILL = 0.1
+_EVEN = 0.01  #: By what share the steps of an even grid may differ, as coordinates are rounded.
 
 
 class Lattice:
     """The grid that some points span.
 
     Args:
-        coordinates: Those of the points along each axis, x first.
+        coordinates: The coordinates of the points along each axis, x first.
 
     Attributes:
         ticks: The distinct coordinates along each axis.
-        cells: Their numbers.
+        cells: The number of distinct coordinates along each axis.
         indices: For each axis, the tick of each point.
         fill: The share of the grid's cells that have a point, or 0 if one has several.
     """
@@ -41,7 +42,7 @@ class Lattice:
     @property
     def is_even(self) -> bool:
         """Whether the ticks are evenly spaced."""
-        return all(is_even(ticks, 0.01) for ticks in self.ticks)
+        return all(is_even(ticks, _EVEN) for ticks in self.ticks)
 
 
 def read_column(table: Table, variable: str | int | None, axes: Sequence[Axis] = ()) -> Stored:

@@ -13,16 +13,17 @@ from cem_dolfinx.readers.common import numerals
 from cem_dolfinx.readers.common.checks import choose, pick_column
 
 _INDEX_NAMES = ("", "id", "index", "row", "unnamed: 0")
+_SAMPLED_ROWS = 1000  #: A column without a number in so many first rows is taken for text.
 
 
 @dataclass(frozen=True)
 class Table:
-    """The rows of a text.
+    """The rows and columns of a delimited text.
 
     Attributes:
         cells: Numbers; texts, if not all are numbers; or a flat list, if the rows differ in length.
         lines: The line of each row, counted from 1.
-        names: Those of the columns, or none.
+        names: The names of the columns; empty without a header.
         in_comment: Whether the names stand in a comment, which may as well be a title.
         delimiter: The character between the cells.
         first_word: The first cell as it is spelt.
@@ -55,7 +56,8 @@ class Table:
         """The columns that hold numbers, apart from some and from one that numbers the rows."""
         columns = [column for column in range(self.width) if column not in apart]
         if self.fault:
-            columns = [c for c in columns if any(map(numerals.is_number, self.cells[:1000, c]))]
+            head = self.cells[:_SAMPLED_ROWS]
+            columns = [c for c in columns if any(map(numerals.is_number, head[:, c]))]
         return columns[1:] if columns[:1] == [0] and self.has_index else columns
 
     @property
@@ -100,7 +102,7 @@ class Table:
         return numerals.parse_numbers(numerals.with_decimal_points(text, self.delimiter))
 
     def finite_column(self, column: int) -> Floats:
-        """The numbers in a column that may not lack any."""
+        """The numbers in a column, counted from 0. NaN and infinity are refused."""
         values = self.column(column)
         if (faults := np.flatnonzero(~np.isfinite(values))).size:
             raise numerals.not_a_number(str(values[faults[0]]), self.lines[faults[0]])

@@ -21,7 +21,7 @@ _BROKEN_ROW = re.compile(r'^(?:[^"\n]|"[^"\n]*")*+"[^"]*"(?:[^"\n]|"[^"]*")*+$',
 
 
 def named_cells(text: str, delimiter: str, fault: InputError) -> Table | None:
-    """The table with its empty cells, if it has a header to tell which they are."""
+    """Read a table with its empty cells as texts. Return None unless it has a header."""
     table = _text_cells(text, delimiter, fault)
     return table if table and table.names else None
 
@@ -32,7 +32,7 @@ def with_texts(text: str, declared: str | None, fault: InputError) -> Table | No
     Args:
         text: The content of the file, without comments.
         declared: The delimiter, if the file names it.
-        fault: Why it is no table of numbers, which the table keeps for whoever needs one.
+        fault: Why the text is no table of numbers, which the table keeps for whoever needs one.
     """
     if '"' in text:  # a line break in a quoted cell moves to the end of its row
         text = _BROKEN_ROW.sub(lambda m: m[0].replace("\n", " ") + "\n" * m[0].count("\n"), text)
@@ -48,7 +48,7 @@ def with_texts(text: str, declared: str | None, fault: InputError) -> Table | No
 
 
 def _refuse_uneven_rows(text: str, declared: str | None) -> None:
-    """Name the row that breaks a table with texts, which are not to blame then."""
+    """Refuse a table with texts by its first row of another length, and not for the texts."""
     lines = text.split("\n")
     for delimiter in declared or ";\t|,":
         if (start := _first_row(lines[: headers.MOST_TITLES], delimiter)) is None:
