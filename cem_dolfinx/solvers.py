@@ -72,21 +72,15 @@ class Options:
             return str(self.given[key]).lower()
         return PETSc.Options(self.prefix).getString(key, default).lower()
 
-    def _fitted_defaults(self) -> dict[str, Any]:
-        """The defaults, with a Krylov method where the user has made a direct solve inexact."""
-        defaults = dict(self.defaults)
-        for start in ("", "st_"):
-            pc = f"{start}pc_type"
-            if defaults.get(f"{start}ksp_type") == "preonly" and self._value(pc, "lu") not in EXACT:
-                defaults |= {start + key: value for key, value in ITERATIVE.items()}
-        return defaults
-
     @contextmanager
     def applied(self) -> Iterator[None]:
         """Hold the options in PETSc's database during the block, and translate its errors."""
-        database = PETSc.Options(self.prefix)
-        values = {k: v for k, v in self._fitted_defaults().items() if k not in self}
-        values |= self.given
+        database, defaults = PETSc.Options(self.prefix), dict(self.defaults)
+        for start in ("", "st_"):  # a direct solve that the user has made inexact must iterate
+            pc = f"{start}pc_type"
+            if defaults.get(f"{start}ksp_type") == "preonly" and self._value(pc, "lu") not in EXACT:
+                defaults |= {start + key: value for key, value in ITERATIVE.items()}
+        values = {k: v for k, v in defaults.items() if k not in self} | dict(self.given)
         if "pc_type" in self and "pc_factor_mat_solver_type" not in self.given:
             values.pop("pc_factor_mat_solver_type", None)
         before = {key: database.getString(key, "") for key in values if database.hasName(key)}

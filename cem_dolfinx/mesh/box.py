@@ -5,9 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import basix.ufl
 import numpy as np
-import ufl
 from dolfinx import graph
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
@@ -15,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from cem_dolfinx.errors import InputError, choice, count, positive
 from cem_dolfinx.memory import require_memory
+from cem_dolfinx.mesh.named_mesh import new_mesh
 from cem_dolfinx.parallel import Floats, Indices, distinct, offset
 
 #: The corners of the cells that DOLFINx cuts a box into, by dimension and cell type. The first type
@@ -77,13 +76,8 @@ def box_mesh(
     vertices = (_share(comm, boxes) @ strides)[:, None, None] + offsets
     places = _share(comm, points).T
     deal = partial(_destinations, boxes, len(offsets))
-    return dmesh.create_mesh(
-        comm,
-        vertices.reshape(-1, offsets.shape[1]),
-        ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(dim,))),
-        np.column_stack([at[place] for at, place in zip(lines, places, strict=True)]),
-        dmesh.create_cell_partitioner(deal, dmesh.GhostMode.shared_facet, 2),  # type: ignore[call-arg]
-    )
+    own = np.column_stack([at[place] for at, place in zip(lines, places, strict=True)])
+    return new_mesh(comm, vertices.reshape(-1, offsets.shape[1]), own, deal, cell=shape, degree=1)
 
 
 def grid_lines(key: str, given: ArrayLike | None) -> Floats:

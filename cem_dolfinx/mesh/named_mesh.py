@@ -3,8 +3,9 @@
 import difflib
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
-import basix
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -141,6 +142,21 @@ class NamedMesh:
             values = np.unique(np.concatenate(self.comm.allgather(np.unique(tags.values))))
             return {str(value): tags.find(value) for value in values}
         return {str(name): np.asarray(found, np.int32) for name, found in (tags or {}).items()}
+
+
+def new_mesh(comm: MPI.Comm, cells: Indices, x: Floats, *deal: Any, **element: Any) -> dmesh.Mesh:
+    """Create a mesh with a layer of ghost cells.
+
+    Args:
+        comm: The ranks.
+        cells: The global numbers of the points of some cells, a row for each cell.
+        x: The coordinates of some points, numbered on from those of the rank before.
+        *deal: A graph partitioner, if DOLFINx's own is not to be used.
+        **element: The geometry's ``cell``, ``degree`` and perhaps ``lagrange_variant``, for Basix.
+    """
+    geometry = ufl.Mesh(basix.ufl.element("Lagrange", shape=x.shape[1:], **element))
+    partitioner = dmesh.create_cell_partitioner(*deal, dmesh.GhostMode.shared_facet, 2)  # type: ignore[call-arg]
+    return dmesh.create_mesh(comm, cells, geometry, x, partitioner)
 
 
 def rounding_at(domain: NamedMesh, x: Floats) -> Floats:

@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import basix.ufl
+import basix
 import numpy as np
-import ufl
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
 from cem_dolfinx import parallel
-from cem_dolfinx.mesh.named_mesh import NamedMesh, facets_of_cells, geometry_element
+from cem_dolfinx.mesh.named_mesh import NamedMesh, facets_of_cells, geometry_element, new_mesh
 from cem_dolfinx.mesh.pieces import components
 from cem_dolfinx.parallel import Floats, Gather, Indices, Mask
 
@@ -64,10 +63,8 @@ def _cut_out(domain: NamedMesh, cells: Indices) -> dmesh.Mesh:
         return parallel.offset(comm, len(distinct)) + places
 
     numbers = _ask_owners(comm, nodes, pairs, number)[places].reshape(corners.shape)
-    kind = element.cell_type, element.degree, element.lagrange_variant
-    coordinates = basix.ufl.element("Lagrange", *kind, shape=(domain.dim,))
-    partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2)  # type: ignore[call-arg]
-    return dmesh.create_mesh(comm, numbers, ufl.Mesh(coordinates), held[0], partitioner)
+    kind = {"degree": element.degree, "lagrange_variant": element.lagrange_variant}
+    return new_mesh(comm, numbers, held[0], cell=element.cell_type, **kind)
 
 
 def _fans(domain: NamedMesh, cells: Indices) -> Indices:

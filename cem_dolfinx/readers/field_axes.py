@@ -83,10 +83,7 @@ def _reshaped(stored: Stored, cells: Shape) -> Stored:
 def _moved(
     stored: Stored, move: Callable[[NDArray[Any]], NDArray[Any]], lines: Lines, remark: str = ""
 ) -> Stored:
-    return replace(
-        stored,
-        values=move(stored.values),
-        inactive=None if stored.inactive is None else move(stored.inactive),
-        lines=lines,
-        orientation=f"{stored.orientation}, {remark}" if remark else stored.orientation,
-    )
+    values, inactive = move(stored.values), stored.inactive
+    inactive = None if inactive is None else move(inactive)
+    orientation = f"{stored.orientation}, {remark}" if remark else stored.orientation
+    return replace(stored, values=values, inactive=inactive, lines=lines, orientation=orientation)

@@ -13,7 +13,7 @@ import numpy as np
 
 MAX_TERMS = 32  #: The most terms in a split, as each costs a corrector.
 MAX_UNMERGED = 8 * MAX_TERMS  #: The most terms before merging, which stops a runaway expansion.
-MAX_CANCELLATION = 1e4  #: How much larger than the formula its terms may be: 4 digits are lost.
+MAX_CANCELLATION = 1e4  #: How far the terms may exceed the formula: at most 4 digits are lost.
 RTOL, ATOL = 1e-9, 1e-200  #: A split may err by RTOL Σ |terms| + ATOL, for rounding and underflow.
 POINTS, TIMES = 200, 65  #: A split is checked at so many random points, and (an odd number) times.
 

@@ -54,9 +54,14 @@ def read_text(path: Path, *, numeric: bool = False) -> str:
         try:
             return data.decode()
         except UnicodeDecodeError:
-            if not numeric:
-                _check_values_are_unicode(data)
-            return data.decode("cp1252" if numeric else "utf-8", errors="replace")
+            if numeric:
+                return data.decode("cp1252", errors="replace")
+        text = data.decode(errors="replace")
+        for number, line in enumerate(text.split("\n"), 1):
+            if (values := _BEFORE_COMMENT.match(line)) and "\ufffd" in values[0]:
+                fault = f"line {number}: {line.strip()!r} is in an unknown code page"
+                raise InputError(f"{fault}; save the file as UTF-8")
+        return text
 
 
 def line_number(text: str, position: int) -> int:
@@ -75,13 +80,3 @@ def _wide_encoding(data: bytes) -> str | None:
             if 2 * len(re.findall(r"[\t\n\r -~]", sample)) > len(sample):
                 return encoding
     return None
-
-
-def _check_values_are_unicode(data: bytes) -> None:
-    for number, line in enumerate(data.decode(errors="replace").split("\n"), 1):
-        values = _BEFORE_COMMENT.match(line)
-        if values and "\ufffd" in values[0]:
-            raise InputError(
-                f"line {number}: {line.strip()!r} is in an unknown code page; "
-                "save the file as UTF-8"
-            )

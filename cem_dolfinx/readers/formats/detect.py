@@ -102,7 +102,7 @@ def _read_text(path: Path, suffix: str, request: Request) -> Stored:
         return gslib.read_gslib(text, request)
     if suffix not in (".grdecl", ".inc") and modflow.is_modflow(text):
         return modflow.read_modflow(text, request)
-    if suffix != ".csv" and gslib.is_gslib(text):
+    if suffix != ".csv" and gslib.gslib_header(text):
         return gslib.read_gslib(text, request)
     if _is_deck(suffix, text):
         return eclipse.read_eclipse(text, path.parent, request)

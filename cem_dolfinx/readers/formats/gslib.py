@@ -22,11 +22,6 @@ _GRID = re.compile(r"^\s*(\d+)\s+(\d+)\s+(\d+)(?!\S)|(\d+) ?x ?(\d+) ?x ?(\d+)")
 _SGEMS_NO_DATA = -9966699  #: The value that SGeMS writes where it has no data.
 
 
-def is_gslib(text: str) -> bool:
-    """Whether a text starts with a title, the number of variables and a name."""
-    return _header(text) is not None
-
-
 def read_gslib(text: str, request: Request) -> Stored:
     """Read one variable, in which x runs fastest, then y, then z upward.
 
@@ -37,8 +32,7 @@ def read_gslib(text: str, request: Request) -> Stored:
     Returns:
         The values on their grid, or as a flat list if the file does not give one.
     """
-    header = _header(text)
-    if header is None:
+    if (header := gslib_header(text)) is None:
         raise InputError("a GSLIB file starts with a title, the number of variables and the names")
     count = int(header["count"])
     found = list(islice(re.compile(r"\S.*").finditer(text, header.end()), count))
@@ -74,6 +68,9 @@ def _lines(grid: str) -> Lines:
     return tuple(first + size * (np.arange(count + 1) - 0.5) for count, first, size in axes)
 
 
-def _header(text: str) -> re.Match[str] | None:
-    """Match the first two lines. Blank lines may come before them, or be the title."""
+def gslib_header(text: str) -> re.Match[str] | None:
+    """Match a title and the number of variables before a name, or return None if not GSLIB.
+
+    Blank lines may come before the title, or be the title.
+    """
     return _HEADER.match(text, len(text) - len(text.lstrip())) or _HEADER.match(text)

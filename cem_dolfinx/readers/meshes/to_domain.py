@@ -3,15 +3,15 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-import basix.ufl
+import basix
 import numpy as np
-import ufl
 from dolfinx import graph, io
 from dolfinx import mesh as dmesh
 from dolfinx.io.utils import cell_perm_vtk
 from mpi4py import MPI
 
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.mesh.named_mesh import new_mesh
 from cem_dolfinx.parallel import Floats, Gather, Indices, collective, offset, route, total
 from cem_dolfinx.problem.domain import Domain
 
@@ -93,15 +93,9 @@ def build_domain(comm: MPI.Comm, share: Share) -> Domain:
     used = nodes.add(np.ones(cells.size)) > 0
     start = offset(comm, int(used.sum()))
     numbers = np.where(used, start + np.cumsum(used) - 1, -1)
-    cells = nodes.read(numbers).reshape(-1, width)
-    degree = _NODES[shape].index(width) + 1
-    mesh = dmesh.create_mesh(
-        comm,
-        cells[:, cell_perm_vtk(dmesh.to_type(shape), width)].astype(np.int64),
-        ufl.Mesh(basix.ufl.element("Lagrange", shape, degree, shape=(dim,))),
-        _coordinates(comm, share.points[used], dim),
-        dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2),  # type: ignore[call-arg]
-    )
+    cells = nodes.read(numbers).reshape(-1, width)[:, cell_perm_vtk(dmesh.to_type(shape), width)]
+    x, degree = _coordinates(comm, share.points[used], dim), _NODES[shape].index(width) + 1
+    mesh = new_mesh(comm, cells.astype(np.int64), x, cell=shape, degree=degree)
     boundaries, materials = (_groups(mesh, each, share, numbers) for each in (dim - 1, dim))
     return Domain(mesh, boundaries=boundaries, materials=materials)
 

@@ -21,6 +21,7 @@ from cem_dolfinx.readers.tables.point_lists import Lattice, read_column
 from cem_dolfinx.readers.tables.table import Table
 
 _FORMAT = "delimited text"
+_XYZ = Axis(0, "x"), Axis(1, "y"), Axis(2, "z")  #: The axes of points that have no header.
 #: So many rows of an array show whether it is worth reading all, in search of coordinates.
 _FIRST_ROWS = 4096
 #: A list wrapped over lines looks like at most so many columns, and over so many rows for each.
@@ -59,7 +60,7 @@ def read_delimited(text: str, request: Request, *, points: bool = False) -> Stor
     if points:
         if not 3 <= table.width <= 4:
             raise InputError(f"its rows have {table.width} values, not x, y, perhaps z, and one")
-        return read_column(table, None, _leading_axes(table.width - 1))
+        return read_column(table, None, _XYZ[: table.width - 1])
     if table.cells.shape[::-1] != request.cells and (lattice := _leading_lattice(table)):
         return _points_or_picture(table, lattice, request)
     return _picture(table, request)
@@ -131,7 +132,7 @@ def _one_column(table: Table, request: Request) -> Stored:
     lattice = _leading_lattice(table)
     if lattice is None or column < len(lattice.cells):
         return read_column(table, column + 1)
-    axes = _leading_axes(len(lattice.cells))
+    axes = _XYZ[: len(lattice.cells)]
     if not table.names:
         return read_column(table, column + 1, axes)
     if (np.lexsort(lattice.indices) != np.arange(len(table.cells))).any():
@@ -141,10 +142,6 @@ def _one_column(table: Table, request: Request) -> Stored:
             "which axes; rename them x, y and perhaps z"
         )
     return read_column(table, column + 1, axes if lattice.is_even and not request.shape else ())
-
-
-def _leading_axes(count: int) -> list[Axis]:
-    return [Axis(column, kind) for column, kind in enumerate("xyz"[:count])]
 
 
 def _leading_lattice(table: Table) -> Lattice | None:
