@@ -38,7 +38,7 @@ def enriched(
         shares[rows] *= factors[index]
 
     correction = Correction(patches, shares[:, None])
-    bubbles = {piece.element.index: piece.bubbles for _, piece in basis.pieces()}
+    bubbles = {member.element.index: member.bubbles for _, member in basis.members()}
     loads = {}
     for index, load in correction.interface_loads.items():
         loads[index] = Columns(load.numbers + columns[index], load.values)
@@ -49,4 +49,4 @@ def enriched(
     for old, new in zip(basis.tiles, wider.tiles, strict=True):
         new.values[: len(old.nodes), : len(old.columns)] = old.values[: len(old.nodes)]
     patches.sweep(loads, wider.add, progress)
-    return replace(offline, basis=wider, summands=None)
+    return replace(offline, basis=wider, patch_solutions=None)

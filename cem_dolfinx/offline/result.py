@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
-from cem_dolfinx.offline.basis.basis import Basis, Summands
+from cem_dolfinx.offline.basis.basis import Basis, PatchSolutions
 from cem_dolfinx.offline.modes.auxiliary_space import AuxiliarySpace
 from cem_dolfinx.offline.partition.elements import Partition
 from cem_dolfinx.offline.patches.cover import Cover
@@ -15,7 +15,7 @@ from cem_dolfinx.offline.settings import Settings
 
 @dataclass(frozen=True, eq=False)
 class Offline:
-    """The stages, each of which was made from those before it. A file has no ``summands``."""
+    """The stages, each of which was made from those before it. A file has no ``patch_solutions``."""
 
     settings: Settings
     partition: Partition
@@ -24,7 +24,7 @@ class Offline:
     layout: Layout
     patches: PatchSolver
     basis: Basis
-    summands: Summands | None = None
+    patch_solutions: PatchSolutions | None = None
 
     @property
     def cover(self) -> Cover:

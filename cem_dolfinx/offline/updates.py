@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
-from cem_dolfinx.offline.basis.basis import Basis, Keeper, Summands, blank_basis, mode_sides
+from cem_dolfinx.offline.basis.basis import Basis, Keeper, PatchSolutions, blank_basis, mode_sides
 from cem_dolfinx.offline.basis.correctors import Correction, Correctors
 from cem_dolfinx.offline.modes.auxiliary_space import (
     AuxiliarySpace,
@@ -69,8 +69,8 @@ def updated_offline(
     patches = old.patches.updated(condensed, stale)
     reloaded = _reloaded(old, loads)
     stale |= np.array([reloaded[members].any() for members in cover.groups])
-    basis, summands = _basis(old, discrete, auxiliary, patches, stale, loads, progress)
-    stages = auxiliary.partition, discrete, auxiliary, old.layout, patches, basis, summands
+    basis, patch_solutions = _basis(old, discrete, auxiliary, patches, stale, loads, progress)
+    stages = auxiliary.partition, discrete, auxiliary, old.layout, patches, basis, patch_solutions
     return Offline(old.settings, *stages)
 
 
@@ -91,10 +91,10 @@ def _condensed(
 
 
 def _reloaded(old: Offline, loads: Floats) -> Mask:
-    """Which elements have other loads than those of the old summands."""
-    if old.summands is None or old.summands.correctors.loads.shape != loads.shape:
+    """Which elements have other loads than those of the old patch_solutions."""
+    if old.patch_solutions is None or old.patch_solutions.correctors.loads.shape != loads.shape:
         return np.ones(old.partition.count, bool)
-    return old.discrete.broken.holding(np.nonzero(old.summands.correctors.loads != loads)[0])
+    return old.discrete.broken.holding(np.nonzero(old.patch_solutions.correctors.loads != loads)[0])
 
 
 def _basis(
@@ -105,11 +105,11 @@ def _basis(
     stale: Mask,
     loads: Floats,
     progress: Progress,
-) -> tuple[Basis, Summands]:
+) -> tuple[Basis, PatchSolutions]:
     """As `basis_and_correctors`, on the tiles that the patches of some ``stale`` groups reach."""
     cover, broken = patches.cover, patches.broken
     elements, touched = {e.index: e for e in patches.elements}, cover.patches.T @ stale
-    members = [[elements[piece.element.index] for piece in t.pieces] for t in old.basis.tiles]
+    members = [[elements[member.element.index] for member in t.members] for t in old.basis.tiles]
     redone = [place for place, m in enumerate(members) if any(touched[e.index] for e in m)]
     part = blank_basis(
         patches.condensed, cover, auxiliary.counts, parts=[members[place] for place in redone]
@@ -117,7 +117,9 @@ def _basis(
     columns = _new_columns(old, part, loads.shape[1])
     known = {
         group: (nodes, Columns(columns[solutions.numbers], solutions.values))
-        for group, (nodes, solutions) in (old.summands.parts if old.summands else {}).items()
+        for group, (nodes, solutions) in (
+            old.patch_solutions.parts if old.patch_solutions else {}
+        ).items()
         if not stale[group]
     }
 
@@ -145,16 +147,16 @@ def _basis(
             receive(group, nodes, solutions)
 
     values = correction.result().values
-    if old.summands and not summed.all():
+    if old.patch_solutions and not summed.all():
         is_old = np.repeat(~summed, broken.bounds[:, 3] - broken.bounds[:, 0])
-        np.copyto(values, old.summands.correctors.values, where=is_old[:, None])
+        np.copyto(values, old.patch_solutions.correctors.values, where=is_old[:, None])
     tiles = [replace(tile, columns=columns[tile.columns]) for tile in old.basis.tiles]
     for place, tile in zip(redone, part.tiles, strict=True):
         tiles[place] = tile
     places = {id(tile): place for place, tile in enumerate(old.basis.tiles)}
     reached = {g: [tiles[places[id(t)]] for t in some] for g, some in old.basis.reached.items()}
     basis = replace(part, tiles=tiles, reached=reached)
-    return basis, Summands(keeper.parts, Correctors(loads, values))
+    return basis, PatchSolutions(keeper.parts, Correctors(loads, values))
 
 
 def _new_columns(old: Offline, new: Basis, loads: int) -> Indices:

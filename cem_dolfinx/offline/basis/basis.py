@@ -10,7 +10,7 @@ from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.discrete.operators import Term
 from cem_dolfinx.offline.basis.conforming_modes import conforming_modes
 from cem_dolfinx.offline.basis.correctors import Correction, Correctors
-from cem_dolfinx.offline.basis.tiles import Piece, Tile, tiling
+from cem_dolfinx.offline.basis.tiles import Tile, TileElement, tiling
 from cem_dolfinx.offline.modes.auxiliary_space import AuxiliarySpace
 from cem_dolfinx.offline.patches.condensation import CondensedElement, CondensedElements
 from cem_dolfinx.offline.patches.cover import Cover
@@ -20,16 +20,16 @@ from cem_dolfinx.progress import Progress
 from cem_dolfinx.solvers import one_thread
 
 #: The memory in which a rank keeps the solutions of its patches for updates, in bytes.
-SUMMAND_MEMORY = 300 * 2**20
+SOLUTION_MEMORY = 300 * 2**20
 
 
 @dataclass(frozen=True, eq=False)
-class Summands:
+class PatchSolutions:
     """The patches' solutions from which a basis and some correctors were summed.
 
     Attributes:
         parts: For each group, this rank's nodes of the patch and the solutions there; none beyond
-            `SUMMAND_MEMORY`. The columns of the correctors follow those of the basis.
+            `SOLUTION_MEMORY`. The columns of the correctors follow those of the basis.
         correctors: The correctors.
     """
 
@@ -38,11 +38,11 @@ class Summands:
 
 
 class Keeper:
-    """Collects the `Summands.parts`, if there is room for them."""
+    """Collects the `PatchSolutions.parts`, if there is room for them."""
 
     def __init__(self) -> None:
         self.parts: dict[int, tuple[Indices, Columns]] = {}
-        self._room = SUMMAND_MEMORY
+        self._room = SOLUTION_MEMORY
 
     def add(self, group: int, nodes: Indices, solutions: Columns) -> None:
         """Keep a patch's solutions. If not all fit, an update would gain little from some."""
@@ -74,9 +74,9 @@ class Basis:
     tiles: list[Tile]
     reached: Mapping[int, list[Tile]]
 
-    def pieces(self) -> Iterator[tuple[Tile, Piece]]:
+    def members(self) -> Iterator[tuple[Tile, TileElement]]:
         """Each element of this rank, with its tile."""
-        return ((tile, piece) for tile in self.tiles for piece in tile.pieces)
+        return ((tile, member) for tile in self.tiles for member in tile.members)
 
     def add(self, group: int, nodes: Indices, solutions: Columns) -> None:
         """While the basis is built, add the solutions on a group's patch to their functions."""
@@ -89,9 +89,9 @@ class Basis:
         fine = np.zeros((self.condensed.broken.size, *coarse.shape[1:]))
         for tile in self.tiles:
             values = tile.values @ coarse[tile.columns]
-            for piece in tile.pieces:
-                element, coordinates = piece.element, values[piece.rows]
-                fine[element.interior] = piece.extend(coordinates)
+            for member in tile.members:
+                element, coordinates = member.element, values[member.rows]
+                fine[element.interior] = member.extend(coordinates)
                 fine[element.interface] = coordinates[: len(element.schur)]
         return fine
 
@@ -101,9 +101,9 @@ class Basis:
         coarse = np.zeros((self.size, *loads.shape[1:]))
         for tile in self.tiles:
             values = np.zeros((len(tile.values), *loads.shape[1:]))
-            for piece in tile.pieces:
-                if loads[piece.element.free].any():  # probes are zero on most
-                    values[piece.rows] += piece.moments(loads)
+            for member in tile.members:
+                if loads[member.element.free].any():  # probes are zero on most
+                    values[member.rows] += member.moments(loads)
             if values.any():
                 coarse[tile.columns] += tile.values.T @ values
         return total(self.condensed.broken.comm, coarse)
@@ -123,7 +123,7 @@ def basis_and_correctors(
     patches: PatchSolver,
     loads: Floats,
     progress: Progress,
-) -> tuple[Basis, Summands]:
+) -> tuple[Basis, PatchSolutions]:
     """Solve (5) for every mode φ, and with the same factorisations `correct` some broken loads.
 
         B(ψ, v) := 𝒜(ψ, v) + s(πψ, πv) = s(φ, πv)   for all v on the patch of φ's element.
@@ -144,7 +144,7 @@ def basis_and_correctors(
     for index, load in correction.interface_loads.items():
         sides[index] += load
     patches.sweep(sides, receive, progress)
-    return basis, Summands(keeper.parts, correction.result())
+    return basis, PatchSolutions(keeper.parts, correction.result())
 
 
 def mode_sides(
@@ -174,8 +174,8 @@ def mode_sides(
         diagonal = discrete.diffusion.diagonal
         conforming = conforming_modes(auxiliary, diagonal, first, chosen)
         for tile in tiles:
-            for piece in tile.pieces:
-                tile.put(piece, conforming[piece.element.index])
+            for member in tile.members:
+                tile.put(member, conforming[member.element.index])
         for element in elements:
             v = conforming.pop(element.index)
             sides[element.index] += Columns(v.numbers, element.schur @ -v.values)

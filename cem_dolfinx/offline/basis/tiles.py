@@ -21,7 +21,7 @@ TILE_ELEMENTS = 32
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class TileElement:
     """An element in a tile.
 
     Attributes:
@@ -70,13 +70,13 @@ class Tile:
     """Neighbouring elements that lie in nearly the same patches, with one dense array for all.
 
     Attributes:
-        pieces: The elements.
+        members: The elements.
         nodes: The global numbers of their interface nodes, in order. They have the first rows.
         columns: The basis functions that may be nonzero here, in order.
         values: Their coordinates.
     """
 
-    pieces: list[Piece]
+    members: list[TileElement]
     nodes: Indices
     columns: Indices
     values: Floats
@@ -103,13 +103,15 @@ class Tile:
         values = np.zeros((starts[-1], len(columns)))
         units = np.searchsorted(columns, np.concatenate([each.numbers for each in owns]))
         values[np.arange(len(nodes), starts[-1]), units] = 1
-        pieces = [
-            Piece(element, np.append(np.searchsorted(nodes, at), range(start, stop)), each.values)
+        members = [
+            TileElement(
+                element, np.append(np.searchsorted(nodes, at), range(start, stop)), each.values
+            )
             for element, at, each, start, stop in zip(
                 elements, interfaces, owns, starts, starts[1:], strict=False
             )
         ]
-        return Tile(pieces, nodes, columns, values)
+        return Tile(members, nodes, columns, values)
 
     def add(self, nodes: Indices, functions: Columns) -> None:
         """Add to the values of some functions at some nodes, which may lie in other tiles too."""
@@ -121,17 +123,17 @@ class Tile:
         add_block(self.values, found, columns, functions.values[rows[found]])
 
     def block(self, matrix: sp.csr_array, *, condensed: bool) -> Floats:
-        """Its summand of ΨᵀAΨ, in its columns. The arguments are those of `Piece.reduced`."""
+        """Its summand of ΨᵀAΨ, in its columns. The arguments are those of `TileElement.reduced`."""
         images, every = np.zeros_like(self.values), np.arange(len(self.columns))
-        for piece in self.pieces:
-            reduced = piece.reduced(matrix, condensed=condensed)
-            add_block(images, piece.rows, every, reduced @ self.values[piece.rows])
+        for member in self.members:
+            reduced = member.reduced(matrix, condensed=condensed)
+            add_block(images, member.rows, every, reduced @ self.values[member.rows])
         return self.values.T @ images
 
-    def put(self, piece: Piece, functions: Columns) -> None:
+    def put(self, member: TileElement, functions: Columns) -> None:
         """Set the values of some functions on the interface of one element."""
         columns = np.searchsorted(self.columns, functions.numbers)
-        self.values[np.ix_(piece.interface, columns)] = functions.values
+        self.values[np.ix_(member.interface, columns)] = functions.values
 
 
 def tiling(cover: Cover, elements: list[CondensedElement]) -> list[list[CondensedElement]]:
