@@ -12,7 +12,7 @@ import cem_dolfinx as cem
 from benchmarks.clock import timed
 from cem_dolfinx.discrete.forms import Forms
 from cem_dolfinx.fields.scalar import as_field
-from cem_dolfinx.offline.basis.evolving_correctors import bordered
+from cem_dolfinx.offline.basis.global_correctors import bordered
 from cem_dolfinx.offline.patches.cover import Cover
 from cem_dolfinx.online.systems import fine_multigrid
 from cem_dolfinx.solvers import MUMPS, Options

@@ -17,7 +17,7 @@ from cem_dolfinx.fields.scalar import as_field
 from cem_dolfinx.memory import require_memory
 from cem_dolfinx.mesh.point_location import locate
 from cem_dolfinx.offline.modes.auxiliary_space import check_settings, expected_modes
-from cem_dolfinx.offline.partition.elements import coarse_elements
+from cem_dolfinx.offline.partition.automatic import coarse_elements
 from cem_dolfinx.offline.patches.layout import expected_size
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.online.functionals.plane_flux import plane_of

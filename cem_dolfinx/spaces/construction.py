@@ -11,7 +11,7 @@ from cem_dolfinx.offline.basis.automatic_layers import TARGET, first_layers, lay
 from cem_dolfinx.offline.basis.basis import basis_and_correctors
 from cem_dolfinx.offline.basis.correctors import corrector_loads
 from cem_dolfinx.offline.modes.auxiliary_space import AuxiliarySpace, auxiliary_space
-from cem_dolfinx.offline.partition.elements import coarse_elements
+from cem_dolfinx.offline.partition.automatic import coarse_elements
 from cem_dolfinx.offline.patches.condensation import condense
 from cem_dolfinx.offline.patches.layout import expected_size, lay_out
 from cem_dolfinx.offline.patches.patch_solver import PatchSolver

@@ -39,8 +39,9 @@ def update(system: CoarseSystem, problem: Problem) -> CoarseSystem:
         for index, block in system.blocks.items()
         if new.basis.tiles[index].values is old.basis.tiles[index].values
     }
-    assert new.summands is not None
-    return CoarseSystem(new, new.summands.correctors, system.extension, options, progress, blocks)
+    assert new.patch_solutions is not None
+    correctors = new.patch_solutions.correctors
+    return CoarseSystem(new, correctors, system.extension, options, progress, blocks)
 
 
 def _discretize(problem: Problem, broken: BrokenSpace) -> DiscreteProblem:

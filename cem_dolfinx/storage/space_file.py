@@ -18,7 +18,8 @@ from cem_dolfinx.offline.basis.basis import blank_basis
 from cem_dolfinx.offline.basis.correctors import Correctors
 from cem_dolfinx.offline.modes.auxiliary_space import AuxiliarySpace
 from cem_dolfinx.offline.modes.element_modes import Modes
-from cem_dolfinx.offline.partition.elements import Partition, coarse_elements
+from cem_dolfinx.offline.partition.automatic import coarse_elements
+from cem_dolfinx.offline.partition.elements import Partition
 from cem_dolfinx.offline.patches.condensation import condense
 from cem_dolfinx.offline.patches.layout import lay_out
 from cem_dolfinx.offline.patches.patch_solver import Columns, PatchSolver
@@ -56,7 +57,7 @@ def write(path: Path, offline: Offline, correctors: Correctors) -> None:
         store.put(
             file, f"cells/{comm.rank}", keys=_cell_keys(discrete.grid), element=elements.labels
         )
-        for tile, piece in basis.pieces():
+        for tile, piece in basis.members():
             index, interface = piece.element.index, tile.values[piece.interface]
             modes, nonzero = offline.auxiliary.modes[index], interface.any(axis=0)
             store.put(
@@ -119,7 +120,7 @@ def read(
     bubbles = {index: record["bubbles"] for index, record in records.items()}
     basis = blank_basis(condensed, layout.cover, auxiliary.counts, stored["enriched"], bubbles)
     with store.reading(comm, path, KIND, VERSION) as file:
-        for tile, piece in basis.pieces():
+        for tile, piece in basis.members():
             element = piece.element
             record, rows = file[f"elements/{element.index}"], places[element.interface]
             rows = rows - (element.interface.start - element.interior.start)

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import cem_dolfinx as cem
 from cem_dolfinx.discrete.discrete_problem import discretize
-from cem_dolfinx.offline.partition.elements import partition
+from cem_dolfinx.offline.partition.explicit import partition
 
 
 def kappa(x):

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from scipy.sparse.linalg import spsolve
 
 import cem_dolfinx as cem
-from cem_dolfinx.offline.patches import layout
+from cem_dolfinx.offline.patches import cost_model
 from cem_dolfinx.online.systems import coarse
 
 pytestmark = pytest.mark.filterwarnings("ignore:The estimated relative energy error")
@@ -125,7 +125,7 @@ def test_a_solver_that_fails_raises_on_all_ranks(problem, name, options):
 
 
 def test_a_sparse_coarse_matrix_gives_the_same_solution(problem, space, monkeypatch):
-    monkeypatch.setattr(layout, "DENSE_SIZES", (0, 0))
+    monkeypatch.setattr(cost_model, "DENSE_SIZES", (0, 0))
     monkeypatch.setattr(coarse, "PANEL", 60)
     sparse = fixed(problem)
     assert sp.issparse(sparse._offline.discrete.operator.sum(sparse._coarse.matrix))

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import cem_dolfinx as cem
 from cem_dolfinx.mesh.grid import Grid
-from cem_dolfinx.offline.partition.elements import partition
+from cem_dolfinx.offline.partition.explicit import partition
 from cem_dolfinx.offline.patches.cover import Cover
 
 

@@ -7,7 +7,7 @@ from models import channels, stable
 import cem_dolfinx as cem
 from cem_dolfinx.offline.modes import auxiliary_space
 from cem_dolfinx.offline.partition.anisotropy import best_sides
-from cem_dolfinx.offline.partition.elements import coarse_elements
+from cem_dolfinx.offline.partition.automatic import coarse_elements
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.online.iterative import error_by_resolve, error_control
 from cem_dolfinx.parallel import Gather, numbered

@@ -170,18 +170,18 @@ def test_only_what_the_change_reaches_is_redone(comm):
     done.clear()
     updated = space.updated(channels(comm, diffusion=spotted(30, MEDIUM)))
     assert [comm.allreduce(done[key]) for key in ("spectral problems", "condensation")] == [1, 1]
-    old, new = (each._offline.summands.parts for each in (space, updated))
+    old, new = (each._offline.patch_solutions.parts for each in (space, updated))
     redone = [group for group in old if old[group][1].values is not new[group][1].values]
     assert set(comm.allreduce(redone)) == {0}
     updated.solve(estimate=False)
-    assert updated._coarse.latest.values is updated._offline.summands.correctors.values
+    assert updated._coarse.latest.values is updated._offline.patch_solutions.correctors.values
 
 
 @pytest.mark.parametrize("room", [0, 40_000])
 def test_with_little_room_and_a_sparse_coarse_matrix(comm, monkeypatch, room):
-    monkeypatch.setattr(basis, "SUMMAND_MEMORY", room)
+    monkeypatch.setattr(basis, "SOLUTION_MEMORY", room)
     monkeypatch.setattr(coarse, "BLOCK_MEMORY", room)
-    monkeypatch.setattr("cem_dolfinx.offline.patches.layout.DENSE_SIZES", (0, 0))
+    monkeypatch.setattr("cem_dolfinx.offline.patches.cost_model.DENSE_SIZES", (0, 0))
     after = channels(comm, diffusion=spotted(INCLUSIONS, MEDIUM))
     assert_same(stable(channels(comm), layers=1).updated(after), stable(after, layers=1))
 
@@ -236,7 +236,7 @@ def test_the_new_problem_is_checked(comm):
 @pytest.mark.slow
 def test_200_updates_neither_drift_nor_leak(comm, monkeypatch):
     monkeypatch.setattr(
-        "cem_dolfinx.offline.patches.layout.DENSE_SIZES", (0, 0)
+        "cem_dolfinx.offline.patches.cost_model.DENSE_SIZES", (0, 0)
     )  # so MUMPS takes part
     domain, rng = cem.Domain(cem.box_mesh(comm, (16, 16))), np.random.default_rng(0)
     medium, walls = 1 + rng.random((16, 16)), [cem.Boundary("all", "dirichlet", 0)]

@@ -16,7 +16,8 @@ from cem_dolfinx.discrete.operators import Operator, Term
 from cem_dolfinx.kernels.dense import add_block
 from cem_dolfinx.memory import return_freed_memory
 from cem_dolfinx.offline.basis.correctors import Correctors, correct, corrector_loads
-from cem_dolfinx.offline.basis.evolving_correctors import EvolvingCorrectors, GlobalCorrectors
+from cem_dolfinx.offline.basis.evolving_correctors import EvolvingCorrectors
+from cem_dolfinx.offline.basis.global_correctors import GlobalCorrectors
 from cem_dolfinx.offline.modes.element_modes import SMALL_EIGENVALUE
 from cem_dolfinx.offline.patches.condensation import condense
 from cem_dolfinx.offline.patches.patch_solver import PatchSolver
