@@ -15,7 +15,10 @@ from cem_dolfinx.offline.settings import Settings
 
 @dataclass(frozen=True, eq=False)
 class Offline:
-    """The stages, each of which was made from those before it. A file has no ``patch_solutions``."""
+    """The products of the offline steps, each made from those listed before it.
+
+    ``patch_solutions`` is None in a space that was loaded from a file or enriched.
+    """
 
     settings: Settings
     partition: Partition

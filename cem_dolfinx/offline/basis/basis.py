@@ -22,34 +22,22 @@ from cem_dolfinx.solvers import one_thread
 #: The memory in which a rank keeps the solutions of its patches for updates, in bytes.
 SOLUTION_MEMORY = 300 * 2**20
 
+#: For each group, the global numbers of this rank's nodes in its patch, and the solutions there.
+type SolutionsByGroup = Mapping[int, tuple[Indices, Columns]]
+
 
 @dataclass(frozen=True, eq=False)
 class PatchSolutions:
-    """The patches' solutions from which a basis and some correctors were summed.
+    """The patches' solutions, kept so that an update can sum them again without solving.
 
     Attributes:
-        parts: For each group, this rank's nodes of the patch and the solutions there; none beyond
-            `SOLUTION_MEMORY`. The columns of the correctors follow those of the basis.
-        correctors: The correctors.
+        parts: The solutions by group: the columns of the basis, then those of the correctors.
+            Empty if they exceed `SOLUTION_MEMORY`, as an update would gain little from a few.
+        correctors: The correctors that were summed from the solutions.
     """
 
-    parts: Mapping[int, tuple[Indices, Columns]]
+    parts: SolutionsByGroup
     correctors: Correctors
-
-
-class Keeper:
-    """Collects the `PatchSolutions.parts`, if there is room for them."""
-
-    def __init__(self) -> None:
-        self.parts: dict[int, tuple[Indices, Columns]] = {}
-        self._room = SOLUTION_MEMORY
-
-    def add(self, group: int, nodes: Indices, solutions: Columns) -> None:
-        """Keep a patch's solutions. If not all fit, an update would gain little from some."""
-        self.parts[group] = nodes, solutions
-        self._room -= solutions.values.nbytes
-        if self._room < 0:
-            self.parts.clear()
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +52,7 @@ class Basis:
         first: The column of every element's first mode.
         enriched: The group of each function that was added later, in the last columns.
         tiles: The coordinates of the functions.
-        reached: For each group, the tiles that its patch reaches.
+        reached: For each group, the places in ``tiles`` of the tiles that its patch reaches.
     """
 
     condensed: CondensedElements
@@ -72,16 +60,20 @@ class Basis:
     first: Indices
     enriched: Indices
     tiles: list[Tile]
-    reached: Mapping[int, list[Tile]]
+    reached: Mapping[int, list[int]]
 
     def members(self) -> Iterator[tuple[Tile, TileElement]]:
         """Each element of this rank, with its tile."""
         return ((tile, member) for tile in self.tiles for member in tile.members)
 
+    def holds(self, elements: Indices) -> Mask:
+        """Whether each of some elements lies in one of this rank's tiles."""
+        return np.isin(elements, [member.element.index for _, member in self.members()])
+
     def add(self, group: int, nodes: Indices, solutions: Columns) -> None:
         """While the basis is built, add the solutions on a group's patch to their functions."""
-        for tile in self.reached[group]:
-            tile.add(nodes, solutions)
+        for place in self.reached[group]:
+            self.tiles[place].add(nodes, solutions)
 
     @one_thread()
     def prolong(self, coarse: Floats) -> Floats:
@@ -131,20 +123,47 @@ def basis_and_correctors(
     If the cover is a stable one, ψ is its conforming mode plus such solutions: see `stable`.
     """
     basis = blank_basis(patches.condensed, patches.cover, auxiliary.counts)
-    every = np.ones(len(auxiliary.counts), bool)
-    sides = mode_sides(discrete, auxiliary, patches, basis.first, basis.tiles, every)
-    correction, keeper = Correction(patches, loads, first=basis.size), Keeper()
+    every = np.ones(len(patches.cover.groups), bool)
+    return basis, fill_basis(basis, discrete, auxiliary, patches, loads, every, {}, progress)
+
+
+def fill_basis(
+    basis: Basis,
+    discrete: DiscreteProblem,
+    auxiliary: AuxiliarySpace,
+    patches: PatchSolver,
+    loads: Floats,
+    solved: Mask,
+    known: SolutionsByGroup,
+    progress: Progress,
+) -> PatchSolutions:
+    """Sum the patches' solutions into the tiles of a blank basis, and into correctors of ``loads``.
+
+    The patches of the ``solved`` groups are solved here. The solutions of all other patches that
+    reach the tiles must be ``known``. The correctors are valid only on the elements of the tiles.
+    """
+    broken, loaded = patches.broken, patches.cover.spread(solved)
+    chosen = loaded | (broken.of_all(basis.holds(broken.owned)) > 0)
+    sides = mode_sides(discrete, auxiliary, patches, basis.first, basis.tiles, chosen)
+    correction = Correction(patches, loads, basis.size, chosen)
+    kept, room = {}, SOLUTION_MEMORY
 
     def receive(group: int, nodes: Indices, solutions: Columns) -> None:
-        functions, correctors = solutions.split(basis.size)
-        basis.add(group, nodes, functions)
-        correction.add(group, nodes, correctors)
-        keeper.add(group, nodes, solutions)
+        nonlocal room
+        if group in basis.reached:
+            functions, correctors = solutions.split(basis.size)
+            basis.add(group, nodes, functions)
+            correction.add(group, nodes, correctors)
+        kept[group], room = (nodes, solutions), room - solutions.values.nbytes
+        if room < 0:
+            kept.clear()
 
-    for index, load in correction.interface_loads.items():
-        sides[index] += load
+    sides = {i: sides.pop(i) + load for i, load in correction.interface_loads.items() if loaded[i]}
     patches.sweep(sides, receive, progress)
-    return basis, PatchSolutions(keeper.parts, correction.result())
+    for group, (nodes, solutions) in known.items():
+        if not solved[group]:
+            receive(group, nodes, solutions)
+    return PatchSolutions(kept, correction.result())
 
 
 def mode_sides(
@@ -225,5 +244,5 @@ def blank_basis(
         columns = functions(cover.sources(groups), groups)
         tiles.append(Tile.blank(elements, condensed.broken.numbers, columns, own))
         for group in groups.tolist():
-            reached[group].append(tiles[-1])
+            reached[group].append(len(tiles) - 1)
     return Basis(condensed, size + len(enriched), first, enriched, tiles, reached)

@@ -78,6 +78,5 @@ def _assembled(traces: list[tuple[Indices, Columns]], size: int) -> tuple[Indice
     rows = np.concatenate([np.repeat(numbers, len(own.numbers)) for numbers, own in traces])
     columns = np.concatenate([np.tile(own.numbers, len(numbers)) for numbers, own in traces])
     values = np.concatenate([own.values.ravel() for _, own in traces])
-    return nodes, sp.csr_array(
-        (values, (np.searchsorted(nodes, rows), columns)), (len(nodes), size)
-    )
+    entries = values, (np.searchsorted(nodes, rows), columns)
+    return nodes, sp.csr_array(entries, (len(nodes), size))

@@ -8,10 +8,9 @@ from cem_dolfinx.discrete.loads.shapes import Shapes
 from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.kernels.dense import add_block
 from cem_dolfinx.offline.modes.auxiliary_space import AuxiliarySpace
-from cem_dolfinx.offline.patches.condensation import CondensedElement
 from cem_dolfinx.offline.patches.patch_solver import Columns, PatchSolver
 from cem_dolfinx.offline.settings import Settings
-from cem_dolfinx.parallel import Floats, Indices, distinct, places_in
+from cem_dolfinx.parallel import Floats, Indices, Mask, distinct, places_in
 from cem_dolfinx.progress import Progress, silent
 
 
@@ -59,7 +58,7 @@ class Correction:
         patches: The patches.
         loads: The loads.
         first: The number of the first one's column in a sweep.
-        elements: Those of this rank's elements on which to sum, if not all.
+        chosen: A mask over all elements, of those on which to sum. None means all.
 
     Attributes:
         interface_loads: Those of this rank's elements, for `PatchSolver.sweep`.
@@ -67,14 +66,10 @@ class Correction:
     """
 
     def __init__(
-        self,
-        patches: PatchSolver,
-        loads: Floats,
-        first: int = 0,
-        elements: list[CondensedElement] | None = None,
+        self, patches: PatchSolver, loads: Floats, first: int = 0, chosen: Mask | None = None
     ) -> None:
         self._broken = patches.broken
-        self._elements = patches.elements if elements is None else elements
+        self._elements = [e for e in patches.elements if chosen is None or chosen[e.index]]
         self._loads, self._first = loads, first
         self.bubbles, self.interface_loads = {}, {}
         for element in self._elements:

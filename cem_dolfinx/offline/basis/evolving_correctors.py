@@ -10,7 +10,7 @@ from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.offline.basis.global_correctors import bordered
 from cem_dolfinx.offline.modes.auxiliary_space import AuxiliarySpace
 from cem_dolfinx.offline.patches.cover import Cover
-from cem_dolfinx.parallel import Floats, Gather, Indices, collective, deliver
+from cem_dolfinx.parallel import Floats, Gather, Indices, collective
 from cem_dolfinx.progress import Progress, tracked
 from cem_dolfinx.solvers import (
     MUMPS,
@@ -59,10 +59,8 @@ class EvolvingCorrectors:
         starts = broken.size + np.cumsum(modes) - modes
 
         outgoing = {}
-        for index, bounds, start, count in zip(
-            broken.owned, broken.bounds, starts, modes, strict=True
-        ):
-            free = np.arange(bounds[0], bounds[2])
+        for index, bounds, start in zip(broken.owned, broken.bounds, starts, strict=True):
+            free, count = np.arange(bounds[0], bounds[2]), counts[index]
             rows = np.append(free, start + np.arange(count))
             outgoing[int(index)] = (
                 np.append(broken.numbers[free], first_mode[index] + np.arange(count)),
@@ -70,10 +68,7 @@ class EvolvingCorrectors:
                 broken.start + free,
                 *(part[rows][:, rows] for part in (local, mass)),
             )
-        needs = cover.needs().items()
-        parcels = {rank: {e: outgoing[e] for e in elements.tolist()} for rank, elements in needs}
-        halo = {e: item for parcel in deliver(broken.comm, parcels) for e, item in parcel.items()}
-        self._merge(halo)
+        self._merge(cover.fetch(outgoing))
         self._states: dict[int, Floats] = {}
 
     def advance(self, loads: Floats, *, first: bool) -> Floats:
@@ -165,14 +160,10 @@ def _dissection_order(nodes: Indices, points: Indices) -> Indices:
 
     Interiors come first. An interface comes the later, the rounder the plane that it lies on.
     """
-    dim = points.shape[1]
-    codes = sum(
-        ((points >> bit) & 1) @ (1 << dim * bit + np.arange(dim)) for bit in range(62 // dim)
-    )
-    lowest, highest = (
-        np.full(nodes.max(initial=-1) + 1, 2**62),
-        np.zeros(nodes.max(initial=-1) + 1, int),
-    )
+    dim, count = points.shape[1], nodes.max(initial=-1) + 1
+    bits = range(62 // dim)  # interleaved in an int64, they are a point's Morton code
+    codes = sum(((points >> bit) & 1) @ (1 << dim * bit + np.arange(dim)) for bit in bits)
+    lowest, highest = np.full(count, 2**62), np.zeros(count, int)
     np.minimum.at(lowest, nodes, codes)
     np.maximum.at(highest, nodes, codes)
     level = np.frexp((lowest ^ highest).astype(float))[1].astype(int)

@@ -1,6 +1,6 @@
 """The correctors (8) and (9) without localisation: one solve with B on the whole domain."""
 
-from typing import Self
+from contextlib import AbstractContextManager
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,12 +25,11 @@ def bordered(auxiliary: AuxiliarySpace, operator: Operator) -> sp.csr_array:
     border = sp.block_diag([*map(sp.coo_array, loads)], "csr") if loads else sp.csr_array((0, 0))
     scales = np.sqrt(border.power(2).sum(axis=0))
     border = border * scales
-    return sp.block_array(
-        [[matrix, border], [border.T, sp.diags_array(-(scales**2))]], format="csr"
-    )
+    corner = sp.diags_array(-(scales**2))
+    return sp.block_array([[matrix, border], [border.T, corner]], format="csr")
 
 
-class GlobalCorrectors:
+class GlobalCorrectors(AbstractContextManager):
     """Solves (8) and (9), B(z, v) = load(v) on the whole domain, with MUMPS across the ranks."""
 
     def __init__(self, auxiliary: AuxiliarySpace, operator: Operator, options: Options) -> None:
@@ -48,9 +47,6 @@ class GlobalCorrectors:
         """The solutions for broken loads, as broken functions."""
         nodal = self._broken.summed(loads)
         return self._broken.read(self._solver.solve(np.pad(nodal, [(0, self._modes), (0, 0)])))
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *exception: object) -> None:
         self._solver.destroy()

@@ -103,22 +103,16 @@ class Tile:
         values = np.zeros((starts[-1], len(columns)))
         units = np.searchsorted(columns, np.concatenate([each.numbers for each in owns]))
         values[np.arange(len(nodes), starts[-1]), units] = 1
-        members = [
-            TileElement(
-                element, np.append(np.searchsorted(nodes, at), range(start, stop)), each.values
-            )
-            for element, at, each, start, stop in zip(
-                elements, interfaces, owns, starts, starts[1:], strict=False
-            )
-        ]
+        members = []
+        for element, at, each, start in zip(elements, interfaces, owns, starts, strict=False):
+            rows = np.append(np.searchsorted(nodes, at), start + np.arange(len(each.numbers)))
+            members.append(TileElement(element, rows, each.values))
         return Tile(members, nodes, columns, values)
 
     def add(self, nodes: Indices, functions: Columns) -> None:
         """Add to the values of some functions at some nodes, which may lie in other tiles too."""
-        rows, columns = (
-            places_in(nodes, self.nodes),
-            np.searchsorted(self.columns, functions.numbers),
-        )
+        rows = places_in(nodes, self.nodes)
+        columns = np.searchsorted(self.columns, functions.numbers)
         found = np.flatnonzero(rows >= 0)
         add_block(self.values, found, columns, functions.values[rows[found]])
 

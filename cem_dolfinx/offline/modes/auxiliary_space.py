@@ -72,9 +72,8 @@ class AuxiliarySpace:
         loads = np.zeros_like(functions)
         for index, rows in self.broken.subdomains():
             if functions[rows].any():
-                loads[rows] = self.modes[index].loads @ (
-                    self.modes[index].loads.T @ functions[rows]
-                )
+                p = self.modes[index].loads
+                loads[rows] = p @ (p.T @ functions[rows])
         return loads
 
     def checked(self, element: int, mode: int = 0) -> int:
@@ -136,7 +135,9 @@ def element_modes(
 ) -> dict[int, Modes]:
     """The lowest modes of those of some elements that this rank has."""
     solver = EigenSolver(settings.spectral == "symmetric", options, loose=settings.is_stable)
-    broken, frugal, modes = discrete.broken, _is_frugal(settings, discrete.problem), {}
+    broken, problem, modes = discrete.broken, discrete.problem, {}
+    # In 3-D modes are dear, and a stable space of one layer gains little by more of them.
+    frugal = problem.grid.dim == 3 and settings.is_stable and settings.known_layers(problem) == 1
     is_fragmented, mine = broken.grid.domain.is_fragmented, chosen[broken.owned]
     work = list(zip(broken.owned[mine].tolist(), broken.bounds[mine].tolist(), strict=True))
     with collective(broken.comm), solver.options.applied(), ExitStack() as stack:
@@ -153,11 +154,6 @@ def element_modes(
             rows = np.argsort(order, kind="stable")
             modes[index] = replace(found, vectors=found.vectors[rows], loads=found.loads[rows])
     return modes
-
-
-def _is_frugal(settings: Settings, problem: Problem) -> bool:
-    """Whether automatic modes are few. In 3-D they are dear, and one layer gains little by more."""
-    return problem.grid.dim == 3 and settings.is_stable and settings.known_layers(problem) == 1
 
 
 def check_settings(discrete: DiscreteProblem, settings: Settings) -> None:

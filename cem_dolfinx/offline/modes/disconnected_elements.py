@@ -35,9 +35,8 @@ def fragment_modes(
         frugal: As for `lowest_modes`.
     """
     count, labels = connected_components(s, directed=False)
-    interior, interface, fixed = np.bincount(kinds * count + labels, minlength=3 * count).reshape(
-        3, -1
-    )
+    sizes = np.bincount(kinds * count + labels, minlength=3 * count)
+    interior, interface, fixed = sizes.reshape(3, -1)
     needed = np.flatnonzero((interior > 0) | (fixed == 0))
     order = np.argsort(labels, kind="stable")
     starts = np.searchsorted(labels[order], np.arange(count + 1))

@@ -137,14 +137,6 @@ class EigenSolver:
             )
         return eps
 
-    def _first_ksp(self, eps: SLEPc.EPS) -> PETSc.KSP:
-        """Take a solver's KSP for all widths, which then share a factorisation."""
-        self._ksp = ksp = eps.getST().getKSP()
-        if self._banded:
-            ksp.pc.setType("python")
-            ksp.pc.setPythonContext(self._banded)
-        return ksp
-
     def _solver(self, width: int, dense: bool) -> SLEPc.EPS:
         if width not in self._solvers:
             self._solvers[width] = eps = SLEPc.EPS().create(MPI.COMM_SELF)
@@ -158,7 +150,12 @@ class EigenSolver:
             eps.setPurify(False)
             if not dense:
                 eps.setFromOptions()
-                eps.getST().setKSP(self._ksp or self._first_ksp(eps))
+                if not self._ksp:  # all widths take the first one's, and share its factorisation
+                    self._ksp = ksp = eps.getST().getKSP()
+                    if self._banded:
+                        ksp.pc.setType("python")
+                        ksp.pc.setPythonContext(self._banded)
+                eps.getST().setKSP(self._ksp)
                 if width == ROUGH_WIDTH:
                     eps.setTolerances(ROUGH_TOLERANCE)
         if self._banded and not dense and not self._current:

@@ -44,7 +44,8 @@ class Partition:
         else:
             midpoints = grid.domain.midpoints[: len(labels), : grid.dim] - grid.domain.lower
             centres = np.column_stack([self._sum(x) for x in midpoints.T]) / self.cells[:, None]
-            self.lattice = _lattice(centres, np.quantile(self.sizes, 0.25))
+            spacing = np.quantile(self.sizes, 0.25)
+            self.lattice = np.floor(np.round(centres / spacing, 6)).astype(int)
         self.neighbours = contacts(grid, self.labels, self.count).astype(bool)
         self.owners = bisect(self.lattice, self.cells, grid.comm.size)
 
@@ -116,20 +117,13 @@ def renumber(comm: MPI.Comm, labels: Indices) -> tuple[Indices, Indices]:
     return distinct, np.searchsorted(distinct, labels)
 
 
-def _lattice(centres: Floats, spacing: float) -> Indices:
-    return np.floor(np.round(centres / spacing, 6)).astype(int)
-
-
 def contacts(grid: Grid, labels: Indices, size: int) -> sp.csr_array:
     """The number of nodes that each two sets of cells share."""
     nodes, owned = grid.space.dofmap.list[: len(labels)], grid.nodes.size_local
-    rows = np.arange(len(labels) + 1) * nodes.shape[1]
-    cells = sp.csr_array(
-        (np.ones(nodes.size, bool), nodes.ravel(), rows), (len(labels), len(grid.numbers))
-    )
-    sets = sp.csr_array(
-        (np.ones(len(labels), bool), (labels, np.arange(len(labels)))), (size, len(labels))
-    )
+    count = len(labels)
+    pattern = np.ones(nodes.size, bool), nodes.ravel(), np.arange(count + 1) * nodes.shape[1]
+    cells = sp.csr_array(pattern, (count, len(grid.numbers)))
+    sets = sp.csr_array((np.ones(count, bool), (labels, np.arange(count))), (size, count))
     label, node = (sets @ cells).nonzero()
     ranks = np.concatenate([np.full(owned, grid.comm.rank), grid.nodes.owners])[node]
     label, node = route(grid.comm, np.column_stack([label, grid.numbers[node]]), ranks).T
@@ -141,6 +135,7 @@ def contacts(grid: Grid, labels: Indices, size: int) -> sp.csr_array:
 
 
 def unit_midpoints(grid: Grid) -> Floats:
+    """The midpoints of the owned cells, with the domain's bounding box scaled to [0, 1]ᵈ."""
     domain = grid.domain
     midpoints = domain.midpoints[: domain.owned_cells, : grid.dim]
     return (midpoints - domain.lower) / (domain.upper - domain.lower)

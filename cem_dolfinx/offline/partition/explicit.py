@@ -32,6 +32,7 @@ def partition(grid: Grid, coarse: Any) -> Partition:
 
 
 def box_labels(grid: Grid, boxes: list[int]) -> Indices:
+    """For each owned cell, the box that holds its midpoint, in a grid numbered with x fastest."""
     index = (unit_midpoints(grid) * boxes + 1e-9).astype(int)
     return np.ravel_multi_index(tuple(index.T), boxes, mode="clip", order="F")  # type: ignore[return-value]
 

@@ -1,5 +1,6 @@
 """The third stage: each element's interior is eliminated, once for all patches."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -105,17 +106,22 @@ class CondensedElements:
 
 
 def condense(
-    operator: Operator, auxiliary: AuxiliarySpace, progress: Progress
+    operator: Operator,
+    auxiliary: AuxiliarySpace,
+    progress: Progress,
+    unchanged: Mapping[int, CondensedElement] | None = None,
 ) -> CondensedElements:
-    """Condense B(u, v) = operator(u, v) + s(πu, πv), the left side of (5), on every element."""
-    broken, matrix = auxiliary.broken, operator.matrix
-    work = list(zip(broken.owned.tolist(), broken.bounds, strict=True))
+    """Condense B(u, v) = operator(u, v) + s(πu, πv), the left side of (5), on every element.
+
+    An update passes the elements that are ``unchanged``, by number, and those are reused.
+    """
+    broken, matrix, elements = auxiliary.broken, operator.matrix, dict(unchanged or {})
+    bounds = dict(zip(broken.owned.tolist(), broken.bounds, strict=True))
     with collective(broken.comm):
-        elements = [
-            condensed_element(index, matrix, bounds, auxiliary.modes[index].loads)
-            for index, bounds in tracked(work, "condensation", progress)
-        ]
-    return CondensedElements(broken, operator, elements)
+        for index in tracked([i for i in bounds if i not in elements], "condensation", progress):
+            loads = auxiliary.modes[index].loads
+            elements[index] = condensed_element(index, matrix, bounds[index], loads)
+    return CondensedElements(broken, operator, [elements[index] for index in bounds])
 
 
 def condensed_element(

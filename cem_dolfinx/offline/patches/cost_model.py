@@ -1,6 +1,5 @@
 """A rough model of the time and the memory that a multiscale space takes."""
 
-from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -13,47 +12,34 @@ from cem_dolfinx.parallel import Floats
 DENSE_SIZES = 2500, 12_000
 
 
-@dataclass(frozen=True)
 class CostModel:
     """The work and the memory of a space, from a box of equal elements that resembles it.
 
-    Attributes:
-        boxes: The number of elements along each axis.
-        nodes: The number of fine nodes.
+    In every method, ``width`` is the number of elements across a group.
+
+    Args:
+        partition: The coarse elements.
         modes: The mean number of modes of an element.
         layers: The layers of a patch.
         is_stable: Whether a patch also solves for the modes of the elements around its group.
+
+    Attributes:
+        boxes: The number of the box's elements along each axis.
+        elements: The product of ``boxes``.
+        nodes: The number of fine nodes.
+        side: The number of nodes along an element, the d-th root of nodes / elements.
+        interface: The number of nodes on an element's boundary, (side + 1)ᵈ − (side − 1)ᵈ.
     """
 
-    boxes: tuple[int, ...]
-    nodes: int
-    modes: float
-    layers: int
-    is_stable: bool
-
-    @staticmethod
-    def of(partition: Partition, modes: float, layers: int, is_stable: bool) -> "CostModel":
-        """The model of a partition."""
+    def __init__(self, partition: Partition, modes: float, layers: int, is_stable: bool) -> None:
+        self.modes, self.layers, self.is_stable = modes, layers, is_stable
         extent = np.ptp(partition.lattice, axis=0) + 1
-        boxes = np.rint(extent * (partition.count / extent.prod()) ** (1 / len(extent))).clip(min=1)
-        nodes = partition.grid.nodes.size_global
-        return CostModel(tuple(boxes.astype(int).tolist()), nodes, modes, layers, is_stable)
-
-    @property
-    def elements(self) -> float:
-        """The number of elements."""
-        return float(np.prod(self.boxes, dtype=float))
-
-    @property
-    def side(self) -> float:
-        """The number of nodes along an element."""
-        return max(1.0, (self.nodes / self.elements) ** (1 / len(self.boxes)))
-
-    @property
-    def interface(self) -> float:
-        """The number of nodes on an element's interface."""
-        dim = len(self.boxes)
-        return (self.side + 1) ** dim - (self.side - 1) ** dim
+        self.dim = dim = len(extent)
+        boxes = np.rint(extent * (partition.count / extent.prod()) ** (1 / dim)).clip(min=1)
+        self.boxes: list[int] = boxes.astype(int).tolist()
+        self.elements, self.nodes = float(boxes.prod()), partition.grid.nodes.size_global
+        self.side = max(1.0, (self.nodes / self.elements) ** (1 / dim))
+        self.interface = (self.side + 1) ** dim - (self.side - 1) ** dim
 
     def best_group(self) -> int:
         """The width of a group that costs least.
@@ -68,7 +54,7 @@ class CostModel:
     def seconds(self, width: int) -> float:
         """The rough time of the patches and the coarse matrix, at 30 Gflop/s."""
         counts, sources, sizes, separators = self._patches(width)
-        top = (40 if len(self.boxes) == 2 else 14) * separators**3
+        top = (40 if self.dim == 2 else 14) * separators**3
         entries = self._factor_entries(sizes)
         patches = (top + 2 * entries * sources * self.modes) / 3e10 + 8e-9 * entries + 3e-5 * sizes
         columns, b = self._columns(width), self.interface
@@ -88,7 +74,7 @@ class CostModel:
     def factors(self, width: int) -> float:
         """The bytes of all factorised patches. The more they overlap, the more they share."""
         counts, _, sizes, _ = self._patches(width)
-        has_common = len(self.boxes) == 2 and 2 * self.layers <= width < max(self.boxes)
+        has_common = self.dim == 2 and 2 * self.layers <= width < max(self.boxes)
         sharing = 1.5 if has_common else 1 + (self.layers / width) ** 2 / 4
         return float(8 * counts @ self._factor_entries(sizes) / sharing)
 
@@ -100,7 +86,7 @@ class CostModel:
         """The rough peak memory of a rank, in bytes."""
         _, sources, sizes, separators = self._patches(width)
         b, size = self.interface, self.elements * self.modes
-        dim, kept = len(self.boxes), self.factors(width) / ranks
+        dim, kept = self.dim, self.factors(width) / ranks
         fine = self.nodes * (1500 if dim == 2 else 2800)  # the mesh, the matrices, the interiors
         elements = 8 * self.elements * b * (b + 0.7 * self._columns(width))
         factors = 8 * self._factor_entries(sizes)
@@ -111,7 +97,7 @@ class CostModel:
         return float(3e8 + (fine + elements) / ranks + max(patch, coarse + estimate))
 
     def _factor_entries(self, sizes: Floats) -> Floats:
-        if len(self.boxes) == 2:
+        if self.dim == 2:
             return sizes * self.interface**2 * np.log2(2 * sizes) / 4
         return 0.3 * sizes ** (4 / 3) * self.interface**2
 
@@ -142,4 +128,4 @@ class CostModel:
         shapes = np.array(list(product(*axes)), dtype=float)
         counts, sources, sizes = shapes.prod(axis=1).T
         faces = sizes / shapes[:, :, 2].max(axis=1)
-        return counts, sources, sizes, faces * self.interface / (2 * len(self.boxes))
+        return counts, sources, sizes, faces * self.interface / (2 * self.dim)

@@ -1,12 +1,12 @@
 """Oversampled patches: which elements each one holds, and which rank solves it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
 from cem_dolfinx.offline.partition.elements import Partition, bisect
-from cem_dolfinx.parallel import Indices, distinct
+from cem_dolfinx.parallel import Indices, deliver, distinct
 from cem_dolfinx.solvers import row_of
 
 
@@ -37,7 +37,7 @@ class Cover:
         self.partition, self.groups, self.layers, self.period = partition, groups, layers, period
         members, starts = np.concatenate(groups), np.cumsum([0, *map(len, groups)])
         shape = len(groups), partition.count
-        patches = sp.csr_array((np.ones(len(members), bool), members, starts), shape)
+        patches = own = sp.csr_array((np.ones(len(members), bool), members, starts), shape)
         self.is_stable = is_stable
         self._sources = patches @ partition.neighbours if is_stable else patches
         for _ in range(layers):
@@ -51,6 +51,7 @@ class Cover:
         centres = np.array([partition.lattice[group].mean(axis=0) for group in groups])
         self.owners = bisect(centres, costs, partition.comm.size)
         self.owned = np.flatnonzero(self.owners == partition.comm.rank)
+        self._patch_needs, self._group_needs = self._needs(patches), self._needs(own)
 
     @property
     def is_global(self) -> bool:
@@ -87,18 +88,24 @@ class Cover:
             layer[(self.partition.neighbours @ (layer >= 0)) & (layer < 0)] = number
         return layer
 
-    def needs(self, own_only: bool = False) -> dict[int, Indices]:
-        """For each rank, this rank's elements that lie in its patches, or only in its groups."""
-        mine = self.partition.owners == self.partition.comm.rank
-        needs = {}
+    def fetch[T](self, items: Mapping[int, T], *, groups_only: bool = False) -> dict[int, T]:
+        """Send an item of each of this rank's elements to the ranks whose patches hold it.
+
+        With ``groups_only``, it goes only to the rank of the element's own group. An element may
+        lack an item. Returns the items that arrive here, by element.
+        """
+        parcels = {
+            rank: {e: items[e] for e in elements.tolist() if e in items}
+            for rank, elements in (self._group_needs if groups_only else self._patch_needs).items()
+        }
+        arrived = deliver(self.partition.comm, parcels)
+        return {element: item for parcel in arrived for element, item in parcel.items()}
+
+    def _needs(self, pattern: sp.csr_array) -> dict[int, Indices]:
+        """For each rank, this rank's elements in its rows of a pattern of groups × elements."""
+        mine, needs = self.partition.owners == self.partition.comm.rank, {}
         for rank in np.unique(self.owners).tolist():
-            groups = np.flatnonzero(self.owners == rank)
-            held = (
-                [self.groups[g] for g in groups.tolist()]
-                if own_only
-                else [self.patches[groups].indices]
-            )
-            elements = np.unique(np.concatenate(held))
+            elements = distinct([pattern[np.flatnonzero(self.owners == rank)].indices])
             if mine[elements].any():
                 needs[rank] = elements[mine[elements]]
         return needs

@@ -36,9 +36,7 @@ def lay_out(
 ) -> Layout:
     """The layout with so many layers, refused if too large. A saved space gives its ``groups``."""
     partition, ranks = auxiliary.partition, auxiliary.partition.comm.size
-    model = CostModel.of(partition, float(auxiliary.counts.mean()), layers, settings.is_stable)
-    width = settings.patch_group or model.best_group()
-    require_memory(partition.comm, model.memory(width, ranks), TOO_LARGE)
+    model, width, _ = _planned(partition, settings, float(auxiliary.counts.mean()), layers)
     groups, period = groups or partition.groups(width), width if partition.boxes else 1
     cover = Cover(partition, groups, layers, period, is_stable=settings.is_stable)
     return Layout(cover, width, model.is_dense(width), model.keeps_factors(width, ranks))
@@ -48,13 +46,18 @@ def expected_size(
     problem: Problem, partition: Partition, settings: Settings, modes: float
 ) -> dict[str, int]:
     """The sizes and the memory of a space with so many modes an element, refused if too large."""
-    dim, comm = partition.grid.dim, partition.comm
-    layers = settings.known_layers(problem) or (2 if settings.is_stable else 6 - dim)
-    model = CostModel.of(partition, modes, layers, settings.is_stable)
-    memory = model.memory(settings.patch_group or model.best_group(), comm.size)
-    require_memory(comm, memory, TOO_LARGE)
-    return {
-        "elements": partition.count,
-        "coarse": int(partition.count * model.modes),
-        "memory_mb": round(memory / 1e6),
-    }
+    layers = settings.known_layers(problem) or (2 if settings.is_stable else 6 - problem.grid.dim)
+    *_, memory = _planned(partition, settings, modes, layers)
+    size = int(partition.count * modes)
+    return {"elements": partition.count, "coarse": size, "memory_mb": round(memory / 1e6)}
+
+
+def _planned(
+    partition: Partition, settings: Settings, modes: float, layers: int
+) -> tuple[CostModel, int, float]:
+    """A space's cost model, group width and bytes on a rank. Raise if it does not fit in memory."""
+    model = CostModel(partition, modes, layers, settings.is_stable)
+    width = settings.patch_group or model.best_group()
+    memory = model.memory(width, partition.comm.size)
+    require_memory(partition.comm, memory, TOO_LARGE)
+    return model, width, memory

@@ -165,9 +165,8 @@ class Dissection:
         along = points[:, np.argmax(points.max(axis=0) - points.min(axis=0))]
         ranked = np.sort(along).tolist()
         third = len(ranked) // 3
-        cuts = [
-            c for c in range(ranked[third], ranked[-third - 1] + 2) if ranked[0] < c <= ranked[-1]
-        ]
+        middle = range(ranked[third], ranked[-third - 1] + 2)
+        cuts = [c for c in middle if ranked[0] < c <= ranked[-1]]
         if not cuts:
             return np.arange(len(elements)) < len(elements) // 2
         cuts.sort(key=lambda c: abs(2 * bisect_left(ranked, c) - len(ranked)))
@@ -181,7 +180,8 @@ class Dissection:
         if not self._is_deep:
             return (cut - layers) % period == 0, (cut + layers) % period == 0
         group, rest = divmod(cut, period)
-        return rest == 0, _roundness(rest or group)
+        number = rest or group
+        return rest == 0, number & -number  # the largest power of 2 that divides it; 0 for 0
 
     def _remember(self, key: bytes, block: Block) -> None:
         self._shared[key] = block
@@ -222,11 +222,6 @@ class FrontalSolver:
             subtract_product(solved, front.upper, x[open_])
             x[done] = solved
         return x[:-1]
-
-
-def _roundness(number: int) -> int:
-    """One more than the number of factors 2 in a number; 0 for 0."""
-    return (number & -number).bit_length()
 
 
 def _summed(parts: list[Block], places: Indices, done: int, size: int) -> list[Floats]:

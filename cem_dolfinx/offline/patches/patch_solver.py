@@ -85,7 +85,7 @@ class PatchSolver:
             e.index: (broken.numbers[e.interface], broken.multiplicity[e.interface], e.schur)
             for e in elements
         }
-        halo = self._fetch(outgoing, cover.needs())
+        halo = cover.fetch(outgoing)
         self._numbers = distinct(numbers for numbers, _, _ in halo.values())
         self._multiplicity = np.zeros(len(self._numbers), int)
         self.blocks = {}
@@ -93,7 +93,6 @@ class PatchSolver:
             nodes = np.searchsorted(self._numbers, numbers)
             self._multiplicity[nodes] = multiplicity
             self.blocks[index] = Block(nodes, np.ones(len(nodes)), schur)
-        self._group_needs = cover.needs(own_only=True)
         self._kept: dict[int, tuple[Front, ...]] = {}
         self._counted: set[int] = set()  # patches share fronts
         self._room = kept_memory(broken.size) if keep else 0
@@ -121,7 +120,7 @@ class PatchSolver:
             For each patch with a load: its group, its unknowns among the halo's nodes, and the
             solutions.
         """
-        return self._solutions(self._fetch(loads, self._group_needs), progress)
+        return self._solutions(self.cover.fetch(loads, groups_only=True), progress)
 
     def sweep(
         self, loads: Mapping[int, Columns], receive: Receiver, progress: Progress = silent
@@ -146,15 +145,6 @@ class PatchSolver:
         for parcel in deliver(comm, parcels):
             for part in parcel:
                 receive(*part)
-
-    def _fetch(self, outgoing: Mapping[int, Any], needs: Mapping[int, Indices]) -> dict[int, Any]:
-        parcels = {
-            r: {e: outgoing[e] for e in elements.tolist() if e in outgoing}
-            for r, elements in needs.items()
-        }
-        return {
-            e: item for parcel in deliver(self.broken.comm, parcels) for e, item in parcel.items()
-        }
 
     def _holders(self, elements: Indices) -> Indices:
         """How many of some elements hold each node."""
