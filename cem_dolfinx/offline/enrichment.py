@@ -11,6 +11,9 @@ from cem_dolfinx.offline.result import Offline
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.progress import Progress
 
+#: The groups need hold only 1 − this of their share, so that rounding cannot ask for one too many.
+ROUNDING = 1e-12
+
 
 def enriched(
     offline: Offline, residual: Floats, energies: Floats, fraction: float, progress: Progress
@@ -19,15 +22,15 @@ def enriched(
 
     Args:
         offline: The space so far.
-        residual: A broken load.
+        residual: The fine residual of a solution, as a broken load.
         energies: The squared error on every element.
-        fraction: The groups are the fewest that hold this share of the energies.
+        fraction: The enriched groups are the fewest that hold this share of the energies.
         progress: Told of each patch.
     """
     basis, patches, cover = offline.basis, offline.patches, offline.cover
     sums = np.array([energies[group].sum() for group in cover.groups])
     order = np.argsort(-sums)
-    needed = np.searchsorted(np.cumsum(sums[order]), fraction * sums.sum() * (1 - 1e-12)) + 1
+    needed = np.searchsorted(np.cumsum(sums[order]), fraction * sums.sum() * (1 - ROUNDING)) + 1
     groups = np.sort(order[:needed])
     columns, factors = np.full(len(sums), -1), np.zeros(len(sums))
     columns[groups] = basis.size + np.arange(needed)

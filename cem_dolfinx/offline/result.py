@@ -35,7 +35,7 @@ class Offline:
         return self.layout.cover
 
     def resolved(self) -> dict[str, Any]:
-        """Every choice as it was resolved."""
+        """The settings by name, with the values that were chosen for ``"auto"``."""
         counts = self.auxiliary.counts
         spread = {"min": int(counts.min()), "mean": float(counts.mean()), "max": int(counts.max())}
         return vars(self.settings) | {

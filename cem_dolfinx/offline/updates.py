@@ -1,4 +1,4 @@
-"""The stages of a problem that differs in places, from those of another.
+"""Local updates: the offline stage of a problem that differs in places from an earlier one.
 
 A change travels only so far. It alters the modes and the Schur complements of its elements, the
 solutions on the patches that hold those, and the tiles that those patches reach. Each of these is
@@ -28,7 +28,7 @@ from cem_dolfinx.solvers import Options
 def updated_modes(
     old: Offline, discrete: DiscreteProblem, options: Options, progress: Progress
 ) -> tuple[AuxiliarySpace, Mask]:
-    """The auxiliary space of another problem, and which elements have another form B.
+    """The auxiliary space of a new problem, and a mask of the elements whose form B changed.
 
     The matrices themselves are compared, so no way in which a coefficient acts can be overlooked.
     """
@@ -96,14 +96,17 @@ def updated_offline(
 
 
 def _reloaded(old: Offline, loads: Floats) -> Mask:
-    """Which elements have other loads than those of the old patch_solutions."""
+    """A mask of the elements on which ``loads`` differ from those of the old correctors."""
     if old.patch_solutions is None or old.patch_solutions.correctors.loads.shape != loads.shape:
         return np.ones(old.partition.count, bool)
     return old.discrete.broken.holding(np.nonzero(old.patch_solutions.correctors.loads != loads)[0])
 
 
 def _new_columns(old: Offline, new: Basis, loads: int) -> Indices:
-    """Where each old column goes, if its element has as many modes as before; then the loads'."""
+    """The new number of each old column: of the basis, and then of so many ``loads``.
+
+    A number is meaningful only where the column's element has as many modes as before.
+    """
     order = np.argsort(old.basis.first)
     shifts = np.repeat((new.first - old.basis.first)[order], old.auxiliary.counts[order])
     return np.append(np.arange(old.basis.size) + shifts, new.size + np.arange(loads))

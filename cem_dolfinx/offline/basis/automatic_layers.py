@@ -17,6 +17,16 @@ TARGET = 1e-3
 USUAL_DECAY = 0.05
 #: The error of the stable basis is about this, times its decay to the power of the layers.
 STABLE_ERROR = 0.1
+#: The layers are chosen for an error this many times below `TARGET`, as the prediction is rough.
+SAFETY = 3
+#: The tails of a truncated basis largely cancel, so a verified choice counts on this share of them.
+UNCANCELLED = 0.1
+#: By dimension, the number of patches on which the decay is measured, and their layers.
+PROBES = {2: (8, 3), 3: (2, 2)}
+#: Probes are ranked by dropped eigenvalues within these limits, as some are zero or infinite.
+EIGENVALUE_LIMITS = 1e-6, 1e6
+#: A measured decay is held within these limits. Near 1 it would ask for endless layers.
+DECAY_LIMITS = 0.02, 0.7
 
 
 def first_layers(
@@ -33,7 +43,7 @@ def first_layers(
     The error of the stable basis depends on neither the contrast nor H, so if it will be
     ``verified``, the usual decay is the best guess. Cutting off the paper's basis costs about its
     tail times ‖u‖ₛ, which is √contrast / H times ‖u‖ₐ. The tails largely cancel, so a choice that
-    will be verified counts on a tenth of that.
+    will be verified counts on the share `UNCANCELLED` of that.
     """
     if settings.is_stable and verified:
         return layers_to_gain(STABLE_ERROR, USUAL_DECAY), USUAL_DECAY
@@ -46,32 +56,32 @@ def first_layers(
     else:
         domain, resistance = discrete.grid.domain, discrete.problem.diffusion.resistance
         energy = domain.volume**2 / resistance / np.max(domain.upper - domain.lower) ** 2
-        error = tail * np.sqrt(weights.sum() / energy) * (0.1 if verified else 1.0)
+        error = tail * np.sqrt(weights.sum() / energy) * (UNCANCELLED if verified else 1.0)
     return min(layers_to_gain(error, decay), auxiliary.partition.count), decay
 
 
 def layers_to_gain(error: float, decay: float) -> int:
-    """The number of layers that takes an error to a third of the target."""
-    return max(1, int(np.ceil(np.log(TARGET / 3 / max(error, 1e-300)) / np.log(decay))))
+    """The least m ≥ 1 with error · decayᵐ ≤ `TARGET` / `SAFETY`: the layers to add."""
+    return max(1, int(np.ceil(np.log(TARGET / SAFETY / max(error, 1e-300)) / np.log(decay))))
 
 
 def _probes(auxiliary: AuxiliarySpace, weights: Floats) -> Cover:
-    """Patches around the few elements where slow decay would do the most harm."""
-    concerns = weights / np.abs(auxiliary.dropped).clip(1e-6, 1e6)
-    flat = auxiliary.partition.grid.dim == 2
-    worst = np.argsort(-np.float32(concerns), kind="stable")[: 8 if flat else 2]
-    return Cover(auxiliary.partition, list(worst[:, None]), layers=3 if flat else 2)
+    """Patches where slow decay would harm most: s_K(π1, π1) over the dropped λ is largest."""
+    concerns = weights / np.abs(auxiliary.dropped).clip(*EIGENVALUE_LIMITS)
+    count, layers = PROBES[auxiliary.partition.grid.dim]
+    worst = np.argsort(-np.float32(concerns), kind="stable")[:count]
+    return Cover(auxiliary.partition, list(worst[:, None]), layers)
 
 
 def _measured_decay(probes: PatchSolver, constants: dict[int, Floats]) -> tuple[float, float]:
     """How the paper's basis function of a constant decays from the probes' elements.
 
     Args:
-        probes: The patches of `_probes`.
+        probes: The solver for the patches of `_probes`.
         constants: For each element of this rank, the coefficients of π1.
 
     Returns:
-        The norm of the function in the first layer, and its factor from layer to layer.
+        The energy norm of the function in the first layer, and its factor from layer to layer.
     """
     cover, comm = probes.cover, probes.broken.comm
     units = {index: c[:, None] / (np.linalg.norm(c) or 1) for index, c in constants.items()}
@@ -92,4 +102,4 @@ def _measured_decay(probes: PatchSolver, constants: dict[int, Floats]) -> tuple[
     if len(norms) < 2:
         return 1.0, USUAL_DECAY
     decay = (norms[-1] / norms[0]) ** (1 / (len(norms) - 1))
-    return float(norms[0]), float(np.clip(decay, 0.02, 0.7))
+    return float(norms[0]), float(np.clip(decay, *DECAY_LIMITS))

@@ -1,4 +1,4 @@
-"""The fourth stage: the multiscale basis Ψ, and the correctors that share its patch solves."""
+"""The multiscale basis Ψ, and the correctors that share its patch solves."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -47,10 +47,10 @@ class Basis:
     Columns run through the groups, and within a group through the modes of its elements.
 
     Attributes:
-        condensed: The elements.
+        condensed: This rank's elements, which extend coordinates to their interiors.
         size: The number of basis functions.
         first: The column of every element's first mode.
-        enriched: The group of each function that was added later, in the last columns.
+        enriched: The group of each function that enrichment added, in the last columns.
         tiles: The coordinates of the functions.
         reached: For each group, the places in ``tiles`` of the tiles that its patch reaches.
     """
@@ -101,7 +101,10 @@ class Basis:
         return total(self.condensed.broken.comm, coarse)
 
     def blocks(self, term: Term, known: Mapping[int, Floats]) -> Iterator[tuple[Indices, Floats]]:
-        """Each tile's summand of ΨᵀAΨ, as columns and a dense block, which may be ``known``."""
+        """Each tile's summand of ΨᵀAΨ, as its columns and a dense block, for the term's matrix A.
+
+        Blocks that are ``known``, by the place of their tile, are not computed again.
+        """
         condensed = self.condensed.operator.terms == ((term, 1.0),)
         matrix = term.matrix  # may assemble, which a rank without tiles must join in
         for index, tile in enumerate(self.tiles):
@@ -120,7 +123,7 @@ def basis_and_correctors(
 
         B(ψ, v) := 𝒜(ψ, v) + s(πψ, πv) = s(φ, πv)   for all v on the patch of φ's element.
 
-    If the cover is a stable one, ψ is its conforming mode plus such solutions: see `stable`.
+    For a stable cover, ψ is φ made conforming plus such solutions: see `conforming_modes`.
     """
     basis = blank_basis(patches.condensed, patches.cover, auxiliary.counts)
     every = np.ones(len(patches.cover.groups), bool)
@@ -174,15 +177,11 @@ def mode_sides(
     tiles: Iterable[Tile],
     chosen: Mask,
 ) -> dict[int, Columns]:
-    """The interface loads of (5) on some elements. For a stable cover, also start some tiles.
+    """The right sides of (5), s(φ, πv), on the interfaces of this rank's ``chosen`` elements.
 
-    Args:
-        discrete: The problem.
-        auxiliary: The modes.
-        patches: The patches.
-        first: The column of every element's first mode.
-        tiles: Blank tiles, which get the conforming modes.
-        chosen: Which of all elements are wanted; those of the tiles must be.
+    ``first`` is the column of every element's first mode. For a stable cover, the sides lose
+    B_K(v_j, v) of the conforming modes v_j, and the v_j are written into the blank ``tiles``, whose
+    elements must all be chosen.
     """
     elements = [element for element in patches.elements if chosen[element.index]]
     sides = {
@@ -212,12 +211,12 @@ def blank_basis(
     """A basis whose interface values are still zero.
 
     Args:
-        condensed: The elements.
+        condensed: This rank's elements.
         cover: The patches.
         counts: The number of modes of every element.
-        enriched: The group of each function beyond those of the modes.
-        bubbles: The interior parts of those, on each element of this rank.
-        parts: The elements of each tile, if it is to have only some tiles.
+        enriched: The group of each function that enrichment added.
+        bubbles: The interior parts of the added functions, on each element of this rank.
+        parts: The elements of each tile, for a basis of only some tiles.
     """
     enriched = np.zeros(0, int) if enriched is None else enriched
     members, first = np.concatenate(cover.groups), np.empty(len(counts), int)
@@ -225,7 +224,7 @@ def blank_basis(
     size, group_of = int(counts.sum()), cover.spread(np.arange(len(cover.groups)))
 
     def functions(elements: Indices, groups: Indices) -> Indices:
-        """Those of some elements' modes, and those that some groups were enriched with."""
+        """The columns of some elements' modes, and of the functions added to some groups."""
         lengths = counts[elements]
         modes = np.repeat(first[elements] - np.cumsum(lengths) + lengths, lengths)
         added = size + np.flatnonzero((enriched[:, None] == groups).any(axis=1))

@@ -22,16 +22,12 @@ from cem_dolfinx.parallel import Floats, Indices, Mask, deliver, distinct
 def conforming_modes(
     auxiliary: AuxiliarySpace, diagonal: Floats, first: Indices, chosen: Mask
 ) -> dict[int, Columns]:
-    """The v_j on the interface of some elements of this rank: its own, and its neighbours'.
+    """For this rank's ``chosen`` elements, the conforming modes v_j on the element's interface.
 
-    At a node that elements share, v_j is φ_j times its element's share of the diagonal of the
-    diffusion matrix. So a channel is not pulled down by the weak side of an interface.
-
-    Args:
-        auxiliary: The modes.
-        diagonal: That of the broken diffusion matrix.
-        first: The column of every element's first mode.
-        chosen: Which of all elements are wanted.
+    These are the v_j of the element and of its neighbours. At a node that elements share, v_j is
+    φ_j times its element's share of the ``diagonal`` of the broken diffusion matrix. So a channel
+    is not pulled down by the weak side of an interface. ``first`` is the column of every element's
+    first mode.
     """
     broken, partition = auxiliary.broken, auxiliary.partition
     shares = broken.proportions(diagonal)
@@ -62,7 +58,7 @@ def conforming_modes(
 
 
 def _completed(modes: Modes) -> Floats:
-    """The modes, changed as little as makes their combination for π1 equal to 1.
+    """The modes Φ with the least change that gives Φ Pᵀ1 = 1, so that they span the constant.
 
     With a Robin term the constant is not among the modes. Any v_j give the same global basis, and
     with these a constant is solved exactly, so that the level of u does not matter.

@@ -19,7 +19,9 @@ class Correctors:
     """Some broken loads, and their correctors as broken functions.
 
     Attributes:
-        slack: How far other loads may differ from these, and still count as the same.
+        loads: The right sides, with a column for each.
+        values: The correctors Σ_K z_K, with a column for each load.
+        slack: The relative difference up to which other loads count as these.
     """
 
     loads: Floats
@@ -55,13 +57,13 @@ class Correction:
     """The sum of the patches' solutions for some broken loads, as they come in.
 
     Args:
-        patches: The patches.
-        loads: The loads.
-        first: The number of the first one's column in a sweep.
+        patches: The solver whose `PatchSolver.sweep` gives the solutions.
+        loads: The broken loads, with a column for each.
+        first: The number of the first load's column in the sweep.
         chosen: A mask over all elements, of those on which to sum. None means all.
 
     Attributes:
-        interface_loads: Those of this rank's elements, for `PatchSolver.sweep`.
+        interface_loads: For each element, the loads condensed to its interface, for the sweep.
         bubbles: For each element, the part of the solutions that vanishes on its interface.
     """
 
@@ -85,7 +87,7 @@ class Correction:
         add_block(self._values, rows, columns, solutions.values)
 
     def result(self) -> Correctors:
-        """The sums, which are zero on any elements that were left out."""
+        """The summed solutions, extended to the interiors. They are zero on elements not chosen."""
         result = np.zeros(self._loads.shape)
         for element in self._elements:
             rows = np.searchsorted(self._nodes, self._broken.numbers[element.interface])

@@ -1,4 +1,4 @@
-"""Correctors that keep their interior nodes: the paper's evolving ones, and the global ones."""
+"""The paper's evolving correctors, stepped in time on patches that keep their interior nodes."""
 
 from itertools import pairwise
 
@@ -23,7 +23,10 @@ from cem_dolfinx.solvers import (
 
 #: Patches with more unknowns than this go to MUMPS, whose overhead smaller ones do not repay.
 LARGE = 20_000
+#: Options for the smaller patches: PETSc's own LU, in the order that `_dissection_order` gives.
 ORDERED = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "natural"}
+#: `_steady` iterates to this relative change, while each step cuts the change by this factor.
+STEADY_TOLERANCE, LEAST_GAIN = 1e-12, 10
 
 
 class EvolvingCorrectors:
@@ -36,8 +39,8 @@ class EvolvingCorrectors:
         auxiliary: The modes.
         cover: The patches.
         operator: The form in B: 𝒜, or a for the D-approach.
-        storage: M/τ.
-        options: Those of the KSP come under ``patch``.
+        storage: M/τ, the mass over the time step.
+        options: PETSc's options; the patches' KSP reads those under the prefix ``patch``.
         progress: Told of each patch.
     """
 
@@ -144,8 +147,8 @@ def _steady(solver: Solver, mass: PETSc.Mat, load: Floats) -> Floats:
     """Solve B z = load with the factors of B + M/τ, which is usually very close to B."""
     z = solver.solve(load)
     change, before = z, np.inf
-    while (size := float(np.linalg.norm(change))) > 1e-12 * np.linalg.norm(z):
-        if size > before / 10:  # a short step: B needs its own factors
+    while (size := float(np.linalg.norm(change))) > STEADY_TOLERANCE * np.linalg.norm(z):
+        if size > before / LEAST_GAIN:  # a short step: B needs its own factors
             operator = solver.matrix.copy()
             operator.axpy(-1.0, mass)
             with Solver(operator, solver.options) as own:
@@ -158,7 +161,8 @@ def _steady(solver: Solver, mass: PETSc.Mat, load: Floats) -> Floats:
 def _dissection_order(nodes: Indices, points: Indices) -> Indices:
     """Order nodes for elimination, given the lattice point of each element that holds one.
 
-    Interiors come first. An interface comes the later, the rounder the plane that it lies on.
+    The order is a nested dissection that cuts the lattice at multiples of powers of 2: a cut's
+    nodes follow those of the two halves that it parts.
     """
     dim, count = points.shape[1], nodes.max(initial=-1) + 1
     bits = range(62 // dim)  # interleaved in an int64, they are a point's Morton code

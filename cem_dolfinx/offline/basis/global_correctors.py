@@ -17,9 +17,9 @@ from cem_dolfinx.solvers import (
 
 
 def bordered(auxiliary: AuxiliarySpace, operator: Operator) -> sp.csr_array:
-    """[[A, P], [Pᵀ, −I]] on this rank's elements: A + P Pᵀ, but sparse.
+    """[[A, P], [Pᵀ, −I]] on this rank's elements: a sparse matrix that stands for B = A + P Pᵀ.
 
-    The copies come first, then the modes. The modes are scaled to the size of A's entries.
+    The rows of a broken array come first, then one for each mode, scaled to the size of A.
     """
     matrix, loads = operator.matrix, [modes.loads for modes in auxiliary.modes.values()]
     border = sp.block_diag([*map(sp.coo_array, loads)], "csr") if loads else sp.csr_array((0, 0))
@@ -44,7 +44,7 @@ class GlobalCorrectors(AbstractContextManager):
         self._solver = Solver(whole, options.scope("fine", MUMPS))
 
     def solve(self, loads: Floats) -> Floats:
-        """The solutions for broken loads, as broken functions."""
+        """The z with B(z, v) = load(v) for each column of broken loads, as broken functions."""
         nodal = self._broken.summed(loads)
         return self._broken.read(self._solver.solve(np.pad(nodal, [(0, self._modes), (0, 0)])))
 

@@ -14,7 +14,7 @@ from cem_dolfinx.offline.patches.cover import Cover
 from cem_dolfinx.offline.patches.patch_solver import Columns
 from cem_dolfinx.parallel import Floats, Indices, distinct, places_in
 
-#: At least this share of a tile's dense array lies in the patches of its columns.
+#: On average, a tile's element lies in at least this share of the patches that reach the tile.
 DENSITY = 0.85
 #: A tile has at most this many elements.
 TILE_ELEMENTS = 32
@@ -22,12 +22,12 @@ TILE_ELEMENTS = 32
 
 @dataclass(frozen=True, eq=False)
 class TileElement:
-    """An element in a tile.
+    """A condensed element, with the place of its coordinates in a tile.
 
     Attributes:
-        element: The element.
-        rows: Those of its coordinates in the tile: interface nodes, modes, and then bubbles.
-        bubbles: The interior parts of the functions that enrichment gave its group.
+        element: The element, with the map from its coordinates to its interior.
+        rows: The tile's rows for the element's coordinates: interface nodes, modes, then bubbles.
+        bubbles: The interior parts of the functions that enrichment gave the element's group.
     """
 
     element: CondensedElement
@@ -36,24 +36,27 @@ class TileElement:
 
     @cached_property
     def interface(self) -> Indices:
-        """The rows of its interface nodes."""
+        """The tile's rows for the element's interface nodes."""
         return self.rows[: len(self.element.schur)]
 
     def extend(self, coordinates: Floats) -> Floats:
-        """The values in its interior of the functions with these coordinates."""
+        """The values in the element's interior of the functions with these coordinates."""
         if not (count := self.bubbles.shape[1]):
             return self.element.extend(coordinates)
         return self.element.extend(coordinates[:-count]) + self.bubbles @ coordinates[-count:]
 
     def moments(self, loads: Floats) -> Floats:
-        """Broken loads in its coordinates: the transpose of taking those to all free nodes."""
+        """Eᵀ of broken loads, where E takes coordinates to values at the element's free nodes."""
         moments = self.element.moments(loads)
         if not self.bubbles.shape[1]:
             return moments
         return np.concatenate([moments, self.bubbles.T @ loads[self.element.interior]])
 
     def reduced(self, matrix: sp.csr_array, *, condensed: bool) -> Floats:
-        """A block-diagonal matrix in its coordinates; ``condensed`` if it is the element's own."""
+        """EᵀAE for a broken matrix A, where E takes coordinates to values at the free nodes.
+
+        ``condensed`` says that the element was condensed with this very A, which is faster.
+        """
         element = self.element
         if condensed and not self.bubbles.shape[1]:
             return element.reduced()
@@ -70,10 +73,10 @@ class Tile:
     """Neighbouring elements that lie in nearly the same patches, with one dense array for all.
 
     Attributes:
-        members: The elements.
-        nodes: The global numbers of their interface nodes, in order. They have the first rows.
-        columns: The basis functions that may be nonzero here, in order.
-        values: Their coordinates.
+        members: The elements of the tile.
+        nodes: The global numbers of the interface nodes, ascending. These have the first rows.
+        columns: The numbers of the basis functions that may be nonzero here, ascending.
+        values: The coordinates of the basis functions, with a column for each.
     """
 
     members: list[TileElement]
@@ -91,9 +94,9 @@ class Tile:
         """A tile whose interface values are still zero.
 
         Args:
-            elements: Its elements.
+            elements: The elements of the tile.
             numbers: The global node of each row of a broken array.
-            columns: Its basis functions.
+            columns: The numbers of the basis functions that may be nonzero on the tile.
             own: For each element, the functions that its last coordinates stand for, and the
                 bubbles of those that are not modes.
         """
@@ -117,7 +120,7 @@ class Tile:
         add_block(self.values, found, columns, functions.values[rows[found]])
 
     def block(self, matrix: sp.csr_array, *, condensed: bool) -> Floats:
-        """Its summand of ΨᵀAΨ, in its columns. The arguments are those of `TileElement.reduced`."""
+        """The tile's summand of ΨᵀAΨ. ``condensed`` says if A is the one that was condensed."""
         images, every = np.zeros_like(self.values), np.arange(len(self.columns))
         for member in self.members:
             reduced = member.reduced(matrix, condensed=condensed)
@@ -131,7 +134,10 @@ class Tile:
 
 
 def tiling(cover: Cover, elements: list[CondensedElement]) -> list[list[CondensedElement]]:
-    """Halve a set of elements until its parts are dense, keeping alike elements together."""
+    """Group elements into tiles: halve them until each part meets `DENSITY` and `TILE_ELEMENTS`.
+
+    Where density is lacking, elements that lie in the same patches stay together.
+    """
     if len(elements) <= 1:
         return [elements] if elements else []
     covers = [cover.covering(element.index) for element in elements]

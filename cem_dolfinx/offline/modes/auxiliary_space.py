@@ -1,4 +1,4 @@
-"""The second stage: the auxiliary space, spanned by the lowest modes of every coarse element."""
+"""The auxiliary space, spanned by the lowest modes of every coarse element."""
 
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -24,10 +24,10 @@ from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.progress import Progress, silent, tracked
 from cem_dolfinx.solvers import Options, plus, with_values
 
-#: `expected_modes` solves the spectral problems of about so many elements.
+#: `expected_modes` solves the spectral problems of this many elements, spread at random.
 SAMPLE = 40
 
-#: The block-diagonal matrices of a and s.
+#: The block-diagonal matrices of the two sides of the spectral problem a(φ, v) = λ s(φ, v).
 type Pencil = tuple[sp.csr_array, sp.csr_array]
 
 
@@ -38,10 +38,10 @@ class AuxiliarySpace:
     Attributes:
         broken: The space of the elements' nodes.
         partition: The elements.
-        modes: Those of each element of this rank.
+        modes: The modes of each element of this rank, by its number.
         counts: The number of modes of every element.
-        kept: The largest eigenvalue that every element keeps.
-        dropped: The smallest that it drops.
+        kept: The largest eigenvalue that each element keeps, for all elements.
+        dropped: The smallest eigenvalue that each element drops, for all elements.
         pencil: The matrices that the modes were computed from, unless they come from a file.
     """
 
@@ -77,7 +77,7 @@ class AuxiliarySpace:
         return loads
 
     def checked(self, element: int, mode: int = 0) -> int:
-        """Return the number of an element that a user gave, if it exists and has such a mode."""
+        """Return an element's number that a user gave. Raise unless it exists and has ``mode``."""
         if not 0 <= element < len(self.counts):
             raise InputError(f"element: must be from 0 to {len(self.counts) - 1}, not {element}")
         if not 0 <= mode < self.counts[element]:
@@ -133,7 +133,7 @@ def element_modes(
     options: Options,
     progress: Progress,
 ) -> dict[int, Modes]:
-    """The lowest modes of those of some elements that this rank has."""
+    """Solve the spectral problem on this rank's ``chosen`` elements, for their lowest modes."""
     solver = EigenSolver(settings.spectral == "symmetric", options, loose=settings.is_stable)
     broken, problem, modes = discrete.broken, discrete.problem, {}
     # In 3-D modes are dear, and a stable space of one layer gains little by more of them.
@@ -188,7 +188,7 @@ def spectral_pencil(discrete: DiscreteProblem, partition: Partition, settings: S
 
 
 def _with_storage(kappa: Field, problem: Problem) -> Field:
-    """κ, raised where a cell stores much for how it conducts.
+    """The κ of the weight s, raised in a run where a cell's capacity is large for its diffusion.
 
     In a run, the modes must approximate u in the norm of the capacity c too. So the weight is at
     least c times the harmonic mean of κ/c.
@@ -212,6 +212,7 @@ def _balanced_kappa(diffusion: Diffusion, partition: Partition) -> Field:
 
 
 def _require_room(broken: BrokenSpace, functions: int) -> None:
+    """Raise if the space would have more basis functions than the fine space has free nodes."""
     free = int(total(broken.comm, np.sum(~broken.fixed_nodes)))
     if functions > free:
         raise InputError(
@@ -221,7 +222,7 @@ def _require_room(broken: BrokenSpace, functions: int) -> None:
 
 
 def _element_pencil(pencil: Pencil, start: int, order: Indices) -> Pencil:
-    """The rows and columns ``start + order`` of both, with the pattern of s, which is complete."""
+    """The rows and columns ``start + order`` of a and s, both in the pattern of s, the fuller."""
     a, s = pencil
     places = reordered_block(s, start, order)
     if a.nnz == s.nnz:

@@ -10,6 +10,9 @@ from cem_dolfinx.offline.modes.element_modes import Modes, lowest_modes
 from cem_dolfinx.parallel import Indices
 from cem_dolfinx.solvers import diagonal_block
 
+#: Eigenvalues are sorted to these digits, so that rounding cannot reorder the parts' constants.
+SORTED_DIGITS = 9
+
 
 def fragment_modes(
     solver: EigenSolver,
@@ -29,10 +32,10 @@ def fragment_modes(
     Args:
         solver: The eigensolver.
         a: The matrix of the form a, or of 𝒜.
-        s: That of the weight, with the same pattern.
+        s: The matrix of the weight s, with the pattern of ``a``.
         modes: The most modes of a part, or None to choose them from the spectrum.
         kinds: For each node, 0 in the interior, 1 on the interface and 2 if it is a Dirichlet node.
-        frugal: As for `lowest_modes`.
+        frugal: Whether an automatic choice keeps few modes, by the threshold `FRUGAL`.
     """
     count, labels = connected_components(s, directed=False)
     sizes = np.bincount(kinds * count + labels, minlength=3 * count)
@@ -51,7 +54,7 @@ def fragment_modes(
         rows.append(order[start:end])
 
     values = np.concatenate([part.values for part in parts])
-    columns = np.argsort(values.round(9), kind="stable")
+    columns = np.argsort(values.round(SORTED_DIGITS), kind="stable")
     vectors, loads = np.zeros((2, len(labels), len(values)))
     vectors[np.concatenate(rows)] = block_diag(*(part.vectors for part in parts))[:, columns]
     loads[np.concatenate(rows)] = block_diag(*(part.loads for part in parts))[:, columns]

@@ -14,6 +14,7 @@ from cem_dolfinx.kernels.banded import BandedPC, BandedSolver
 from cem_dolfinx.parallel import Floats, scrambled
 from cem_dolfinx.solvers import Options, reason
 
+#: SLEPc's options under the prefix ``spectral``: exact solves in the shift-and-invert.
 DEFAULTS = {
     "st_ksp_type": "preonly",
     "st_pc_type": "lu",
@@ -26,6 +27,9 @@ LOOSE = 1e-5
 ROUGH_WIDTH, ROUGH_TOLERANCE = 6, 0.05
 #: A symmetric pencil up to this size goes to LAPACK if the Krylov method fails on it.
 RESCUED = 3000
+#: A Krylov space for k eigenpairs has 2k + `SPARE_WIDTH` vectors, rounded up to a multiple of
+#: `WIDTH_STEP`, since each size needs a solver of its own.
+SPARE_WIDTH, WIDTH_STEP = 6, 16
 
 
 @lru_cache(maxsize=32)
@@ -73,17 +77,17 @@ class EigenSolver:
         self._current.clear()
 
     def run(self, wanted: int, known: Floats, *, dense: bool = False) -> tuple[Floats, Floats]:
-        """Find at least so many eigenpairs outside an invariant subspace.
+        """Find at least ``wanted`` eigenpairs outside an invariant subspace.
 
         Args:
-            wanted: Their number.
+            wanted: The least number of eigenpairs.
             known: A basis of the subspace.
             dense: Whether to use LAPACK, which misses none. The subspace must then be empty.
 
         Returns:
-            The real parts of their eigenvalues, and a real basis of their eigenvectors.
+            The real parts of the eigenvalues, and a real basis of the eigenvectors.
         """
-        width = len(known) if dense else 16 * -(-(2 * wanted + 6) // 16)
+        width = len(known) if dense else WIDTH_STEP * -(-(2 * wanted + SPARE_WIDTH) // WIDTH_STEP)
         if (eps := self._solve(width, wanted, known, dense)) is None:
             return self._rescue(wanted, known)
         values: list[float] = []
@@ -107,7 +111,10 @@ class EigenSolver:
         self._ksp = None
 
     def _rescue(self, wanted: int, known: Floats) -> tuple[Floats, Floats]:
-        """As `run`, by LAPACK. Very stretched cells crowd the eigenvalues too much for Krylov."""
+        """The lowest eigenpairs that are s-orthogonal to ``known``, by LAPACK.
+
+        Very stretched cells can crowd the eigenvalues too much for a Krylov method.
+        """
         a, s = self._pencil
         rest = np.linalg.qr(s @ known, "complete")[0][:, known.shape[1] :]
         pencil = rest.T @ (a @ rest), rest.T @ (s @ rest)
@@ -115,7 +122,7 @@ class EigenSolver:
         return values, rest @ vectors
 
     def _solve(self, width: int, wanted: int, known: Floats, dense: bool) -> SLEPc.EPS | None:
-        """The solver that has converged, or None if `_rescue` is to take over."""
+        """Run SLEPc, and return its converged EPS, or None if `_rescue` is to take over."""
         size, count = known.shape
         eps = self._solver(width, dense)
         eps.setDimensions(wanted, width)
@@ -138,6 +145,7 @@ class EigenSolver:
         return eps
 
     def _solver(self, width: int, dense: bool) -> SLEPc.EPS:
+        """The EPS for a Krylov space of ``width`` vectors, set up with the loaded pencil."""
         if width not in self._solvers:
             self._solvers[width] = eps = SLEPc.EPS().create(MPI.COMM_SELF)
             eps.setOptionsPrefix(self.options.prefix)

@@ -4,12 +4,13 @@ from itertools import product
 
 import numpy as np
 
+from cem_dolfinx.offline.partition.elements import DIGITS
 from cem_dolfinx.parallel import Floats, total
 from cem_dolfinx.problem.problem import Problem
 
-#: The least share of its stiffest axis that the weight of an anisotropic element has.
+#: The weight κ/H² of an anisotropic element is at least this share of its largest stiffness.
 STIFFEST = 0.2
-#: Shapes are compared in steps of this much in the logarithm of a ratio of stiffnesses.
+#: `best_sides` tries log-ratios of stiffnesses in steps of `STEP`, `STEPS` of them to either side.
 STEP, STEPS = 0.5, 20
 
 
@@ -32,9 +33,9 @@ def best_sides(problem: Problem) -> Floats:
     diagonal = problem.diffusion.diagonal[: len(volumes)]
     ratios = np.log(diagonal[:, 1:] / diagonal[:, :1])
     whole = total(comm, volumes.sum())
-    typical = np.round(total(comm, volumes @ ratios) / whole, 6)
+    typical = np.round(total(comm, volumes @ ratios) / whole, DIGITS)
 
-    # A histogram of how the cells depart from that is all that the ranks need to share.
+    # The ranks need share only a histogram of how the cells depart from the typical ratios.
     bins, axes = 2 * STEPS + 1, len(typical)
     departures = np.rint((ratios - typical) / STEP).clip(-STEPS, STEPS).astype(int) + STEPS
     shares = total(comm, np.bincount(departures @ bins ** np.arange(axes), volumes, bins**axes))
@@ -45,4 +46,4 @@ def best_sides(problem: Problem) -> Floats:
     stiffnesses = np.exp(logarithms[present] - logarithms[:, None])  # shapes × bins × axes
     weights = np.maximum(stiffnesses.prod(axis=-1) ** (1 / (axes + 1)), least_weight(stiffnesses))
     modes = (1 + np.sqrt(weights[..., None] / stiffnesses)).prod(axis=-1) @ shares[present] / whole
-    return np.exp((np.append(0, typical) + logarithms[np.argmin(modes.round(6))]) / 2)
+    return np.exp((np.append(0, typical) + logarithms[np.argmin(modes.round(DIGITS))]) / 2)

@@ -1,4 +1,4 @@
-"""Coarse elements: sets of cells, from a box grid, a graph partitioner or the user's tags."""
+"""The coarse elements as sets of cells, with their sizes, neighbours and ranks."""
 
 from copy import copy
 from functools import cached_property
@@ -13,9 +13,16 @@ from cem_dolfinx.mesh.point_location import locate
 from cem_dolfinx.parallel import Floats, Indices, route, total
 from cem_dolfinx.solvers import row_of
 
+#: Ratios of lengths are rounded to these digits, so that the order of a sum cannot tip a choice.
+DIGITS = 6
+#: The lattice of elements that are not boxes is spaced by this quantile of H, to part small ones.
+SPACING_QUANTILE = 0.25
+#: Added to `unit_midpoints`, so that one on a cut falls above the cut whatever its rounding.
+NUDGE = 1e-9
+
 
 class Partition:
-    """The coarse elements. Every rank knows these few numbers about all of them.
+    """The coarse elements. Every rank holds each attribute for all of them, but for ``labels``.
 
     Args:
         grid: The fine grid.
@@ -44,20 +51,20 @@ class Partition:
         else:
             midpoints = grid.domain.midpoints[: len(labels), : grid.dim] - grid.domain.lower
             centres = np.column_stack([self._sum(x) for x in midpoints.T]) / self.cells[:, None]
-            spacing = np.quantile(self.sizes, 0.25)
-            self.lattice = np.floor(np.round(centres / spacing, 6)).astype(int)
+            spacing = np.quantile(self.sizes, SPACING_QUANTILE)
+            self.lattice = np.floor(np.round(centres / spacing, DIGITS)).astype(int)
         self.neighbours = contacts(grid, self.labels, self.count).astype(bool)
         self.owners = bisect(self.lattice, self.cells, grid.comm.size)
 
     def on(self, grid: Grid) -> "Partition":
-        """These elements on another grid with the same cells."""
+        """A copy of the partition for another grid with the same cells."""
         other = copy(self)
         other.grid = grid
         return other
 
     @cached_property
     def proportions(self) -> Floats:
-        """The extent of each element along each axis, over their geometric mean."""
+        """Each element's standard deviation along each axis, over the geometric mean of those."""
         domain, variances = self.grid.domain, []
         volumes = self._sum(domain.volumes)
         for x, span in zip(domain.midpoints[: len(self.labels)].T, domain.spans.T, strict=False):
@@ -68,7 +75,7 @@ class Partition:
 
     @cached_property
     def colours(self) -> Indices:
-        """A small number for each element, which none of its neighbours has."""
+        """A greedy colouring: a small number for each element, which none of its neighbours has."""
         colours = np.full(self.count, -1)
         for element in range(self.count):
             taken = set(colours[self.around(element)].tolist())
@@ -95,6 +102,7 @@ class Partition:
         return int(total(self.comm, self.labels[cells].sum()))
 
     def _sum(self, values: Floats | None) -> Floats:
+        """The sum over each element of a value for each owned cell; of ones, for None."""
         return total(self.comm, np.bincount(self.labels, values, self.count).astype(float))
 
 
@@ -118,7 +126,7 @@ def renumber(comm: MPI.Comm, labels: Indices) -> tuple[Indices, Indices]:
 
 
 def contacts(grid: Grid, labels: Indices, size: int) -> sp.csr_array:
-    """The number of nodes that each two sets of cells share."""
+    """The number of nodes that each two of ``size`` sets share, for the set of each owned cell."""
     nodes, owned = grid.space.dofmap.list[: len(labels)], grid.nodes.size_local
     count = len(labels)
     pattern = np.ones(nodes.size, bool), nodes.ravel(), np.arange(count + 1) * nodes.shape[1]

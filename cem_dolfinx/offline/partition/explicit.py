@@ -9,9 +9,19 @@ from dolfinx.mesh import MeshTags
 
 from cem_dolfinx.errors import InputError, count
 from cem_dolfinx.mesh.grid import Grid
-from cem_dolfinx.offline.partition.elements import Partition, contacts, renumber, unit_midpoints
+from cem_dolfinx.offline.partition.elements import (
+    NUDGE,
+    Partition,
+    contacts,
+    renumber,
+    unit_midpoints,
+)
 from cem_dolfinx.offline.partition.metis import graph_labels
 from cem_dolfinx.parallel import Indices, collective, scrambled, total
+
+#: A box is a sliver, too small to be an element, if it has less than this share of the median
+#: box's cells, and fewer cells than a cube of this side.
+SLIVER_SHARE, SLIVER_SIDE = 1 / 4, 4
 
 
 def partition(grid: Grid, coarse: Any) -> Partition:
@@ -33,7 +43,7 @@ def partition(grid: Grid, coarse: Any) -> Partition:
 
 def box_labels(grid: Grid, boxes: list[int]) -> Indices:
     """For each owned cell, the box that holds its midpoint, in a grid numbered with x fastest."""
-    index = (unit_midpoints(grid) * boxes + 1e-9).astype(int)
+    index = (unit_midpoints(grid) * boxes + NUDGE).astype(int)
     return np.ravel_multi_index(tuple(index.T), boxes, mode="clip", order="F")  # type: ignore[return-value]
 
 
@@ -41,7 +51,7 @@ def absorb_slivers(grid: Grid, labels: Indices) -> Indices:
     """Give the few cells of a box that barely meets the mesh to the box that they touch most."""
     tags, elements = renumber(grid.comm, labels)
     cells = total(grid.comm, np.bincount(elements, minlength=len(tags)))
-    sliver = cells < min(np.median(cells) / 4, 4**grid.dim)
+    sliver = cells < min(SLIVER_SHARE * np.median(cells), SLIVER_SIDE**grid.dim)
     if not sliver.any():
         return labels
     shared = sp.csr_array(contacts(grid, elements, len(tags)) * ~sliver)
@@ -50,6 +60,7 @@ def absorb_slivers(grid: Grid, labels: Indices) -> Indices:
 
 
 def _tag_labels(grid: Grid, coarse: Any) -> Indices:
+    """A label for each owned cell, from ``"tags"`` (the materials), `MeshTags` or an array."""
     domain, key = grid.domain, "multiscale.coarse"
     labels, tagged = np.zeros(len(domain.cells), int), np.zeros(len(domain.cells), bool)
     with collective(grid.comm):

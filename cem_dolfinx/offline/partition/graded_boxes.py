@@ -13,13 +13,15 @@ from cem_dolfinx.parallel import Floats, Indices, total
 GRADED = 2.0
 #: No element is cut to fewer cells than this across.
 THINNEST = 3
+#: A rank whose grid lines cross in over this many points for each cell has no rectilinear mesh.
+MOST_CROSSINGS = 30
 
 
 def graded_lines(domain: NamedMesh) -> list[Floats] | None:
     """The grid lines along each axis, if the cells lie in a graded rectilinear grid."""
     comm, lines = domain.comm, [np.unique(extents) for extents in domain.extents]
     cells = domain.mesh.topology.index_map(domain.dim).size_global
-    if comm.allreduce(int(np.prod([len(x) for x in lines], dtype=float) > 30 * cells)):
+    if comm.allreduce(int(np.prod([len(x) for x in lines], dtype=float) > MOST_CROSSINGS * cells)):
         return None
     lines = [np.unique(np.concatenate(comm.allgather(x))) for x in lines]
     crossed = [
@@ -34,7 +36,7 @@ def graded_lines(domain: NamedMesh) -> list[Floats] | None:
 def halved_boxes(
     domain: NamedMesh, lines: list[Floats], parts: int, reach: Floats | float
 ) -> Indices:
-    """For each owned cell, its box among about so many that hold like numbers of cells.
+    """For each owned cell, its box among about ``parts`` boxes with similar numbers of cells.
 
     Each box is halved by count, across the side that is longest in units of the ``reach`` of
     diffusion. So the boxes come as near to cubes as their cells allow.

@@ -1,4 +1,4 @@
-"""The third stage: each element's interior is eliminated, once for all patches."""
+"""Static condensation: each element's interior is eliminated from B, once for all patches."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -26,15 +26,15 @@ class CondensedElement:
     Attributes:
         index: The element's number.
         interior: The rows of the interior in a broken array.
-        interface: Those of the interface.
+        interface: The rows of the interface in a broken array.
         schur: The Schur complement of B on the interface.
         mode_loads: The load on the interface that each mode stands for.
-        mismatch: From coordinates to c − Pᵀu.
+        mismatch: The matrix that takes the coordinates to m = c − Pᵀu.
         bubbles: The values in the interior for each unit c, with zero on the interface.
         solver: Solves with A in the interior.
-        inward: The block of A from the interface to the interior.
-        outward: That from the interior to the interface.
-        inner_loads: P in the interior.
+        inward: A_IΓ, the block of A from the interface Γ to the interior I.
+        outward: A_ΓI, the block of A from the interior to the interface.
+        inner_loads: P_I, the interior rows of the modes' loads P = SΦ.
     """
 
     index: int
@@ -51,17 +51,17 @@ class CondensedElement:
 
     @property
     def free(self) -> slice:
-        """The rows of all nodes but the Dirichlet ones."""
+        """The rows of the element's nodes in a broken array, without the Dirichlet ones."""
         return slice(self.interior.start, self.interface.stop)
 
     def extend(self, coordinates: Floats) -> Floats:
-        """The values in the interior, A_II⁻¹ (P_I m − A_IΓ u_Γ). Without a c, that is zero."""
+        """The interior values A_II⁻¹ (P_I m − A_IΓ u_Γ). Given u_Γ alone, c counts as zero."""
         sides = self.inner_loads @ (self.mismatch[:, : len(coordinates)] @ coordinates)
         sides -= self.inward @ coordinates[: len(self.schur)]
         return self.solver.overwrite(sides)
 
     def moments(self, loads: Floats) -> Floats:
-        """Broken loads in the coordinates: the transpose of taking those to all free nodes."""
+        """Eᵀ of broken loads, where E takes coordinates to the values at the free nodes."""
         solved = self.solver.solve(loads[self.interior], transposed=True)
         moments = self.mismatch.T @ (self.inner_loads.T @ solved)
         moments[: len(self.schur)] += loads[self.interface] - self._inward_transposed @ solved
@@ -83,7 +83,10 @@ class CondensedElement:
         return solved - self.bubbles @ moments, rest
 
     def reduced(self) -> Floats:
-        """A in the coordinates. As A u = P (c − Pᵀu) in the interior, it needs no long products."""
+        """EᵀAE, where E takes coordinates to the values at the free nodes.
+
+        As A u = P (c − Pᵀu) in the interior, no product over the interior nodes is needed.
+        """
         outer, (modes, size) = len(self.schur), self.mismatch.shape
         projection = np.eye(modes, size, outer) - self.mismatch  # Pᵀu
         reduced = projection.T @ self.mismatch

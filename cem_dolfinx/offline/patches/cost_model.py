@@ -8,8 +8,35 @@ from cem_dolfinx.offline.partition.elements import Partition
 from cem_dolfinx.offline.patches.patch_solver import kept_memory
 from cem_dolfinx.parallel import Floats
 
-#: A coarse matrix is dense up to the first size, and up to the second if it is half full.
-DENSE_SIZES = 2500, 12_000
+#: A coarse matrix is dense up to the first size, and up to the second if over `DENSE_FILL` full.
+DENSE_SIZES, DENSE_FILL = (2500, 12_000), 0.5
+#: One patch for the whole domain leaves the ranks nothing to share. It is chosen only if smaller
+#: ones would take over so many seconds, and over this multiple of its time.
+LONG_SECONDS, WHOLE_GAIN = 20, 1.5
+
+# The coefficients of the model, all rough. A dictionary gives one for each dimension.
+#: Flops a second in dense products; and further seconds for a factor's entry, and for an element.
+FLOP_RATE, ENTRY_SECONDS, ELEMENT_SECONDS = 3e10, 8e-9, 3e-5
+#: The flops of factorising a patch, over the cube of the nodes on its first separator.
+SEPARATOR_FLOPS = {2: 40, 3: 14}
+#: An element's flops in ΨᵀAΨ, over its interface nodes times the square of its columns.
+PRODUCT_FLOPS = 1.5
+#: A patch of n elements with b interface nodes has this times b² n log₂ 2n entries in its factors
+#: in 2-D, and this times b² n^(4/3) in 3-D.
+FACTOR_ENTRIES = {2: 0.25, 3: 0.3}
+#: Patches share factors, which divides their bytes by the first number where they have common
+#: blocks, and elsewhere by 1 + the second · (layers / width)².
+COMMON_SHARING, DEEP_SHARING = 1.5, 0.25
+#: The bytes of an idle rank; and of the mesh, the matrices and the interiors, for each fine node.
+IDLE_BYTES, NODE_BYTES = 3e8, {2: 1500, 3: 2800}
+#: A tile's rows for each interface node of its elements, which share some of those nodes.
+TILE_ROWS = 0.7
+#: A patch's workspace in bytes: over its separator's nodes squared, and for each entry of a load.
+FRONT_BYTES, LOAD_BYTES = 32, 4
+#: The bytes for each entry of a dense and of a sparse coarse matrix, with its factors.
+DENSE_BYTES, SPARSE_BYTES = 16, 60
+#: The nodes that overlap adds to a Schwarz subdomain's side, and a node's bytes beside its band.
+SCHWARZ_OVERLAP, SCHWARZ_BYTES = 3, 400
 
 
 class CostModel:
@@ -49,33 +76,35 @@ class CostModel:
         """
         whole, reach = max(self.boxes), self.layers + self.is_stable
         best = min(range(1, min(2 * reach, -(-whole // 2)) + 1), key=self.seconds)
-        return whole if self.seconds(best) > max(20, 1.5 * self.seconds(whole)) else best
+        limit = max(LONG_SECONDS, WHOLE_GAIN * self.seconds(whole))
+        return whole if self.seconds(best) > limit else best
 
     def seconds(self, width: int) -> float:
-        """The rough time of the patches and the coarse matrix, at 30 Gflop/s."""
+        """The rough time, on one rank, of solving all patches and of summing the coarse matrix."""
         counts, sources, sizes, separators = self._patches(width)
-        top = (40 if self.dim == 2 else 14) * separators**3
         entries = self._factor_entries(sizes)
-        patches = (top + 2 * entries * sources * self.modes) / 3e10 + 8e-9 * entries + 3e-5 * sizes
+        flops = SEPARATOR_FLOPS[self.dim] * separators**3 + 2 * entries * sources * self.modes
+        patches = flops / FLOP_RATE + ENTRY_SECONDS * entries + ELEMENT_SECONDS * sizes
         columns, b = self._columns(width), self.interface
-        products = self.elements * columns * (2 * b**2 + 1.5 * b * columns) / 3e10
+        products = self.elements * columns * (2 * b**2 + PRODUCT_FLOPS * b * columns) / FLOP_RATE
         return float(counts @ patches + products)
 
     def fill(self, width: int) -> float:
         """The share of the coarse matrix that is not zero."""
+        # Along an axis, the mean distance in elements up to which two modes' functions overlap.
         reach = width * ((2 * self.layers - 1) // width + 1.5) + 2 * self.is_stable
         return float(np.prod([1 - max(0, 1 - reach / n) ** 2 for n in self.boxes]))
 
     def is_dense(self, width: int) -> bool:
         """Whether the coarse matrix is best held and factorised as a dense one."""
         size = self.elements * self.modes
-        return size <= DENSE_SIZES[0] or (size <= DENSE_SIZES[1] and self.fill(width) > 0.5)
+        return size <= DENSE_SIZES[0] or (size <= DENSE_SIZES[1] and self.fill(width) > DENSE_FILL)
 
     def factors(self, width: int) -> float:
         """The bytes of all factorised patches. The more they overlap, the more they share."""
         counts, _, sizes, _ = self._patches(width)
         has_common = self.dim == 2 and 2 * self.layers <= width < max(self.boxes)
-        sharing = 1.5 if has_common else 1 + (self.layers / width) ** 2 / 4
+        sharing = COMMON_SHARING if has_common else 1 + DEEP_SHARING * (self.layers / width) ** 2
         return float(8 * counts @ self._factor_entries(sizes) / sharing)
 
     def keeps_factors(self, width: int, ranks: int) -> bool:
@@ -86,20 +115,23 @@ class CostModel:
         """The rough peak memory of a rank, in bytes."""
         _, sources, sizes, separators = self._patches(width)
         b, size = self.interface, self.elements * self.modes
-        dim, kept = self.dim, self.factors(width) / ranks
-        fine = self.nodes * (1500 if dim == 2 else 2800)  # the mesh, the matrices, the interiors
-        elements = 8 * self.elements * b * (b + 0.7 * self._columns(width))
-        factors = 8 * self._factor_entries(sizes)
-        patch = np.max(factors + 32 * separators**2 + 4 * sizes * b * sources * self.modes)
-        coarse = 16 * size**2 if self.is_dense(width) else 60 * size**2 * self.fill(width) / ranks
-        schwarz = self.elements * (self.side + 3) ** dim * (8 * (self.side + 3) ** (dim - 1) + 400)
-        estimate = kept if self.keeps_factors(width, ranks) else schwarz / ranks
-        return float(3e8 + (fine + elements) / ranks + max(patch, coarse + estimate))
+        fine = self.nodes * NODE_BYTES[self.dim]
+        elements = 8 * self.elements * b * (b + TILE_ROWS * self._columns(width))
+        loads = LOAD_BYTES * sizes * b * sources * self.modes
+        patch = np.max(8 * self._factor_entries(sizes) + FRONT_BYTES * separators**2 + loads)
+        sparse = SPARSE_BYTES * size**2 * self.fill(width) / ranks
+        coarse = DENSE_BYTES * size**2 if self.is_dense(width) else sparse
+        # The error estimate uses the kept factors, or else those of the Schwarz method.
+        side = self.side + SCHWARZ_OVERLAP
+        schwarz = self.elements * side**self.dim * (8 * side ** (self.dim - 1) + SCHWARZ_BYTES)
+        estimate = (self.factors(width) if self.keeps_factors(width, ranks) else schwarz) / ranks
+        return float(IDLE_BYTES + (fine + elements) / ranks + max(patch, coarse + estimate))
 
     def _factor_entries(self, sizes: Floats) -> Floats:
+        """The number of entries in the factors of patches of ``sizes`` elements."""
         if self.dim == 2:
-            return sizes * self.interface**2 * np.log2(2 * sizes) / 4
-        return 0.3 * sizes ** (4 / 3) * self.interface**2
+            return sizes * self.interface**2 * np.log2(2 * sizes) * FACTOR_ENTRIES[2]
+        return FACTOR_ENTRIES[3] * sizes ** (4 / 3) * self.interface**2
 
     def _columns(self, width: int) -> float:
         """The mean number of basis functions that are not zero on an element."""
@@ -114,7 +146,11 @@ class CostModel:
         return columns
 
     def _patches(self, width: int) -> tuple[Floats, Floats, Floats, Floats]:
-        """For each shape of patch: its number, its sources, its own elements, its widest cut."""
+        """Four arrays with an entry for each shape of patch.
+
+        They count the patches of that shape, the elements whose modes one solves for, all its
+        elements, and the nodes on the separator that halves its longest side.
+        """
         axes = []
         for n in self.boxes:
             start = np.arange(0, n, width)

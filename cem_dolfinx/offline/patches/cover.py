@@ -9,6 +9,9 @@ from cem_dolfinx.offline.partition.elements import Partition, bisect
 from cem_dolfinx.parallel import Indices, deliver, distinct
 from cem_dolfinx.solvers import row_of
 
+#: Patches are dealt to the ranks by their cost, taken as their cells to this power, by dimension.
+COST_EXPONENT = {2: 1.2, 3: 1.8}
+
 
 class Cover:
     """Groups of elements, each with the patch that grows from it through shared vertices.
@@ -23,6 +26,7 @@ class Cover:
     Attributes:
         patches: A row for each group, with the elements of its patch.
         owners: The rank that solves each patch.
+        owned: The groups whose patches this rank solves.
     """
 
     def __init__(
@@ -46,8 +50,7 @@ class Cover:
                 break
         patches.sort_indices()
         self.patches, self._covering = patches, patches.T.tocsr()
-        dim = partition.grid.dim
-        costs = (patches @ partition.cells.astype(float)) ** (1.2 if dim == 2 else 1.8)
+        costs = (patches @ partition.cells.astype(float)) ** COST_EXPONENT[partition.grid.dim]
         centres = np.array([partition.lattice[group].mean(axis=0) for group in groups])
         self.owners = bisect(centres, costs, partition.comm.size)
         self.owned = np.flatnonzero(self.owners == partition.comm.rank)

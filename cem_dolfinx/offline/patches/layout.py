@@ -1,4 +1,4 @@
-"""The layout of the patches: a model of their work and memory, and the groups that it chooses."""
+"""The layout of a space: its groups, and what stays in memory, as the `CostModel` chooses them."""
 
 from dataclasses import dataclass
 
@@ -11,16 +11,19 @@ from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.parallel import Indices
 from cem_dolfinx.problem.problem import Problem
 
+#: The layers assumed before any are measured: of a stable basis, and a truncated one by dimension.
+STABLE_LAYERS, TRUNCATED_LAYERS = 2, {2: 4, 3: 3}
+
 TOO_LARGE = "multiscale: the space does not fit in memory; use fewer modes, layers or elements"
 
 
 @dataclass(frozen=True)
 class Layout:
-    """How a space is laid out.
+    """The patches of a space, and how its coarse matrices and its factors are held.
 
     Attributes:
         cover: The groups and their patches.
-        group: The width of a group.
+        group: The number of elements across a group.
         is_dense: Whether the coarse matrices are dense.
         keeps_factors: Whether the factorised patches stay in memory for later loads.
     """
@@ -34,7 +37,7 @@ class Layout:
 def lay_out(
     auxiliary: AuxiliarySpace, settings: Settings, layers: int, groups: list[Indices] | None = None
 ) -> Layout:
-    """The layout with so many layers, refused if too large. A saved space gives its ``groups``."""
+    """Choose the `Layout`, or raise if memory is too small. A saved space gives its ``groups``."""
     partition, ranks = auxiliary.partition, auxiliary.partition.comm.size
     model, width, _ = _planned(partition, settings, float(auxiliary.counts.mean()), layers)
     groups, period = groups or partition.groups(width), width if partition.boxes else 1
@@ -45,9 +48,9 @@ def lay_out(
 def expected_size(
     problem: Problem, partition: Partition, settings: Settings, modes: float
 ) -> dict[str, int]:
-    """The sizes and the memory of a space with so many modes an element, refused if too large."""
-    layers = settings.known_layers(problem) or (2 if settings.is_stable else 6 - problem.grid.dim)
-    *_, memory = _planned(partition, settings, modes, layers)
+    """The elements, coarse unknowns and MB a rank, for ``modes`` an element. Raise if too large."""
+    usual = STABLE_LAYERS if settings.is_stable else TRUNCATED_LAYERS[partition.grid.dim]
+    *_, memory = _planned(partition, settings, modes, settings.known_layers(problem) or usual)
     size = int(partition.count * modes)
     return {"elements": partition.count, "coarse": size, "memory_mb": round(memory / 1e6)}
 

@@ -16,17 +16,24 @@ from cem_dolfinx.parallel import Floats, Indices, Mask
 
 #: A set of elements is merged in one front if it has no more elements and nodes than these.
 LEAF_ELEMENTS, LEAF_NODES = 16, 520
-#: A front of at most this many nodes is summed in one piece.
+#: A front of at most this many nodes is summed as one matrix, and a larger one in its quarters.
 SMALL_FRONT = 300
 #: A block that several patches hold is made once for all, if it has no more open nodes than this.
 COMMON_NODES = 800
 #: The memory for blocks that the next patches may share, in bytes.
 SHARED_MEMORY = 160 * 2**20
+#: A block of a deep patch is kept for sharing only up to these bytes, so that many find room.
+LARGEST_SHARED = SHARED_MEMORY // 32
 
 
 @dataclass(frozen=True, slots=True)
 class Front:
-    """One step of block LU: [[A, B], [C, D]] on the done and the open nodes."""
+    """One step of block LU on [[A, B], [C, D]]: it eliminates A, and leaves D − C A⁻¹B.
+
+    Attributes:
+        done: The nodes of A, which are eliminated.
+        open: The nodes of D, which later fronts eliminate.
+    """
 
     done: Indices
     open: Indices
@@ -36,7 +43,7 @@ class Front:
 
     @property
     def nbytes(self) -> int:
-        """The memory that the front takes."""
+        """The bytes of the front's three matrices."""
         return self.inverse.nbytes + self.upper.nbytes + self.lower.nbytes
 
 
@@ -45,11 +52,11 @@ class Block:
     """A set of elements, condensed to the nodes that it shares with others.
 
     Attributes:
-        nodes: Those nodes.
-        seen: How many of the set's elements hold each.
-        schur: The Schur complement on them.
-        fronts: The steps that eliminated the others, in order.
-        nbytes: The memory of those steps.
+        nodes: The shared (open) nodes, by their numbers in the halo.
+        seen: How many of the set's elements hold each open node.
+        schur: The Schur complement on the open nodes.
+        fronts: The steps that eliminated the set's other nodes, in order.
+        nbytes: The bytes of the fronts.
     """
 
     nodes: Indices
@@ -60,7 +67,7 @@ class Block:
 
     @property
     def all_bytes(self) -> int:
-        """The memory of the steps and the Schur complement."""
+        """The bytes of the fronts and the Schur complement."""
         return self.nbytes + self.schur.nbytes
 
 
@@ -73,7 +80,7 @@ class Dissection:
 
     Args:
         cover: The patches.
-        elements: The block of each element that they hold.
+        elements: The block of each element that the patches hold.
         multiplicity: For each node, the number of elements of the whole mesh that hold it.
     """
 
@@ -89,7 +96,7 @@ class Dissection:
         return self._block(patch, unknown).fronts
 
     def _block(self, elements: Indices, unknown: Mask) -> Block:
-        """The block of some elements, from memory if it is there."""
+        """The `Block` of some elements: one that an earlier patch left, or else a new one."""
         if unknown is self._everywhere:  # within a common block, which is remembered as a whole
             return self._dissect(elements, unknown)
         nodes = np.concatenate([self._elements[element].nodes for element in elements.tolist()])
@@ -100,12 +107,12 @@ class Dissection:
             self._shared.move_to_end(key)
             return self._shared[key]
         block = self._dissect(elements, unknown)
-        if is_common or (self._is_deep and block.all_bytes <= SHARED_MEMORY // 32):
+        if is_common or (self._is_deep and block.all_bytes <= LARGEST_SHARED):
             self._remember(key, block)
         return block
 
     def _is_common(self, elements: Indices, nodes: Indices) -> bool:
-        """Whether some elements, which hold these nodes, make a common block."""
+        """Whether elements all lie in the same two or more patches, and have few open nodes."""
         coverings = map(self._cover.covering, elements.tolist())
         groups = next(coverings)
         if len(groups) < 2 or any(other.tobytes() != groups.tobytes() for other in coverings):
@@ -160,7 +167,10 @@ class Dissection:
         return reach
 
     def _low_side(self, elements: Indices) -> Mask:
-        """Cut near the middle, where other patches cut too."""
+        """Which elements lie below a cut near the middle of their longest side.
+
+        Of such cuts it prefers one that other patches make too, so that they can share blocks.
+        """
         points = self._cover.partition.lattice[elements]
         along = points[:, np.argmax(points.max(axis=0) - points.min(axis=0))]
         ranked = np.sort(along).tolist()
@@ -175,7 +185,11 @@ class Dissection:
         return along < max(cuts, key=self._merit)
 
     def _merit(self, cut: int) -> tuple[bool, int]:
-        """Cuts follow the rims of patches. In deep ones they follow the groups, roundest first."""
+        """A sort key for cuts of the lattice, larger for those that more patches would make.
+
+        The best cuts follow the rims of patches. In deep patches they follow the borders of groups,
+        and among those the multiples of high powers of 2.
+        """
         period, layers = self._cover.period, self._cover.layers
         if not self._is_deep:
             return (cut - layers) % period == 0, (cut + layers) % period == 0
@@ -184,6 +198,7 @@ class Dissection:
         return rest == 0, number & -number  # the largest power of 2 that divides it; 0 for 0
 
     def _remember(self, key: bytes, block: Block) -> None:
+        """Keep a block for later patches, and drop the least recently used beyond the memory."""
         self._shared[key] = block
         self._shared_bytes += block.all_bytes
         while self._shared_bytes > SHARED_MEMORY:

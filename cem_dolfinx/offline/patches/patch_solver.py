@@ -18,14 +18,17 @@ from cem_dolfinx.parallel import Floats, Indices, Mask, collective, deliver, dis
 from cem_dolfinx.progress import Progress, silent, tracked
 from cem_dolfinx.solvers import Options, Solver, serial_matrix
 
-#: A rank keeps factorised patches for later loads in so many bytes, or so many for each node.
+#: A rank keeps factorised patches in `KEPT_MEMORY` bytes, or `KEPT_PER_NODE` a node if more.
 KEPT_MEMORY, KEPT_PER_NODE = 400 * 2**20, 650
-#: The most right-hand sides that go into one solve. It copies them a few times, best in the cache.
+#: The most right-hand sides in one solve. A solve copies them a few times, fastest in the cache.
 SOLVE_COLUMNS = 192
 
 
 def kept_memory(nodes: float) -> float:
-    """The bytes for kept factors on a rank. Without them, an error estimate takes about as many."""
+    """The bytes in which a rank with so many fine nodes may keep factorised patches.
+
+    Without those factors, an error estimate would take about as much memory.
+    """
     return max(KEPT_MEMORY, KEPT_PER_NODE * nodes)
 
 
@@ -34,8 +37,8 @@ class Columns:
     """Some columns of a wide matrix whose other columns are zero. They can be added.
 
     Attributes:
-        numbers: Their numbers, in order.
-        values: Their entries.
+        numbers: The numbers of the columns in the wide matrix, ascending.
+        values: The entries of these columns, as a dense array.
     """
 
     numbers: Indices
@@ -49,13 +52,13 @@ class Columns:
         return Columns(numbers, values)
 
     def split(self, number: int) -> tuple["Columns", "Columns"]:
-        """Those before a number, and the others."""
+        """The columns whose numbers are below ``number``, and the other columns."""
         cut = np.searchsorted(self.numbers, number)
         before = Columns(self.numbers[:cut], self.values[:, :cut])
         return before, Columns(self.numbers[cut:], self.values[:, cut:])
 
 
-#: Takes a group, the global numbers of some nodes of its patch in order, and the solutions there.
+#: A callback for a group, ascending global nodes of its patch, and the solutions at those nodes.
 type Receiver = Callable[[int, Indices, Columns], None]
 
 
@@ -68,7 +71,7 @@ class PatchSolver:
     Args:
         condensed: This rank's elements.
         cover: The patches.
-        options: Those of the KSP come under ``patch``.
+        options: PETSc's options; the patches' KSP reads those under the prefix ``patch``.
         keep: Whether to keep the factorisations for later loads, as far as `kept_memory` goes.
 
     Attributes:
@@ -98,7 +101,7 @@ class PatchSolver:
         self._room = kept_memory(broken.size) if keep else 0
 
     def updated(self, condensed: CondensedElements, stale: Mask) -> "PatchSolver":
-        """The patches of other elements, with the kept factors of all but some ``stale`` groups."""
+        """A solver for new elements, with the kept factors of the groups that are not ``stale``."""
         other = PatchSolver(condensed, self.cover, self._given, keep=self._keeps)
         for group, fronts in self._kept.items():
             if not stale[group]:
@@ -125,7 +128,7 @@ class PatchSolver:
     def sweep(
         self, loads: Mapping[int, Columns], receive: Receiver, progress: Progress = silent
     ) -> None:
-        """Hand the `solutions` of all patches to the ranks that own their elements."""
+        """Solve all patches, and call ``receive`` on each rank with its part of every solution."""
         comm, owners = self.broken.comm, self.cover.partition.owners
         parcels = defaultdict(list)
         solutions = self.solutions(loads, progress)
@@ -185,12 +188,14 @@ class PatchSolver:
         return Solver(shell, self.options, frontal)
 
     def _keep(self, group: int, fronts: tuple[Front, ...]) -> None:
+        """Keep a patch's factors for later loads, while there is room."""
         if self._room > 0 and group not in self._kept:
             self._kept[group] = fronts
             self._room -= sum(front.nbytes for front in fronts if id(front) not in self._counted)
             self._counted.update(map(id, fronts))
 
     def _assemble(self, patch: Indices, unknown: Mask) -> sp.csr_array:
+        """The sum of the Schur complements of a patch's elements, on its unknowns."""
         blocks = [self.blocks[element] for element in patch.tolist()]
         rows = np.concatenate([np.repeat(b.nodes, len(b.nodes)) for b in blocks])
         columns = np.concatenate([np.tile(b.nodes, len(b.nodes)) for b in blocks])
