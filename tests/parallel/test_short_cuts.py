@@ -78,7 +78,7 @@ def test_two_anisotropies_get_elements_with_fewer_modes_than_their_mean_would(co
 def test_a_sample_foresees_the_modes(comm, monkeypatch):
     offline = stable(channels(comm), layers=1)._offline
     stages = offline.discrete, offline.partition, offline.settings, Options()
-    mean = offline.auxiliary_space.counts.mean()
+    mean = offline.auxiliary.counts.mean()
     assert auxiliary_space.expected_modes(*stages) == pytest.approx(mean, rel=0.1)
     monkeypatch.setattr(auxiliary_space, "SAMPLE", 1000)
     assert auxiliary_space.expected_modes(*stages) == mean
