@@ -20,7 +20,7 @@ def test_an_elements_matrices_are_those_of_its_submesh(comm):
     boundary = [cem.Boundary("all", "dirichlet", 0.0)]
     problem = cem.Problem(mesh, diffusion=kappa, velocity=[1.0, 2.0], boundary=boundary)
     elements = partition(problem.grid, [3, 2])
-    discrete = discretize(problem, elements.labels, elements.owners)
+    discrete = discretize(problem.snapshot(), elements.labels, elements.owners)
     broken = discrete.broken
     sizes = elements.sizes[elements.labels]
     weight = broken.matrix(discrete.forms.weight("kappa", sizes, problem.diffusion.largest))
