@@ -21,14 +21,14 @@ from cem_dolfinx.spaces.fine import FineSpace
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace
 
 type AnySpace = MultiscaleSpace | FineSpace
+#: A dictionary that takes a line about each file that is read, by the file's key in the case.
+type Notes = dict[str, str] | None
 
 #: The keys of ``[time]`` that only the reference solve reads.
 REFERENCE_KEYS = ("reference_steps", "reference_scheme")
 
 
-def build_domain(
-    case: Case, comm: MPI.Comm = MPI.COMM_WORLD, *, notes: dict[str, str] | None = None
-) -> Domain:
+def build_domain(case: Case, comm: MPI.Comm = MPI.COMM_WORLD, *, notes: Notes = None) -> Domain:
     """The active cells of a case, spread over the ranks. ``notes`` is as for `Fields`."""
     mesh = case["mesh"]
     if "file" in mesh:
@@ -48,19 +48,23 @@ def build_problem(
     *,
     fine: bool = False,
     progress: Progress = silent,
-    notes: dict[str, str] | None = None,
+    notes: Notes = None,
 ) -> Problem:
     """The problem of a case on a mesh.
 
     A Darcy velocity is solved for here, on the same mesh: in a multiscale space unless ``fine``.
     """
-    _check_boundary_names(case, domain)
-    flow: dict[str, Any] = {}
+    if "file" in case["mesh"]:
+        for index, entry in enumerate(case["boundary"]):
+            with naming(f"boundary[{index}].on"):
+                for name in entry["on"]:
+                    require_boundary(case.path(case["mesh"]["file"]), domain, name)
+    equation = dict(case["equation"])
     if case.flow:
-        domain, flow["velocity"] = _darcy_flow(case, domain, fine, progress, notes)
+        scale = equation["velocity"].get("scale", 1.0)
+        domain, equation["velocity"] = _darcy_flow(case.flow, scale, domain, fine, progress, notes)
     fields = Fields(case, domain, notes)
-    given = without(case["equation"], "velocity") if case.flow else case["equation"]
-    equation = fields.of("equation", given)
+    equation = fields.of("equation", equation)
     boundary = [
         Boundary(**fields.of(f"boundary[{index}]", entry))
         for index, entry in enumerate(case["boundary"])
@@ -69,7 +73,7 @@ def build_problem(
     wells = [Well(**fields.of(f"well[{index}]", well)) for index, well in enumerate(case["well"])]
     return Problem(
         domain,
-        **equation | flow,
+        **equation,
         wells=wells,
         boundary=boundary,
         degree=case["mesh"].get("degree", 1),
@@ -114,25 +118,15 @@ def without(table: dict[str, Any], *keys: str) -> dict[str, Any]:
     return {key: value for key, value in table.items() if key not in keys}
 
 
-def _check_boundary_names(case: Case, domain: Domain) -> None:
-    if "file" in case["mesh"]:
-        for index, entry in enumerate(case["boundary"]):
-            with naming(f"boundary[{index}].on"):
-                for name in entry["on"]:
-                    require_boundary(case.path(case["mesh"]["file"]), domain, name)
-
-
 def _darcy_flow(
-    case: Case, domain: Domain, fine: bool, progress: Progress, notes: dict[str, str] | None
+    flow: Case, scale: float, domain: Domain, fine: bool, progress: Progress, notes: Notes
 ) -> tuple[Domain, DarcyVelocity]:
-    """The domain of a case's flow, which lacks its pockets, and its velocity."""
+    """Solve a flow case. Return the domain less the flow's pockets, and −scale·A∇p."""
     own: dict[str, str] = {}
-    flow = case.flow
-    assert flow is not None
     with naming("equation.velocity.darcy"):
         problem = build_problem(flow, domain, fine=fine, progress=progress, notes=own)
         space = fine_space(flow, problem) if fine else build_space(flow, problem, progress=progress)
-        velocity = space.solve().darcy_velocity(case["equation"]["velocity"].get("scale", 1.0))
+        velocity = space.solve().darcy_velocity(scale)
     if notes is not None:
         notes |= {f"darcy {key}": line for key, line in own.items()}
     return problem.domain, velocity

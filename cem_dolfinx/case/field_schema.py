@@ -3,21 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from cem_dolfinx.case.validators import (
-    Table,
-    UnknownKey,
-    Validator,
-    flag,
-    formula,
-    listed,
-    mapping,
-    number,
-    refusal,
-    text,
-    validator,
-    whole,
-    word,
-)
+from cem_dolfinx.case import validators
+from cem_dolfinx.case.validators import Table, Validator, flag, listed, number, text, whole, word
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.readers.tables.dates import ORDERS
 from cem_dolfinx.readers.time_series import UNITS, time_unit
@@ -25,12 +12,12 @@ from cem_dolfinx.readers.time_series import UNITS, time_unit
 CELLS = listed(whole(), "2 or 3 whole numbers", 2, 3)
 
 
-@validator(anyOf=[text, whole()])
+@validators.validator(anyOf=[text, whole()])
 def _variable(key: str, value: Any) -> str | int:
     if isinstance(value, str):
         return text(key, value)
     if isinstance(value, bool) or not isinstance(value, int) or value < 1:
-        raise refusal(key, "a name, or the number of a column counted from 1", value)
+        raise validators.refusal(key, "a name, or the number of a column counted from 1", value)
     return value
 
 
@@ -79,7 +66,11 @@ MEDIUM = Table(
     name="medium",
 )
 MATERIALS = Table(
-    {"materials": mapping(formula(*"xyz")).about("A value for each material, by name or tag.")},
+    {
+        "materials": validators.mapping(validators.formula(*"xyz")).about(
+            "A value for each material, by name or tag."
+        )
+    },
     "materials",
     name="materials",
 )
@@ -102,7 +93,7 @@ def _or_table(plain: Validator, sources: Mapping[str, Table]) -> Validator:
         if len(marks := [mark for mark in sources if mark in value]) == 1:
             return sources[marks[0]](key, value)
         if not marks and (unknown := [name for name in value if name not in known]):
-            raise UnknownKey(f"{key}.", unknown[0], known)
+            raise validators.UnknownKey(f"{key}.", unknown[0], known)
         raise InputError(f"{key}: a table here needs exactly one of: {', '.join(sources)}")
 
     return Validator(check, anyOf=[plain, *sources.values()])
@@ -112,7 +103,7 @@ def field(*variables: str, in_time: bool = False) -> Validator:
     """A scalar field, whose formula may use some variables beside x, y, z and t."""
     sources = {"file": FILE, "materials": MATERIALS, "medium": MEDIUM}
     sources |= {"series": SERIES} if in_time else {}
-    given = _or_table(formula(*"xyzt", *variables), sources)
+    given = _or_table(validators.formula(*"xyzt", *variables), sources)
 
     def check(key: str, value: Any) -> Any:
         if isinstance(value, dict) and "series" in value and not in_time:
@@ -134,11 +125,11 @@ def _or_list(entry: Validator) -> Validator:
 _COMPONENTS = listed(field(), "2 or 3 fields, one for each axis", 2, 3)
 
 
-@validator(anyOf=[{"const": 0}, _COMPONENTS])
+@validators.validator(anyOf=[{"const": 0}, _COMPONENTS])
 def _zero_or_components(key: str, value: Any) -> Any:
     return 0 if value == 0 and value is not False else _COMPONENTS(key, value)
 
 
 TENSOR = _or_list(_or_list(field()))
 VELOCITY = _or_table(_zero_or_components, {"file": Table(_ARRAY, "file"), "darcy": DARCY})
-IN_TIME = _or_table(formula("t"), {"series": SERIES})
+IN_TIME = _or_table(validators.formula("t"), {"series": SERIES})

@@ -49,15 +49,12 @@ class Recorder:
         self._folder, self._writer, self._journal = folder, writer, journal
         self._checkpoint, self._past, self._last = checkpoint, past, case.interval.steps
         probes = [probe_name(point, " ") for point in self._output["probes"]]
-        columns = {"probes": probes, "fluxes": case.flux_names}
-        self._histories = {
-            name: History(comm, folder / f"{name}.csv", names)
-            for name, names in columns.items()
-            if names
-        }
-        for name, history in self._histories.items():
-            width = 1 + len(columns[name])  # earlier releases kept fewer fluxes
-            history.rows = [row + [nan] * (width - len(row)) for row in past.rows.get(name, [])]
+        self._histories: dict[str, History] = {}
+        for name, names in {"probes": probes, "fluxes": case.flux_names}.items():
+            if names:
+                history = self._histories[name] = History(comm, folder / f"{name}.csv", names)
+                width = 1 + len(names)  # earlier releases kept fewer fluxes
+                history.rows = [row + [nan] * (width - len(row)) for row in past.rows.get(name, [])]
         self._budget: Budget | None = Budget(**past.budget or {})
         self._range = Range(*past.range)
 

@@ -1,17 +1,24 @@
 """The checkpoint of a run: its state, what it has recorded, and which case it belongs to."""
 
+import hashlib
+import json
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from mpi4py import MPI
 
-from cem_dolfinx.case.fingerprint import fingerprint
+from cem_dolfinx.case.build import REFERENCE_KEYS, without
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.online.outputs.solution import Solution
 from cem_dolfinx.problem.problem import Problem
+from cem_dolfinx.readers.formats.detect import field_companions
+from cem_dolfinx.readers.meshes.read import mesh_companions
+from cem_dolfinx.results.folder import on_first_rank
 from cem_dolfinx.storage import checkpoint
 
 
@@ -73,3 +80,58 @@ class Checkpoint:
                 kind = "without" if self._fine else "with"
                 raise InputError(f"{self.path} belongs to a run {kind} --fine; go on {kind} it")
         return start, Past(**notes["past"])
+
+
+def fingerprint(case: Case, comm: MPI.Comm, *, companions: bool = True) -> dict[str, str]:
+    """A digest of each part of a case that the steps depend on, with the content of its files.
+
+    Args:
+        case: The case.
+        comm: The ranks. All of them must make the call.
+        companions: Whether the files that those files lead to count too, such as the includes of
+            a deck. In the checkpoints of version 0.1.0 they do not.
+    """
+    return on_first_rank(comm, lambda: _digests(case, companions))
+
+
+def _digests(case: Case, companions: bool) -> dict[str, str]:
+    def content(value: Any) -> Any:
+        if isinstance(value, list):
+            return [content(entry) for entry in value]
+        if not isinstance(value, dict):
+            return value
+        table = {key: content(entry) for key, entry in value.items()}
+        for key in ("file", "facets", "series"):
+            if isinstance(table.get(key), str) and case.path(table[key]).is_file():
+                table[key] = _file_digest(case.path(table[key]))
+        if companions and (others := _companions(case, value)):
+            table["companions"] = [_file_digest(path) for path in others if path.is_file()]
+        if "darcy" in table and case.flow:
+            table["darcy"] = _digests(case.flow, companions)
+        return table
+
+    parts = {name: case[name] for name in ("mesh", "equation", "boundary", "multiscale")}
+    if case["well"]:  # with the equation, so that a case without wells keeps its digests
+        parts["equation"] = case["equation"] | {"wells": case["well"]}
+    parts["output.probes"] = case.output["probes"] + case["output"].get("fluxes", [])
+    parts["time"] = without(case["time"], *REFERENCE_KEYS)
+    return {
+        name: hashlib.sha256(json.dumps(content(part), sort_keys=True).encode()).hexdigest()
+        for name, part in parts.items()
+    }
+
+
+def _companions(case: Case, table: dict[str, Any]) -> list[Path]:
+    """The files that a table's file leads to. Reading it will tell what is wrong with it."""
+    if isinstance(table.get("file"), str) and "dtype" not in table:  # a raw volume has none
+        with suppress(InputError):
+            if table is not case["mesh"]:
+                return field_companions(case.path(table["file"]))
+            facets = case.path(table["facets"]) if "facets" in table else None
+            return mesh_companions(case.path(table["file"]), facets)
+    return []
+
+
+def _file_digest(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()

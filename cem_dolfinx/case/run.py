@@ -2,23 +2,21 @@
 
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from mpi4py import MPI
 
 from cem_dolfinx.case.build import AnySpace, build_space, fine_space
 from cem_dolfinx.case.check import prepared
-from cem_dolfinx.case.comparison import compare
 from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.case.recorder import Recorder
 from cem_dolfinx.case.restart import Checkpoint, Past
-from cem_dolfinx.case.solving import solutions, solve, solve_reference
+from cem_dolfinx.case.solving import compare, solutions, solve, solve_reference
 from cem_dolfinx.case.summary import finite, summarize
 from cem_dolfinx.case.writer import FieldWriter
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.online.outputs.solution import Solution
-from cem_dolfinx.parallel import Floats, collective
+from cem_dolfinx.parallel import collective
 from cem_dolfinx.results.folder import CHECKPOINT, ResultFolder
 from cem_dolfinx.results.interruption import salvaging
 
@@ -63,11 +61,10 @@ def run_case(
         for warning in past.warnings:
             journal.warn(warning)
         with journal.running("offline"):
-            space: AnySpace = (
-                fine_space(case, problem)
-                if fine
-                else build_space(case, problem, file=space_file, progress=journal.progress)
-            )
+            if fine:
+                space: AnySpace = fine_space(case, problem)
+            else:
+                space = build_space(case, problem, file=space_file, progress=journal.progress)
 
         if not restart:
             folder.clear_draft()
@@ -75,51 +72,25 @@ def run_case(
         writer = FieldWriter(folder.draft, case.output["formats"], space, journal, first)
         with salvaging(comm, writer.close):
             if space.time is None:
-                outcome = _steady(case, space, writer, journal, reference)
+                solution, fluxes = solve(space, journal), None
+                with journal.timing("output"):
+                    writer.snapshot(solution)
+                    writer.close()
+                    figures = {"range": solution.range, "budget": solution.budget().as_dict()}
+                exact = solve_reference(case, space, journal) if reference else None
             else:
                 recorder = Recorder(case, comm, folder.draft, writer, journal, checkpoint, past)
-                last = recorder.follow(solutions(space, journal, start), first)
-                outcome = _finished(case, space, last, recorder, journal, reference)
+                solution = recorder.follow(solutions(space, journal, start), first)
+                figures, exact, rows = recorder.figures(), None, None
+                if reference:
+                    exact, figures["run_error"], rows = compare(case, space, journal)
+                with journal.timing("output"):
+                    recorder.finish(rows)
+                fluxes = recorder.fluxes()
             with journal.running("output"):
-                writer.final(outcome.solution, outcome.reference, outcome.fluxes)
-        summary = summarize(case, space, outcome.solution, outcome.reference, journal, past=past)
-        return folder.publish(summary | finite(outcome.figures))
-
-
-class _Outcome(NamedTuple):
-    """The final solution and its reference, more keys of the summary, and the fluxes over time."""
-
-    solution: Solution
-    reference: Solution | None
-    figures: dict[str, Any]
-    fluxes: tuple[Floats, dict[str, Floats]] | None = None
-
-
-def _steady(
-    case: Case, space: AnySpace, writer: FieldWriter, journal: Journal, reference: bool
-) -> _Outcome:
-    solution = solve(space, journal)
-    with journal.timing("output"):
-        writer.snapshot(solution)
-        writer.close()
-        figures = {"range": solution.range, "budget": solution.budget().as_dict()}
-    return _Outcome(solution, solve_reference(case, space, journal) if reference else None, figures)
-
-
-def _finished(
-    case: Case,
-    space: AnySpace,
-    last: Solution,
-    recorder: Recorder,
-    journal: Journal,
-    reference: bool,
-) -> _Outcome:
-    """Close the records of a run that has reached its last step, beside a reference if asked."""
-    comparison = compare(case, space, journal) if reference else None
-    with journal.timing("output"):
-        recorder.finish(comparison.rows if comparison else None)
-    figures = recorder.figures() | ({"run_error": comparison.run_error} if comparison else {})
-    return _Outcome(last, comparison.final if comparison else None, figures, recorder.fluxes())
+                writer.final(solution, exact, fluxes)
+        summary = summarize(case, space, solution, exact, journal, past=past)
+        return folder.publish(summary | finite(figures))
 
 
 def _require_place(comm: MPI.Comm, file: Path) -> None:

@@ -3,23 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from cem_dolfinx.case import validators
 from cem_dolfinx.case.field_schema import CELLS, IN_TIME, TENSOR, VELOCITY, field
-from cem_dolfinx.case.validators import (
-    Table,
-    UnknownKey,
-    Validator,
-    flag,
-    formula,
-    listed,
-    mapping,
-    number,
-    positive_number,
-    refusal,
-    text,
-    validator,
-    whole,
-    word,
-)
+from cem_dolfinx.case.validators import Table, Validator, flag, listed, number, text, whole, word
 from cem_dolfinx.discrete.forms import WEIGHTS
 from cem_dolfinx.discrete.norms import NORMS
 from cem_dolfinx.errors import InputError, naming
@@ -36,49 +22,51 @@ _POINT = listed(number, "2 or 3 numbers", 2, 3)
 _LINES = listed(number, "numbers, the grid lines")
 
 
-@validator(type=["string", "integer"])
+@validators.validator(type=["string", "integer"])
 def _name(key: str, value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, int | str):
-        raise refusal(key, "the name or the tag of a boundary", value)
+        raise validators.refusal(key, "the name or the tag of a boundary", value)
     return text(key, str(value))
 
 
-@validator(anyOf=[_name, {"type": "array", "items": _name, "minItems": 1}])
+@validators.validator(anyOf=[_name, {"type": "array", "items": _name, "minItems": 1}])
 def _names(key: str, value: Any) -> list[str]:
     if value == []:
-        raise refusal(key, "one or more names of boundaries", value)
+        raise validators.refusal(key, "one or more names of boundaries", value)
     return listed(_name, "names", single=True)(key, value)
 
 
-@validator(**text.schema)
+@validators.validator(**text.schema)
 def _condition(key: str, value: Any) -> str:
-    return formula(*"xyz")(key, text(key, value))
+    return validators.formula(*"xyz")(key, text(key, value))
 
 
-@validator(**formula().schema)
+@validators.validator(**validators.formula().schema)
 def _reaction(key: str, value: Any) -> str:
-    return str(formula(*"uxyzt")(key, value))
+    return str(validators.formula(*"uxyzt")(key, value))
 
 
-@validator(anyOf=[CELLS, whole(), word("auto", "tags")])
+@validators.validator(anyOf=[CELLS, whole(), word("auto", "tags")])
 def _coarse(key: str, value: Any) -> Any:
     if isinstance(value, list):
         return CELLS(key, value)
     if isinstance(value, str) and value.strip().lower() not in ("auto", "tags"):
-        raise refusal(key, 'the elements along each axis, their number, "auto" or "tags"', value)
+        raise validators.refusal(
+            key, 'the elements along each axis, their number, "auto" or "tags"', value
+        )
     return value.strip().lower() if isinstance(value, str) else whole()(key, value)
 
 
-@validator()
+@validators.validator()
 def _setting(key: str, value: Any) -> Any:
     """A key that `Settings` checks."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-@validator(type=["string", "number", "boolean"])
+@validators.validator(type=["string", "number", "boolean"])
 def _option(key: str, value: Any) -> Any:
     if not isinstance(value, str | int | float):
-        raise refusal(key, "a text, a number, true or false", value)
+        raise validators.refusal(key, "a text, a number, true or false", value)
     return value
 
 
@@ -95,7 +83,9 @@ def _entries(table: Table, what: str) -> Validator:
 
 _MESH = {
     "cells": CELLS.about("The cells of a box along x, y and perhaps z."),
-    "size": listed(positive_number, "2 or 3 numbers", 2, 3).about("Its sides; 1 by default."),
+    "size": listed(validators.positive_number, "2 or 3 numbers", 2, 3).about(
+        "Its sides; 1 by default."
+    ),
     "origin": _POINT.about("Its lowest corner; 0 by default."),
     "cell_type": word(*CUTS[2], *CUTS[3]).about("By default quadrilaterals or hexahedra."),
     "degree": whole().about("That of the Lagrange elements.", maximum=2, default=1),
@@ -163,14 +153,18 @@ _MULTISCALE = {
         " By default accurate, but galerkin with a number of layers or the paper's preset.",
         enum=list(STEPPINGS),
     ),
-    "tolerance": positive_number.about("Iterate until the relative energy error is below it."),
+    "tolerance": validators.positive_number.about(
+        "Iterate until the relative energy error is below it."
+    ),
     "enrich": whole(0).about("Rounds of online enrichment, for a steady problem.", default=0),
 }
 _CHOICE = {key: word(*options) for key, options in TIME_OPTIONS.items()}
 _TIME = {
-    "end": positive_number.about("The final time."),
+    "end": validators.positive_number.about("The final time."),
     "steps": whole().about("The number of steps from time 0."),
-    "growth": positive_number.about("The length of a step over that of the last.", default=1),
+    "growth": validators.positive_number.about(
+        "The length of a step over that of the last.", default=1
+    ),
     "times": listed(number, "numbers").about("The end of each step, in place of end and steps."),
     "initial": field().about("u at time 0.", default=0),
     "scheme": _CHOICE["scheme"].about("By default sdirk2, of second order; with upwind, euler."),
@@ -209,7 +203,7 @@ CASE = Table(
         **TABLES,
         "boundary": _entries(TABLES["boundary"], "condition"),
         "well": _entries(TABLES["well"], "well"),
-        "petsc": mapping(_option).about(
+        "petsc": validators.mapping(_option).about(
             "PETSc options, each after the name of its solver, such as fine_pc_type.",
             propertyNames={"pattern": f"^({'|'.join(SOLVERS)})_"},
         ),
@@ -223,7 +217,7 @@ def checked(document: Any) -> dict[str, Any]:
     """The tables of a case, checked as far as that needs no mesh and no other file."""
     try:
         tables = CASE("", document)
-    except UnknownKey as error:
+    except validators.UnknownKey as error:
         homes = " or ".join(f"[{name}]" for name, t in TABLES.items() if error.name in t.keys)
         message = f"{error.key}: unknown key here; it belongs in {homes}" if homes else str(error)
         raise InputError(message) from None
@@ -234,8 +228,10 @@ def checked(document: Any) -> dict[str, Any]:
                 f"well[{index}].name: is missing; it says which well of the flow this is"
             )
         well.setdefault("name", f"well {index}")
-    if "time" in tables:
-        _check_time(tables["time"])
+    if (time := tables.get("time")) is not None:
+        if "times" not in time and (missing := [k for k in ("end", "steps") if k not in time]):
+            raise InputError(f"time.{missing[0]}: is missing; give end and steps, or times")
+        interval(time)
     multiscale = dict(tables.get("multiscale", {}))
     if multiscale.pop("enrich", 0) and ("time" in tables or "reaction" in tables["equation"]):
         raise InputError("multiscale.enrich: needs a steady problem without reaction")
@@ -248,13 +244,6 @@ def checked(document: Any) -> dict[str, Any]:
 def interval(time: Mapping[str, Any]) -> Time:
     """The steps of a table ``[time]``."""
     return Time(**{key: time[key] for key in ("end", "steps", "growth", "times") if key in time})
-
-
-def _check_time(time: dict[str, Any]) -> None:
-    for key in () if "times" in time else ("end", "steps"):
-        if key not in time:
-            raise InputError(f"time.{key}: is missing; give end and steps, or times")
-    interval(time)
 
 
 def _check_mesh(mesh: dict[str, Any]) -> None:
@@ -271,4 +260,4 @@ def _check_mesh(mesh: dict[str, Any]) -> None:
         for axis in "xyz" if "z" in mesh else "xy":
             grid_lines(f"mesh.{axis}", mesh.get(axis))
     if mesh.get("degree", 1) > 2:
-        raise refusal("mesh.degree", "1 or 2", mesh["degree"])
+        raise validators.refusal("mesh.degree", "1 or 2", mesh["degree"])

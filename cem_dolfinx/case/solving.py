@@ -9,8 +9,9 @@ from dolfinx import fem
 from cem_dolfinx.case.build import AnySpace, fine_space
 from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
+from cem_dolfinx.case.summary import history_rows, measure
 from cem_dolfinx.errors import SolveError
-from cem_dolfinx.online.outputs.solution import Solution
+from cem_dolfinx.online.outputs.solution import Solution, run_error
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.solvers import one_thread
 
@@ -72,3 +73,27 @@ def solve_reference(case: Case, space: AnySpace, journal: Journal | None = None)
     journal = journal or Journal()
     with journal.timing("reference"):
         return deque(reference_solutions(case, space, journal), maxlen=1)[0]
+
+
+def compare(
+    case: Case, space: AnySpace, journal: Journal
+) -> tuple[Solution, dict[str, float], dict[str, list[list[float]]]]:
+    """Step the fine run, and the run in ``space`` once more beside it, so that no field is stored.
+
+    Returns:
+        The last fine solution, the `run_error` against the fine run, and the fine run's rows
+        [time, values…] of the histories ``probes`` and ``fluxes``.
+    """
+    rows: dict[str, list[list[float]]] = {"probes": [], "fluxes": []}
+    latest: list[Solution] = []
+
+    def recorded() -> Iterator[Solution]:
+        for solution in reference_solutions(case, space, journal):
+            for name, row in history_rows(measure(case, solution), solution.time).items():
+                rows[name].append(row)
+            latest[:] = [solution]
+            yield solution
+
+    with journal.timing("reference"):
+        errors = run_error(space.steps(estimate=False), recorded())
+    return latest[0], errors, rows

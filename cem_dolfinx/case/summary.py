@@ -122,9 +122,8 @@ def _settings(case: Case, space: AnySpace, reference: Solution | None) -> dict[s
     if isinstance(space, MultiscaleSpace):
         settings = space.settings | {"enrich": case["multiscale"].get("enrich", 0), "fine": False}
     if space.time is not None:
-        settings |= {
-            key: getattr(space.time, key) for key in ("end", "steps", "growth", *TIME_OPTIONS)
-        }
+        keys = ("end", "steps", "growth", *TIME_OPTIONS)
+        settings |= {key: getattr(space.time, key) for key in keys}
         if space.time.times:
             settings["times"] = list(space.time.times)
         if reference is not None:

@@ -45,11 +45,12 @@ def refusal(key: str, wanted: str, value: Any) -> InputError:
     return InputError(f"{key}: must be {wanted}, not {shown}")
 
 
-def nearest(word: str, known: Collection[str]) -> str | None:
-    """The known word that a wrong one is likely to stand for."""
+def suggestion(word: str, known: Collection[str]) -> str:
+    """`` (did you mean 'x'?)`` with the known word x that is nearest to a wrong one, or nothing."""
     word = word.strip().lower()
     close = difflib.get_close_matches(word, known)
-    return min(close, key=lambda name: sorted(name) != sorted(word), default=None)  # swaps first
+    near = min(close, key=lambda name: sorted(name) != sorted(word), default=None)  # swaps first
+    return f" (did you mean {near!r}?)" if near else ""
 
 
 @validator(type="number")
@@ -171,6 +172,6 @@ class UnknownKey(InputError):
     """A key that its table does not have."""
 
     def __init__(self, start: str, name: str, known: Collection[str]) -> None:
-        hint = f" (did you mean {near!r}?)" if (near := nearest(name, known)) else ""
+        hint = suggestion(name, known)
         super().__init__(f"{start}{name}: unknown key{hint}; the keys here: {', '.join(known)}")
         self.key, self.name = start + name, name

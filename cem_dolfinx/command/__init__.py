@@ -18,14 +18,8 @@ from cem_dolfinx.command import check, init, paper, run, schema, study
 from cem_dolfinx.command.faults import guarded
 from cem_dolfinx.command.terminal import Terminal
 
-SUBCOMMANDS = {
-    "run": run,
-    "check": check,
-    "init": init,
-    "study": study,
-    "paper": paper,
-    "schema": schema,
-}
+#: The module of each subcommand, which has the subcommand's name.
+SUBCOMMANDS = (run, check, init, study, paper, schema)
 
 
 def main(argv: Sequence[str] | None = None, comm: MPI.Comm = MPI.COMM_WORLD) -> int:
@@ -40,7 +34,7 @@ def main(argv: Sequence[str] | None = None, comm: MPI.Comm = MPI.COMM_WORLD) -> 
         sys.stdout.flush()
         return int(stop.code or 0)
     terminal = Terminal(comm, quiet=getattr(arguments, "quiet", False))
-    return guarded(lambda: SUBCOMMANDS[arguments.subcommand].execute(arguments, terminal), terminal)
+    return guarded(lambda: arguments.execute(arguments, terminal), terminal)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -59,7 +53,9 @@ def _parser() -> argparse.ArgumentParser:
     lines = [f"{name.replace('_', '-')} {version}" for name, version in versions().items()]
     parser.add_argument("--version", action="version", version="\n".join(lines))
     subparsers = parser.add_subparsers(dest="subcommand", required=True, metavar="COMMAND")
-    for name, module in SUBCOMMANDS.items():
-        purpose = (module.__doc__ or "").partition("\n")[0]
-        module.add_arguments(subparsers.add_parser(name, help=purpose, description=purpose))
+    for module in SUBCOMMANDS:
+        name, purpose = module.__name__.split(".")[-1], (module.__doc__ or "").partition("\n")[0]
+        subparser = subparsers.add_parser(name, help=purpose, description=purpose)
+        subparser.set_defaults(execute=module.execute)
+        module.add_arguments(subparser)
     return parser

@@ -4,10 +4,10 @@ import re
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from cem_dolfinx.case.validators import nearest
+from cem_dolfinx.case.validators import suggestion
 from cem_dolfinx.command.terminal import Terminal
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.parallel import collective
+from cem_dolfinx.results.folder import on_first_rank
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 #: What `cem-dolfinx schema` prints. It goes beside a case, whose first line points editors to it.
@@ -16,10 +16,9 @@ SCHEMA = "case.schema.json"
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Declare the arguments."""
-    parser.add_argument("name", nargs="?", metavar="NAME", help="the example; none lists them")
-    parser.add_argument(
-        "--output", type=Path, default=Path(), metavar="DIR", help="the folder (the current one)"
-    )
+    add = parser.add_argument
+    add("name", nargs="?", metavar="NAME", help="the example to write; without it, list them all")
+    add("--output", type=Path, default=Path(), metavar="DIR", help="the folder (the current one)")
 
 
 def execute(arguments: Namespace, terminal: Terminal) -> None:
@@ -30,11 +29,10 @@ def execute(arguments: Namespace, terminal: Terminal) -> None:
         terminal.say("Write one with: cem-dolfinx init NAME")
         return
     if (name := arguments.name.lower().removesuffix(".toml").replace("-", "_")) not in known:
-        hint = f" (did you mean {near!r}?)" if (near := nearest(name, known)) else ""
+        hint = suggestion(name, known)
         raise InputError(f"no example {arguments.name!r}{hint}; there are: {', '.join(known)}")
     case, *others = _with_needs(f"{name}.toml")
-    with collective(terminal.comm):
-        written = _copy(case, others, arguments.output) if terminal.comm.rank == 0 else []
+    written = on_first_rank(terminal.comm, lambda: _copy(case, others, arguments.output))
     terminal.say(f"Wrote {', '.join(map(str, written))}.")
     terminal.say(f"Solve it with: cem-dolfinx run {arguments.output / case}")
 

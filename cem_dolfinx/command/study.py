@@ -50,6 +50,7 @@ def execute(arguments: Namespace, terminal: Terminal) -> None:
 
 def show(report: Report, output: Path, arguments: Namespace, terminal: Terminal) -> list[Run]:
     """Conduct a study, with a line for each run."""
+    comm, keep = terminal.comm, arguments.restart
 
     def announce(label: str, run: Run) -> None:
         if not run.failure:
@@ -59,14 +60,7 @@ def show(report: Report, output: Path, arguments: Namespace, terminal: Terminal)
 
     terminal.farewell = f"Finished rows are in {output / 'unfinished'}; --restart keeps them."
     with terminal.progress() as progress:
-        return run_report(
-            report,
-            output,
-            terminal.comm,
-            restart=arguments.restart,
-            progress=progress,
-            announce=announce,
-        )
+        return run_report(report, output, comm, restart=keep, progress=progress, announce=announce)
 
 
 def _axes(varied: list[tuple[str, str]]) -> list[Axis]:

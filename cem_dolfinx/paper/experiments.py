@@ -10,21 +10,15 @@ from typing import Any
 from mpi4py import MPI
 
 from cem_dolfinx.case import Case
-from cem_dolfinx.case.validators import nearest
+from cem_dolfinx.case.validators import suggestion
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.paper.setting import Setting
 from cem_dolfinx.study import Run
+from cem_dolfinx.study.report import CORRECTOR_ERRORS
 
 #: The paper's figures, and their names in a run of a study.
-FIGURES = {
-    "E_a": "energy",
-    "E_L": "l2",
-    "D_a": "D_a",
-    "D_L": "D_L",
-    "N_a": "N_a",
-    "N_L": "N_L",
-    "Lambda": "largest_kept",
-}
+FIGURES = {"E_a": "energy", "E_L": "l2", "Lambda": "largest_kept"}
+FIGURES |= {name: name for name in CORRECTOR_ERRORS}
 
 
 @dataclass(frozen=True)
@@ -57,13 +51,9 @@ class Experiment:
     def published(self) -> list[Run]:
         """Each row as the paper reports it."""
         rows = [{**self.fixed, **dict(zip(self.columns, row, strict=True))} for row in self.rows]
-        return [
-            Run(
-                {FIGURES[figure]: row[figure] for figure in self.figures}
-                | {"H": 1 / row["coarse"], "layers": row["layers"]}
-            )
-            for row in rows
-        ]
+        figures = [{FIGURES[figure]: row[figure] for figure in self.figures} for row in rows]
+        sizes = [{"H": 1 / row["coarse"], "layers": row["layers"]} for row in rows]
+        return [Run(errors | size) for errors, size in zip(figures, sizes, strict=True)]
 
     @property
     def successive(self) -> list[tuple[int, int]]:
@@ -75,7 +65,7 @@ class Experiment:
 
     def cases(self, setting: Setting, preset: str, comm: MPI.Comm) -> list[Case]:
         """The case of each row."""
-        correctors = any(figure[0] in "DN" for figure in self.figures)
+        correctors = any(figure in CORRECTOR_ERRORS for figure in self.figures)
         more = {"multiscale.preset": preset, "output.localization": correctors}
         if preset == "default":  # the row's number of layers alone would mean "truncated"
             more |= {"multiscale.localization": "stable", "output.norm": "paper"}
@@ -88,6 +78,6 @@ def experiments(names: Sequence[str] = ()) -> list[Experiment]:
     wanted = [name.strip().lower().replace("_", "-") for name in names]
     for name, given in zip(wanted, names, strict=True):
         if name not in known:
-            hint = f" (did you mean {near!r}?)" if (near := nearest(name, known)) else ""
+            hint = suggestion(name, known)
             raise InputError(f"no table {given!r}{hint}; there are: {', '.join(known)}")
     return [Experiment(name, **known[name]) for name in known if name in (wanted or known)]

@@ -1,6 +1,5 @@
 """An animated GIF of a function in time."""
 
-from collections.abc import Iterator
 from contextlib import closing
 from tempfile import TemporaryFile
 from typing import IO, Self
@@ -58,7 +57,7 @@ class Animation:
             if self._labels and failure is None:
                 with collective(self._space.mesh.comm):
                     if self._waiting:
-                        self._write(self._frames(self._waiting))
+                        self._write(self._waiting)
         finally:
             if self._waiting:
                 self._waiting.close()
@@ -71,23 +70,16 @@ class Animation:
                 self._path.parent.mkdir(parents=True, exist_ok=True)
                 self._waiting = TemporaryFile(dir=self._path.parent)  # noqa: SIM115
 
-    def _frames(self, waiting: IO[bytes]) -> Iterator[Image.Image]:
-        from cem_dolfinx.pictures.figure import draw
-        from cem_dolfinx.pictures.rendering import Renderer
+    def _write(self, waiting: IO[bytes]) -> None:
+        """Draw and write frame by frame: Pillow's ``save_all`` would hold them all."""
+        from cem_dolfinx.pictures import colours, figure, rendering
 
+        shared = colours.palette(Panel.colours)
         waiting.seek(0)
-        with closing(Renderer()) as renderer:
-            for label in self._labels:
+        with replacing(self._path) as stream, closing(rendering.Renderer()) as renderer:
+            for index, label in enumerate(self._labels):
                 field = self._first.having(np.fromfile(waiting, float, len(self._first.values)))
-                yield draw(renderer, [Panel(label, field, limits=self._limits)])
-
-    def _write(self, frames: Iterator[Image.Image]) -> None:
-        """Write frame by frame: Pillow's ``save_all`` would hold them all."""
-        from cem_dolfinx.pictures.colours import palette
-
-        shared = palette(Panel.colours)
-        with replacing(self._path) as stream:
-            for index, frame in enumerate(frames):
+                frame = figure.draw(renderer, [Panel(label, field, limits=self._limits)])
                 indexed = frame.quantize(palette=shared, dither=Image.Dither.NONE)
                 if index == 0:
                     stream.writelines(GifImagePlugin.getheader(indexed, info={"loop": 0})[0])

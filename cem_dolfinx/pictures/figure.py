@@ -9,14 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
+from scipy.spatial import KDTree
 
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.pictures.colours import Colours
 from cem_dolfinx.pictures.history import MOST_CURVES
 from cem_dolfinx.pictures.panel import Chart, Panel
 from cem_dolfinx.pictures.rendering import Renderer
-from cem_dolfinx.pictures.streamlines import draw_streamlines
-from cem_dolfinx.pictures.views import view_of
+from cem_dolfinx.pictures.views import View, view_of
 
 DPI = 130
 # In inches: the area of a field, its largest width and height, and the room around it.
@@ -24,6 +24,8 @@ AREA, LARGEST = 11.0, np.array([7.0, 4.6])
 BEFORE, AFTER = np.array([0.8, 0.5]), np.array([1.05, 0.52])
 #: The width in inches that a row of more than two panels may have.
 WIDEST = 18.0
+#: Streamlines follow the velocity at this many points along each side.
+SAMPLES = 240
 #: The proportions of a chart.
 CHART = np.array([1.2, 1.0])
 
@@ -52,7 +54,7 @@ def draw(renderer: Renderer, panels: Sequence[Panel | Chart]) -> Image.Image:
             view, colours = view_of(panel), Colours(panel)
             view.frame(axes, renderer.image(panel, view, colours, size))
             if panel.velocities is not None:
-                draw_streamlines(axes, panel, view)
+                _streamlines(axes, panel, view, panel.velocities)
             beside = corner + np.array([size[0] + 0.12, 0])
             _colour_bar(_axes(figure, beside, np.array([0.14, size[1]])), colours, panel)
         canvas = FigureCanvasAgg(figure)
@@ -103,3 +105,20 @@ def _colour_bar(axes: Axes, colours: Colours, panel: Panel) -> None:
     if colours.constant is not None:
         bar.minorticks_off()
         bar.set_ticks([colours.constant], labels=[f"{colours.constant:.4g}"])
+
+
+def _streamlines(axes: Axes, panel: Panel, view: View, velocities: Floats) -> None:
+    """Draw the streamlines of the cells' velocities in x and y; in 3-D, in the slice across z."""
+    extent = np.where(view.upper > view.lower, view.upper - view.lower, 1)
+    corners = (panel.field.points[panel.field.cells] - view.lower) / extent
+    middles, reaches = corners.mean(axis=1), np.ptp(corners, axis=1)
+    unit = (np.arange(SAMPLES) + 0.5) / SAMPLES
+    height = (view.through[2] - view.lower[2]) / extent[2]
+    points = np.stack(np.broadcast_arrays(*np.meshgrid(unit, unit), height), axis=2)
+    nearest = KDTree(middles).query(points)[1]
+    outside = (np.abs(points - middles[nearest]) > 0.7 * reaches[nearest])[..., :2].any(axis=2)
+    u, v = (np.ma.masked_where(outside, velocities[nearest, axis]) for axis in (0, 1))
+    x, y = (view.lower[axis] + extent[axis] * unit for axis in (0, 1))
+    with np.errstate(all="ignore"):
+        axes.autoscale(False)
+        axes.streamplot(x, y, u, v, density=0.9, color="white", linewidth=0.6, arrowsize=0.7)

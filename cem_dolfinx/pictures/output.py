@@ -24,11 +24,10 @@ def write_png(
     with collective(comm):
         if comm.rank == 0:
             window_class()
-            from cem_dolfinx.pictures.figure import draw
-            from cem_dolfinx.pictures.rendering import Renderer
+            from cem_dolfinx.pictures import figure, rendering
 
-            with closing(Renderer()) as renderer, replacing(path) as stream:
-                draw(renderer, panels()).save(stream, "PNG")
+            with closing(rendering.Renderer()) as renderer, replacing(path) as stream:
+                figure.draw(renderer, panels()).save(stream, "PNG")
 
 
 def with_suffix(path: PathName, suffix: str) -> Path:

@@ -29,12 +29,9 @@ def medium(path: PathName, space: MultiscaleSpace | FineSpace, element: int | No
     panel = _medium(space)
     if element is not None:
         marks = _Marks(space, element)
-        panel = replace(
-            panel,
-            title=rf"Medium $\kappa$, element {element} and its patch",
-            outlines=[*panel.outlines, marks.patch_outline, marks.element_outline],
-            through=marks.centre,
-        )
+        title = rf"Medium $\kappa$, element {element} and its patch"
+        outlines = [*panel.outlines, marks.patch_outline, marks.element_outline]
+        panel = replace(panel, title=title, outlines=outlines, through=marks.centre)
     write_png(space.problem.comm, path, lambda: [panel])
 
 
@@ -45,14 +42,11 @@ def eigenfunctions(path: PathName, space: MultiscaleSpace, element: int) -> None
     rounding = 1e-10 * max(1, *(abs(value) for value, _ in modes))
 
     def panels() -> list[Panel]:
-        titles = [
-            rf"$\varphi_{{{mode}}}$,  $\lambda$ = {value if abs(value) > rounding else 0:.3g}"
-            for mode, (value, _) in enumerate(modes)
-        ]
-        return [
-            _kappa_panel(rf"$\kappa$ on element {element}", kappa.on(cells)),
-            *(_signed(title, phi) for title, (_, phi) in zip(titles, modes, strict=True)),
-        ]
+        shown = [_kappa_panel(rf"$\kappa$ on element {element}", kappa.on(cells))]
+        for mode, (value, phi) in enumerate(modes):
+            eigenvalue = value if abs(value) > rounding else 0
+            shown.append(_signed(rf"$\varphi_{{{mode}}}$,  $\lambda$ = {eigenvalue:.3g}", phi))
+        return shown
 
     write_png(space.problem.comm, path, panels)
 
@@ -63,11 +57,9 @@ def basis_function(path: PathName, space: MultiscaleSpace, element: int, mode: i
     whole = gather(space.basis_function(element, mode))
     support = marks.patch | whole.values[whole.cells].any(axis=1)  # a stable ψ reaches further
     psi = whole.on(support)
-    panel = replace(
-        _signed(rf"Basis function $\psi$: element {element}, mode {mode}", psi),
-        outlines=[Outline(marks.grid.on(support)), marks.element_outline],
-        through=marks.centre,
-    )
+    panel = _signed(rf"Basis function $\psi$: element {element}, mode {mode}", psi)
+    outlines = [Outline(marks.grid.on(support)), marks.element_outline]
+    panel = replace(panel, outlines=outlines, through=marks.centre)
     decay = replace(panel, title=r"$|\psi|$", colours="viridis", scale="decay")
     write_png(space.problem.comm, path, lambda: [panel, decay])
 

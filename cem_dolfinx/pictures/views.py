@@ -35,9 +35,8 @@ class View:
         through = (centre if panel.through is None else panel.through) + 1e-6 * extent
         self.through = np.minimum(through, self.upper - 1e-6 * extent)
         longest = extent[np.abs(axes[:2]).any(axis=0)].max()
-        matrix = (
-            axes * np.clip(extent / longest, self._thinnest, 1) / np.where(extent > 0, extent, 1)
-        )
+        drawn = np.clip(extent / longest, self._thinnest, 1)
+        matrix = axes * drawn / np.where(extent > 0, extent, 1)
         size = np.abs(matrix[:2]) @ extent * self._room
         self._matrix, self._centre, self.size = matrix / size.max(), centre, size / size.max()
 

@@ -6,7 +6,7 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
@@ -28,6 +28,13 @@ _RESULT = re.compile(
 _SCRATCH = re.compile(r"checkpoint\.h5|summary\.draft|\..+\.partial")
 
 
+def on_first_rank(comm: MPI.Comm, action: Callable[[], Any]) -> Any:
+    """Call a function on the first rank alone, and return its result or raise its error on all."""
+    with collective(comm):
+        result = action() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
 class ResultFolder:
     """A folder that one run has to itself, within a ``with`` block.
 
@@ -44,7 +51,7 @@ class ResultFolder:
         self._created: list[Path] = []
 
     def __enter__(self) -> Self:
-        self._on_first_rank(self._claim)
+        on_first_rank(self.comm, self._claim)
         return self
 
     def __exit__(self, *error: object) -> None:
@@ -56,21 +63,23 @@ class ResultFolder:
 
     def clear_draft(self) -> None:
         """Remove what an earlier run has left unfinished."""
-        self._on_first_rank(self._clear)
+        on_first_rank(self.comm, self._clear)
+
+    def write(self, files: Callable[[], Mapping[str, str | bytes]]) -> None:
+        """Write files into `draft`, each whole or not at all. The first rank calls ``files``."""
+        with collective(self.comm):
+            for name, content in files().items() if self.comm.rank == 0 else ():
+                with replacing(self.draft / name) as stream:
+                    stream.write(content.encode() if isinstance(content, str) else content)
 
     def publish(self, summary: dict[str, Any]) -> dict[str, Any]:
         """Move the results into place, the summary last. Return it, with the list of ``files``."""
-        names = self._on_first_rank(lambda: [path.name for path in self._drafts(_RESULT)])
+        names = on_first_rank(self.comm, lambda: [path.name for path in self._drafts(_RESULT)])
         summary = summary | {"files": names}
-        self._on_first_rank(lambda: self._write_summary(summary))
+        self.write(lambda: {"summary.draft": json.dumps(summary, indent=2, allow_nan=False) + "\n"})
         with uninterrupted(self.comm):
-            self._on_first_rank(lambda: self._replace(names))
+            on_first_rank(self.comm, lambda: self._replace(names))
         return summary
-
-    def _on_first_rank(self, action: Callable[[], Any]) -> Any:
-        with collective(self.comm):
-            result = action() if self.comm.rank == 0 else None
-        return self.comm.bcast(result)
 
     def _claim(self) -> None:
         try:
@@ -96,10 +105,6 @@ class ResultFolder:
     def _clear(self) -> None:
         for path in self._drafts(_SCRATCH) + self._drafts(_RESULT):
             _remove(path)
-
-    def _write_summary(self, summary: dict[str, Any]) -> None:
-        with replacing(self.draft / "summary.draft") as stream:
-            stream.write(f"{json.dumps(summary, indent=2, allow_nan=False)}\n".encode())
 
     def _replace(self, names: list[str]) -> None:
         for name in self._previous():

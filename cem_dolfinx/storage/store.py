@@ -27,7 +27,12 @@ def write(
         for turn in range(comm.size):
             with collective(comm), writing(path):
                 if turn == comm.rank:
-                    _append(draft, turn == 0, {"format": kind, "version": version}, fill)
+                    # Through a Python file, a full disk is an ordinary OSError and leaves HDF5 in
+                    # good order.
+                    mode = "r+" if turn else "w"
+                    with editing(draft) as stream, h5py.File(stream, mode, libver="v110") as file:
+                        file.attrs.update(format=kind, version=version)
+                        fill(file)
 
 
 @contextmanager
@@ -98,12 +103,3 @@ def require_distinct(path: Path, grid: Grid, keys: Indices) -> None:
 def _chunks(array: np.ndarray) -> tuple[int, ...]:
     rows = max(1, 2**20 // (array.size // len(array)))
     return min(rows, len(array)), *array.shape[1:]
-
-
-def _append(
-    draft: Path, first: bool, header: dict[str, Any], fill: Callable[[h5py.File], None]
-) -> None:
-    # Through a Python file, a full disk is an ordinary OSError and leaves HDF5 in good order.
-    with editing(draft) as stream, h5py.File(stream, "w" if first else "r+", libver="v110") as file:
-        file.attrs.update(header)
-        fill(file)

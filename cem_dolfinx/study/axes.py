@@ -48,10 +48,6 @@ class Axis:
     def __len__(self) -> int:
         return len(next(iter(self.values.values())))
 
-    def at(self, position: int) -> dict[str, str]:
-        """The value of each key at one position."""
-        return {key: items[position] for key, items in self.values.items()}
-
     @property
     def measure(self) -> str | None:
         """The figure of a run that changes along the axis, if rates can be taken in one."""

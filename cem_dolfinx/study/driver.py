@@ -1,7 +1,7 @@
 """Running the cases of a report, and keeping its files up to date."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Protocol
@@ -11,10 +11,8 @@ from mpi4py import MPI
 from cem_dolfinx.case import Case
 from cem_dolfinx.case.summary import versions
 from cem_dolfinx.errors import InputError, naming
-from cem_dolfinx.parallel import collective
 from cem_dolfinx.progress import Progress, silent, tracked, under_way
-from cem_dolfinx.results.folder import ResultFolder
-from cem_dolfinx.storage.drafts import replacing
+from cem_dolfinx.results.folder import ResultFolder, on_first_rank
 from cem_dolfinx.study.runner import Run, Runner
 
 RUNS = "runs.json"
@@ -64,45 +62,34 @@ def run_report(
         with under_way("check", progress):
             report.check()
         if restart:
-            runner.runs = _earlier_runs(folder)
+            with naming("--restart"):
+                runner.runs = on_first_rank(comm, lambda: _earlier_runs(folder))
 
-        def tables() -> dict[str, bytes]:
+        def tables() -> dict[str, str]:
             kept = json.dumps({key: asdict(run) for key, run in runner.runs.items()}, indent=1)
-            return {
-                name: text.encode() for name, text in (report.texts(runs) | {RUNS: kept}).items()
-            }
+            return report.texts(runs) | {RUNS: kept}
 
         folder.clear_draft()
-        _write(folder, tables)
+        folder.write(tables)
         for index, (label, case) in enumerate(tracked(report.cases, "runs", progress)):
             with naming(label):
                 runs[index] = runner.run(case)
-            _write(folder, tables)
+            folder.write(tables)
             announce(label, runs[index])
-        _write(folder, lambda: report.pictures(runs))
+        folder.write(lambda: report.pictures(runs))
         failed = sum(bool(run.failure) for run in runs)
         libraries = versions() | {"ranks": comm.size}
         folder.publish({"runs": len(runs), "failed": failed, "versions": libraries})
     return runs
 
 
-def _write(folder: ResultFolder, files: Callable[[], Mapping[str, bytes]]) -> None:
-    """Write each file whole or not at all. Only the first rank asks for them."""
-    with collective(folder.comm):
-        for name, content in files().items() if folder.comm.rank == 0 else ():
-            with replacing(folder.draft / name) as stream:
-                stream.write(content)
-
-
 def _earlier_runs(folder: ResultFolder) -> dict[str, Run]:
+    if not (paths := [p for d in (folder.path, folder.draft) if (p := d / RUNS).exists()]):
+        raise InputError(f"{folder.path} has no {RUNS} of an earlier study; start anew")
     runs: dict[str, Run] = {}
-    with collective(folder.comm), naming("--restart"):
-        if folder.comm.rank == 0:
-            if not (paths := [p for d in (folder.path, folder.draft) if (p := d / RUNS).exists()]):
-                raise InputError(f"{folder.path} has no {RUNS} of an earlier study; start anew")
-            for path in paths:
-                try:
-                    runs |= {key: Run(**run) for key, run in json.loads(path.read_bytes()).items()}
-                except (ValueError, TypeError, AttributeError):
-                    raise InputError(f"{path} is damaged; start anew") from None
-    return folder.comm.bcast(runs)
+    for path in paths:
+        try:
+            runs |= {key: Run(**run) for key, run in json.loads(path.read_bytes()).items()}
+        except (ValueError, TypeError, AttributeError):
+            raise InputError(f"{path} is damaged; start anew") from None
+    return runs

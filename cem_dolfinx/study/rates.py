@@ -10,9 +10,7 @@ ROUNDING = 1e-10
 
 def rate(before: Run, after: Run, error: str, measure: str) -> float:
     """The factor by which an error falls per layer, or its order in ``H``, ``h`` or ``step``."""
-    if not all(run[error] > ROUNDING for run in (before, after)):
-        return nan
-    if before[measure] == after[measure]:
+    if before[measure] == after[measure] or not all(r[error] > ROUNDING for r in (before, after)):
         return nan
     gain = before[error] / after[error]
     if measure == "layers":

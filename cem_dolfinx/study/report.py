@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import product
+from itertools import batched, product
 
 from mpi4py import MPI
 
@@ -16,7 +16,9 @@ from cem_dolfinx.study.rates import rate, rate_name, richardson
 from cem_dolfinx.study.runner import Run
 from cem_dolfinx.study.sheets import comma_separated, literal, markdown, shown
 
-ERRORS = ("energy", "l2", "D_a", "D_L", "N_a", "N_L")
+#: The localisation errors of the Dirichlet (D) and Neumann (N) correctors, in energy and in L².
+CORRECTOR_ERRORS = ("D_a", "D_L", "N_a", "N_L")
+ERRORS = ("energy", "l2", *CORRECTOR_ERRORS)
 #: A study has this many runs at most.
 LARGEST = 10_000
 
@@ -38,16 +40,12 @@ class Study:
             raise InputError(f"--vary: that makes {size:,} runs, and {LARGEST:,} is the limit")
         self._axes, self._keys, self._comm = axes, list(keys), comm
         self._positions = list(product(*(range(len(axis)) for axis in axes)))
-        self._variants = [
-            {
-                key: text
-                for axis, i in zip(axes, at, strict=True)
-                for key, text in axis.at(i).items()
-            }
-            for at in self._positions
-        ]
+        self._variants: list[dict[str, str]] = []
         self.cases: list[tuple[str, Case]] = []
-        for variant in self._variants:
+        for at in self._positions:
+            chosen = zip(axes, at, strict=True)
+            variant = {key: texts[i] for axis, i in chosen for key, texts in axis.values.items()}
+            self._variants.append(variant)
             with naming(label := _label(variant)):
                 overrides = {key: parse_value(text) for key, text in variant.items()}
                 self.cases.append((label, case.changed(overrides, comm)))
@@ -62,16 +60,11 @@ class Study:
         return {"study.md": self._markdown(runs), "study.csv": self._csv(runs)}
 
     def pictures(self, runs: Sequence[Run]) -> dict[str, bytes]:
-        errors = _errors(runs)
-        return {
-            f"study-{index + 1}.png": charts.png(
-                [
-                    [self._chart(runs, index, e) for e in errors[i : i + 2]]
-                    for i in range(0, len(errors), 2)
-                ]
-            )
-            for index in range(len(self._axes))
-        }
+        pictures, pairs = {}, list(batched(_errors(runs), 2))
+        for index in range(len(self._axes)):
+            rows = [[self._chart(runs, index, error) for error in pair] for pair in pairs]
+            pictures[f"study-{index + 1}.png"] = charts.png(rows)
+        return pictures
 
     def _rates(self, runs: Sequence[Run], name: str) -> Iterator[tuple[str, list[float]]]:
         """The rates of an error or a value in each row, for each axis along which it has some."""
@@ -138,9 +131,8 @@ class Study:
         curves: dict[str, list[charts.Point]] = {}
         for at, variant, run in zip(self._positions, self._variants, runs, strict=True):
             others = _label({k: text for k, text in variant.items() if k not in axis.values})
-            x, tick = (
-                (run[length], f"{run[length]:.3g}") if length else (at[index], texts[at[index]])
-            )
+            x = run[length] if length else at[index]
+            tick = f"{x:.3g}" if length else texts[at[index]]
             curves.setdefault(others, []).append((x, tick, run[error]))
         return charts.Chart(error, length or key, "relative error", curves, bool(length))
 

@@ -12,9 +12,9 @@ from mpi4py import MPI
 from cem_dolfinx import case as cases
 from cem_dolfinx.case import Case, Journal
 from cem_dolfinx.case.build import REFERENCE_KEYS
-from cem_dolfinx.case.fingerprint import fingerprint
+from cem_dolfinx.case.restart import fingerprint
 from cem_dolfinx.case.solving import reference_time
-from cem_dolfinx.case.summary import probe_name
+from cem_dolfinx.case.summary import finite, probe_name
 from cem_dolfinx.errors import SolveError
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.domain import Domain
@@ -92,11 +92,10 @@ class Runner:
             with journal.running("offline"):
                 space = cases.build_space(case, problem, progress=self.progress)
             solution = cases.solve(space, journal)
-            errors = solution.error(
-                self._reference(case, marks, space, journal), norm=case["output"].get("norm")
-            )
+            reference = self._reference(case, marks, space, journal)
+            errors = solution.error(reference, norm=case["output"].get("norm"))
             summary = cases.summarize(case, space, solution, journal=journal)
-        return _run_of(summary, {k: e if math.isfinite(e) else None for k, e in errors.items()})
+        return _run_of(summary, finite(errors))
 
     def _reference(
         self, case: Case, marks: dict[str, str], space: MultiscaleSpace, journal: Journal
@@ -131,9 +130,8 @@ def _run_of(summary: dict[str, Any], errors: dict[str, float | None]) -> Run:
         "iterations": summary["iterations"],
         **{f"seconds_{stage}": summary["seconds"][stage] for stage in ("offline", "online")},
     }
-    values = dict(
-        zip(map(probe_name, settings["output"]["probes"]), summary["probes"], strict=True)
-    )
+    probes = map(probe_name, settings["output"]["probes"])
+    values = dict(zip(probes, summary["probes"], strict=True))
     values |= {f"flux {name}": flux for name, flux in summary["flux"].items()}
     return Run(figures, values, summary["warnings"])
 

@@ -32,7 +32,6 @@ def comma_separated(columns: Mapping[str, Sequence[str | float]]) -> str:
     stream = io.StringIO()
     writer = csv.writer(stream, quoting=csv.QUOTE_STRINGS, lineterminator="\n")
     for row in (list(columns), *zip(*columns.values(), strict=True)):
-        writer.writerow(
-            inert(v) if isinstance(v, str) else None if math.isnan(v) else v for v in row
-        )
+        cells = (inert(v) if isinstance(v, str) else None if math.isnan(v) else v for v in row)
+        writer.writerow(cells)
     return stream.getvalue()
