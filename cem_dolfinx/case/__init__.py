@@ -1,4 +1,4 @@
-"""Case files, and the steps from one to its results.
+"""Case files, and the steps from a case to its results.
 
 `read_case` and `run_case` are public. The single steps are internal, and let the runs of a study
 share what they have in common::

@@ -21,7 +21,7 @@ from cem_dolfinx.spaces.fine import FineSpace
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace
 
 type AnySpace = MultiscaleSpace | FineSpace
-#: A dictionary that takes a line about each file that is read, by the file's key in the case.
+#: A dictionary that takes a line about each field file that is read, by its key in the case.
 type Notes = dict[str, str] | None
 
 #: The keys of ``[time]`` that only the reference solve reads.
@@ -29,7 +29,7 @@ REFERENCE_KEYS = ("reference_steps", "reference_scheme")
 
 
 def build_domain(case: Case, comm: MPI.Comm = MPI.COMM_WORLD, *, notes: Notes = None) -> Domain:
-    """The active cells of a case, spread over the ranks. ``notes`` is as for `Fields`."""
+    """The active cells of a case, spread over the ranks. ``notes`` takes a line for each file."""
     mesh = case["mesh"]
     if "file" in mesh:
         facets = case.path(mesh["facets"]) if "facets" in mesh else None
@@ -88,10 +88,10 @@ def build_space(
 
     Args:
         case: The case.
-        problem: Its problem.
+        problem: The case's problem, from `build_problem`.
         file: Where to load the space from or, if there is no such file, to save it. Enrichment
             depends on the data, so it follows afterwards and is not saved.
-        progress: As for `MultiscaleSpace`.
+        progress: Told how far the long loops are.
     """
     # What a case leaves out is its default, and not whatever a saved space has.
     options: dict[str, Any] = {"preset": "default", "tolerance": None}
@@ -114,7 +114,7 @@ def fine_space(case: Case, problem: Problem) -> FineSpace:
 
 
 def without(table: dict[str, Any], *keys: str) -> dict[str, Any]:
-    """A table less some keys."""
+    """A copy of a table without some keys."""
     return {key: value for key, value in table.items() if key not in keys}
 
 

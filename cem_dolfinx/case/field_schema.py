@@ -21,14 +21,15 @@ def _variable(key: str, value: Any) -> str | int:
     return value
 
 
+#: The keys of a field file that a velocity in one file takes too.
 _ARRAY = {
     "file": text.about("An array, a raster, a table or a deck, stretched over the mesh."),
     "levels": listed(number, "numbers").about(
         "The values that replace the file's distinct entries, in their rising order."
     ),
-    "scale": number.about("A factor, applied after levels.", default=1),
-    "variable": _variable.about("The array, keyword or column; a number counts columns from 1."),
-    "shape": CELLS.about("The cells along x, y and perhaps z. A flat list has x fastest."),
+    "scale": number.about("A factor on the file's values, applied after levels.", default=1),
+    "variable": _variable.about("The array, keyword or column to read; columns count from 1."),
+    "shape": CELLS.about("The file's cells along x, y and perhaps z. A flat list has x fastest."),
     "transpose": flag.about("Whether the file is [ix, iy] or [ix, iy, iz].", default=False),
     "nodata": number.about("The entry that marks no data, as the file has it."),
     "dtype": text.about('The type of a raw volume, such as "uint8" or, big-endian, ">f4".'),
@@ -36,9 +37,9 @@ _ARRAY = {
 FILE = Table(
     {
         **_ARRAY,
-        "flip": listed(word(*"xyz"), "axes", single=True).about("The axes to mirror it along."),
-        "georeferenced": flag.about("Whether its own coordinates place it.", default=False),
-        "floor": number.about("The least value, after scale. Cells without data get it too."),
+        "flip": listed(word(*"xyz"), "axes", single=True).about("The axes to mirror the field in."),
+        "georeferenced": flag.about("Whether to use the file's own coordinates.", default=False),
+        "floor": number.about("The field's least value, after scale; also where it has no data."),
     },
     "file",
     name="file",
@@ -48,7 +49,7 @@ SERIES = Table(
         "series": text.about("A table of values in time, whose first column is the time."),
         "hold": flag.about("Whether each value stays until the next time.", default=False),
         "variable": _variable.about("The column of values, by its name or its number from 1."),
-        "scale": number.about("A factor on the values.", default=1),
+        "scale": number.about("A factor on the series' values.", default=1),
         "unit": Validator(time_unit, enum=list(UNITS)).about("The unit of time, for dates."),
         "dates": word(*ORDERS).about("The order of dates that can be read in two ways."),
     },
@@ -59,24 +60,21 @@ MEDIUM = Table(
     {
         "medium": word("channels").about("A generated medium, on a box."),
         "contrast": number.about("The value in the channels, with 1 around them.", default=1e4),
-        "roughness": number.about("The 1 is multiplied by exp(roughness · N(0, 1)).", default=0),
-        "seed": whole(0).about("Picks the geometry and the roughness.", default=0),
+        "roughness": number.about("The background is exp(roughness · N(0, 1)).", default=0),
+        "seed": whole(0).about("The seed of the random channels and roughness.", default=0),
     },
     "medium",
     name="medium",
 )
+_BY_MATERIAL = validators.mapping(validators.formula(*"xyz"))
 MATERIALS = Table(
-    {
-        "materials": validators.mapping(validators.formula(*"xyz")).about(
-            "A value for each material, by name or tag."
-        )
-    },
+    {"materials": _BY_MATERIAL.about("A value for each material of the mesh, by name or tag.")},
     "materials",
     name="materials",
 )
 DARCY = Table(
     {
-        "darcy": text.about("A steady case, whose flux −A∇p is the velocity."),
+        "darcy": text.about("The file of a steady case, whose flux −A∇p is the velocity."),
         "scale": number.about("A factor on the velocity and on its wells' rates.", default=1),
     },
     "darcy",
@@ -84,7 +82,7 @@ DARCY = Table(
 
 
 def _or_table(plain: Validator, sources: Mapping[str, Table]) -> Validator:
-    """A plain value, or a table of the kind that one of its keys marks."""
+    """A validator of a plain value, or of the table in ``sources`` whose key the value holds."""
     known = dict.fromkeys(name for source in sources.values() for name in source.keys)
 
     def check(key: str, value: Any) -> Any:
@@ -100,7 +98,10 @@ def _or_table(plain: Validator, sources: Mapping[str, Table]) -> Validator:
 
 
 def field(*variables: str, in_time: bool = False) -> Validator:
-    """A scalar field, whose formula may use some variables beside x, y, z and t."""
+    """A validator of a scalar field, whose formula may use ``variables`` beside x, y, z and t.
+
+    With ``in_time``, the field may also be a series.
+    """
     sources = {"file": FILE, "materials": MATERIALS, "medium": MEDIUM}
     sources |= {"series": SERIES} if in_time else {}
     given = _or_table(validators.formula(*"xyzt", *variables), sources)
@@ -114,7 +115,7 @@ def field(*variables: str, in_time: bool = False) -> Validator:
 
 
 def _or_list(entry: Validator) -> Validator:
-    """A scalar field, or a list with an entry for each axis."""
+    """A validator of a scalar field, or of a list with an entry for each axis."""
     scalar, rows = field(), listed(entry, "2 or 3 entries", 2, 3)
     return Validator(
         lambda key, value: (rows if isinstance(value, list) else scalar)(key, value),

@@ -23,8 +23,8 @@ class Fields:
     """Reads and generates the arrays of a case, each once however many keys use it.
 
     Args:
-        case: The case.
-        domain: The mesh that its fields are for.
+        case: The case whose keys name the fields.
+        domain: The mesh that the fields are for.
         notes: Takes a line about each file that is read, by its key.
     """
 
@@ -35,11 +35,11 @@ class Fields:
         self._media: dict[str, Floats] = {}
 
     def of(self, name: str, table: dict[str, Any]) -> dict[str, Any]:
-        """A table with its fields resolved. Its other values stay as they are."""
+        """The case's table ``name``, with `field` applied to each of its values."""
         return {key: self.field(f"{name}.{key}", value) for key, value in table.items()}
 
     def field(self, key: str, value: Any) -> FieldLike:
-        """The value of one key, resolved."""
+        """A key's value, with each file or generated medium as a `Raster` or a `Series`."""
         if isinstance(value, list):
             return [self.field(f"{key}[{index}]", entry) for index, entry in enumerate(value)]
         if not isinstance(value, dict):
@@ -93,7 +93,7 @@ class Fields:
         return Raster(self._media[identity], self._cell_for_cell(self._media[identity].shape))
 
     def _cell_for_cell(self, shape: tuple[int, ...]) -> list[Floats] | None:
-        """The lines of a graded box, for an array with as many cells along each axis."""
+        """The grid lines of a graded box, if an array of this shape has its cells; else None."""
         # A velocity has one more axis, and so may a layer or a section.
         fits = [shape, *(shape[:axis] + shape[axis + 1 :] for axis in range(len(shape)))]
         return self._case.grid_lines if tuple(self._case.cells or ())[::-1] in fits else None

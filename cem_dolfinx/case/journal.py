@@ -33,7 +33,7 @@ class Journal:
         self.warnings: list[str] = []
 
     def warn(self, text: str) -> None:
-        """Note a warning."""
+        """Note a warning and announce it, unless it has come before."""
         if text not in self.warnings:
             self.warnings.append(text)
             self._announce(text)

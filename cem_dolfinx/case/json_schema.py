@@ -9,7 +9,7 @@ from cem_dolfinx.case.validators import Table, Validator
 
 
 def json_schema() -> str:
-    """Its text. It has the kind of each key, but not the rules between keys, nor formulas."""
+    """The schema as JSON: the type of each key, but no rules between keys and none for formulas."""
     definitions: dict[str, Any] = {}
 
     def plain(value: Any) -> Any:

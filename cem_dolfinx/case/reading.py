@@ -23,7 +23,9 @@ from cem_dolfinx.readers.common.encoding import read_text
 #: The number of snapshots after the first that a time-dependent run writes by default, at most.
 SNAPSHOTS = 20
 
-#: What a line that is not TOML may look like, and the advice for it.
+#: An error quotes at most this many characters of a line, which may hold a whole array.
+_QUOTED = 200
+#: Patterns of common mistakes in a line of TOML, and the advice for each.
 _SLIPS = {
     "[“”‘’„]": "use straight quotes",
     "[\xa0\u2000-\u200b\u202f]": "it has a special space; retype it",
@@ -42,7 +44,7 @@ class Case:
 
     Attributes:
         tables: The tables, as given but with words in small letters.
-        folder: Where the paths in them start from.
+        folder: Where the case's relative paths start from.
         flow: The case whose Darcy velocity this one takes, if any.
     """
 
@@ -62,7 +64,7 @@ class Case:
             return _case(overridden(tables, overrides or {}), Path(folder), ())
 
     def changed(self, overrides: Mapping[str, Any], comm: MPI.Comm = MPI.COMM_WORLD) -> "Case":
-        """The case with other values, as in `read_case`."""
+        """A copy with other values at keys such as ``"multiscale.layers"``. None removes a key."""
         return Case.of(self.tables, self.folder, overrides, comm)
 
     def __getitem__(self, table: str) -> Any:
@@ -75,23 +77,23 @@ class Case:
 
     @property
     def grid_lines(self) -> list[Floats] | None:
-        """Those of a graded box along each axis."""
+        """The coordinates of a graded box's grid lines along each axis; None for other meshes."""
         return [np.array(self["mesh"][axis]) for axis in "xyz" if axis in self["mesh"]] or None
 
     @property
     def cells(self) -> list[int] | None:
-        """Those of a box along each axis."""
+        """The number of cells of a box along each axis; None for a mesh from a file."""
         lines = self.grid_lines
         return [len(line) - 1 for line in lines] if lines else self["mesh"].get("cells")
 
     @property
     def boundary_names(self) -> list[str]:
-        """Each name in an ``on``, once."""
+        """Each name in the ``on`` of a ``[[boundary]]``, once."""
         return list(dict.fromkeys(name for entry in self["boundary"] for name in entry["on"]))
 
     @property
     def well_names(self) -> list[str]:
-        """Those of its flow, and its own."""
+        """The names of the wells of the case's Darcy flow, and then of the case's own."""
         theirs = self.flow.well_names if self.flow else []
         return list(dict.fromkeys([*theirs, *(well["name"] for well in self["well"])]))
 
@@ -104,7 +106,7 @@ class Case:
 
     @property
     def interval(self) -> Time:
-        """The steps of a case with ``[time]``."""
+        """The time steps of a case with ``[time]``."""
         return schema.interval(self["time"])
 
     @property
@@ -149,7 +151,7 @@ def _parse(text: str) -> dict[str, Any]:
     except ValueError as error:
         message = f"not valid TOML: {error}"
     if place := re.search(r"at line (\d+)", message):
-        line = text.split("\n")[int(place[1]) - 1].strip()[:200]
+        line = text.split("\n")[int(place[1]) - 1].strip()[:_QUOTED]
         advice = [f"; {advice}" for slip, advice in _SLIPS.items() if re.search(slip, line)]
         message += f" in {line!r}{''.join(advice[:1])}"
     raise InputError(message)

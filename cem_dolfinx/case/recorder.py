@@ -3,12 +3,8 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
 from math import nan
-from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
-from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.case.restart import Checkpoint, Past
 from cem_dolfinx.case.summary import history_rows, measure, probe_name
@@ -26,35 +22,26 @@ class Recorder:
     """Takes each step of a run. Only snapshots and checkpoints touch the fine mesh.
 
     Args:
-        case: The case.
-        comm: The ranks.
-        folder: Where the histories go.
-        writer: Takes the snapshots.
-        journal: The run's.
+        case: The case, whose ``[output]`` says what to keep.
+        writer: Takes the snapshots. The histories go into its folder, and times into its journal.
         checkpoint: Where to save the state, if the case asks for that.
         past: What the run that this one continues had found.
     """
 
     def __init__(
-        self,
-        case: Case,
-        comm: MPI.Comm,
-        folder: Path,
-        writer: FieldWriter,
-        journal: Journal,
-        checkpoint: Checkpoint | None,
-        past: Past,
+        self, case: Case, writer: FieldWriter, checkpoint: Checkpoint | None, past: Past
     ) -> None:
-        self._case, self._comm, self._output = case, comm, case.output
-        self._folder, self._writer, self._journal = folder, writer, journal
-        self._checkpoint, self._past, self._last = checkpoint, past, case.interval.steps
+        self._case, self._output, self._last = case, case.output, case.interval.steps
+        self._writer, self._checkpoint, self._past = writer, checkpoint, past
+        self._comm, self._folder, self._journal = writer.comm, writer.folder, writer.journal
         probes = [probe_name(point, " ") for point in self._output["probes"]]
         self._histories: dict[str, History] = {}
         for name, names in {"probes": probes, "fluxes": case.flux_names}.items():
             if names:
-                history = self._histories[name] = History(comm, folder / f"{name}.csv", names)
+                history = History(self._comm, self._folder / f"{name}.csv", names)
                 width = 1 + len(names)  # earlier releases kept fewer fluxes
                 history.rows = [row + [nan] * (width - len(row)) for row in past.rows.get(name, [])]
+                self._histories[name] = history
         self._budget: Budget | None = Budget(**past.budget or {})
         self._range = Range(*past.range)
 
@@ -90,14 +77,14 @@ class Recorder:
         }
 
     def fluxes(self) -> tuple[Floats, dict[str, Floats]] | None:
-        """The times, and each flux at those."""
+        """The times of the steps, and each flux at those times; None if the case reports none."""
         if "fluxes" not in self._histories:
             return None
         times, curves = self._histories["fluxes"].curves()
         return times, {name: rows[0] for name, rows in curves.items()}
 
     def finish(self, reference: Mapping[str, list[list[float]]] | None) -> None:
-        """Put the rows of a reference beside the histories, and draw them."""
+        """Write the histories, with a reference's rows as more columns, and perhaps draw them."""
         for name, history in self._histories.items():
             if reference:
                 history.add_reference(reference[name])

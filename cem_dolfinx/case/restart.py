@@ -1,4 +1,4 @@
-"""The checkpoint of a run: its state, what it has recorded, and which case it belongs to."""
+"""Restarts: the checkpoint of a run, and the digests that tell which case a result belongs to."""
 
 import hashlib
 import json
@@ -27,12 +27,12 @@ class Past:
     """What a run has found up to some step, beside its solution.
 
     Attributes:
-        rows: Those of each history.
-        warnings: The warnings.
-        iterations: Those that a tolerance has taken.
-        error: The estimate of its error so far.
-        budget: The attributes of its `Budget` so far. Checkpoints of version 0.1.0 have none.
-        range: The least and the largest value of its snapshots.
+        rows: The rows [time, values…] of the histories ``probes`` and ``fluxes``.
+        warnings: The text of each warning so far.
+        iterations: The number of solver iterations of all steps so far.
+        error: The largest `Solution.run_error_estimate` so far.
+        budget: The attributes of the `Budget` so far. Checkpoints of version 0.1.0 have none.
+        range: The least and the largest u of the snapshots so far.
     """
 
     rows: dict[str, list[list[float]]] = field(default_factory=dict)
@@ -43,25 +43,25 @@ class Past:
     range: list[float] = field(default_factory=list)
 
     def through(self, solution: Solution) -> "Past":
-        """The same, with the iterations and the error of the steps from here to a solution."""
+        """A copy that also counts the iterations and the error of the steps up to a solution."""
         error = float(np.maximum(self.error, solution.run_error_estimate))
         return replace(self, iterations=self.iterations + solution.iterations, error=error)
 
 
 class Checkpoint:
-    """The file from which a run of one case can go on, with or without ``fine``."""
+    """The file from which a run can go on, if it has the same case and the same ``fine``."""
 
     def __init__(self, path: Path, case: Case, problem: Problem, fine: bool) -> None:
         self.path, self._case, self._problem, self._fine = path, case, problem, fine
         self._marks = fingerprint(case, problem.comm)
 
     def write(self, solution: Solution, past: Past) -> None:
-        """Save a step."""
+        """Save a step's solution, the run's records up to it, and the digests of the case."""
         notes = {"case": self._marks, "companions": True, "fine": self._fine, "past": asdict(past)}
         checkpoint.write(self.path, self._problem, solution, notes)
 
     def read(self) -> tuple[tuple[int, fem.Function], Past]:
-        """The step and its ``u``, and what came before."""
+        """The saved step's number and u, and the records up to it. Refuse another case's file."""
         with naming("--restart"):
             if not self._problem.comm.bcast(self.path.exists()):
                 raise InputError(

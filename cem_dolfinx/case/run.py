@@ -39,8 +39,8 @@ def run_case(
         output: The folder. What an earlier run has put there stays unless this one succeeds.
         comm: The ranks. All of them must make the call.
         reference: Whether to solve on the fine mesh too.
-        fine: Whether to solve on it alone, which leaves ``[multiscale]`` unused.
-        space_file: As for `build_space`.
+        fine: Whether to solve on the fine mesh alone, which leaves ``[multiscale]`` unused.
+        space_file: Where to load the multiscale space from or, if there is none, to save it.
         restart: Whether to go on from the checkpoint of an unfinished run.
         journal: Takes the progress, the times and the warnings.
     """
@@ -79,7 +79,7 @@ def run_case(
                     figures = {"range": solution.range, "budget": solution.budget().as_dict()}
                 exact = solve_reference(case, space, journal) if reference else None
             else:
-                recorder = Recorder(case, comm, folder.draft, writer, journal, checkpoint, past)
+                recorder = Recorder(case, writer, checkpoint, past)
                 solution = recorder.follow(solutions(space, journal, start), first)
                 figures, exact, rows = recorder.figures(), None, None
                 if reference:

@@ -19,6 +19,7 @@ from cem_dolfinx.solvers import SOLVERS, Options
 FORMATS, DEFAULT_FORMATS = ("vtx", "xdmf", "npz", "png", "gif"), ("vtx", "npz", "png")
 
 _POINT = listed(number, "2 or 3 numbers", 2, 3)
+_SIDES = listed(validators.positive_number, "2 or 3 numbers", 2, 3)
 _LINES = listed(number, "numbers, the grid lines")
 
 
@@ -51,15 +52,14 @@ def _coarse(key: str, value: Any) -> Any:
     if isinstance(value, list):
         return CELLS(key, value)
     if isinstance(value, str) and value.strip().lower() not in ("auto", "tags"):
-        raise validators.refusal(
-            key, 'the elements along each axis, their number, "auto" or "tags"', value
-        )
+        wanted = 'the elements along each axis, their number, "auto" or "tags"'
+        raise validators.refusal(key, wanted, value)
     return value.strip().lower() if isinstance(value, str) else whole()(key, value)
 
 
 @validators.validator()
 def _setting(key: str, value: Any) -> Any:
-    """A key that `Settings` checks."""
+    """Pass a value on for `Settings` to check, with a whole float such as 1e3 as an integer."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
@@ -83,79 +83,84 @@ def _entries(table: Table, what: str) -> Validator:
 
 _MESH = {
     "cells": CELLS.about("The cells of a box along x, y and perhaps z."),
-    "size": listed(validators.positive_number, "2 or 3 numbers", 2, 3).about(
-        "Its sides; 1 by default."
+    "size": _SIDES.about("The box's sides; 1 by default."),
+    "origin": _POINT.about("The box's lowest corner; 0 by default."),
+    "cell_type": word(*CUTS[2], *CUTS[3]).about(
+        "The shape of a box's cells; by default quadrilaterals or hexahedra."
     ),
-    "origin": _POINT.about("Its lowest corner; 0 by default."),
-    "cell_type": word(*CUTS[2], *CUTS[3]).about("By default quadrilaterals or hexahedra."),
-    "degree": whole().about("That of the Lagrange elements.", maximum=2, default=1),
+    "degree": whole().about("The degree of the Lagrange elements.", maximum=2, default=1),
     **{x: _LINES.about(f"The rising grid lines of a graded box along {x}.") for x in "xyz"},
     "file": text.about("In place of a box, a Gmsh or XDMF mesh with its tags."),
-    "facets": text.about("The XDMF file of the facet tags, if they have their own."),
+    "facets": text.about("The XDMF file of the facet tags, if they are not in mesh.file."),
     "active": field().about("The cells where this field is 0 or has no data are left out."),
 }
 _EQUATION = {
     "diffusion": TENSOR.about(
-        "A: a field; a list is a diagonal tensor, a list of lists a full one."
+        "A in −∇·(A∇u): a field; a list is a diagonal tensor, a list of lists a full one."
     ),
-    "velocity": VELOCITY.about("β: a field for each axis, one file, or a Darcy flow.", default=0),
+    "velocity": VELOCITY.about("β in β·∇u: a field per axis, a file or a Darcy flow.", default=0),
     "capacity": field().about("Porosity times retardation, storage or heat capacity.", default=1),
-    "decay": field().about("The rate of a first-order loss.", default=0),
+    "decay": field().about("The rate of the first-order loss capacity·decay·u.", default=0),
     "dispersivity": listed(field(), "2 or 3 fields, the longitudinal one first", 2, 3).about(
-        "The longitudinal and the transverse one, and in 3-D perhaps the vertical one."
+        "The longitudinal and the transverse dispersivity, and in 3-D perhaps the vertical one."
     ),
     "source": field(in_time=True).about("What a unit volume gains in unit time.", default=0),
-    "reaction": _reaction.about("A formula that may use u."),
+    "reaction": _reaction.about("A source that depends on u: a formula in u, x, y, z and t."),
     "lifting": field(in_time=True).about("The Dirichlet values, extended over the whole domain."),
-    "stabilization": word(*STABILIZATIONS).about("That of the convection.", default="none"),
+    "stabilization": word(*STABILIZATIONS).about("How convection is stabilised.", default="none"),
 }
 _BOUNDARY = {
-    "on": _names.about("left, right, bottom, top, back, front, all, or a mesh's names and tags."),
-    "where": _condition.about("A condition on the midpoints of the facets, which narrows on."),
-    "type": word(*TYPES).about("Whether value is u, or a total or a diffusive flux."),
-    "value": field("diffusion", in_time=True).about("That of u, or of the inflow.", default=0),
-    "coefficient": field("diffusion").about("That of u in a robin condition; 0 by default."),
-    "name": text.about("Under which its own flux is reported."),
+    "on": _names.about(
+        "Where the condition holds: left, right, bottom, top, back, front, all, or a name or tag."
+    ),
+    "where": _condition.about("A formula that is true at the midpoints of the facets to keep."),
+    "type": word(*TYPES).about("Whether value gives u, the total flux or the diffusive flux."),
+    "value": field("diffusion", in_time=True).about("The given u or inward flux.", default=0),
+    "coefficient": field("diffusion").about(
+        "b in the robin condition b·u + ν·(A∇u − βu) = value; 0 by default."
+    ),
+    "name": text.about("The name under which this condition's flux is reported."),
 }
 _WELL = {
-    "name": text.about("Under which its flux is reported."),
-    "at": _POINT.about("Its point, or one end of its segment."),
-    "to": _POINT.about("The other end of its segment."),
-    "rate": IN_TIME.about("The amount that it adds in unit time."),
+    "name": text.about("The name under which the well's flux is reported."),
+    "at": _POINT.about("The well's point, or one end of its segment."),
+    "to": _POINT.about("The other end of the well's segment, if it is not a point."),
+    "rate": IN_TIME.about("The amount that the well adds in unit time."),
     "value": IN_TIME.about("For a well of the Darcy flow, the u of what it injects; 0 by default."),
 }
 _AUTOMATIC: dict[str, Any] = {"anyOf": [whole(), word("auto")], "default": "auto"}
 _PRESET = PRESETS["default"]
 _MULTISCALE = {
-    "coarse": _coarse.about("The coarse elements along each axis, or in all.", default="auto"),
-    "modes": _setting.about("The basis functions of a coarse element.", **_AUTOMATIC),
+    "coarse": _coarse.about("How many coarse elements: per axis, or in all.", default="auto"),
+    "modes": _setting.about("The number of basis functions of a coarse element.", **_AUTOMATIC),
     "layers": _setting.about("The rings of coarse elements around one in its patch.", **_AUTOMATIC),
-    "patch_group": _setting.about("The width of a group that shares a patch.", **_AUTOMATIC),
+    "patch_group": _setting.about(
+        "The width of a group of coarse elements that share one patch.", **_AUTOMATIC
+    ),
     "weight": _setting.about(
-        "That of the spectral problem.", enum=list(WEIGHTS), default=_PRESET["weight"]
+        "The weight of the spectral problem.", enum=list(WEIGHTS), default=_PRESET["weight"]
     ),
     "spectral": _setting.about(
-        "Whether the spectral problem leaves out the convection, or is full.",
+        "Whether the spectral problem leaves out the convection (symmetric) or has it (full).",
         enum=list(SPECTRAL_FORMS),
         default=_PRESET["spectral"],
     ),
     "localization": _setting.about(
-        "By default stable, but truncated if layers is a number.", enum=list(LOCALIZATIONS)
+        "How the basis is cut to patches. By default stable, but truncated if layers is a number.",
+        enum=list(LOCALIZATIONS),
     ),
     "source_corrector": flag.about(
         "Whether the source gets a corrector.", default=_PRESET["source_corrector"]
     ),
     "preset": _setting.about(
-        "The defaults of the other keys, and of [time].", enum=list(PRESETS), default="default"
+        "A set of defaults for [multiscale] and [time].", enum=list(PRESETS), default="default"
     ),
     "stepping": _setting.about(
         "Whether a run is held to the tolerance at every step, or takes the paper's Galerkin steps."
         " By default accurate, but galerkin with a number of layers or the paper's preset.",
         enum=list(STEPPINGS),
     ),
-    "tolerance": validators.positive_number.about(
-        "Iterate until the relative energy error is below it."
-    ),
+    "tolerance": validators.positive_number.about("The relative energy error to iterate down to."),
     "enrich": whole(0).about("Rounds of online enrichment, for a steady problem.", default=0),
 }
 _CHOICE = {key: word(*options) for key, options in TIME_OPTIONS.items()}
@@ -163,14 +168,22 @@ _TIME = {
     "end": validators.positive_number.about("The final time."),
     "steps": whole().about("The number of steps from time 0."),
     "growth": validators.positive_number.about(
-        "The length of a step over that of the last.", default=1
+        "Each step is this many times as long as the one before.", default=1
     ),
     "times": listed(number, "numbers").about("The end of each step, in place of end and steps."),
     "initial": field().about("u at time 0.", default=0),
-    "scheme": _CHOICE["scheme"].about("By default sdirk2, of second order; with upwind, euler."),
-    "convection": _CHOICE["convection"].about("How a step takes it.", default="implicit"),
-    "correctors": _CHOICE["correctors"].about("Steady or parabolic ones.", default="static"),
-    "splitting": _CHOICE["splitting"].about("A reaction's boundary correction.", default="state"),
+    "scheme": _CHOICE["scheme"].about(
+        "The time scheme. By default sdirk2, of second order; with upwind, euler."
+    ),
+    "convection": _CHOICE["convection"].about("How a step treats β·∇u.", default="implicit"),
+    "correctors": _CHOICE["correctors"].about(
+        "Whether the correctors are steady (static) or solve the parabolic problem (evolving).",
+        default="static",
+    ),
+    "splitting": _CHOICE["splitting"].about(
+        "The boundary correction of a reaction f: f(uⁿ) for state, f(corrected lifting) for paper.",
+        default="state",
+    ),
     "reference_steps": whole().about("The steps of the fine solve of --reference."),
     "reference_scheme": _CHOICE["scheme"].about("The scheme of the fine solve of --reference."),
 }
@@ -178,12 +191,13 @@ _OUTPUT = {
     "probes": listed(_POINT, "points").about("The points at which to report u."),
     "fluxes": _names.about("More names whose flux to report, such as a plane inside the mesh."),
     "formats": listed(word(*FORMATS), "formats", single=True).about(
-        "npz, png and gif gather the solution on one rank.", default=list(DEFAULT_FORMATS)
+        "The files to write. npz, png and gif gather the solution on one rank.",
+        default=list(DEFAULT_FORMATS),
     ),
     "every": whole().about("The steps between snapshots; by default a twentieth of all."),
     "checkpoint": whole().about("The steps between checkpoints, for --restart."),
     "localization": flag.about("Whether to report the errors of the correctors.", default=False),
-    "norm": word(*NORMS).about("What the energy error is relative to."),
+    "norm": word(*NORMS).about("The norm of u that the energy error is relative to."),
 }
 TABLES = {
     "mesh": Table(_MESH).about("The fine mesh: a box, or a file."),
@@ -191,7 +205,7 @@ TABLES = {
         "capacity (∂u/∂t + decay·u) − ∇·((A + dispersion)∇u) + β·∇u = source + wells + reaction(u)"
     ),
     "boundary": Table(_BOUNDARY, "on", "type").about(
-        "A condition. It overrides earlier ones, and facets without any are closed."
+        "A boundary condition. It overrides earlier ones, and facets without any are closed."
     ),
     "well": Table(_WELL).about("A source at a point or along a segment."),
     "multiscale": Table(_MULTISCALE).about("The coarse space."),
@@ -242,7 +256,7 @@ def checked(document: Any) -> dict[str, Any]:
 
 
 def interval(time: Mapping[str, Any]) -> Time:
-    """The steps of a table ``[time]``."""
+    """The `Time` of a table ``[time]``, with its steps alone: no initial value and no options."""
     return Time(**{key: time[key] for key in ("end", "steps", "growth", "times") if key in time})
 
 

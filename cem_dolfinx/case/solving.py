@@ -53,7 +53,7 @@ def reference_time(case: Case, space: AnySpace) -> Time | None:
 
 
 def reference_solutions(case: Case, space: AnySpace, journal: Journal) -> Iterator[Solution]:
-    """The fine solution of a space's problem: the steady one, or those of `reference_time`."""
+    """The fine solution of a space's problem: steady, or at each step of `reference_time`."""
     try:
         journal.progress("reference", 0, 1)
         fine = fine_space(case, space.problem)
@@ -69,7 +69,7 @@ def reference_solutions(case: Case, space: AnySpace, journal: Journal) -> Iterat
 
 
 def solve_reference(case: Case, space: AnySpace, journal: Journal | None = None) -> Solution:
-    """The last of the `reference_solutions`."""
+    """The fine solution of a space's problem: the steady one, or the one at the final time."""
     journal = journal or Journal()
     with journal.timing("reference"):
         return deque(reference_solutions(case, space, journal), maxlen=1)[0]

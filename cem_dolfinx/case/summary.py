@@ -24,6 +24,7 @@ from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.problem.time import TIME_OPTIONS
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace
 
+#: The stages whose seconds every summary lists, even if they are 0.
 STAGES = ("setup", "offline", "online", "estimate", "output")
 
 
@@ -86,7 +87,7 @@ def probe_name(point: Sequence[float], separator: str = ", ") -> str:
 
 
 def history_rows(measured: dict[str, Any], time: float) -> dict[str, list[float]]:
-    """What `measure` found, as a row of each history."""
+    """The result of `measure` as a row [time, values…] of the probes, and one of the fluxes."""
     return {"probes": [time, *measured["probes"]], "fluxes": [time, *measured["flux"].values()]}
 
 
@@ -138,7 +139,7 @@ def _settings(case: Case, space: AnySpace, reference: Solution | None) -> dict[s
 
 
 def _peak_memory() -> int:
-    """This process's, in bytes. On Linux, `resource` would count that of its parent too."""
+    """This process's peak memory in bytes. On Linux, `resource` would count its parent's too."""
     status = Path("/proc/self/status")
     if status.exists() and (peak := re.search(r"VmHWM:\s*(\d+) kB", status.read_text())):
         return 1024 * int(peak[1])

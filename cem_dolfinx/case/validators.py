@@ -9,15 +9,17 @@ from typing import Any, Self
 from cem_dolfinx.errors import InputError, choice, naming, positive
 from cem_dolfinx.fields.formula.parser import Formula
 
-#: Called with the full name of a key, and its value. It returns that in plain form.
+#: The bounds of numbers in a case, so that they fit a double and a 64-bit integer.
+_LARGEST, _WHOLE_LIMIT = 1e308, 2**63
+#: Called with a key's full name and its value. Returns the value in plain form, or refuses it.
 type Check = Callable[[str, Any], Any]
 
 
 class Validator:
-    """A check, and what an editor can know of it.
+    """A check of a key's value, and the JSON Schema of the values that pass.
 
     Args:
-        check: The check.
+        check: Takes the key's full name and its value. Returns the value in plain form, or raises.
         **schema: Keywords of JSON Schema, in which other validators stand for their schemas.
     """
 
@@ -28,7 +30,7 @@ class Validator:
         return self._check(key, value)
 
     def about(self, description: str, **schema: Any) -> Self:
-        """The validator of one key: with its meaning, and more keywords such as ``default``."""
+        """A copy whose schema has a description, and more keywords such as ``default``."""
         described = copy(self)
         described.schema = {"description": description} | self.schema | schema
         return described
@@ -56,17 +58,17 @@ def suggestion(word: str, known: Collection[str]) -> str:
 @validator(type="number")
 def number(key: str, value: Any) -> float:
     """A finite number."""
-    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) <= 1e308:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) <= _LARGEST:
         raise refusal(key, "a finite number", value)
     return float(value)
 
 
 def whole(least: int = 1) -> Validator:
-    """A whole number from some value on. ``1e3`` is one too."""
+    """A whole number from ``least`` up. ``1e3`` is one too."""
 
     def check(key: str, value: Any) -> int:
         numeric = isinstance(value, int | float) and not isinstance(value, bool)
-        if not (numeric and least <= value < 2**63 and value == int(value)):
+        if not (numeric and least <= value < _WHOLE_LIMIT and value == int(value)):
             raise refusal(key, f"a whole number from {least} up", value)
         return int(value)
 
@@ -116,7 +118,7 @@ def formula(*variables: str) -> Validator:
 
 
 def listed(item: Validator, what: str, *lengths: int, single: bool = False) -> Validator:
-    """A list, of one of some lengths if any is given. With ``single``, one item is a list too."""
+    """A list of items, of one of ``lengths`` if given. With ``single``, a lone item passes too."""
 
     def check(key: str, value: Any) -> list[Any]:
         if single and not isinstance(value, list):
@@ -145,9 +147,9 @@ class Table(Validator):
     """A table with fixed keys.
 
     Args:
-        keys: The kind of each key.
+        keys: The validator of each key.
         required: The keys that must be there.
-        name: One under which a JSON Schema defines it once, for all the keys that take it.
+        name: If given, the JSON Schema defines the table once under this name, and refers to it.
     """
 
     def __init__(self, keys: Mapping[str, Validator], *required: str, name: str = "") -> None:

@@ -21,22 +21,18 @@ class FieldWriter:
 
     Args:
         folder: Where the files go.
-        formats: Those of ``output.formats``.
+        formats: The formats to write, from ``output.formats``.
         space: The space of the run.
         journal: Takes the warning if a picture cannot be rendered.
-        first_step: That of a restart. Its series are new files beside the earlier ones.
+        first: The step of a restart, or 0. A restart's series are new files beside the old.
     """
 
     def __init__(
-        self,
-        folder: Path,
-        formats: list[str],
-        space: AnySpace,
-        journal: Journal,
-        first_step: int = 0,
+        self, folder: Path, formats: list[str], space: AnySpace, journal: Journal, first: int = 0
     ) -> None:
-        self._folder, self._formats, self._space, self._journal = folder, formats, space, journal
-        self._name = f"solution_from_{first_step}" if first_step else "solution"
+        self.folder, self.comm, self.journal = folder, space.problem.comm, journal
+        self._formats, self._space = formats, space
+        self._name = f"solution_from_{first}" if first else "solution"
         self._kinds = [kind for name, kind in SERIES.items() if name in formats]
         self._series: dict[str, list[Series]] = {}
         self._filming = "gif" in formats and space.time is not None
@@ -53,7 +49,7 @@ class FieldWriter:
             self._filming = False
             with self._rendering("gif"):
                 if self._movie is None:
-                    movie = pictures.Animation(self._folder / f"{self._name}.gif")
+                    movie = pictures.Animation(self.folder / f"{self._name}.gif")
                     self._movie = self._studio.enter_context(movie)
                 self._movie.add(solution.u, f"t = {solution.time:.4g}")
                 self._filming = True
@@ -72,15 +68,15 @@ class FieldWriter:
             self.close()
         if "npz" in self._formats:
             functions = {"u": solution.u} | ({"u_reference": reference.u} if reference else {})
-            write_npz(self._folder / "solution.npz", grid, functions)
+            write_npz(self.folder / "solution.npz", grid, functions)
         if "png" in self._formats:
             with self._rendering("png"):
-                path = self._folder / "solution.png"
+                path = self.folder / "solution.png"
                 pictures.solution(path, self._space, solution, reference, fluxes)
 
     def close(self) -> None:
         """Finish the series and the animation."""
-        with uninterrupted(self._space.problem.comm):
+        with uninterrupted(self.comm):
             while self._series:
                 for series in self._series.popitem()[1]:
                     series.close()
@@ -90,17 +86,17 @@ class FieldWriter:
                 self._studio.close()
 
     def _add(self, name: str, functions: Mapping[str, fem.Function], time: float) -> None:
-        with uninterrupted(self._space.problem.comm):
+        with uninterrupted(self.comm):
             if name not in self._series:
                 self._series[name] = []
-                self._series[name].extend(k(self._folder / name, functions) for k in self._kinds)
+                self._series[name].extend(k(self.folder / name, functions) for k in self._kinds)
             for series in self._series[name]:
                 series.write(functions, time)
 
     @contextmanager
     def _rendering(self, kind: str) -> Iterator[None]:
-        """A picture that cannot be rendered must not cost the other results."""
+        """Turn the block's `RenderError` into a warning, so that the other results are kept."""
         try:
             yield
         except pictures.RenderError as error:
-            self._journal.warn(f'output.formats: "{kind}" is left out. {error}')
+            self.journal.warn(f'output.formats: "{kind}" is left out. {error}')

@@ -1,4 +1,4 @@
-"""``python -m cem_dolfinx.command``, the same as ``cem-dolfinx``."""
+"""Runs the command ``cem-dolfinx`` as ``python -m cem_dolfinx.command``."""
 
 import sys
 

@@ -6,15 +6,18 @@ from cem_dolfinx.case import Journal, check_case
 from cem_dolfinx.command.arguments import add_case, chosen_case
 from cem_dolfinx.command.terminal import Terminal, figures
 
+#: The factors in expected time from which a run is called "clearly" and "by far" faster.
+CLEARLY, BY_FAR = 2, 8
+
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Declare the arguments."""
+    """Add the arguments of ``cem-dolfinx check``."""
     add_case(parser)
     parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
 
 
 def execute(arguments: Namespace, terminal: Terminal) -> None:
-    """Check the case."""
+    """Check the case that the arguments name, and print its sizes."""
     case = chosen_case(arguments, terminal.comm)
     with Journal(announce=terminal.warn).listening():
         sizes = check_case(case, terminal.comm)
@@ -38,4 +41,5 @@ def execute(arguments: Namespace, terminal: Terminal) -> None:
 
 def _faster(run: str, factor: float) -> str:
     name = "the fine run (run --fine)" if run == "fine" else "the multiscale run"
-    return f"{name}, {'but not by much' if factor < 2 else 'by far' if factor > 8 else 'clearly'}"
+    margin = "but not by much" if factor < CLEARLY else "by far" if factor > BY_FAR else "clearly"
+    return f"{name}, {margin}"

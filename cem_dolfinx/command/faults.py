@@ -13,6 +13,11 @@ from cem_dolfinx.command.terminal import Terminal
 from cem_dolfinx.errors import InputError, SolveError
 from cem_dolfinx.results.interruption import PATIENCE, all_arrive, on_interruption
 
+#: The seconds that mpirun gets to pass a message on, before an abort.
+RELAY = 0.2
+#: Rank r waits TURN · min(r, LAST_TURN) seconds before it speaks, so that one message comes, soon.
+TURN, LAST_TURN = 0.5, 4
+
 
 def guarded(work: Callable[[], None], terminal: Terminal) -> int:
     """Do some work on all ranks, and return the exit status.
@@ -38,7 +43,7 @@ def _fail(error: Exception, comm: MPI.Comm, terminal: Terminal) -> int:
         message = " ".join([f"{message.rstrip('.')}.", *notes])
     if not all_arrive(comm, PATIENCE + _turn(comm)):
         terminal.fail(f"on rank {comm.rank}: {message}")
-        time.sleep(0.2)  # for mpirun to pass the message on
+        time.sleep(RELAY)
         comm.Abort(status)
     if comm.rank == 0:
         terminal.fail(message)
@@ -71,5 +76,5 @@ def _stop(number: int, terminal: Terminal) -> None:
 
 
 def _turn(comm: MPI.Comm) -> float:
-    """A delay that lets the lowest rank speak first. Its end is that of all."""
-    return 0.5 * min(comm.rank, 4)
+    """This rank's delay in seconds, so that the lowest rank speaks first and then ends all."""
+    return TURN * min(comm.rank, LAST_TURN)

@@ -10,15 +10,15 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.results.folder import on_first_rank
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-#: What `cem-dolfinx schema` prints. It goes beside a case, whose first line points editors to it.
+#: The JSON Schema of cases. A copy goes beside each case, whose first line points editors to it.
 SCHEMA = "case.schema.json"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Declare the arguments."""
+    """Add the arguments of ``cem-dolfinx init``."""
     add = parser.add_argument
     add("name", nargs="?", metavar="NAME", help="the example to write; without it, list them all")
-    add("--output", type=Path, default=Path(), metavar="DIR", help="the folder (the current one)")
+    add("--output", type=Path, default=Path(), metavar="DIR", help="where to write (this folder)")
 
 
 def execute(arguments: Namespace, terminal: Terminal) -> None:
@@ -46,7 +46,7 @@ def examples() -> dict[str, str]:
 
 
 def _with_needs(name: str) -> list[str]:
-    """A file of the examples, and those that it names, each once."""
+    """The name of an example's file, and of all files that it needs, each once."""
     text = (EXAMPLES / name).read_text("utf-8") if name.endswith(".toml") else ""
     named = re.findall(r'^[^#\n]*\b(?:file|darcy|series) = "([^"]+)"', text, re.MULTILINE)
     return list(dict.fromkeys([name, *(need for other in named for need in _with_needs(other))]))
@@ -55,7 +55,7 @@ def _with_needs(name: str) -> list[str]:
 def _copy(case: str, others: list[str], folder: Path) -> list[Path]:
     """Copy the files that are not there, all or none, and return them.
 
-    One that the case needs may be there already if it is unchanged, and so may any schema.
+    A file that the case needs may be there already if it is unchanged, and so may any schema.
     """
     try:
         for name in (*others, case):

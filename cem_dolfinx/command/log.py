@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import timedelta
 
-#: The least and the most seconds between two lines. Within them, this share of the time so far.
+#: The pause between two lines is PAUSE_SHARE of the time so far, kept within PAUSES (in seconds).
 PAUSES, PAUSE_SHARE = (10.0, 600.0), 0.05
 
 
@@ -58,10 +58,10 @@ class _Loop:
     """How far a loop is.
 
     Attributes:
-        is_open: Whether its count has grown, so that its end is not known.
-        first: The items and the time after its first advance. That one may include a factorisation,
-            so the pace is measured from there.
-        left: The seconds that it still needs, once it has a pace.
+        is_open: Whether its count has changed, so that its end is not known.
+        first: The items done and the clock after the loop's first advance. The pace is measured
+            from there, as the first items may include a factorisation.
+        left: The seconds that the loop still needs, once it has a pace.
     """
 
     label: str

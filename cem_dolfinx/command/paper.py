@@ -9,11 +9,11 @@ from cem_dolfinx.paper import Paper, Setting, experiments
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Declare the arguments."""
+    """Add the arguments of ``cem-dolfinx paper``."""
     add, names = parser.add_argument, ", ".join(table.name for table in experiments())
-    add("tables", nargs="*", metavar="TABLE", help=f"any of {names} (all)")
-    add("--medium", type=Path, metavar="FILE", help="a mask with two values (our own medium)")
-    add("--quick", action="store_true", help="a small version, on a coarser mesh")
+    add("tables", nargs="*", metavar="TABLE", help=f"the tables to run, any of {names} (all)")
+    add("--medium", type=Path, metavar="FILE", help="the medium, as a two-valued mask (our own)")
+    add("--quick", action="store_true", help="run a small version, on a coarser mesh")
     add_results(parser, "results/paper")
 
 

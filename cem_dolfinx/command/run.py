@@ -10,17 +10,20 @@ from cem_dolfinx.command.arguments import add_case, chosen_case
 from cem_dolfinx.command.terminal import Terminal, figures
 from cem_dolfinx.errors import InputError
 
-#: The table shows this many probes at most.
+#: The terminal shows this many probes at most; ``summary.json`` has all.
 PROBES = 10
+#: Not shown: stages that would read 0.00 seconds, and budget terms that are only rounding, below
+#: ROUNDING times the largest outflow.
+LEAST_SECONDS, ROUNDING = 0.005, 1e-12
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Declare the arguments."""
+    """Add the arguments of ``cem-dolfinx run``."""
     add_case(parser)
     add = parser.add_argument
     add("--output", type=Path, metavar="DIR", help="the folder of results (results/NAME)")
     add("--reference", action="store_true", help="also solve on the fine mesh, and give the errors")
-    add("--reference-steps", type=int, metavar="N", help="the same, with N time steps of its own")
+    add("--reference-steps", type=int, metavar="N", help="also solve on the fine mesh, in N steps")
     add("--fine", action="store_true", help="solve on the fine mesh alone")
     add("--space", type=Path, metavar="FILE", help="load the space, or build and save it if absent")
     add("--restart", action="store_true", help="go on from the checkpoint of an unfinished run")
@@ -28,7 +31,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace, terminal: Terminal) -> None:
-    """Run the case."""
+    """Run the case that the arguments name, and print its summary."""
     case = chosen_case(arguments, terminal.comm)
     if (steps := arguments.reference_steps) is not None:
         if not case["time"]:
@@ -80,7 +83,7 @@ def _facts(case: Case, summary: dict[str, Any]) -> list[tuple[str, str]]:
     facts += [(f"flux out of {name}", compared("flux", name)) for name in summary["flux"]]
     facts.append(("range of u", figures(summary["range"], ".6g")))
     facts += _budget_facts(summary["budget"], steady=not case["time"])
-    spent = {stage: seconds for stage, seconds in summary["seconds"].items() if seconds >= 0.005}
+    spent = {stage: time for stage, time in summary["seconds"].items() if time >= LEAST_SECONDS}
     memory = f"{summary['peak_memory_mb']:,.0f} MB a rank"
     return [*facts, ("seconds", figures(spent, ".2f")), ("peak memory", memory)]
 
@@ -101,10 +104,10 @@ def _space_facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def _budget_facts(budget: dict[str, Any] | None, *, steady: bool) -> list[tuple[str, str]]:
-    """What goes out of a steady solution is in the lines of its fluxes."""
+    """The rows of the mass budget. A steady run has none per outlet: they are its fluxes."""
     if budget is None:
         return []
-    noise = 1e-12 * max([abs(amount or 0) for amount in budget["out"].values()], default=0)
+    noise = ROUNDING * max([abs(amount or 0) for amount in budget["out"].values()], default=0)
     keys = [key for key in ("stored", "decayed", "sources") if abs(budget[key] or 0) > noise]
     amounts = {key: budget[key] for key in keys}
     amounts["out"] = None if None in budget["out"].values() else sum(budget["out"].values())

@@ -7,8 +7,8 @@ from cem_dolfinx.command.terminal import Terminal
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Declare that it has no arguments."""
-    parser.epilog = "To renew the one that init wrote: cem-dolfinx schema > case.schema.json"
+    """Add a hint to the help of ``cem-dolfinx schema``, which takes no arguments."""
+    parser.epilog = "To renew the schema that init wrote: cem-dolfinx schema > case.schema.json"
 
 
 def execute(arguments: Namespace, terminal: Terminal) -> None:

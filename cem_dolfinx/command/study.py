@@ -11,12 +11,12 @@ from cem_dolfinx.study.driver import Report
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """Declare the arguments."""
+    """Add the arguments of ``cem-dolfinx study``."""
     add_case(parser)
     parser.usage = "%(prog)s CASE --vary KEY=VALUES [options]"
     for option, purpose in {
         "--vary": "values of a key, such as multiscale.layers=1,2,3; several give their product",
-        "--with": "values of a key that goes together with that of the --vary before it",
+        "--with": "values of a key that changes in step with the key of the --vary before it",
     }.items():
         parser.add_argument(
             option,
@@ -30,7 +30,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def add_results(parser: ArgumentParser, folder: str) -> None:
-    """Add the arguments that `show` reads."""
+    """Add ``--output``, with the default ``folder`` in its help, ``--restart`` and ``--quiet``."""
     add = parser.add_argument
     add("--output", type=Path, metavar="DIR", help=f"the folder of results ({folder})")
     add("--restart", action="store_true", help="keep the runs that the folder has already")
@@ -38,7 +38,7 @@ def add_results(parser: ArgumentParser, folder: str) -> None:
 
 
 def execute(arguments: Namespace, terminal: Terminal) -> None:
-    """Run the study."""
+    """Run the study, and raise a `SolveError` at its end if any run has failed."""
     case = chosen_case(arguments, terminal.comm)
     study = Study(case, _axes(arguments.varied or []), terminal.comm)
     output = arguments.output or Path("results") / f"{arguments.case.stem}-study"
@@ -49,7 +49,7 @@ def execute(arguments: Namespace, terminal: Terminal) -> None:
 
 
 def show(report: Report, output: Path, arguments: Namespace, terminal: Terminal) -> list[Run]:
-    """Conduct a study, with a line for each run."""
+    """Run the cases of a report into a folder, and print the errors of each run as it ends."""
     comm, keep = terminal.comm, arguments.restart
 
     def announce(label: str, run: Run) -> None:

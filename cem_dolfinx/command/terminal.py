@@ -90,7 +90,7 @@ def figures(values: Mapping[str, float | None], style: str) -> str:
 
 
 def _print(console: Console, text: Text) -> None:
-    """Print also where the encoding lacks some characters."""
+    """Print a text, with ``?`` for each character that the console's encoding lacks."""
     if console.encoding != "utf-8":
         text = Text(text.plain.encode(console.encoding, "replace").decode(console.encoding))
     console.print(text)

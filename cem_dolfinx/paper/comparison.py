@@ -20,22 +20,15 @@ class Comparison:
     """The paper's figures, ours with its preset, and ours with the defaults.
 
     Args:
-        experiment: The table.
-        setting: How it was run.
-        preset: The run of each row with ``preset = "paper"``.
-        default: That with the defaults.
+        experiment: The paper's table.
+        setting: The medium and the size with which its rows were run.
+        *ours: The runs of all rows with ``preset = "paper"``, and then those with the defaults.
     """
 
-    def __init__(
-        self,
-        experiment: Experiment,
-        setting: Setting,
-        preset: Sequence[Run],
-        default: Sequence[Run],
-    ) -> None:
+    def __init__(self, experiment: Experiment, setting: Setting, *ours: Sequence[Run]) -> None:
         self._experiment, self._setting = experiment, setting
         self._rows = [setting.scaled(row) for row in experiment.parameters]
-        self._runs = dict(zip(SOURCES, (experiment.published, preset, default), strict=True))
+        self._runs = dict(zip(SOURCES, (experiment.published, *ours), strict=True))
         self._errors = [figure for figure in experiment.figures if figure != "Lambda"]
         self._measure = _MEASURES.get(experiment.along)
 

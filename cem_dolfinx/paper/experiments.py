@@ -38,12 +38,12 @@ class Experiment:
 
     @property
     def figures(self) -> list[str]:
-        """The columns that the paper measures."""
+        """The names of the columns that hold the paper's results, and not parameters."""
         return [name for name in self.columns if name in FIGURES]
 
     @property
     def parameters(self) -> list[dict[str, Any]]:
-        """Those of each row, without the fixed ones."""
+        """The parameters of each row, without those that all rows share."""
         names = [name for name in self.columns if name not in FIGURES]
         return [dict(zip(names, row, strict=False)) for row in self.rows]
 
@@ -64,7 +64,7 @@ class Experiment:
         return [(a, b) for a, b in pairwise(range(len(curves))) if curves[a] == curves[b]]
 
     def cases(self, setting: Setting, preset: str, comm: MPI.Comm) -> list[Case]:
-        """The case of each row."""
+        """The case of each row, with a preset: ``"paper"`` or ``"default"``."""
         correctors = any(figure in CORRECTOR_ERRORS for figure in self.figures)
         more = {"multiscale.preset": preset, "output.localization": correctors}
         if preset == "default":  # the row's number of layers alone would mean "truncated"

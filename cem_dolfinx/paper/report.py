@@ -28,8 +28,8 @@ class Paper:
     """The rows of some tables, each with the paper's preset and with the defaults.
 
     Args:
-        experiments: The tables.
-        setting: How to run them.
+        experiments: The paper's tables to run.
+        setting: The medium and the size of the runs.
         comm: The ranks. All of them must make the call.
     """
 

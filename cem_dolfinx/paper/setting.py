@@ -14,10 +14,11 @@ from cem_dolfinx.parallel import collective
 from cem_dolfinx.readers.field import read_field
 
 CASES = Path(__file__).with_name("cases")
+#: ``time.convection`` for each of the paper's two approaches.
 APPROACHES = {"CD": "implicit", "D": "explicit"}
 
-#: The small version has these cells along a side, these elements for the paper's, and these steps
-#: in a reference.
+#: The small version of ``--quick``: its cells along a side, its coarse elements along a side for
+#: each number that the paper uses, and the time steps of its references.
 QUICK_CELLS, QUICK_COARSE, QUICK_STEPS = 48, {10: 3, 20: 6, 40: 12}, 200
 
 
@@ -34,7 +35,7 @@ class Setting:
     quick: bool = False
 
     def scaled(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
-        """Some of the paper's parameters, as they are run."""
+        """The paper's parameters as they are run: the small version has fewer coarse elements."""
         if self.quick and "coarse" in parameters:
             return {**parameters, "coarse": QUICK_COARSE[parameters["coarse"]]}
         return dict(parameters)
@@ -45,10 +46,10 @@ class Setting:
         """The case of a row.
 
         Args:
-            name: That of a file in `CASES`.
-            parameters: ``contrast``, ``coarse``, ``modes``, ``layers`` and perhaps ``inflow``, as
-                for `velocity`. With time, also ``steps`` and perhaps ``approach``.
-            more: Further overrides.
+            name: The stem of a case file in `CASES`.
+            parameters: ``contrast``, ``coarse``, ``modes``, ``layers`` and perhaps ``inflow``, the
+                paper's c_flow (negative for β_out). With time, ``steps`` and perhaps ``approach``.
+            more: Values for other keys of the case, such as ``"multiscale.preset"``.
             comm: The ranks.
         """
         row = self.scaled(parameters)

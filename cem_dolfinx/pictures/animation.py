@@ -16,6 +16,9 @@ from cem_dolfinx.pictures.output import PathName, with_suffix
 from cem_dolfinx.pictures.panel import Panel
 from cem_dolfinx.storage.drafts import replacing
 
+#: The shortest frame, in milliseconds. Browsers slow down a GIF whose frames are shorter.
+_SHORTEST = 20
+
 
 class Animation:
     """A GIF with one colour range for all its frames. It is drawn when the ``with`` block ends.
@@ -30,7 +33,7 @@ class Animation:
 
     def __init__(self, path: PathName, *, rate: float = 10) -> None:
         self._path = with_suffix(path, ".gif")
-        self._milliseconds = max(20, 1000 / positive("rate", rate))
+        self._milliseconds = max(_SHORTEST, 1000 / positive("rate", rate))
         self._labels: list[str] = []
         self._limits = np.inf, -np.inf
         self._waiting: IO[bytes] | None = None

@@ -11,7 +11,12 @@ from cem_dolfinx.pictures.panel import Panel
 
 #: The colour of values that the scale does not have: NaN, and zero on a ``log`` one.
 BLANK = "#e4e4e4"
+#: A ``decay`` scale spans at most this many powers of ten, so that rounding takes no colours.
 DECAY_DECADES = 12
+#: A field whose range is below this share of its size is constant but for rounding.
+ROUNDING = 1e-11
+#: How many of a GIF's 256 colours are greys, for the text.
+GREYS = 32
 
 
 class Colours(ScalarMappable):
@@ -28,7 +33,7 @@ class Colours(ScalarMappable):
         elif panel.scale == "decay":
             low = max(low, high / 10**DECAY_DECADES)
         #: The value of a field that is constant but for rounding, else None.
-        self.constant = float(high) if high - low <= 1e-11 * abs(high) else None
+        self.constant = float(high) if high - low <= ROUNDING * abs(high) else None
         if self.constant is not None:
             low, high = sorted((high / 2, high * 2)) if high else (-1.0, 1.0)
         norm = LogNorm(low, high) if self._logarithmic else Normalize(low, high)
@@ -46,8 +51,8 @@ class Colours(ScalarMappable):
 
 def palette(colours: str) -> Image.Image:
     """The 256 colours of a GIF: those of a colour map, and greys for the text."""
-    table = colormaps[colours](np.linspace(0, 1, 224), bytes=True)[:, :3]
-    greys = np.linspace(0, 255, 32).astype(np.uint8).repeat(3)
+    table = colormaps[colours](np.linspace(0, 1, 256 - GREYS), bytes=True)[:, :3]
+    greys = np.linspace(0, 255, GREYS).astype(np.uint8).repeat(3)
     image = Image.new("P", (1, 1))
     image.putpalette(table.tobytes() + greys.tobytes())
     return image

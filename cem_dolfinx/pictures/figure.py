@@ -13,19 +13,25 @@ from scipy.spatial import KDTree
 
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.pictures.colours import Colours
-from cem_dolfinx.pictures.history import MOST_CURVES
+from cem_dolfinx.pictures.history import LONGEST_NAME, MOST_CURVES
 from cem_dolfinx.pictures.panel import Chart, Panel
 from cem_dolfinx.pictures.rendering import Renderer
 from cem_dolfinx.pictures.views import View, view_of
 
 DPI = 130
-# In inches: the area of a field, its largest width and height, and the room around it.
+#: In inches: the area of a field, and its largest width and height.
 AREA, LARGEST = 11.0, np.array([7.0, 4.6])
+#: In inches: the room to the left of a field and below it, and to the right of it and above it.
 BEFORE, AFTER = np.array([0.8, 0.5]), np.array([1.05, 0.52])
+#: In inches: the gap before a colour bar, its width, and the widest panel whose title is raised.
+BAR_GAP, BAR_WIDTH, NARROW = 0.12, 0.14, 3.2
+#: Up to MOST_STACKED panels go one below the other if each is over WIDE times as wide as high.
+MOST_STACKED, WIDE = 3, 1.9
 #: The width in inches that a row of more than two panels may have.
 WIDEST = 18.0
-#: Streamlines follow the velocity at this many points along each side.
-SAMPLES = 240
+#: Streamlines take the velocity at SAMPLES points along each side. A point is outside the mesh if
+#: it is over REACH times the nearest cell's extent from that cell's midpoint.
+SAMPLES, REACH = 240, 0.7
 #: The proportions of a chart.
 CHART = np.array([1.2, 1.0])
 
@@ -39,7 +45,7 @@ _STYLE = {
 
 
 def draw(renderer: Renderer, panels: Sequence[Panel | Chart]) -> Image.Image:
-    """The panels in rows of even length; a few wide ones one below the other."""
+    """An image of the panels in rows of about equal length; a few wide ones in one column."""
     sizes = np.array([_size(panel) for panel in panels])
     corners, whole = _layout(sizes)
     with matplotlib.style.context(["default", _STYLE]):
@@ -47,7 +53,7 @@ def draw(renderer: Renderer, panels: Sequence[Panel | Chart]) -> Image.Image:
         for panel, corner, size in zip(panels, corners, sizes, strict=True):
             axes = _axes(figure, corner, size)
             # Over a narrow panel, the title must clear the power of ten on the colour bar.
-            axes.set_title(panel.title, fontsize=12, y=1, pad=8 if size[0] > 3.2 else 19)
+            axes.set_title(panel.title, fontsize=12, y=1, pad=8 if size[0] > NARROW else 19)
             if isinstance(panel, Chart):
                 _chart(axes, panel)
                 continue
@@ -55,24 +61,24 @@ def draw(renderer: Renderer, panels: Sequence[Panel | Chart]) -> Image.Image:
             view.frame(axes, renderer.image(panel, view, colours, size))
             if panel.velocities is not None:
                 _streamlines(axes, panel, view, panel.velocities)
-            beside = corner + np.array([size[0] + 0.12, 0])
-            _colour_bar(_axes(figure, beside, np.array([0.14, size[1]])), colours, panel)
+            beside = corner + np.array([size[0] + BAR_GAP, 0])
+            _colour_bar(_axes(figure, beside, np.array([BAR_WIDTH, size[1]])), colours, panel)
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
     return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
 
 
 def _size(panel: Panel | Chart) -> Floats:
-    """Its width and height in inches."""
+    """A panel's width and height in inches, without the room around it."""
     shape = CHART if isinstance(panel, Chart) else view_of(panel).size
     return shape * min(np.sqrt(AREA / shape.prod()), *LARGEST / shape)
 
 
 def _chart(axes: Axes, chart: Chart) -> None:
-    """Time 0 is left out, as in the picture of the histories."""
+    """Draw a chart's curves without time 0, where a flux lacks the change of storage."""
     shown = dict(list(chart.curves.items())[:MOST_CURVES])
     lines = [axes.plot(chart.times[1:], values[1:])[0] for values in shown.values()]
-    for text in axes.legend(lines, [name[:40] for name in shown], frameon=False).get_texts():
+    for text in axes.legend(lines, [n[:LONGEST_NAME] for n in shown], frameon=False).get_texts():
         text.set_parse_math(False)
     axes.set(xlabel="$t$", xlim=(0, chart.times[-1]))
     axes.grid(alpha=0.3)
@@ -81,7 +87,7 @@ def _chart(axes: Axes, chart: Chart) -> None:
 def _layout(sizes: Floats) -> tuple[Floats, Floats]:
     """The lower left corner of each panel, and the size of the picture."""
     count, slots = len(sizes), BEFORE + sizes + AFTER
-    stacked = count <= 3 and (sizes[:, 0] > 1.9 * sizes[:, 1]).all()
+    stacked = count <= MOST_STACKED and (sizes[:, 0] > WIDE * sizes[:, 1]).all()
     rows = count if stacked else ceil(count / max(2, WIDEST // slots[:, 0].max()))
     row, column = np.divmod(np.arange(count), ceil(count / rows))
     widths = np.array([slots[column == i, 0].max() for i in np.unique(column)])
@@ -116,7 +122,7 @@ def _streamlines(axes: Axes, panel: Panel, view: View, velocities: Floats) -> No
     height = (view.through[2] - view.lower[2]) / extent[2]
     points = np.stack(np.broadcast_arrays(*np.meshgrid(unit, unit), height), axis=2)
     nearest = KDTree(middles).query(points)[1]
-    outside = (np.abs(points - middles[nearest]) > 0.7 * reaches[nearest])[..., :2].any(axis=2)
+    outside = (np.abs(points - middles[nearest]) > REACH * reaches[nearest])[..., :2].any(axis=2)
     u, v = (np.ma.masked_where(outside, velocities[nearest, axis]) for axis in (0, 1))
     x, y = (view.lower[axis] + extent[axis] * unit for axis in (0, 1))
     with np.errstate(all="ignore"):

@@ -13,6 +13,8 @@ from cem_dolfinx.parallel import Floats, Indices, Mask, joined
 #: VTK's linear cells, which it cuts and draws much faster than its Lagrange cells of degree 1.
 _LINEAR = {"triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}
 _LAGRANGE = {"triangle": 69, "quadrilateral": 70, "tetrahedron": 71, "hexahedron": 72}
+#: A coordinate below this share of the mesh's extent is 0 but for rounding.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -37,11 +39,11 @@ class Gathered:
     def bounds(self) -> tuple[Floats, Floats]:
         """The lower and upper corner of the bounding box, with rounding errors at 0 removed."""
         corners = np.array([self.points.min(axis=0), self.points.max(axis=0)])
-        lower, upper = np.where(np.abs(corners) < 1e-12 * np.ptp(corners, axis=0), 0, corners)
+        lower, upper = np.where(np.abs(corners) < _ROUNDING * np.ptp(corners, axis=0), 0, corners)
         return lower, upper
 
     def having(self, values: NDArray[Any]) -> "Gathered":
-        """Another function in the same space."""
+        """A function with other values on the same points and cells."""
         return replace(self, values=values)
 
     def on(self, cells: Mask) -> "Gathered":
@@ -64,17 +66,12 @@ def gather(function: fem.Function) -> Gathered:
     numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
     cells = numbers[topology.reshape(cell_count, 1 + space.element.space_dimension)[:, 1:]]
     types = _LINEAR if space.ufl_element().degree == 1 else _LAGRANGE
-    return Gathered(
-        joined(mesh.comm, points[: nodes.size_local]),
-        joined(mesh.comm, cells),
-        types[mesh.topology.cell_name()],
-        values,
-        cellwise,
-    )
+    points, cells = joined(mesh.comm, points[: nodes.size_local]), joined(mesh.comm, cells)
+    return Gathered(points, cells, types[mesh.topology.cell_name()], values, cellwise)
 
 
 def gather_values(function: fem.Function) -> Floats:
-    """The values that `gather` would give, without the mesh."""
+    """Bring a function's values to the first rank, in the order of `gather`, without the mesh."""
     degree, space = _degree(function), function.function_space
     owned = space.dofmap.index_map.size_local
     values = function.x.array[space.dofmap.list[:owned, 0] if degree == 0 else slice(owned)]

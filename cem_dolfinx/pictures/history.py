@@ -15,9 +15,13 @@ if TYPE_CHECKING:
 #: Some times, and for each name a row of values and then perhaps one of the reference's.
 type Curves = tuple[Floats, Mapping[str, Floats]]
 
-#: A panel shows no more curves than there are colours.
-MOST_CURVES = 10
-#: That of all charts. Users' names in them are not taken for mathematics.
+#: A panel has no more curves than Matplotlib has colours, and cuts names so that its legend fits.
+MOST_CURVES, LONGEST_NAME = 10, 40
+#: The most times whose points get markers, which more would crowd.
+MOST_MARKED = 21
+#: Time gets a logarithmic axis if the first and the middle step end before these shares of the run.
+EARLY_FIRST, EARLY_MIDDLE = 1e-3, 0.1
+#: The Matplotlib style of charts. Users' names in them are not taken for mathematics.
 CHART_STYLE = {"font.size": 10, "axes.linewidth": 0.6, "text.parse_math": False}
 
 
@@ -38,11 +42,11 @@ def write_history(comm: MPI.Comm, path: Path, panels: Mapping[str, Curves]) -> N
 
 
 def _draw(axes: "Axes", title: str, times: Floats, curves: Mapping[str, Floats]) -> None:
-    """Time 0 is left out: the flux there lacks the change of storage, and may dwarf the rest."""
+    """Draw curves without time 0: a flux there lacks the change of storage, and may be huge."""
     lines, dashed = {}, {}
     for name, (ours, *reference) in list(curves.items())[:MOST_CURVES]:
-        marker = "o" if len(times) <= 21 else None
-        (lines[name[:40]],) = axes.plot(times[1:], ours[1:], marker=marker, markersize=3)
+        marker = "o" if len(times) <= MOST_MARKED else None
+        (lines[name[:LONGEST_NAME]],) = axes.plot(times[1:], ours[1:], marker=marker, markersize=3)
         for values in reference:
             (dashed["fine reference"],) = axes.plot(times[1:], values[1:], "k--", linewidth=0.8)
     entries = [*lines.items(), *dashed.items()]
@@ -50,7 +54,7 @@ def _draw(axes: "Axes", title: str, times: Floats, curves: Mapping[str, Floats])
     labels, handles = zip(*entries, strict=True)
     axes.legend(handles, labels, title=note, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     axes.set(ylabel=title, xlim=(0, times[-1]))
-    if times[1] < 1e-3 * times[-1] and times[len(times) // 2] < 0.1 * times[-1]:  # growing steps
+    if times[1] < EARLY_FIRST * times[-1] and times[len(times) // 2] < EARLY_MIDDLE * times[-1]:
         axes.set_xlim(times[1], times[-1])
         axes.set_xscale("log")
     axes.grid(alpha=0.3)

@@ -38,7 +38,7 @@ def window_class() -> str:
 
 @contextmanager
 def working_window() -> Iterator[None]:
-    """Make VTK go straight to that window, and not warn about each one that fails before it."""
+    """Make VTK use the window of `window_class` in the block, and not warn of others that fail."""
     chosen = os.environ.get(_CHOICE)
     os.environ[_CHOICE] = window_class()
     try:

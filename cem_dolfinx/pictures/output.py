@@ -31,7 +31,7 @@ def write_png(
 
 
 def with_suffix(path: PathName, suffix: str) -> Path:
-    """A path that must have this suffix."""
+    """Return a picture's path, or raise an `InputError` if it does not end in ``suffix``."""
     if Path(path).suffix.lower() != suffix:
         raise InputError(f"{path}: the name of this picture must end in {suffix}")
     return Path(path)

@@ -24,8 +24,8 @@ class Panel:
     """A field in colours, with a title, axes and a colour bar.
 
     Args:
-        title: It may hold Matplotlib's mathematics.
-        field: What is shown.
+        title: The heading, which may hold Matplotlib's mathematics.
+        field: The function whose values give the colours.
         colours: The name of a Matplotlib colour map.
         scale: ``"signed"`` puts zero in the middle. ``"log"`` and ``"decay"`` show the magnitude,
             the first with zeros left grey, the second over its top decades only.
@@ -34,7 +34,7 @@ class Panel:
         outlines: Drawn over the field, each over those before it.
         through: In 3-D, the point where the three slices meet; by default the centre.
         normal: In 3-D, an axis: only the slice across it is shown, flat.
-        velocities: One on each cell, for streamlines over a flat panel.
+        velocities: The velocity in each cell, for streamlines over a flat panel.
     """
 
     title: str

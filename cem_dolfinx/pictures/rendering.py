@@ -15,6 +15,9 @@ from cem_dolfinx.pictures.views import View
 RESOLUTION = 260
 #: Where on the colour bar the level lines lie.
 LEVELS = (np.arange(12) + 0.5) / 12
+#: As shares of the picture's longer side: how much nearer to the eye each order of lines is, and
+#: how far the segments of an outline overlap, as thick ones would show gaps where they meet.
+LIFT, OVERLAP = 2e-3, 1e-3
 
 
 class Renderer:
@@ -68,7 +71,7 @@ class Renderer:
         """Draw lines a little nearer to the eye than the field, and than those of a lower order."""
         if len(ends):
             self._plotter.add_mesh(
-                pv.line_segments_from_points(ends.reshape(-1, 3) + np.array([0, 0, 2e-3 * order])),
+                pv.line_segments_from_points(ends.reshape(-1, 3) + np.array([0, 0, LIFT * order])),
                 color=colour,
                 line_width=width * RESOLUTION / 72,
                 opacity=opacity,
@@ -117,5 +120,6 @@ def _borders(surface: pv.PolyData) -> Floats:
     inner = (np.diff(keys[order]) == 0) & (np.diff(labels[order]) == 0)
     border = order[~(np.append(inner, False) | np.append(False, inner))]
     lines = np.asarray(surface.points)[np.column_stack([starts[border], ends[border]])]
-    outward = lines - lines[:, ::-1]  # a little overlap, or thick lines show gaps where they meet
-    return lines + 1e-3 * outward / np.linalg.norm(outward, axis=2, keepdims=True).clip(min=1e-30)
+    outward = lines - lines[:, ::-1]
+    lengths = np.linalg.norm(outward, axis=2, keepdims=True).clip(min=1e-30)  # never 0 / 0
+    return lines + OVERLAP * outward / lengths

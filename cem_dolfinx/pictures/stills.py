@@ -17,6 +17,10 @@ from cem_dolfinx.pictures.panel import Chart, Outline, Panel
 from cem_dolfinx.spaces.fine import FineSpace
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace
 
+#: An eigenvalue up to this share of the element's largest, or of 1, is rounding and is shown as 0.
+_ROUNDING = 1e-10
+#: From this contrast on, κ gets a logarithmic scale, on which its low values stay apart.
+_HIGH_CONTRAST = 50
 _CORRECTORS = {
     "dirichlet": r"Dirichlet corrector $\mathcal{D}^m \tilde{g}$",
     "neumann": r"Neumann corrector $\mathcal{N}^m q$",
@@ -39,7 +43,7 @@ def eigenfunctions(path: PathName, space: MultiscaleSpace, element: int) -> None
     """Draw κ on a coarse element, and each mode φ that it keeps, with its eigenvalue."""
     cells, kappa = _Marks(space, element).cells, gather(space.medium)
     modes = [(value, gather(phi).on(cells)) for value, phi in space.eigenfunctions(element)]
-    rounding = 1e-10 * max(1, *(abs(value) for value, _ in modes))
+    rounding = _ROUNDING * max(1, *(abs(value) for value, _ in modes))
 
     def panels() -> list[Panel]:
         shown = [_kappa_panel(rf"$\kappa$ on element {element}", kappa.on(cells))]
@@ -66,11 +70,9 @@ def basis_function(path: PathName, space: MultiscaleSpace, element: int, mode: i
 
 def correctors(path: PathName, space: MultiscaleSpace) -> None:
     """Draw the Dirichlet, Neumann and source correctors, leaving out those that are zero."""
-    space = _multiscale(space)
+    comm = _multiscale(space).problem.comm
     panels = [_signed(title, gather(space.corrector(kind))) for kind, title in _CORRECTORS.items()]
-    write_png(
-        space.problem.comm, path, lambda: [p for p in panels if p.field.values.any()] or panels
-    )
+    write_png(comm, path, lambda: [p for p in panels if p.field.values.any()] or panels)
 
 
 def solution(
@@ -87,7 +89,7 @@ def solution(
     Args:
         path: The PNG.
         space: The space that gave the solution.
-        solution: The solution.
+        solution: The solution to draw.
         reference: What the error is taken against. Without it the third panel shows the
             indicators, or is left out for a `FineSpace` and for a Darcy velocity.
         fluxes: With a Darcy velocity, some times and `Solution.flux` at those for some names. They
@@ -139,7 +141,7 @@ def slices(
         function: A function in a Lagrange space, continuous or not.
         through: In 3-D, the point where the slices meet; by default the centre of the domain.
         log: Whether to show the magnitude on a logarithmic scale.
-        title: By default the function's name.
+        title: The heading; by default the function's name.
     """
     field, mesh = gather(function), function.function_space.mesh
     title = function.name if title is None else title
@@ -177,7 +179,7 @@ def _multiscale(space: object) -> MultiscaleSpace:
 
 
 def _kappa_panel(title: str, kappa: Gathered) -> Panel:
-    contrasting = kappa.values.max(initial=0) >= 50 * kappa.values.min(initial=np.inf)
+    contrasting = kappa.values.max(initial=0) >= _HIGH_CONTRAST * kappa.values.min(initial=np.inf)
     return Panel(title, kappa, colours="YlGnBu", scale="log" if contrasting else "linear")
 
 

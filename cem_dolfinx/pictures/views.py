@@ -10,6 +10,10 @@ from cem_dolfinx.parallel import Floats
 from cem_dolfinx.pictures.panel import Panel
 
 NAMES = ("$x$", "$y$", "$z$")
+#: Slices move by this share of the extent: one along cells' faces would cut both sides or neither.
+NUDGE = 1e-6
+#: The azimuth and the elevation of the eye in an oblique view, in degrees.
+EYE = -55, 28
 
 
 class View:
@@ -31,9 +35,8 @@ class View:
         self.lower, self.upper = panel.field.bounds
         self.normals, self.edges = normals, np.empty((0, 2, 3))
         extent, centre = self.upper - self.lower, (self.lower + self.upper) / 2
-        # A slice along the faces of cells would belong to both sides or to neither.
-        through = (centre if panel.through is None else panel.through) + 1e-6 * extent
-        self.through = np.minimum(through, self.upper - 1e-6 * extent)
+        through = (centre if panel.through is None else panel.through) + NUDGE * extent
+        self.through = np.minimum(through, self.upper - NUDGE * extent)
         longest = extent[np.abs(axes[:2]).any(axis=0)].max()
         drawn = np.clip(extent / longest, self._thinnest, 1)
         matrix = axes * drawn / np.where(extent > 0, extent, 1)
@@ -73,7 +76,7 @@ class Oblique(View):
     _thinnest, _room = 1 / 3, (1.28, 1.02)
 
     def __init__(self, panel: Panel) -> None:
-        turn, tilt = np.radians([-55, 28])
+        turn, tilt = np.radians(EYE)
         eye = np.array([np.cos(turn) * np.cos(tilt), np.sin(turn) * np.cos(tilt), np.sin(tilt)])
         right = np.array([-np.sin(turn), np.cos(turn), 0])
         super().__init__(panel, np.array([right, np.cross(eye, right), eye]), [0, 1, 2])
@@ -109,6 +112,6 @@ class Oblique(View):
 
 
 def view_of(panel: Panel) -> Flat | Oblique:
-    """The view that a panel asks for."""
+    """The view of a panel: oblique for a 3-D field with no ``normal``, and otherwise flat."""
     solid = np.ptp(panel.field.points[:, 2]) > 0
     return Oblique(panel) if solid and panel.normal is None else Flat(panel)

@@ -25,6 +25,7 @@ _RESULT = re.compile(
     r"|history\.png"
     r"|(study|paper)(-[a-z0-9-]+)?\.(md|csv|png)|runs\.json"
 )
+#: The names of a run's working files, which are deleted and never published.
 _SCRATCH = re.compile(r"checkpoint\.h5|summary\.draft|\..+\.partial")
 
 

@@ -56,5 +56,5 @@ class History:
 
 
 def inert(text: str) -> str:
-    """A text that no spreadsheet takes for a formula."""
+    """A text, with ``'`` in front if a spreadsheet would take it for a formula."""
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

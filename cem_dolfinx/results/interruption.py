@@ -11,6 +11,8 @@ from mpi4py import MPI
 
 #: The seconds that a rank with an error waits for the others to have one too.
 PATIENCE = 2.0
+#: The seconds that a waiting rank sleeps between two tests of a barrier, to leave its core free.
+_POLL = 0.002
 
 
 @contextmanager
@@ -54,10 +56,10 @@ def salvaging(comm: MPI.Comm, salvage: Callable[[], None]) -> Iterator[None]:
 
 
 def all_arrive(comm: MPI.Comm, seconds: float) -> bool:
-    """A barrier that gives up, for a communicator on which nothing else is under way."""
+    """Whether all ranks make this call within some seconds. Nothing else may use ``comm``."""
     barrier, deadline = comm.Ibarrier(), time.monotonic() + seconds
     while not barrier.Test():
         if time.monotonic() > deadline:
             return False
-        time.sleep(0.002)
+        time.sleep(_POLL)
     return True

@@ -14,10 +14,13 @@ from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.parallel import collective, joined
 from cem_dolfinx.storage.drafts import writing
 
+#: The free bytes that a write must find: twice a double for each number, and more for metadata.
+_BYTES_EACH, _METADATA = 16, 2**16
+
 
 @contextmanager
 def _library_writing(path: Path) -> Iterator[None]:
-    """As `writing`, for ADIOS2 and HDF5, whose errors do not tell the cause."""
+    """Name a file in the errors of ADIOS2 and HDF5, which do not tell their cause, as `OSError`."""
     try:
         with writing(path):
             yield
@@ -64,13 +67,13 @@ class Series(ABC):
         """Finish the file."""
 
     def _require_room(self, numbers: int) -> None:
-        """Try if the file can grow. ADIOS2 and HDF5 survive neither a full disk nor a quota."""
+        """Raise unless so many more numbers fit: ADIOS2 and HDF5 survive no full disk or quota."""
         comm, data = self._mesh.comm, self.path.parent / (self.path.stem + self._data)
         with collective(comm), writing(self.path):
             if comm.rank == 0 and hasattr(os, "posix_fallocate"):
                 size = data.stat().st_size if data.exists() else 0
                 with TemporaryFile(dir=self.path.parent) as trial:
-                    os.posix_fallocate(trial.fileno(), size, 16 * numbers + 2**16)
+                    os.posix_fallocate(trial.fileno(), size, _BYTES_EACH * numbers + _METADATA)
 
     def _space(self, given: fem.FunctionSpace) -> fem.FunctionSpace:
         return given

@@ -31,7 +31,7 @@ def write(path: Path, problem: Problem, solution: Solution, notes: dict[str, Any
 
 
 def read(path: Path, problem: Problem) -> tuple[tuple[int, fem.Function], dict[str, Any]]:
-    """The ``restart`` argument of `Space.steps` that a file holds, and its notes."""
+    """A checkpoint's step number and u, which `Space.steps` takes as ``restart``, and its notes."""
     grid, keys = problem.grid, problem.grid.node_keys
     with store.reading(grid.comm, path, KIND, VERSION) as file:
         u, found = store.look_up(file["nodes"], grid, keys, "u")

@@ -15,8 +15,10 @@ from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.parallel import Indices, collective
 from cem_dolfinx.storage.drafts import drafting, editing, writing
 
-#: `look_up` reads at least so many rows at once.
+#: `look_up` reads at least so many rows at once, so that a rank with few keys makes few reads.
 _LEAST_BLOCK = 2**20
+#: The most entries in a chunk of several rows. HDF5 reads a whole chunk to test its checksum.
+_CHUNK = 2**20
 
 
 def write(
@@ -69,7 +71,8 @@ def put(group: h5py.Group, name: str, **arrays: Any) -> None:
 def look_up(parts: h5py.Group, grid: Grid, keys: Indices, name: str) -> tuple[np.ndarray, bool]:
     """Find values by their keys, in parts that other ranks wrote.
 
-    Fewer ranks may have written them, so they are read in blocks that are no longer than the keys.
+    Fewer ranks may have written them, so they are read in blocks: `_LEAST_BLOCK` rows, or as many
+    as there are keys if that is more.
 
     Returns:
         The value for each key, and whether all were found.
@@ -101,5 +104,5 @@ def require_distinct(path: Path, grid: Grid, keys: Indices) -> None:
 
 
 def _chunks(array: np.ndarray) -> tuple[int, ...]:
-    rows = max(1, 2**20 // (array.size // len(array)))
+    rows = max(1, _CHUNK // (array.size // len(array)))
     return min(rows, len(array)), *array.shape[1:]

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from cem_dolfinx.errors import InputError
 
-#: A key, and the figure of a run that it sets. Of keys that go together, the first here counts.
+#: The keys along which rates are taken, each with the figure of a `Run` that it sets. If an axis
+#: has several, the first here counts.
 MEASURES = {
     "multiscale.coarse": "H",
     "mesh.cells": "h",
@@ -21,7 +22,7 @@ class Axis:
     """Keys that vary together.
 
     Attributes:
-        values: Those of each key, as the user wrote them. All keys have equally many.
+        values: The values of each key, as the user wrote them. All keys have equally many.
     """
 
     values: Mapping[str, Sequence[str]]

@@ -14,8 +14,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DPI = 100
+#: In inches: the width and height of a chart, and the room for the labels of a whole picture.
+WIDTH, HEIGHT, LABELS_ACROSS, LABELS_DOWN = 3.2, 2.7, 1, 0.3
+#: In inches, for a legend: the width of an entry's line and of a letter, and the height of a row.
+HANDLE, LETTER, ROW = 0.8, 0.085, 0.22
 
-#: An abscissa, its label, and an error.
+#: A point of a curve: the parameter's value, the label of its tick, and the error.
 type Point = tuple[float, str, float]
 
 
@@ -26,9 +30,9 @@ class Chart:
     Attributes:
         title: The heading.
         x: The name of the parameter.
-        y: That of the error.
+        y: The name of the error.
         curves: The points of each curve, by its label.
-        logarithmic: Whether the parameter's axis is so too.
+        logarithmic: Whether the parameter's axis is logarithmic.
     """
 
     title: str
@@ -39,13 +43,14 @@ class Chart:
 
 
 def png(rows: Sequence[Sequence[Chart]]) -> bytes:
-    """A picture of some rows of charts. Those of a row have the same range of errors."""
+    """A PNG of some rows of charts. The charts of a row share their axis of errors."""
     import matplotlib.style
     from matplotlib.figure import Figure
 
     stream, height, width = io.BytesIO(), len(rows), len(rows[0])
     with matplotlib.style.context(["default", CHART_STYLE]):
-        figure = Figure((1 + 3.2 * width, 0.3 + 2.7 * height), DPI, layout="constrained")
+        inches = LABELS_ACROSS + WIDTH * width, LABELS_DOWN + HEIGHT * height
+        figure = Figure(inches, DPI, layout="constrained")
         grid = figure.subplots(height, width, sharey="row", squeeze=False)
         for axes_row, row in zip(grid, rows, strict=True):
             for axes, chart in zip(axes_row, row, strict=True):
@@ -60,10 +65,10 @@ def png(rows: Sequence[Sequence[Chart]]) -> bytes:
 
 def _add_legend(figure: "Figure", axes: "Axes", labels: list[str]) -> None:
     """Name the curves below the charts, and make the figure larger by as much."""
-    entry = 0.8 + 0.085 * max(map(len, labels))  # in inches
+    entry = HANDLE + LETTER * max(map(len, labels))
     width, height = figure.get_size_inches()
     columns = max(1, int(width / entry))
-    figure.set_size_inches(max(width, entry), height + 0.22 * math.ceil(len(labels) / columns))
+    figure.set_size_inches(max(width, entry), height + ROW * math.ceil(len(labels) / columns))
     figure.legend(axes.lines, labels, loc="outside lower center", ncols=columns)
 
 

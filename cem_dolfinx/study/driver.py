@@ -15,6 +15,7 @@ from cem_dolfinx.progress import Progress, silent, tracked, under_way
 from cem_dolfinx.results.folder import ResultFolder, on_first_rank
 from cem_dolfinx.study.runner import Run, Runner
 
+#: The file of the finished runs, which a restart takes over.
 RUNS = "runs.json"
 PENDING = Run(warnings=["Not run yet."])
 
@@ -23,7 +24,7 @@ class Report(Protocol):
     """Some cases, and the files that describe their runs.
 
     Attributes:
-        cases: Each case, after a label.
+        cases: The label and the case of each run.
     """
 
     cases: list[tuple[str, Case]]
@@ -50,7 +51,7 @@ def run_report(
     """Check the cases of a report, run them, write its files, and return the runs.
 
     Args:
-        report: The report.
+        report: The cases to run, and the tables and plots to make of them.
         output: The folder. Until all cases have run, the tables so far are in its ``unfinished``.
         comm: The ranks. All of them must make the call, and each run uses all.
         restart: Whether to take over the runs that the folder has, finished or not.

@@ -19,7 +19,7 @@ from cem_dolfinx.study.sheets import comma_separated, literal, markdown, shown
 #: The localisation errors of the Dirichlet (D) and Neumann (N) correctors, in energy and in L².
 CORRECTOR_ERRORS = ("D_a", "D_L", "N_a", "N_L")
 ERRORS = ("energy", "l2", *CORRECTOR_ERRORS)
-#: A study has this many runs at most.
+#: The most runs of a study, whose cases are all built and checked before the first one runs.
 LARGEST = 10_000
 
 
@@ -27,7 +27,7 @@ class Study:
     """The variants of a case at all positions of some axes. The last axis runs fastest.
 
     Args:
-        case: The case.
+        case: The case from which each variant starts.
         axes: What to vary.
         comm: The ranks. All of them must make the call.
     """
@@ -83,7 +83,7 @@ class Study:
                 yield rate_name(measure), rates
 
     def _same_target(self, axis: Axis) -> bool:
-        """Whether the errors measure what an axis refines, which the reference must not share."""
+        """Whether errors along an axis give a rate: not if the reference is refined with it."""
         if axis.measure == "step":
             return all("reference_steps" in case["time"] for _, case in self.cases)
         return axis.measure != "h"

@@ -21,15 +21,18 @@ from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.progress import Progress, silent
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace
 
+#: The hexadecimal digits of a run's key. ``runs.json`` holds the keys, so a change loses its runs.
+_DIGITS = 16
+
 
 @dataclass(frozen=True)
 class Run:
     """What a study keeps of a run.
 
     Attributes:
-        figures: Its errors, sizes and times, by name.
-        values: Its probes and fluxes, by name.
-        warnings: Its warnings.
+        figures: The run's errors, sizes and times, by name.
+        values: The run's probes and fluxes, by name.
+        warnings: The text of each warning.
         failure: The message of the solver that failed, if one did. Then there are no numbers.
     """
 
@@ -45,7 +48,7 @@ class Run:
 
     @property
     def remarks(self) -> str:
-        """The failure and the warnings."""
+        """The failure and the warnings as one text, which is empty if there are none."""
         return " ".join([f"Failed: {self.failure}"] * bool(self.failure) + self.warnings)
 
 
@@ -137,4 +140,4 @@ def _run_of(summary: dict[str, Any], errors: dict[str, float | None]) -> Run:
 
 
 def _digest(*parts: Any) -> str:
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:_DIGITS]

@@ -12,7 +12,7 @@ _MARKUP = re.compile(r"[\\`*<>|&~$]|\](?=\()|(?<![^\W_])_|_(?![^\W_])")
 
 
 def markdown(columns: Mapping[str, Sequence[str]]) -> str:
-    """A table whose headings and cells are Markdown already."""
+    """A Markdown table of some columns, whose headings and cells are Markdown already."""
     rows = [list(columns), ["---"] * len(columns), *zip(*columns.values(), strict=True)]
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
@@ -23,12 +23,12 @@ def literal(text: str) -> str:
 
 
 def shown(number: float, style: str) -> str:
-    """A number; a dash for NaN."""
+    """A number in a format such as ``.2e``, or a dash for NaN."""
     return "–" if math.isnan(number) else format(number, style)
 
 
 def comma_separated(columns: Mapping[str, Sequence[str | float]]) -> str:
-    """A table with texts in quotes, numbers in full, and nothing for NaN."""
+    """A CSV table with texts in quotes, numbers in full, and nothing for NaN."""
     stream = io.StringIO()
     writer = csv.writer(stream, quoting=csv.QUOTE_STRINGS, lineterminator="\n")
     for row in (list(columns), *zip(*columns.values(), strict=True)):
