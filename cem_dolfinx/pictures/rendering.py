@@ -15,7 +15,7 @@ from cem_dolfinx.pictures.views import View
 RESOLUTION = 260
 #: Where on the colour bar the level lines lie.
 LEVELS = (np.arange(12) + 0.5) / 12
-#: As shares of the picture's longer side: how much nearer to the eye each order of lines is, and
+#: In shares of the picture's longer side: how much nearer to the eye each order of lines is, and
 #: how far the segments of an outline overlap, as thick ones would show gaps where they meet.
 LIFT, OVERLAP = 2e-3, 1e-3
 
