@@ -49,11 +49,13 @@ def build(
     def solver_with(layers: int) -> GalerkinSolver:
         layout = lay_out(auxiliary, settings, layers)
         patches = PatchSolver(condensed, layout.cover, options, keep=layout.keeps_factors)
-        basis, summands = basis_and_correctors(discrete, auxiliary, patches, loads, progress)
+        basis, solutions = basis_and_correctors(discrete, auxiliary, patches, loads, progress)
         return_freed_memory()
-        offline = Offline(settings, elements, discrete, auxiliary, layout, patches, basis, summands)
+        offline = Offline(
+            settings, elements, discrete, auxiliary, layout, patches, basis, solutions
+        )
         return GalerkinSolver(
-            CoarseSystem(offline, summands.correctors, extension, options, progress)
+            CoarseSystem(offline, solutions.correctors, extension, options, progress)
         )
 
     if layers := settings.known_layers(problem):

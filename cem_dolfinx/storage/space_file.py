@@ -57,8 +57,8 @@ def write(path: Path, offline: Offline, correctors: Correctors) -> None:
         store.put(
             file, f"cells/{comm.rank}", keys=_cell_keys(discrete.grid), element=elements.labels
         )
-        for tile, piece in basis.members():
-            index, interface = piece.element.index, tile.values[piece.interface]
+        for tile, member in basis.members():
+            index, interface = member.element.index, tile.values[member.interface]
             modes, nonzero = offline.auxiliary.modes[index], interface.any(axis=0)
             store.put(
                 file,
@@ -69,7 +69,7 @@ def write(path: Path, offline: Offline, correctors: Correctors) -> None:
                 mode_loads=modes.loads,
                 columns=tile.columns[nonzero],
                 interface=interface[:, nonzero],
-                bubbles=piece.bubbles,
+                bubbles=member.bubbles,
                 loads=correctors.loads[spans[index]],
                 correctors=correctors.values[spans[index]],
             )
@@ -120,13 +120,13 @@ def read(
     bubbles = {index: record["bubbles"] for index, record in records.items()}
     basis = blank_basis(condensed, layout.cover, auxiliary.counts, stored["enriched"], bubbles)
     with store.reading(comm, path, KIND, VERSION) as file:
-        for tile, piece in basis.members():
-            element = piece.element
+        for tile, member in basis.members():
+            element = member.element
             record, rows = file[f"elements/{element.index}"], places[element.interface]
             rows = rows - (element.interface.start - element.interior.start)
             if not np.array_equal(np.sort(rows), np.arange(len(record["interface"]))):
                 raise _mismatch(path, "another mesh: its interfaces differ")
-            tile.put(piece, Columns(record["columns"][:], record["interface"][:][rows]))
+            tile.put(member, Columns(record["columns"][:], record["interface"][:][rows]))
     return Offline(settings, elements, discrete, auxiliary, layout, patches, basis), correctors
 
 

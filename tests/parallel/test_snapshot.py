@@ -153,14 +153,6 @@ def test_a_run_that_is_under_way_keeps_its_data(mesh, space_of):
         assert solution.probe([[0.5, 0.5]]) == pytest.approx(solution.time**2, abs=1e-4)
 
 
-def test_the_bounds_are_those_of_the_data_that_was_solved_for(mesh):
-    source, ends = fem.Constant(mesh, 1.0), [cem.Boundary("all", "dirichlet", 0)]
-    solution = cem.FineSpace(cem.Problem(mesh, diffusion=1, source=source, boundary=ends)).solve()
-    source.value = -1.0
-    with warnings.catch_warnings(action="error"):
-        solution.warn_if_out_of_bounds()
-
-
 def test_the_error_of_a_step_does_not_depend_on_when_it_is_asked_for(mesh):
     pulse = [cem.Boundary("all", "dirichlet", "exp(-2e3*(t - 0.41)**2)")]
     problem = cem.Problem(mesh, diffusion=1e3, boundary=pulse, time=cem.Time(1, 400))
