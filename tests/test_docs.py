@@ -1,11 +1,14 @@
 """The manual's code runs and its assertions hold, its links lead somewhere, its API is whole."""
 
+import doctest
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from mpi4py import MPI
 
 import cem_dolfinx as cem
 from cem_dolfinx.case import read_case, run_case
@@ -61,3 +64,26 @@ def test_the_api_page_names_all_that_is_public():
     assert [
         name for name in [*cem.__all__, *members] if not re.search(rf"[`.]{name}\b", text)
     ] == []
+
+
+EXAMPLES = (
+    "Boundary Budget Domain FineSpace Load MultiscaleSpace Plan Problem Separable Series Solution "
+    "Solutions Time Well"
+)
+
+
+@pytest.mark.parametrize("name", EXAMPLES.split())
+def test_the_example_of_a_class_runs(name):
+    names = {"cem": cem, "MPI": MPI, "np": np}
+    example = doctest.DocTestParser().get_doctest(getattr(cem, name).__doc__, names, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
+
+
+def test_the_architecture_names_every_folder_and_only_what_exists():
+    text, package = (ROOT / "docs" / "architecture.md").read_text(), ROOT / "cem_dolfinx"
+    paths = set(re.findall(r"`([\w/]+(?:/|\.py))`", text))
+    assert [p for p in paths if not ((package / p).exists() or (ROOT / p).exists())] == []
+    assert {f"{p.parent.relative_to(package)}/" for p in package.glob("*/**/__init__.py")} <= paths
+    for path, name in re.findall(r"`([\w/]+\.py)`: `(\w+)", text):
+        assert re.search(rf"(class|def) {name}\b", (package / path).read_text()), name
