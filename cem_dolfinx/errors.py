@@ -1,9 +1,17 @@
 """The errors and the warning that the package raises on every rank, and checks that raise them."""
 
+import os
+import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from math import inf
 from numbers import Integral, Real
+from pathlib import Path
+
+_PACKAGE, _STDLIB = Path(__file__).parent, Path(warnings.__file__).parent
+#: A warning is not attributed to files whose paths start so: the package's own, and the modules of
+#: the standard library through which it calls itself, in cached properties and context managers.
+_NOT_THE_CALLER = f"{_PACKAGE}{os.sep}", str(_STDLIB / "functools"), str(_STDLIB / "contextlib")
 
 
 class InputError(ValueError):
@@ -16,6 +24,14 @@ class SolveError(RuntimeError):
 
 class AccuracyWarning(UserWarning):
     """The answer may be less accurate than it looks. The message names a remedy."""
+
+
+def warn(message: str) -> None:
+    """Give an `AccuracyWarning`, attributed to the line outside the package that led to it.
+
+    Python's default filter then shows each distinct message once for each such line.
+    """
+    warnings.warn(message, AccuracyWarning, skip_file_prefixes=_NOT_THE_CALLER)
 
 
 @contextmanager

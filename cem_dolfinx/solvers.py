@@ -1,6 +1,5 @@
 """PETSc behind NumPy arrays: options under prefixes, matrices, and solves that raise."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import copy
@@ -15,7 +14,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
-from cem_dolfinx.errors import AccuracyWarning, InputError, SolveError
+from cem_dolfinx.errors import InputError, SolveError, warn
 from cem_dolfinx.parallel import Floats, Indices, Mask, deliver
 
 #: The solvers that take PETSc options. The name of a user's option starts with one of them.
@@ -45,11 +44,9 @@ class Options:
         for start in ("fine_", "velocity_", "coarse_", "patch_", "lifting_", "spectral_st_"):
             pc = options._value(f"{start}pc_type", "gamg" if start == "lifting_" else "lu")
             if options._value(f"{start}ksp_type", "") in ("preonly", "none") and pc not in EXACT:
-                warnings.warn(
+                warn(
                     f"petsc_options: {start}ksp_type applies the PC {pc!r} just once, which gives "
-                    f"a wrong solution unless that PC is exact. Leave {start}ksp_type out.",
-                    AccuracyWarning,
-                    stacklevel=3,
+                    f"a wrong solution unless that PC is exact. Leave {start}ksp_type out."
                 )
         return options
 

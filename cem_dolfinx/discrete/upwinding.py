@@ -1,13 +1,11 @@
 """Discrete upwinding: the least diffusion, edge by edge, that keeps u within its bounds."""
 
-import warnings
-
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
 from cem_dolfinx.discrete.broken_space import BrokenSpace
-from cem_dolfinx.errors import AccuracyWarning
+from cem_dolfinx.errors import warn
 from cem_dolfinx.parallel import Floats, total
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.solvers import distributed_matrix, with_values
@@ -52,12 +50,10 @@ def warn_of_smearing(
     own = domain.volumes @ problem.diffusion.smallest[: domain.owned_cells]
     added, own = total(broken.comm, [np.sum(x * (laplacian @ x)), own])
     if added > SMEARING * own:
-        warnings.warn(
+        warn(
             f'To keep the bounds, "upwind" adds {added / own:.2g} times the diffusion in the '
             "weakest direction, as the cells are obtuse or the tensor is oblique to them. A "
-            'finer mesh does not lessen that. Use "supg", or align the mesh with the flow.',
-            AccuracyWarning,
-            stacklevel=2,
+            'finer mesh does not lessen that. Use "supg", or align the mesh with the flow.'
         )
 
 

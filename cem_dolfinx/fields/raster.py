@@ -1,6 +1,5 @@
 """Arrays of values on a rectilinear grid, and what each cell of a mesh takes from them."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from cem_dolfinx.errors import AccuracyWarning, InputError
+from cem_dolfinx.errors import InputError, warn
 from cem_dolfinx.fields.distributed_array import DistributedArray
 from cem_dolfinx.mesh.box import grid_lines
 from cem_dolfinx.mesh.named_mesh import NamedMesh
@@ -60,12 +59,10 @@ class Raster:
             spanned.append(ends[1] - ends[0])
         widest = total(domain.comm, max(each.max(initial=0) for each in spanned), MPI.MAX)
         if widest > _MOST_SPANNED:
-            warnings.warn(
+            warn(
                 f"{name}: the mesh is coarser than the field's "
                 f"{' × '.join(map(str, values.shape[::-1]))} values (a cell spans up to "
-                f"{widest:.3g}), so thin channels may be lost. Refine the mesh.",
-                AccuracyWarning,
-                stacklevel=2,
+                f"{widest:.3g}), so thin channels may be lost. Refine the mesh."
             )
         return np.ma.masked_where(outside, values[tuple(pixels[::-1])].astype(float))
 

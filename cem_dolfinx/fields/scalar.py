@@ -1,6 +1,5 @@
 """Scalar fields in every form that users give them, seen by UFL and by NumPy alike."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,7 +14,7 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants, extract_type
 from ufl.domain import extract_domains
 
-from cem_dolfinx.errors import AccuracyWarning, InputError, naming
+from cem_dolfinx.errors import InputError, naming, warn
 from cem_dolfinx.fields.callables import takes_time, with_time
 from cem_dolfinx.fields.formula.parser import Formula
 from cem_dolfinx.fields.raster import Raster, cell_values
@@ -237,11 +236,9 @@ class CallableField(Field):
             frozen = self._function(x)
             differs = any(np.any(timed(x, t) != frozen) for t in (end / np.e, end))
         if total(self.grid.comm, int(differs)):
-            warnings.warn(
+            warn(
                 f"{self.name}: cannot depend on t, so the callable keeps its default time "
-                "throughout the run. If that is meant, give lambda x: f(x).",
-                AccuracyWarning,
-                stacklevel=2,
+                "throughout the run. If that is meant, give lambda x: f(x)."
             )
 
     @cached_property

@@ -13,7 +13,6 @@ callable of x and t, or of u, cannot be copied. If it is needed again, and gives
 it gave, `warn_of_change` says so.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
-from cem_dolfinx.errors import AccuracyWarning
+from cem_dolfinx.errors import warn
 from cem_dolfinx.fields.scalar import ByMaterial, Field, FormulaField, UflField
 
 
@@ -66,10 +65,8 @@ class Snapshot:
 
 def warn_of_change(key: str) -> None:
     """Warn that the callable of some key gives other values than when it was solved for."""
-    warnings.warn(
+    warn(
         f"{key}: the callable gives other values than when it was solved for, so estimates, bounds "
         "and velocities that are asked for now belong to other data. Ask for them before what it "
-        "reads changes, or give a formula or a UFL expression, which is copied.",
-        AccuracyWarning,
-        stacklevel=2,
+        "reads changes, or give a formula or a UFL expression, which is copied."
     )

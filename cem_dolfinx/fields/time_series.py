@@ -1,11 +1,9 @@
 """A value in time, from a table."""
 
-import warnings
-
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cem_dolfinx.errors import AccuracyWarning, InputError
+from cem_dolfinx.errors import InputError, warn
 from cem_dolfinx.parallel import Floats
 
 
@@ -64,11 +62,9 @@ class Series:
         """Warn if a run up to some time needs values that the table does not give."""
         first, last = self.times[[0, -1]]
         if first > 1e-6 * end or (not self.hold and last < (1 - 1e-6) * end):
-            warnings.warn(
+            warn(
                 f"{key}: the series goes from t = {first:.6g} to {last:.6g}, but the run from 0 to "
-                f"{end:.6g}. Beyond it, its nearest value holds. Add rows to cover the run.",
-                AccuracyWarning,
-                stacklevel=2,
+                f"{end:.6g}. Beyond it, its nearest value holds. Add rows to cover the run."
             )
 
     @property

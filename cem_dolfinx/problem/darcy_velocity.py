@@ -1,6 +1,5 @@
 """A velocity that conserves mass, with the places where its fluid enters and leaves."""
 
-import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from cem_dolfinx.errors import AccuracyWarning
+from cem_dolfinx.errors import warn
 from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.parallel import Floats, Indices, total
 
@@ -93,12 +92,10 @@ class DarcyVelocity(fem.Function):
         if misfit <= PROPORTIONAL * size + ROUNDING * passing:
             wells = {name: well.times(factor) for name, well in flow.wells.items()}
             return flow._replace(wells=wells, recharge=flow.recharge.times(factor))
-        warnings.warn(
+        warn(
             "equation.velocity: this Darcy velocity was changed in place, and its divergence no "
             "longer fits its wells. They now take the divergence of their cells, and the rest is "
-            "recharge of clean water. Better give a new darcy_velocity() to a new Problem.",
-            AccuracyWarning,
-            stacklevel=2,
+            "recharge of clean water. Better give a new darcy_velocity() to a new Problem."
         )
         ratios = np.divide(new, old, out=np.full(count, factor), where=old != 0)
         wells = {name: CellAmounts(c, a * ratios[c]) for name, (c, a) in flow.wells.items()}

@@ -1,12 +1,11 @@
 """The domain of a problem: a named mesh, less its inactive cells and its pockets."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Real
 
 import numpy as np
 
-from cem_dolfinx.errors import AccuracyWarning, InputError, naming
+from cem_dolfinx.errors import InputError, naming, warn
 from cem_dolfinx.fields.raster import Raster, cell_values
 from cem_dolfinx.fields.scalar import FieldLike, as_field
 from cem_dolfinx.mesh.grid import Grid
@@ -71,12 +70,10 @@ def without_pockets(
         return domain
     kept = reached[pieces.labels[: domain.owned_cells]]
     lost, volume = total(domain.comm, [np.sum(~kept), domain.volumes[~kept].sum()])
-    warnings.warn(
+    warn(
         f"{KEY}: pockets that no boundary condition reaches have no steady value, and are left "
         f"out: {np.sum(~reached)} of {pieces.count} pieces, with {lost:.0f} cells and "
-        f"{100 * volume / domain.volume:.3g} % of the volume.",
-        AccuracyWarning,
-        stacklevel=3,
+        f"{100 * volume / domain.volume:.3g} % of the volume."
     )
     return submesh(Domain, domain, kept)
 

@@ -1,6 +1,5 @@
 """The convection-diffusion problem, its data and its time interval."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
-from cem_dolfinx.errors import AccuracyWarning, InputError, choice, naming
+from cem_dolfinx.errors import InputError, choice, naming, warn
 from cem_dolfinx.fields.coefficients import require_sign, sharp_coefficient
 from cem_dolfinx.fields.formula.parser import Formula
 from cem_dolfinx.fields.scalar import FieldLike
@@ -243,11 +242,9 @@ class Problem:
     def _note_peclet(self, peclet: float) -> None:
         """Take the latest cell Péclet number, and warn if it is new and too large."""
         if peclet != self.cell_peclet and peclet > 1 + 1e-9 and self.stabilization == "none":
-            warnings.warn(
+            warn(
                 f"The cell Péclet number is {peclet:.3g}, above 1, so even the fine "
                 'solution may oscillate. Use SUPG (stabilization = "supg") or "upwind", or refine '
-                "the mesh.",
-                AccuracyWarning,
-                stacklevel=3,
+                "the mesh."
             )
         self.cell_peclet = peclet

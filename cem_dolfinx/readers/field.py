@@ -1,7 +1,6 @@
 """A coefficient on a grid, from any file that users keep one in."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from cem_dolfinx.errors import AccuracyWarning, InputError
+from cem_dolfinx.errors import InputError, warn
 from cem_dolfinx.fields.distributed_array import Shares
 from cem_dolfinx.parallel import Floats, Mask, collective, total
 from cem_dolfinx.readers.common.checks import check_size, reading
@@ -198,7 +197,7 @@ class FieldFile:
 
     def warn(self, text: str) -> None:
         """Give an `AccuracyWarning` that starts with the file's path."""
-        warnings.warn(f"{self.path}: {text}", AccuracyWarning, stacklevel=3)
+        warn(f"{self.path}: {text}")
 
     def _range(self, entries: NDArray[Any]) -> tuple[float, float]:
         """The least and the largest of all ranks' entries that are not NaN."""

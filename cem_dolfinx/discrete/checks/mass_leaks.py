@@ -1,11 +1,9 @@
 """Warnings of a velocity that makes or loses mass: by its divergence, or through closed walls."""
 
-import warnings
-
 import numpy as np
 
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
-from cem_dolfinx.errors import AccuracyWarning
+from cem_dolfinx.errors import warn
 from cem_dolfinx.parallel import Floats, Indices, total
 
 #: A flow matters if it is this share of that which crosses the domain.
@@ -35,12 +33,12 @@ def warn_of_leaks(discrete: DiscreteProblem) -> None:
     is_darcy = problem.velocity.flow is not None
     hint = "" if is_darcy else f" {_DARCY}"
     if leaves > limit:
-        _warn(
+        warn(
             f"Flow leaves through closed facets (∫β·ν = {leaves:.3g}), which no boundary condition "
             f'names: u piles up there. Give them the type "outflow" to let it out.{hint}'
         )
     if enters > limit:
-        _warn(
+        warn(
             f"Flow enters through closed facets (∫β·ν = {-enters:.3g}), which no boundary "
             'condition names: it dilutes u. If it is meant to, give them the type "neumann".'
             f"{hint}"
@@ -49,7 +47,7 @@ def warn_of_leaks(discrete: DiscreteProblem) -> None:
         carried = broken.gather.add(discrete.convection.matrix.sum(axis=0))
         size = float(total(discrete.comm, np.abs(outflow(domain.exterior) - carried).sum()))
         if size > limit:
-            _warn(
+            warn(
                 f"The velocity has a divergence (∫|∇·β| = {size:.3g}, "
                 f"{100 * size / _crossing(discrete):.3g} % of the flow across the domain), so u "
                 "is not conserved, and no flux shows what is lost. Give a velocity without one, "
@@ -70,7 +68,3 @@ def _limit(discrete: DiscreteProblem) -> float:
     held = total(discrete.comm, volumes @ problem.capacity.at_cells()[: len(volumes)])
     moving = MOVES * float(held) / problem.time.end if problem.time else 0.0
     return max(MATTERS * _crossing(discrete), moving)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, AccuracyWarning, stacklevel=3)

@@ -1,6 +1,5 @@
 """The bounds that the maximum principle sets for a linear problem, and a warning beyond them."""
 
-import warnings
 from collections import defaultdict
 
 import numpy as np
@@ -9,7 +8,7 @@ from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.discrete.loads.load_term import LoadTerm, Slot
 from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
 from cem_dolfinx.discrete.norms import FLAT, Range
-from cem_dolfinx.errors import AccuracyWarning, InputError
+from cem_dolfinx.errors import InputError, warn
 from cem_dolfinx.parallel import Floats, total
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.problem.wells import PlacedWell
@@ -59,12 +58,10 @@ def warn_if_beyond(problem: Problem, limits: Range, values: Range) -> None:
             remedy = (
                 'With "upwind", time.scheme = "euler" and an accurate space keep it within them'
             )
-        warnings.warn(
+        warn(
             f"u spans {values.low:.4g} to {values.high:.4g}, though its data bound it by "
             f"{limits.low:.4g} and {limits.high:.4g}: it oscillates where the mesh or the steps "
-            f"are too coarse. Refine them. {remedy}.",
-            AccuracyWarning,
-            stacklevel=2,
+            f"are too coarse. Refine them. {remedy}."
         )
 
 

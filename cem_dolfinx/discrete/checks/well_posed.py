@@ -1,14 +1,12 @@
 """Whether a discrete problem is well posed: something fixes the level of u, and no flow leaks."""
 
-import warnings
-
 import numpy as np
 
 from cem_dolfinx.discrete.checks.mass_leaks import warn_of_leaks
 from cem_dolfinx.discrete.closed_flows import ADD_A_LEVEL, NO_LEVEL
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.discrete.upwinding import warn_of_smearing
-from cem_dolfinx.errors import AccuracyWarning, InputError
+from cem_dolfinx.errors import InputError, warn
 from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.mesh.point_location import Candidates
 from cem_dolfinx.parallel import Mask, scrambled, total
@@ -80,10 +78,8 @@ def _warn_of_unjoined_pieces(grid: Grid) -> None:
     meets = (near.excess <= 0) & (pieces.labels[near.cells] != own[near.points])
     if found := comm.allreduce(sorted(points[near.points[meets]].tolist())[:1]):
         position = ", ".join(f"{x:.6g}" for x in min(found))
-        warnings.warn(
+        warn(
             f"The mesh has {pieces.count} pieces, and near ({position}) two of them touch but "
             "share no node, so nothing passes between them. If they are meant to be one, fuse "
-            "them: in Gmsh, with BooleanFragments or Coherence.",
-            AccuracyWarning,
-            stacklevel=2,
+            "them: in Gmsh, with BooleanFragments or Coherence."
         )

@@ -1,11 +1,9 @@
 """A warning of data that comes and goes within one step, where no stage may see it."""
 
-import warnings
-
 import numpy as np
 from mpi4py import MPI
 
-from cem_dolfinx.errors import AccuracyWarning
+from cem_dolfinx.errors import warn
 from cem_dolfinx.parallel import Floats, total
 from cem_dolfinx.problem.time import INSIDE, Time
 
@@ -59,10 +57,8 @@ def first_pulse(comm: MPI.Comm, time: Time, times: Floats, values: Floats) -> fl
 def warn_of_pulse(key: str, time: Time, when: float) -> None:
     """Warn that the data of some key has a pulse."""
     step = np.searchsorted(time.instants, when)
-    warnings.warn(
+    warn(
         f"{key} comes and goes within the step from t = {time.instants[step - 1]:.6g} to "
         f"{time.instants[step]:.6g}, so the steps miss it or misjudge its amount. Raise "
-        "time.steps, or let steps end where it switches, with time.times.",
-        AccuracyWarning,
-        stacklevel=2,
+        "time.steps, or let steps end where it switches, with time.times."
     )

@@ -1,6 +1,5 @@
 """The data f, g and q as vectors: a few shapes in space, each with a weight in time."""
 
-import warnings
 from collections import deque
 from collections.abc import Iterator, Sequence
 from copy import copy
@@ -27,7 +26,7 @@ from cem_dolfinx.discrete.loads.load_term import (
 )
 from cem_dolfinx.discrete.loads.shapes import Shapes
 from cem_dolfinx.discrete.norms import Range
-from cem_dolfinx.errors import AccuracyWarning, InputError
+from cem_dolfinx.errors import InputError, warn
 from cem_dolfinx.fields.on_facets import OnFacets
 from cem_dolfinx.fields.scalar import FormulaField
 from cem_dolfinx.fields.time_series import Series
@@ -213,9 +212,7 @@ class SeparatedLoad:
         gap = broken.largest((given - fixed)[broken.fixed_nodes])
         span = Range.of(broken.comm, given)
         if gap > 1e-6 * span.width + 1e-12 * span.size:
-            warnings.warn(
+            warn(
                 f"equation.lifting differs from the Dirichlet values by up to {gap:.3g}. "
-                "The Dirichlet values hold; correct the lifting or leave it out.",
-                AccuracyWarning,
-                stacklevel=2,
+                "The Dirichlet values hold; correct the lifting or leave it out."
             )

@@ -1,12 +1,11 @@
 """A mesh file, with its named boundaries and materials."""
 
-import warnings
 from pathlib import Path
 
 import meshio
 from mpi4py import MPI
 
-from cem_dolfinx.errors import AccuracyWarning, InputError, naming
+from cem_dolfinx.errors import InputError, naming, warn
 from cem_dolfinx.parallel import collective, total
 from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.readers.common.checks import reading
@@ -45,8 +44,7 @@ def read_mesh(
     if facets is not None and not domain.boundaries:
         raise InputError(f"{facets}: it has no facets with whole numbers as their tags")
     if _has_only_empty_groups(domain):
-        message = f"{path}: its physical groups are empty. {_SAVE_ALL}."
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(f"{path}: its physical groups are empty. {_SAVE_ALL}.")
     return domain
 
 
