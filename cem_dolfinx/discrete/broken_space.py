@@ -28,6 +28,9 @@ from cem_dolfinx.parallel import (
 from cem_dolfinx.solvers import distributed_matrix
 
 INTERIOR, INTERFACE, DIRICHLET = range(3)
+#: Each subdomain has a random whole number below this. Their sum over a node's subdomains, which is
+#: exact in float64, names the face that the node lies on.
+_MARKS = 2**40
 
 
 class BrokenSpace:
@@ -77,7 +80,7 @@ class BrokenSpace:
 
         subdomains, numbers = np.divmod(held, stride)
         gather = Gather(self.comm, owned_nodes, numbers)
-        marks = np.column_stack([np.ones(len(held)), np.floor(scrambled(subdomains) * 2**40)])
+        marks = np.column_stack([np.ones(len(held)), np.floor(scrambled(subdomains) * _MARKS)])
         multiplicity, faces = gather.read(gather.add(marks)).T
         kinds = np.where(multiplicity > 1, INTERFACE, INTERIOR)
         kinds[gather.read(self.fixed_nodes)] = DIRICHLET
@@ -87,22 +90,20 @@ class BrokenSpace:
         order = np.lexsort((keys, faces, sections))
 
         self.size = len(order)
-        self.numbers, self.keys = numbers[order], keys[order]
-        self.pieces = pieces[order]
+        self.numbers, self.keys, self.pieces = numbers[order], keys[order], pieces[order]
         self.multiplicity = multiplicity[order].astype(np.int32)
         self.fixed = kinds[order] == DIRICHLET
         self.bounds = np.searchsorted(sections[order], 3 * self.owned[:, None] + np.arange(4))
         self.gather = Gather(self.comm, owned_nodes, self.numbers)
 
-        start = offset(self.comm, self.size)
+        self.start = offset(self.comm, self.size)
         place = np.empty_like(order)
-        place[order] = start + np.arange(self.size)
+        place[order] = self.start + np.arange(self.size)
         answers = {rank: place[np.searchsorted(held, pairs)] for rank, pairs in requests}
         copies = np.empty_like(needed)
         copies[np.argsort(ranks, kind="stable")] = np.concatenate(
             [needed[:0], *deliver(self.comm, answers)]
         )
-        self.start = start
         self.space = _twin(grid, self._dofmap(copies, ranks, corner_copy.reshape(pairs.shape)))
         self._assembler = Assembler(self.comm, labels, owners, np.append(0, self.bounds[:, 3]))
         self._vertices = grid.mesh.geometry.x.copy()  # a user may move them
@@ -195,6 +196,11 @@ class BrokenSpace:
         """The sum of a broken array over each subdomain of this rank."""
         sizes = self.bounds[:, 3] - self.bounds[:, 0]
         return np.bincount(np.repeat(np.arange(len(sizes)), sizes), values, len(sizes))
+
+    def piece_sums(self, *arrays: Floats | Mask) -> Floats:
+        """The sum of each broken array (a row) over each piece of the mesh, on all ranks."""
+        sums = [np.bincount(self.pieces, each, self.grid.domain.pieces.count) for each in arrays]
+        return total(self.comm, np.array(sums, float))
 
     def holding(self, rows: Indices) -> Mask:
         """Which of all subdomains hold some rows of a broken array, on any rank."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from cem_dolfinx.discrete.broken_space import BrokenSpace
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.parallel import Floats, Mask, total
+from cem_dolfinx.parallel import Floats, Mask
 from cem_dolfinx.problem.problem import Problem
 
 #: What enters may differ from what leaves by this share.
@@ -39,7 +39,7 @@ def anchors(problem: Problem) -> Mask:
 
 def require_balance(broken: BrokenSpace, anchored: Mask, load: Floats) -> None:
     """Raise unless a broken load sums to zero over each piece with an anchor."""
-    enters, leaves, is_closed = _sums(broken, load.clip(min=0), -load.clip(max=0), anchored)
+    enters, leaves, is_closed = broken.piece_sums(load.clip(min=0), -load.clip(max=0), anchored)
     if (wrong := (is_closed > 0) & (np.abs(enters - leaves) > BALANCED * enters)).any():
         where = "it" if len(wrong) == 1 else "a piece of the mesh"
         gap = (enters - leaves)[wrong][0]
@@ -52,11 +52,5 @@ def require_balance(broken: BrokenSpace, anchored: Mask, load: Floats) -> None:
 
 def means(broken: BrokenSpace, anchored: Mask, volumes: Floats, u: Floats) -> Floats:
     """The mean of a broken function over each piece with an anchor, and 0 elsewhere."""
-    integral, volume, is_closed = _sums(broken, volumes * u, volumes, anchored)
+    integral, volume, is_closed = broken.piece_sums(volumes * u, volumes, anchored)
     return np.where(is_closed > 0, integral / volume, 0.0)[broken.pieces]
-
-
-def _sums(broken: BrokenSpace, *arrays: Floats | Mask) -> Floats:
-    count = broken.grid.domain.pieces.count
-    sums = [np.bincount(broken.pieces, array, count) for array in arrays]
-    return total(broken.comm, np.array(sums, float))

@@ -14,6 +14,8 @@ from cem_dolfinx.parallel import Floats, Indices
 from cem_dolfinx.problem.problem import Problem
 
 WEIGHTS = ("robust", "kappa", "kappa_beta")
+#: Below this Péclet number, (coth Pe − 1/Pe) / Pe is all but 1/3 and its formula loses digits.
+_LEAST_PECLET = 1e-3
 
 
 class Forms:
@@ -96,9 +98,8 @@ class Forms:
         cancels that of its flow exactly on distorted cells too.
         """
         mesh = self.grid.mesh
-        volume = ufl.algebra.Abs(ufl.JacobianDeterminant(mesh)) * basix.cell.volume(
-            mesh.basix_cell()
-        )
+        reference = basix.cell.volume(mesh.basix_cell())
+        volume = ufl.algebra.Abs(ufl.JacobianDeterminant(mesh)) * reference
         return self.grid.cell_function(amounts) / volume
 
     def weight(self, kind: str, sizes: Floats, kappa: Field) -> ufl.Form:
@@ -156,7 +157,7 @@ class Forms:
     def _upwind(self) -> Any:
         """δ β·∇v, with δ = h / 2|β| (coth Pe − 1/Pe): nodally exact in one dimension."""
         flow, peclet = self.problem.velocity, self.problem.peclet()
-        safe = np.maximum(peclet, 1e-3)  # below this, (coth Pe − 1/Pe) / Pe is 1/3
+        safe = np.maximum(peclet, _LEAST_PECLET)
         kappa = self.problem.diffusion.along(flow.directions)
         delta = flow.lengths**2 / (4 * kappa) * (1 / np.tanh(safe) - 1 / safe) / safe
         return self.grid.cell_function(delta) * dot(self.beta, grad(self.v))

@@ -129,11 +129,8 @@ class Norms:
         """
         now = Range.of(self._comm, u)
         run = now | (past or now)
-        height = (
-            run.size
-            if run.width <= FLAT * run.size
-            else run.width - self._discrete.broken.widest_range(u)
-        )
+        is_flat = run.width <= FLAT * run.size
+        height = run.size if is_flat else run.width - self._discrete.broken.widest_range(u)
         size = self.energy(u) if norm == "paper" else self.variation(u)
         return max(size, REST * height * self.ramp, np.finfo(float).tiny)
 
@@ -151,6 +148,5 @@ class Norms:
     @cached_property
     def _boundary(self) -> sp.csr_array:
         discrete, absorption = self._discrete, self._discrete.absorption.matrix
-        return (discrete.exchange - discrete.throughflow / 2).matrix + (
-            absorption + absorption.T
-        ) / 2
+        boundary = discrete.exchange - discrete.throughflow / 2
+        return boundary.matrix + (absorption + absorption.T) / 2

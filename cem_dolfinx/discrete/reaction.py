@@ -11,6 +11,10 @@ from cem_dolfinx.fields.scalar import Uniform
 from cem_dolfinx.mesh.named_mesh import geometry_functions
 from cem_dolfinx.parallel import Floats, total
 
+#: A forward difference steps by this share of |u|, near √ε, where truncation and rounding balance.
+#: So that the step is never 0, the second share of the largest |u| is added to |u|.
+_STEP, _NEAR_ZERO = 1e-7, 1e-3
+
 
 class Reaction:
     """The reaction at the nodes, which will do unless it or the capacity jumps between cells.
@@ -41,7 +45,7 @@ class Reaction:
 
     def slope(self, values: Floats, time: float) -> Floats:
         """∂ rate / ∂u at the sites, by a forward difference."""
-        delta = 1e-7 * (np.abs(values) + 1e-3 * (self._broken.largest(values) or 1.0))
+        delta = _STEP * (np.abs(values) + _NEAR_ZERO * (self._broken.largest(values) or 1.0))
         with np.errstate(all="ignore"):
             return (self.rate(values + delta, time) - self.rate(values, time)) / delta
 

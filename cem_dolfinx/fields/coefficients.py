@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.fields.scalar import CallableField, Cellwise, Field, FieldLike, as_field
+from cem_dolfinx.fields.scalar import Cellwise, Field, FieldLike, as_field
 from cem_dolfinx.mesh.grid import Grid
 
 #: The remedies for a cell that does not conduct, or holds nothing.
@@ -37,7 +37,7 @@ def constant_in_time(field: Field) -> Field:
 def sharp_coefficient(grid: Grid, name: str, value: FieldLike) -> Field:
     """A coefficient that keeps its sign. A callable's interpolant would undershoot at a jump."""
     field = as_field(grid, name, value)
-    if isinstance(field, CallableField) and field.is_interpolated:
+    if field.is_interpolated:
         return Cellwise(grid, name, constant_in_time(field).at_cells())
     return coefficient(grid, name, field)
 

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from cem_dolfinx.fields.scalar import CallableField, Field, FieldLike, UflField, as_field
 from cem_dolfinx.mesh.grid import Grid
@@ -25,15 +24,15 @@ class OnFacets(Field):
     def __init__(self, sampled: CallableField, facets: Indices) -> None:
         super().__init__(grid := sampled.grid, sampled.name)
         self.sampled, self.varies_in_time = sampled, sampled.varies_in_time
-        self._facets, self._function = facets, grid.surface_function()
-        space = self._function.function_space
+        self.formula_numbers = sampled.formula_numbers
+        self._facets, self.expression = facets, grid.surface_function()
+        space = self.expression.function_space
         cells = grid.domain.surface[1].sub_topology_to_topology(facets.astype(np.int32), True)
-        self._dofs = space.dofmap.list[cells].ravel()
-        self._points = _interpolation_points(space, cells)
-
-    @property
-    def expression(self) -> fem.Function:
-        return self._function
+        self._dofs, shape = space.dofmap.list[cells], space.mesh.geometry
+        nodes = shape.x[shape.dofmaps[0][cells]]
+        weights = geometry_functions(space.mesh, space.element.interpolation_points)[0]
+        # As offsets from the first node, a coordinate that all nodes of a facet share stays exact.
+        self._points = nodes[:, :1] + weights @ (nodes - nodes[:, :1])
 
     def at_cells(self) -> Floats:
         return self.sampled.at_cells()
@@ -41,12 +40,13 @@ class OnFacets(Field):
     def update(self, cells: Indices) -> None:
         with collective(self.grid.comm):
             if len(self._dofs):
-                self._function.x.array[self._dofs] = self.sampled.at(self._points.T)
+                values = self.sampled.at(self._points.reshape(-1, 3).T)
+                self.expression.x.array[self._dofs.ravel()] = values
 
     def over_time(self, cells: Indices, times: Floats) -> Iterator[Floats]:
         """The values at a point of each facet of some cells at each time."""
         chosen = np.isin(self.grid.domain.cells_behind(self._facets), cells)
-        x = self._points[:: self._function.function_space.dofmap.list.shape[1]][chosen].T
+        x = self._points[chosen, 0].T
         return (self.sampled.at(x) for _ in map(self.grid.set_time, times))
 
     def warn_if_frozen(self) -> None:
@@ -63,11 +63,3 @@ def surface_field(
     if isinstance(field, CallableField) and field.is_interpolated:
         return OnFacets(field, facets)
     return field
-
-
-def _interpolation_points(space: fem.FunctionSpace, cells: Indices) -> Floats:
-    """Those of some cells, in a row each. A coordinate that a cell's nodes share is exact."""
-    shape = space.mesh.geometry
-    nodes = shape.x[shape.dofmaps[0][cells]]
-    weights = geometry_functions(space.mesh, space.element.interpolation_points)[0]
-    return (nodes[:, :1] + weights @ (nodes - nodes[:, :1])).reshape(-1, 3)

@@ -49,19 +49,21 @@ class Separable:
 
 
 class Field(ABC):
-    """A scalar field on a grid, at the time that the grid's clock shows."""
+    """A scalar field on a grid, at the time that the grid's clock shows.
 
-    varies_in_time = False
-    is_cellwise = False
-    is_zero = False
+    Attributes:
+        expression: The field in UFL.
+        is_cellwise: Whether the field is constant on each cell.
+        is_interpolated: Whether ``expression`` interpolates a callable at points inside the cells.
+        formula_numbers: The numbers written in the field's formula, if it has one.
+    """
+
+    expression: Any
+    varies_in_time = is_cellwise = is_zero = is_interpolated = False
+    formula_numbers: Sequence[float] = ()
 
     def __init__(self, grid: Grid, name: str) -> None:
         self.grid, self.name = grid, name
-
-    @property
-    @abstractmethod
-    def expression(self) -> Any:
-        """The field in UFL."""
 
     @abstractmethod
     def at_cells(self) -> Floats:
@@ -70,6 +72,10 @@ class Field(ABC):
     def at_nodes(self, nodes: Indices) -> Floats:
         """The values at some local nodes. Where the field jumps, the mean over the cells."""
         return self.grid.node_means(self.at_cells()[:, None])[nodes]
+
+    def over_time(self, cells: Indices, times: Floats) -> Iterator[Floats]:
+        """The values at one point of each of some cells, at each time."""
+        return repeat(self.at_cells()[cells], len(times))
 
     def update(self, cells: Indices) -> None:  # noqa: B027
         """Bring `expression` up to the clock on some cells, if it does not follow by itself."""
@@ -116,21 +122,17 @@ class Cellwise(Field):
         present, values = ~np.ma.getmaskarray(values), np.ma.filled(values, np.nan)
         grid.require(present, where, None, f"{name}: has no data", _IF_MISSING)
         grid.require(np.isfinite(values), where, values, f"{name}: must be finite", _IF_MISSING)
-        self._function = grid.cell_function(values)
-
-    @property
-    def expression(self) -> Any:
-        return self._function
+        self.expression = grid.cell_function(values)
 
     def at_cells(self) -> Floats:
-        return self._function.x.array[self.grid.cell_space.dofmap.list[:, 0]]
+        return self.expression.x.array[self.grid.cell_space.dofmap.list[:, 0]]
 
 
 class ByMaterial(Cellwise):
     """A field for each material of the domain, taken at the midpoints of its cells."""
 
     def __init__(self, grid: Grid, name: str, materials: Mapping[Any, FieldLike]) -> None:
-        values = np.zeros(grid.domain.owned_cells)
+        values = np.full(grid.domain.owned_cells, np.nan)
         given = np.zeros(len(values), bool)
         self.parts: dict[Any, Field] = {}
         for material, value in materials.items():
@@ -143,10 +145,8 @@ class ByMaterial(Cellwise):
             cells = cells[cells < len(values)]
             values[cells], given[cells] = field.at_cells()[cells], True
         names = ", ".join(grid.domain.materials)
-        message = (
-            f"{name}: every material (the mesh has: {names}) needs a value, so it must be a number"
-        )
-        grid.require(given, grid.domain.midpoints, np.where(given, values, np.nan), message)
+        demand = f"every material (the mesh has: {names}) needs a value, so it must be a number"
+        grid.require(given, grid.domain.midpoints, values, f"{name}: {demand}")
         super().__init__(grid, name, values)
 
 
@@ -166,7 +166,7 @@ class UflField(Field):
             raise InputError(
                 f"{name}: lives on another mesh; interpolate it onto the problem's{remedy}"
             )
-        self._expression, self.on_facets = expression, on_facets
+        self.expression, self.on_facets = expression, on_facets
         self._needs_facet = bool(extract_type(expression, ufl.classes.GeometricFacetQuantity))
         elements = [function.ufl_element() for function in extract_coefficients(expression)]
         self._needs_quadrature = any(element.is_quadrature for element in elements)
@@ -180,10 +180,6 @@ class UflField(Field):
         self.varies_in_time = any(c is grid.clock for c in extract_constants(expression))
         self.is_cellwise = ufl.checks.is_cellwise_constant(expression)
 
-    @property
-    def expression(self) -> Any:
-        return self._expression
-
     def at_cells(self) -> Floats:
         return self._evaluate(self.grid.cell_space)[:, 0]
 
@@ -195,7 +191,7 @@ class UflField(Field):
         grid, points = self.grid, self.grid.cell_space.element.interpolation_points
         if self._needs_facet or self._needs_quadrature:
             return repeat(np.zeros(len(cells)), len(times))  # it has no value at a midpoint
-        compiled = fem.Expression(self._expression, points, comm=grid.comm)
+        compiled = fem.Expression(self.expression, points, comm=grid.comm)
         return (
             np.asarray(compiled.eval(grid.mesh, cells), float) for _ in map(grid.set_time, times)
         )
@@ -209,7 +205,7 @@ class UflField(Field):
 
     def _evaluate(self, space: fem.FunctionSpace) -> Floats:
         self._refuse_quadrature()
-        return self.grid.sampled(self._expression, space.element.interpolation_points)
+        return self.grid.sampled(self.expression, space.element.interpolation_points)
 
 
 class CallableField(Field):
@@ -246,9 +242,10 @@ class CallableField(Field):
         return self.grid.inner_function()
 
     def update(self, cells: Indices) -> None:
-        function = self.expression
-        with collective(self.grid.comm):
-            function.interpolate(self.at, cells)
+        if self.is_interpolated:
+            function = self.expression  # creating it communicates
+            with collective(self.grid.comm):
+                function.interpolate(self.at, cells)
 
     def at_cells(self) -> Floats:
         if self._at_cells is None or self.varies_in_time:  # else it was read, once and for all
@@ -279,7 +276,7 @@ class FormulaField(CallableField):
 
     def __init__(self, grid: Grid, name: str, formula: Formula, diffusion: Field | None) -> None:
         super().__init__(grid, name, lambda x, t: formula(x=x[0], y=x[1], z=x[2], t=t))
-        self.formula = formula
+        self.formula, self.formula_numbers = formula, formula.numbers
         self.diffusion = diffusion if "diffusion" in formula.uses else None
         self.varies_in_time = "t" in formula.uses
         self.is_interpolated = not formula.has_ufl
@@ -293,10 +290,6 @@ class FormulaField(CallableField):
         x = [*ufl.SpatialCoordinate(self.grid.mesh), 0.0]
         diffusion = self.diffusion.expression if self.diffusion else 0.0
         return self.formula.ufl(x=x[0], y=x[1], z=x[2], t=self.grid.clock, diffusion=diffusion)
-
-    def update(self, cells: Indices) -> None:
-        if self.is_interpolated:
-            super().update(cells)
 
     def at_cells(self) -> Floats:
         diffusion = self.diffusion.at_cells() if self.diffusion else 0.0

@@ -6,6 +6,12 @@ from numpy.typing import ArrayLike
 from cem_dolfinx.errors import InputError, warn
 from cem_dolfinx.parallel import Floats
 
+#: A row within this share of a step from the step's end counts as at that end, as a table gives its
+#: times to a few digits only.
+_SNAP = 1e-3
+#: A table may fall short of either end of a run by this share of the run, for the same reason.
+_SHORT = 1e-6
+
 
 class Series:
     """A value that is the same everywhere, and follows a table in time.
@@ -54,14 +60,14 @@ class Series:
         after = np.searchsorted(instants, self.times).clip(1, len(instants) - 1)
         start, end = instants[after - 1], instants[after]
         nearest = np.where(self.times - start < end - self.times, start, end)
-        times = np.where(np.abs(self.times - nearest) < 1e-3 * (end - start), nearest, self.times)
+        times = np.where(np.abs(self.times - nearest) < _SNAP * (end - start), nearest, self.times)
         is_valid = self.hold and (np.diff(times) > 0).all()
         return Series(times, self.values, hold=True) if is_valid else self
 
     def warn_if_short(self, key: str, end: float) -> None:
         """Warn if a run up to some time needs values that the table does not give."""
         first, last = self.times[[0, -1]]
-        if first > 1e-6 * end or (not self.hold and last < (1 - 1e-6) * end):
+        if first > _SHORT * end or (not self.hold and last < (1 - _SHORT) * end):
             warn(
                 f"{key}: the series goes from t = {first:.6g} to {last:.6g}, but the run from 0 to "
                 f"{end:.6g}. Beyond it, its nearest value holds. Add rows to cover the run."

@@ -93,8 +93,7 @@ class Conditions:
     """
 
     def __init__(self, grid: Grid, conditions: Sequence[Boundary], diffusion: Field) -> None:
-        self.grid = grid
-        exterior = grid.domain.exterior
+        self.grid, self._given = grid, conditions
         facets, holder = assigned(grid.domain, conditions)
         self.parts = [
             _part(grid, f"boundary[{index}]", condition, facets[holder == index], diffusion)
@@ -102,17 +101,15 @@ class Conditions:
         ]
         fixed = [index for index, part in enumerate(self.parts) if part.type == "dirichlet"]
         self.closed, self.natural = facets[holder < 0], facets[~np.isin(holder, fixed)]
-        self.dirichlet = np.setdiff1d(exterior, self.natural)
-        self.inner = np.setdiff1d(facets, exterior)
-        self._given = conditions
+        self.dirichlet = np.setdiff1d(grid.domain.exterior, self.natural)
+        self.inner = np.setdiff1d(facets, grid.domain.exterior)
         self.labelled: dict[str, Indices] = {}
         for condition, part in zip(conditions, self.parts, strict=True):
             if (label := condition.label) is not None:
                 if label in grid.domain.boundary_names:
                     raise InputError(f"{part.key}.name: the mesh has a boundary {label!r} already")
-                self.labelled[label] = np.union1d(
-                    self.labelled.get(label, part.facets), part.facets
-                )
+                earlier = self.labelled.get(label, part.facets)
+                self.labelled[label] = np.union1d(earlier, part.facets)
         self.holder = np.full(len(grid.points), -1)
         for index in fixed:
             self.holder[grid.on_facets(self.parts[index].facets)] = index
@@ -183,11 +180,10 @@ def _select(domain: NamedMesh, key: str, condition: Boundary) -> Indices:
     if (where := condition.where) is not None:
         x = domain.facet_midpoints(facets).T
         with collective(domain.comm), naming(f"{key}.where"):
-            keep = (
-                Formula(where, "xyz")(x=x[0], y=x[1], z=x[2])
-                if isinstance(where, str)
-                else where(x)
-            )
+            if isinstance(where, str):
+                keep = Formula(where, "xyz")(x=x[0], y=x[1], z=x[2])
+            else:
+                keep = where(x)
             facets = facets[np.broadcast_to(keep, facets.shape).astype(bool)]
     if not total(domain.comm, len(facets)) and not (domain.is_restricted and condition.is_wall):
         cause = " on the boundary of the active cells" if domain.is_restricted else ""

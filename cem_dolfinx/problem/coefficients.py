@@ -1,13 +1,12 @@
 """The coefficients of a problem as fields, from which all else on the cells is derived."""
 
-from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from cem_dolfinx.fields.scalar import Field
 from cem_dolfinx.fields.snapshot import Snapshot
 
 
-@dataclass(frozen=True)
-class Coefficients:
+class Coefficients(NamedTuple):
     """The fields that a user gave for the operator. Two are equal if they hold the same objects.
 
     Attributes:
@@ -27,15 +26,11 @@ class Coefficients:
     def frozen(self, snapshot: Snapshot) -> "Coefficients":
         """The fields with the values that they have now, which must be finite."""
 
-        def of(field: Field) -> Field:
-            if (copy := snapshot.of(field)) is not field:
+        def of(given: Any) -> Any:
+            if isinstance(given, list):
+                return [of(each) for each in given]
+            if (copy := snapshot.of(given)) is not given:
                 copy.require_finite()
             return copy
 
-        return Coefficients(
-            [[of(field) for field in row] for row in self.diffusion],
-            [of(field) for field in self.velocity],
-            [of(field) for field in self.dispersivities],
-            of(self.capacity),
-            of(self.decay),
-        )
+        return Coefficients(*map(of, self))

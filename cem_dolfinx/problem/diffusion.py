@@ -19,6 +19,8 @@ DIFFUSION = "equation.diffusion"
 #: Where a flow spreads u, no eigenvalue of A is below this share of the largest anywhere. The local
 #: problems would be singular where the fluid stands still.
 FLOOR = 1e-9
+#: Rounding may leave a tensor unsymmetric, or an eigenvalue below 0, by these shares of its size.
+_SKEW, _NEGATIVE = 1e-10, 1e-12
 _IF_ZERO = f'{IF_ZERO}. It may be 0 with a dispersivity, or with stabilization = "upwind"'
 
 
@@ -35,7 +37,8 @@ class Diffusion:
     """
 
     def __init__(self, grid: Grid, rows: list[list[Field]], spreading: Spreading | None) -> None:
-        self._grid, self._rows, self._spreading = grid, rows, spreading
+        self._grid = grid
+        self._numerical = 0.0 if spreading is None else spreading.numerical[:, None]
         self.is_cellwise = all(field.is_cellwise for row in rows for field in row)
         self._tensors: Floats | None = None
         if len(rows) == 1:
@@ -47,12 +50,16 @@ class Diffusion:
             self.expression = ufl.as_matrix(
                 [[0 if field.is_zero else field.expression for field in row] for row in rows]
             )
-            self._tensors = np.moveaxis(np.array([[f.at_cells() for f in r] for r in rows]), -1, 0)
-            self._require_symmetric(self._tensors)
+            entries = np.array([[field.at_cells() for field in row] for row in rows])
+            self._tensors = A = np.moveaxis(entries, -1, 0)
+            skew, size = (np.abs(each).max(axis=(1, 2)) for each in (A - A.mT, A))
+            demand = "must be symmetric; the difference from its transpose must be 0"
+            self._require(skew <= _SKEW * size, skew, demand)
         if spreading is not None:
             self._spread(spreading)
         if self._tensors is not None:
-            self._take_eigenvalues(self._tensors)
+            remedy = _IF_ZERO if spreading is None else "Nothing flows, so nothing disperses"
+            self._take_eigenvalues(self._tensors, remedy)
         self.lowest = float(total(grid.comm, self.smallest.min(initial=np.inf), MPI.MIN))
 
     @cached_property
@@ -80,16 +87,12 @@ class Diffusion:
             return self.smallest[cells, None, None] * np.eye(self._grid.dim)
         return self._tensors[cells]
 
-    @property
-    def _numerical(self) -> Floats | float:
-        return 0.0 if self._spreading is None else self._spreading.numerical[:, None]
-
     def _spread(self, spreading: Spreading) -> None:
         """Add the dispersion, and the floor."""
-        grid, unit = self._grid, np.eye(self._grid.dim)
+        grid, unit, is_scalar = self._grid, np.eye(self._grid.dim), self._tensors is None
         given = self.tensors(grid.domain.cells)
         low, high = np.linalg.eigvalsh(given)[:, [0, -1]].T
-        self._require(low >= -1e-12 * np.abs(high), low, "cannot be negative")
+        self._require(low >= -_NEGATIVE * np.abs(high), low, "cannot be negative")
         added = 0 * given if spreading.dispersion is None else spreading.dispersion
         eigenvalues = np.linalg.eigvalsh(given + added)
         top = total(grid.comm, np.max(eigenvalues + self._numerical, initial=0), MPI.MAX)
@@ -102,18 +105,12 @@ class Diffusion:
         }
         axes = range(grid.dim)
         matrix: Any = ufl.as_matrix([[upper[min(i, j), max(i, j)] for j in axes] for i in axes])
-        own = self.expression * (ufl.Identity(grid.dim) if len(self._rows) == 1 else 1)
+        own = self.expression * (ufl.Identity(grid.dim) if is_scalar else 1)
         self.expression = matrix if spreading.is_upwind else own + matrix
 
-    def _require_symmetric(self, tensors: Floats) -> None:
-        skew = np.abs(tensors - tensors.mT).max(axis=(1, 2))
-        demand = "must be symmetric; the difference from its transpose must be 0"
-        self._require(skew <= 1e-10 * np.abs(tensors).max(axis=(1, 2)), skew, demand)
-
-    def _take_eigenvalues(self, tensors: Floats) -> None:
+    def _take_eigenvalues(self, tensors: Floats, remedy: str) -> None:
         eigenvalues = np.linalg.eigvalsh(tensors)
         demand = "must be positive definite; its smallest eigenvalue must be positive"
-        remedy = _IF_ZERO if self._spreading is None else "Nothing flows, so nothing disperses"
         self._require(eigenvalues[:, 0] > 0, eigenvalues[:, 0], demand, remedy)
         self.largest = Cellwise(self._grid, DIFFUSION, eigenvalues[:, -1])
         eigenvalues += self._numerical

@@ -1,6 +1,5 @@
 """What a flow adds to the diffusion: mechanical dispersion, and that of upwinding."""
 
-from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -15,7 +14,6 @@ from cem_dolfinx.problem.velocity import Velocity
 KEY = "equation.dispersivity"
 
 
-@dataclass(frozen=True)
 class Spreading:
     """On each local cell, the diffusion that the flow brings.
 
@@ -25,18 +23,11 @@ class Spreading:
         is_upwind: Whether there is upwinding, which takes the diffusion at the midpoints.
     """
 
-    dispersion: Floats | None
-    numerical: Floats
-    is_upwind: bool
-
-    @staticmethod
-    def of(velocity: Velocity, lengths: list[Field], upwind: bool) -> "Spreading | None":
-        """That of a velocity with some dispersivities, which may be none."""
-        if not (lengths or upwind):
-            return None
+    def __init__(self, velocity: Velocity, lengths: list[Field], is_upwind: bool) -> None:
         lengths = [require_sign(length, strict=False) for length in lengths]
-        numerical = velocity.speed * velocity.lengths / 2 if upwind else 0 * velocity.speed
-        return Spreading(dispersion(velocity, lengths) if lengths else None, numerical, upwind)
+        self.dispersion = dispersion(velocity, lengths) if lengths else None
+        self.numerical = velocity.speed * velocity.lengths / 2 if is_upwind else 0 * velocity.speed
+        self.is_upwind = is_upwind
 
 
 def dispersivities(grid: Grid, given: FieldLike) -> list[Field]:

@@ -29,6 +29,8 @@ from cem_dolfinx.problem.velocity import Velocity, velocity_fields
 from cem_dolfinx.problem.wells import Well, cells_of, placed
 
 STABILIZATIONS = ("none", "supg", "upwind")
+#: A cell Péclet number above this draws a warning: 1, with room for rounding.
+_STABLE_PECLET = 1 + 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,7 +106,7 @@ class Problem:
     ) -> None:
         domain = mesh if isinstance(mesh, Domain) else Domain(mesh)
         self.boundary = [boundary] if isinstance(boundary, Boundary) else list(boundary)
-        wells = [wells] if isinstance(wells, Well) else list(wells)
+        self._wells = wells = [wells] if isinstance(wells, Well) else list(wells)
         decays = not (isinstance(decay, Real) and float(decay) == 0)
         has_flow = isinstance(velocity, DarcyVelocity)  # it has left out its own pockets
         if domain.is_restricted and not (time or reaction is not None or decays or has_flow):
@@ -114,7 +116,6 @@ class Problem:
         self.stabilization = choice("equation.stabilization", stabilization, STABILIZATIONS)
         if self.is_upwind and degree != 1:
             raise InputError('equation.stabilization: "upwind" needs mesh.degree = 1')
-        self._wells = wells
         self._flow: DarcyVelocity | Flow | None = velocity if has_flow else None
         self._given = Coefficients(
             velocity=velocity_fields(self.grid, velocity),
@@ -147,7 +148,8 @@ class Problem:
         """Work out and check all that follows from the coefficients, as they are now."""
         given, flow = self._given, None if self._flow is None else self._flow.now()
         self.velocity = Velocity(self.grid, given.velocity, flow)
-        spreading = Spreading.of(self.velocity, given.dispersivities, self.is_upwind)
+        lengths, upwind = given.dispersivities, self.is_upwind
+        spreading = Spreading(self.velocity, lengths, upwind) if lengths or upwind else None
         self.diffusion = Diffusion(self.grid, given.diffusion, spreading)
         self.capacity = require_sign(given.capacity, strict=True)
         self.decay = require_sign(given.decay, strict=False)
@@ -241,10 +243,9 @@ class Problem:
 
     def _note_peclet(self, peclet: float) -> None:
         """Take the latest cell Péclet number, and warn if it is new and too large."""
-        if peclet != self.cell_peclet and peclet > 1 + 1e-9 and self.stabilization == "none":
+        if peclet != self.cell_peclet and peclet > _STABLE_PECLET and self.stabilization == "none":
             warn(
-                f"The cell Péclet number is {peclet:.3g}, above 1, so even the fine "
-                'solution may oscillate. Use SUPG (stabilization = "supg") or "upwind", or refine '
-                "the mesh."
+                f"The cell Péclet number is {peclet:.3g}, above 1, so even the fine solution may "
+                'oscillate. Use SUPG (stabilization = "supg") or "upwind", or refine the mesh.'
             )
         self.cell_peclet = peclet

@@ -34,6 +34,8 @@ TIME_PRESETS = {
 INSIDE = 1e-12
 #: No step may be shorter than this share of the time at its end.
 SHORTEST = 1e-9
+#: Successive steps whose lengths differ by up to so many ulps of the time count as equally long.
+_ULPS = 8
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,7 @@ class Time:
         lengths = np.diff(self.instants)
         if np.ptp(lengths) <= INSIDE * self.end:
             return np.full(self.steps, self.step)
-        changes = np.abs(np.diff(lengths, prepend=np.inf)) > 8 * np.spacing(self.instants[1:])
+        changes = np.abs(np.diff(lengths, prepend=np.inf)) > _ULPS * np.spacing(self.instants[1:])
         return lengths[changes][np.cumsum(changes) - 1]
 
     @property

@@ -17,6 +17,9 @@ from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.parallel import Floats, total
 from cem_dolfinx.problem.darcy_velocity import Flow
 
+#: Below this share of a cell's speed, β at its midpoint is rounding and gives no direction.
+_STILL = 1e-9
+
 
 class Velocity:
     """The velocity β, from a field for each axis.
@@ -50,7 +53,7 @@ class Velocity:
     def directions(self) -> Floats:
         """The unit vector of the flow on each cell, or of the x axis where there is none."""
         speed, axis = np.linalg.norm(self.cells, axis=1, keepdims=True), np.eye(self._grid.dim)[0]
-        moving = speed > 1e-9 * self.speed[:, None]
+        moving = speed > _STILL * self.speed[:, None]
         return np.where(moving, self.cells / np.where(moving, speed, 1), axis)
 
     @cached_property

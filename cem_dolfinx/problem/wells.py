@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import basix
@@ -17,6 +17,8 @@ from cem_dolfinx.problem.diffusion import Diffusion
 
 #: A segment that is within this share of a cell's size from it counts as in it.
 NEAR = 1e-7
+#: A cell that holds less than this share of a segment only touches it, and gets none of the rate.
+_TOUCH = 1e-10
 
 
 @dataclass(frozen=True)
@@ -74,9 +76,8 @@ def placed(
         key = f"well[{index}]"
         _check_name(key, well, [w.name for w in wells[:index]], domain)
         if well.name in moved:
-            known = found[well.name]
-            _check_of_flow(key, well, bool(total(domain.comm, len(known.fed.cells))))
-            found[well.name] = PlacedWell(well.name, f"{key}.value", True, known.fed, known.drawn)
+            _check_of_flow(key, well, bool(total(domain.comm, len(found[well.name].fed.cells))))
+            found[well.name] = replace(found[well.name], key=f"{key}.value")
         else:
             _check_own(key, well, list(moved))
             shares = _shares(domain, key, well, diffusion)
@@ -193,5 +194,5 @@ def _clipped(domain: NamedMesh, start: Floats, end: Floats) -> tuple[Indices, Fl
     crossing = -first / np.where(is_parallel, 1, slope)
     enters = np.where(slope < -NEAR, crossing, 0).max(axis=1, initial=0)
     leaves = np.where(slope > NEAR, crossing, 1).min(axis=1, initial=1)
-    inside = (leaves - enters > 1e-10) & ~(is_parallel & (first > NEAR)).any(axis=1)
+    inside = (leaves - enters > _TOUCH) & ~(is_parallel & (first > NEAR)).any(axis=1)
     return cells[inside], enters[inside], leaves[inside]

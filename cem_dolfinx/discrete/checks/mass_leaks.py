@@ -28,7 +28,12 @@ def warn_of_leaks(discrete: DiscreteProblem) -> None:
     def outflow(facets: Indices) -> Floats:
         return broken.gather.add(broken.matrix(discrete.forms.throughflow(facets)).sum(axis=1))
 
-    limit, leak = _limit(discrete), outflow(problem.conditions.closed)
+    # The flow across the domain is ∫|β| over the domain's length along the flow.
+    rates = np.abs(problem.velocity.cells[: domain.owned_cells]) / (domain.upper - domain.lower)
+    densities = np.linalg.norm(rates, axis=1), problem.capacity.at_cells()[: domain.owned_cells]
+    crossing, held = total(discrete.comm, [domain.volumes @ each for each in densities]).tolist()
+    limit = max(MATTERS * crossing, MOVES * held / problem.time.end if problem.time else 0.0)
+    leak = outflow(problem.conditions.closed)
     leaves, enters = total(discrete.comm, [leak.clip(min=0).sum(), -leak.clip(max=0).sum()])
     is_darcy = problem.velocity.flow is not None
     hint = "" if is_darcy else f" {_DARCY}"
@@ -49,22 +54,7 @@ def warn_of_leaks(discrete: DiscreteProblem) -> None:
         if size > limit:
             warn(
                 f"The velocity has a divergence (∫|∇·β| = {size:.3g}, "
-                f"{100 * size / _crossing(discrete):.3g} % of the flow across the domain), so u "
+                f"{100 * size / crossing:.3g} % of the flow across the domain), so u "
                 "is not conserved, and no flux shows what is lost. Give a velocity without one, "
                 f"on a mesh that resolves it. {_DARCY}"
             )
-
-
-def _crossing(discrete: DiscreteProblem) -> float:
-    """The flow across the domain: ∫|β| over the domain's length along the flow."""
-    domain, velocity = discrete.grid.domain, discrete.problem.velocity
-    rates = np.abs(velocity.cells[: domain.owned_cells]) / (domain.upper - domain.lower)
-    return float(total(discrete.comm, domain.volumes @ np.linalg.norm(rates, axis=1)))
-
-
-def _limit(discrete: DiscreteProblem) -> float:
-    """The least flow that would matter."""
-    problem, volumes = discrete.problem, discrete.grid.domain.volumes
-    held = total(discrete.comm, volumes @ problem.capacity.at_cells()[: len(volumes)])
-    moving = MOVES * float(held) / problem.time.end if problem.time else 0.0
-    return max(MATTERS * _crossing(discrete), moving)

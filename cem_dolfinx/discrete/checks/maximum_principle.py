@@ -15,6 +15,10 @@ from cem_dolfinx.problem.wells import PlacedWell
 
 #: A solution draws a warning this share of the width of its bounds beyond them.
 BEYOND = 0.05
+#: Bounds of no width may be left by this share of the solution's size, as any error leaves them.
+_BEYOND_CONSTANT = 1e-3
+#: A node's loss ∫_Γ (b − β·ν) v counts as 0 below this share of the largest ∫_Γ (β·ν) v.
+_NO_LOSS = 1e-6
 ZERO, UNBOUNDED = Range(0.0, 0.0), Range(-np.inf, np.inf)
 
 
@@ -52,7 +56,8 @@ def warn_if_beyond(problem: Problem, limits: Range, values: Range) -> None:
     """Warn if the values of a solution leave its bounds by more than a few per cent."""
     width = limits.width if 0 < limits.width < np.inf else values.width
     excess = max(limits.low - values.low, values.high - limits.high)
-    if excess > max(BEYOND * width, 1e-3 * values.size * (limits.width == 0), FLAT * values.size):
+    share = _BEYOND_CONSTANT if limits.width == 0 else FLAT
+    if excess > max(BEYOND * width, share * values.size):
         remedy = 'stabilization = "upwind" keeps it within them, at the price of some smearing'
         if problem.is_upwind:
             remedy = (
@@ -81,7 +86,7 @@ class _Targets:
             for each in (discrete.exchange, discrete.throughflow)
         )
         losses = exchange - throughflow
-        self._losses = np.where(np.abs(losses) > 1e-6 * broken.largest(throughflow), losses, 0)
+        self._losses = np.where(np.abs(losses) > _NO_LOSS * broken.largest(throughflow), losses, 0)
         self.piles_up = bool(broken.largest(self._losses.clip(max=0)))
         self.slots: list[Slot] = [
             index
@@ -99,7 +104,11 @@ class _Targets:
         if isinstance(term.slot, PlacedWell):
             return Range.of(self._comm, term.field.at_cells())
         if term.slot == "source":
-            return self._of_source(term, float(total(self._comm, vector.sum())))
+            amount = float(total(self._comm, vector.sum()))  # in case it misses all midpoints
+            try:
+                return Range.of(self._comm, term.field.at_cells()) | Range(amount, amount)
+            except InputError:  # it has values at its own quadrature points alone
+                return UNBOUNDED
         if term.slot not in self.slots:
             self.slots.append(term.slot)
         loads = broken.summed(vector[: broken.size])
@@ -113,13 +122,6 @@ class _Targets:
         recharged = flow is not None and total(self._comm, len(flow.recharge.positive.cells))
         diluted = self._loses(problem.grid.on_facets(problem.conditions.closed))
         return ZERO if diluted or recharged or not problem.decay.is_zero else Range()
-
-    def _of_source(self, term: LoadTerm, amount: float) -> Range:
-        """Its values at the midpoints, and its amount in case it misses them all."""
-        try:
-            return Range.of(self._comm, term.field.at_cells()) | Range(amount, amount)
-        except InputError:  # it has values at its own quadrature points alone
-            return UNBOUNDED
 
     def _loses(self, nodes: np.ndarray) -> bool:
         return bool(total(self._comm, np.sum(self._losses[nodes[: len(self._losses)]] > 0)))

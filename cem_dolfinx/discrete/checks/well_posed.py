@@ -9,10 +9,14 @@ from cem_dolfinx.discrete.upwinding import warn_of_smearing
 from cem_dolfinx.errors import InputError, warn
 from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.mesh.point_location import Candidates
-from cem_dolfinx.parallel import Mask, scrambled, total
+from cem_dolfinx.parallel import scrambled, total
 
 #: Pieces are searched for contact from about so many of their facets.
 SEARCHED = 20_000
+#: Contact is tested just outside a facet, by this share of the way from its cell's midpoint to it.
+_OUTSIDE = 0.02
+#: An exchange or a flow through the boundary below this share of the top speed is rounding.
+_NOISE = 1e-10
 
 
 def check_problem(discrete: DiscreteProblem) -> None:
@@ -26,28 +30,21 @@ def check_problem(discrete: DiscreteProblem) -> None:
         _require_unique(discrete)
 
 
-def floating_pieces(discrete: DiscreteProblem) -> Mask:
-    """In which pieces of the mesh nothing fixes the level of a steady u.
+def _require_unique(discrete: DiscreteProblem) -> None:
+    """Raise unless something fixes the level of a steady u in every piece of the mesh.
 
     A piece needs a fixed node, decay or injection; or else nodes whose total flux depends on u and
     nodes whose diffusive flux does.
     """
     broken, problem = discrete.broken, discrete.problem
     area = broken.matrix(discrete.forms.surface(problem.conditions.natural)).diagonal()
-    noise = 1e-10 * problem.velocity.top_speed * area
+    noise = _NOISE * problem.velocity.top_speed * area
     exchange = discrete.exchange.matrix.diagonal()
     throughflow = discrete.throughflow.matrix.diagonal()
     absorbs = discrete.absorption.matrix.diagonal() != 0
     marks = broken.fixed | absorbs, abs(exchange) > noise, abs(exchange - throughflow) > noise
-    count = problem.domain.pieces.count
-    found = [np.bincount(broken.pieces[mark], minlength=count) for mark in marks]
-    fixed, total_flux, diffusive_flux = total(discrete.comm, found) > 0
-    return ~(fixed | (total_flux & diffusive_flux))
-
-
-def _require_unique(discrete: DiscreteProblem) -> None:
-    """Raise unless the steady problem has one solution."""
-    grid, floating = discrete.grid, floating_pieces(discrete)
+    fixed, total_flux, diffusive_flux = broken.piece_sums(*marks) > 0
+    grid, floating = discrete.grid, ~(fixed | (total_flux & diffusive_flux))
     if floating.all():
         raise InputError(f"{NO_LEVEL} in it. {ADD_A_LEVEL}.")
     if floating.any():
@@ -68,7 +65,7 @@ def _warn_of_unjoined_pieces(grid: Grid) -> None:
         return
     facets = domain.facets("all") if domain.is_restricted else domain.exterior
     cells, x = domain.cells_behind(facets), domain.facet_midpoints(facets)
-    outside = (x + 0.02 * (x - domain.midpoints[cells]))[:, : grid.dim]
+    outside = (x + _OUTSIDE * (x - domain.midpoints[cells]))[:, : grid.dim]
     within = ((outside > domain.lower) & (outside < domain.upper)).all(axis=1)
     chosen = within & (scrambled(grid.keys(x)) * total(comm, within.sum()) < SEARCHED)
     points, own = (

@@ -14,6 +14,14 @@ from cem_dolfinx.fields.scalar import FieldLike, as_field
 from cem_dolfinx.parallel import Floats, total
 from cem_dolfinx.solvers import Options, Solver
 
+#: The extension's solver. The tolerance is tight, so that g̃ barely depends on the number of ranks.
+_LAPLACE_OPTIONS = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-12}
+#: In the choice of a level, a value below this share of those that it is compared with counts as 0.
+_NEGLIGIBLE = 1e-6
+#: The distances, two a decade, at which a root is bracketed, as u may have any units; and the share
+#: of the distance to which it is then found.
+_DISTANCES, _ROOT_TOLERANCE = np.logspace(-12, 12, 49), 1e-12
+
 
 class HarmonicExtension:
     """Solves Δg̃ = 0 with g̃ = g at the Dirichlet nodes. It remembers its last result."""
@@ -38,8 +46,7 @@ class HarmonicExtension:
     @cached_property
     def _laplace(self) -> tuple[sp.csr_array, Solver]:
         laplacian = self._broken.matrix(self._forms.laplacian())
-        defaults = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-12}
-        options = self._options.scope("lifting", defaults)
+        options = self._options.scope("lifting", _LAPLACE_OPTIONS)
         return laplacian, Solver(self._broken.coupled(laplacian), options)
 
 
@@ -60,7 +67,7 @@ def initial_level(discrete: DiscreteProblem, u: Floats) -> float:
     from, keeps its digits.
     """
     span = Range.of(discrete.comm, u)
-    return span.high if abs(span.high) < 1e-6 * abs(span.low) else span.low
+    return span.high if abs(span.high) < _NEGLIGIBLE * abs(span.low) else span.low
 
 
 def steady_level(discrete: DiscreteProblem, shape: Shapes) -> float:
@@ -75,7 +82,7 @@ def steady_level(discrete: DiscreteProblem, shape: Shapes) -> float:
     losses = discrete.operator.image(np.ones(1))
     sums = [np.sum(shape.source + shape.influx), losses.sum(), np.abs(losses).sum()]
     gain, loss, size = total(broken.comm, sums).tolist()
-    level = gain / loss if loss > 1e-6 * size else 0.0
+    level = gain / loss if loss > _NEGLIGIBLE * size else 0.0
     if problem.reaction is None:
         return level
 
@@ -89,11 +96,11 @@ def steady_level(discrete: DiscreteProblem, shape: Shapes) -> float:
 def _stable_root(balance: Callable[[float], float], start: float) -> float:
     """The first zero on the way that u′ = balance(u) takes from a start; that start if none."""
     near, sign = start, np.sign(balance(start))
-    for distance in np.logspace(-12, 12, 49) if abs(sign) == 1 else ():
+    for distance in _DISTANCES if abs(sign) == 1 else ():
         far = start + sign * distance
         if not np.isfinite(value := balance(far)):
             break
         if sign * value <= 0:
-            return brentq(balance, near, far, xtol=1e-12 * distance, disp=False)
+            return brentq(balance, near, far, xtol=_ROOT_TOLERANCE * distance, disp=False)
         near = far
     return start

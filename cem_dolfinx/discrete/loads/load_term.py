@@ -15,15 +15,8 @@ from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.fields.callables import with_time
 from cem_dolfinx.fields.formula.parser import Formula
-from cem_dolfinx.fields.on_facets import OnFacets, surface_field
-from cem_dolfinx.fields.scalar import (
-    CallableField,
-    Cellwise,
-    FieldLike,
-    Separable,
-    UflField,
-    as_field,
-)
+from cem_dolfinx.fields.on_facets import surface_field
+from cem_dolfinx.fields.scalar import Cellwise, FieldLike, Separable, as_field
 from cem_dolfinx.fields.snapshot import Snapshot, warn_of_change
 from cem_dolfinx.fields.time_series import Series
 from cem_dolfinx.parallel import Floats, Indices, collective, scrambled, total
@@ -88,8 +81,7 @@ class LoadTerm:
         loads = [broken.vector(form) for form in self._forms]
         load = sum(loads, np.zeros(broken.size))
         broken.require_finite(load, f"{name}:")
-        field = self.field
-        if isinstance(field, CallableField) and field.is_interpolated and not field.varies_in_time:
+        if self.field.is_interpolated and not self.field.varies_in_time:
             # Solutions keep the term, and its interpolant is large. They need only its means.
             self.field = Cellwise(grid, name, self.in_cells(time) / grid.domain.volumes)
             del self._forms
@@ -110,7 +102,6 @@ class LoadTerm:
         grid, cells = self._grid, self._cells[self._cells < self._grid.domain.owned_cells]
         lots = scrambled(grid.keys(grid.domain.midpoints[cells]))
         chosen = lots * total(self.comm, len(cells)) < TRACED / len(times)
-        assert isinstance(self.field, UflField | CallableField | OnFacets)  # no other kind varies
         series = self.field.over_time(cells[chosen], times)
         with collective(self.comm):
             return np.array([values.ravel() for values in series]).T
@@ -181,13 +172,6 @@ def evaluated(weight: Weight, times: Floats) -> Floats:
     return np.array([float(weight(time)) for time in times])
 
 
-def switches(weight: Weight) -> list[float]:
-    """Those that may be times at which a weight switches."""
-    if isinstance(weight, Series):
-        return weight.times.tolist()
-    return Formula(weight, "t").numbers if isinstance(weight, str) else []
-
-
 def key_of(slot: Slot) -> str:
     """The key of a slot in a case."""
     if isinstance(slot, PlacedWell):
@@ -200,9 +184,8 @@ def _of_wells(discrete: DiscreteProblem, load: Load) -> Iterator[tuple[PlacedWel
     wells = discrete.problem.wells
     for name, value in (load.wells or {}).items():
         if name not in wells:
-            raise InputError(
-                f"wells: unknown well {name!r}; there are: {', '.join(wells) or 'none'}"
-            )
+            known = ", ".join(wells) or "none"
+            raise InputError(f"wells: unknown well {name!r}; there are: {known}")
         well = wells[name]
         if isinstance(value, str):
             with naming(well.key):

@@ -8,32 +8,25 @@ import numpy as np
 
 from cem_dolfinx.discrete.closed_flows import require_balance
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
-from cem_dolfinx.discrete.loads import missed_pulses
 from cem_dolfinx.discrete.loads.lifting import (
     HarmonicExtension,
     initial_level,
     nodal_values,
     steady_level,
 )
-from cem_dolfinx.discrete.loads.load_term import (
-    LoadTerm,
-    Slot,
-    Weight,
-    evaluated,
-    key_of,
-    switches,
-    terms_of,
-)
+from cem_dolfinx.discrete.loads.load_term import LoadTerm, Slot, Weight, evaluated, key_of, terms_of
+from cem_dolfinx.discrete.loads.missed_pulses import warn_of_pulse
 from cem_dolfinx.discrete.loads.shapes import Shapes
 from cem_dolfinx.discrete.norms import Range
 from cem_dolfinx.errors import InputError, warn
-from cem_dolfinx.fields.on_facets import OnFacets
-from cem_dolfinx.fields.scalar import FormulaField
-from cem_dolfinx.fields.time_series import Series
 from cem_dolfinx.parallel import Floats, collective, total
 from cem_dolfinx.problem.problem import Load
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.problem.wells import PlacedWell
+
+#: A given lifting may miss the Dirichlet values by the first share of its range, plus the second of
+#: its size for rounding.
+_MISFIT, _ROUNDING = 1e-6, 1e-12
 
 #: The vector that each slot's field gives at one time.
 type Sample = dict[Slot, Floats]
@@ -93,22 +86,21 @@ class SeparatedLoad:
         """Sum the samples that have the same weight."""
         self._is_smooth = smooth
         self.loose: list[LoadTerm] = []
-        samples: dict[Weight, Sample] = {"1": {}}
+        self._samples: dict[Weight, Sample] = {"1": {}}
         for term, weight, vector in self._sampled:
             if term.slot == "lifting" and not smooth:
                 continue
             if vector is None:
                 self.loose.append(term)
             else:
-                sample = samples.setdefault(weight, {})
+                sample = self._samples.setdefault(weight, {})
                 sample[term.slot] = sample.get(term.slot, 0) + vector
-        if smooth and len(samples) > 1 and not samples["1"]:
-            del samples["1"]  # otherwise it carries the level
-        self._samples, self._weights = list(samples.values()), list(samples)
+        if smooth and len(self._samples) > 1 and not self._samples["1"]:
+            del self._samples["1"]  # otherwise it carries the level
 
     def shapes(self) -> Shapes:
         """The shapes that the form of the data shows."""
-        discrete, shapes = self._discrete, self.shapes_of(self._samples)
+        discrete, shapes = self._discrete, self.shapes_of(list(self._samples.values()))
         if self._is_smooth:
             return shapes
         level = np.zeros(shapes.count)
@@ -150,13 +142,11 @@ class SeparatedLoad:
         """The weight of each shape (a row) at each time."""
         rows = []
         with collective(self._discrete.comm):
-            for weight, sample in zip(self._weights, self._samples, strict=True):
+            for weight, sample in self._samples.items():
                 rows.append(evaluated(weight, times))
                 if not np.isfinite(rows[-1]).all():
-                    time = times[~np.isfinite(rows[-1])][0]
-                    raise InputError(
-                        f"{key_of(next(iter(sample)))}: is not finite at t = {time:.6g}"
-                    )
+                    key, time = key_of(next(iter(sample))), times[~np.isfinite(rows[-1])][0]
+                    raise InputError(f"{key}: is not finite at t = {time:.6g}")
         return np.array(rows)
 
     def terms_at(self, times: Floats) -> Iterator[tuple[LoadTerm, Floats | None, Floats]]:
@@ -172,23 +162,9 @@ class SeparatedLoad:
         time = self._time
         assert time is not None
         deque(self.terms_at(time.stage_times()), maxlen=0)
-        comm, ends = self._discrete.comm, missed_pulses.end_times(time)
-        for term, weight, vector in self._sampled:
-            if term.slot == "lifting" or (vector is not None and weight == "1"):
-                continue
-            if vector is None:
-                field = term.field.sampled if isinstance(term.field, OnFacets) else term.field
-                formula = field.formula if isinstance(field, FormulaField) else None
-                times = missed_pulses.inner_times(time, 400, formula.numbers if formula else [])
-                values = term.trace(np.append(times, ends))
-            else:
-                numbers = switches(weight)
-                is_quick = isinstance(weight, str | Series)
-                times = missed_pulses.inner_times(time, 100_000 if is_quick else 4000, numbers)
-                with collective(comm):
-                    values = evaluated(weight, np.append(times, ends))[None]
-            if (when := missed_pulses.first_pulse(comm, time, times, values)) < np.inf:
-                missed_pulses.warn_of_pulse(key_of(term.slot), time, when)
+        for term, weight in self.terms:
+            if term.slot != "lifting" and (term.field.varies_in_time or weight != "1"):
+                warn_of_pulse(term, weight, time)
 
     def _check_balance(self) -> None:
         """Raise unless the constant sources and influxes of each closed piece sum to zero."""
@@ -211,7 +187,7 @@ class SeparatedLoad:
                 (given if term.slot == "lifting" else fixed)[term.nodes] += factor * values
         gap = broken.largest((given - fixed)[broken.fixed_nodes])
         span = Range.of(broken.comm, given)
-        if gap > 1e-6 * span.width + 1e-12 * span.size:
+        if gap > _MISFIT * span.width + _ROUNDING * span.size:
             warn(
                 f"equation.lifting differs from the Dirichlet values by up to {gap:.3g}. "
                 "The Dirichlet values hold; correct the lifting or leave it out."
