@@ -16,7 +16,7 @@ from cem_dolfinx.solvers import with_values
 
 @dataclass(frozen=True, eq=False)
 class Assembled[T]:
-    """What a form has given, and copies of the constants and coefficients that it had then."""
+    """A form's matrix or vector, with copies of the constants and coefficients that gave it."""
 
     result: T
     inputs: list[Floats]
@@ -45,7 +45,7 @@ class Assembler:
         self._latest_vector: dict[bytes, Assembled[Floats]] = {}
 
     def successor(self) -> "Assembler":
-        """One that starts from the results of this one, but hands on only its own."""
+        """A new assembler that may reuse this one's matrices, but hands on only those it uses."""
         other = copy(self)
         other._matrices, other._inherited = {}, dict(self._matrices)
         return other
@@ -63,7 +63,7 @@ class Assembler:
         return matrix
 
     def release(self) -> None:
-        """Free the matrix that integrals over cells are assembled in, until another one comes."""
+        """Free the work matrix for integrals over cells. The next such integral makes a new one."""
         self._workspace = None
 
     def cell_matrix(self, form: ufl.Form) -> sp.csr_array:
@@ -75,7 +75,7 @@ class Assembler:
         return matrix
 
     def vector(self, form: fem.Form) -> Floats:
-        """Assemble a linear form, unless it is the latest integral over all cells once more."""
+        """Assemble a linear form. The latest integral over all cells is reused if unchanged."""
         if (
             form.integral_types != {fem.IntegralType.cell}
             or form.ufcx_form.form_integral_ids[0] >= 0

@@ -28,8 +28,8 @@ from cem_dolfinx.parallel import (
 from cem_dolfinx.solvers import distributed_matrix
 
 INTERIOR, INTERFACE, DIRICHLET = range(3)
-#: Each subdomain has a random whole number below this. Their sum over a node's subdomains, which is
-#: exact in float64, names the face that the node lies on.
+#: Each subdomain has a pseudo-random whole number below this. Their sum over a node's subdomains,
+#: which is exact in float64, names the face that the node lies on.
 _MARKS = 2**40
 
 
@@ -54,13 +54,14 @@ class BrokenSpace:
 
     Attributes:
         count: The number of subdomains.
-        owned: Those of this rank.
-        bounds: For each of them, where its three kinds of copies start, and where they end.
+        owned: The subdomains of this rank.
+        bounds: For each owned subdomain, the first rows of its interior, interface and Dirichlet
+            copies, and the end of its rows.
         numbers: The global node of each copy.
-        pieces: The piece of the mesh that it lies in.
-        multiplicity: The number of copies of that node.
-        fixed: Whether it has a Dirichlet condition.
-        fixed_nodes: Whether each owned node has one.
+        pieces: The connected piece of the mesh that each copy lies in.
+        multiplicity: For each copy, the number of copies of its node.
+        fixed: Whether each copy has a Dirichlet condition.
+        fixed_nodes: Whether each owned node has a Dirichlet condition.
         gather: Reads the copies from an array over the owned nodes, and adds shares into one.
     """
 
@@ -138,7 +139,7 @@ class BrokenSpace:
         return self.read(self.grid.points)
 
     def read(self, nodal: Any) -> Any:
-        """Break a function that is given at the local nodes."""
+        """The broken array that repeats, in each copy, a value that is given at the local nodes."""
         return self.gather.read(nodal[: self.grid.nodes.size_local])
 
     def join(self, function: Floats) -> Floats:
@@ -203,12 +204,12 @@ class BrokenSpace:
         return total(self.comm, np.array(sums, float))
 
     def holding(self, rows: Indices) -> Mask:
-        """Which of all subdomains hold some rows of a broken array, on any rank."""
+        """For every subdomain, whether it holds any of the rows that the ranks give."""
         places = np.searchsorted(self.bounds[:, 3], rows, side="right")
         return self.of_all(np.bincount(places, minlength=len(self.owned))) > 0
 
     def differing(self, first: sp.csr_array, second: sp.csr_array) -> Mask:
-        """In which of all subdomains two block-diagonal matrices differ."""
+        """For every subdomain, whether two block-diagonal matrices differ in its block."""
         if first is second:
             return self.holding(np.zeros(0, int))
         if np.may_share_memory(first.indices, second.indices):
@@ -230,7 +231,7 @@ class BrokenSpace:
         return sum(blocks[1:], blocks[0]) if blocks else sp.csr_array((self.size, self.size))
 
     def release(self) -> None:
-        """Free what only speeds up the next `matrix`."""
+        """Free the assembler's work matrix, which only speeds up the next call of `matrix`."""
         self._assembler.release()
 
     def coupled(self, blocks: sp.csr_array) -> PETSc.Mat:

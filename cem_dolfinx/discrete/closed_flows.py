@@ -1,15 +1,14 @@
 """Steady flows between closed walls, whose data balances and whose level is that of mean zero."""
 
-from numbers import Real
-
 import numpy as np
 
 from cem_dolfinx.discrete.broken_space import BrokenSpace
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.fields.scalar import is_number_zero
 from cem_dolfinx.parallel import Floats, Mask
 from cem_dolfinx.problem.problem import Problem
 
-#: What enters may differ from what leaves by this share.
+#: In a closed piece, what leaves may differ from what enters by this share of the latter.
 BALANCED = 1e-6
 NO_LEVEL = "boundary: the steady problem has no unique solution, as nothing fixes the level of u"
 ADD_A_LEVEL = "Add a dirichlet condition, or a robin one with a positive coefficient"
@@ -29,7 +28,7 @@ def anchors(problem: Problem) -> Mask:
     pieces, none = domain.pieces, domain.cells[:0]
     is_open = pieces.holding(domain.cells_behind(np.concatenate([none, *levelling])))
     data = problem.load.source, *problem.boundary_values(problem.load)
-    has_data = any(x is not None and not (isinstance(x, Real) and float(x) == 0) for x in data)
+    has_data = any(x is not None and not is_number_zero(x) for x in data)
     is_driven = pieces.holding(np.concatenate([none, *wells])) | (pieces.count == 1 and has_data)
     if not (is_closed := is_driven & ~is_open).any():
         return np.zeros(len(grid.points), bool)

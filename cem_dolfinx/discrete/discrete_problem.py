@@ -28,19 +28,19 @@ class DiscreteProblem:
     Attributes:
         problem: A snapshot of the problem.
         broken: The space, with a copy of the fine nodes for each subdomain.
-        forms: The forms on it.
+        forms: The UFL forms on the broken space.
         anchored: The copies of the nodes that are fixed only to give a closed flow a level.
-        diffusion: ∫ A∇u·∇v, and the upwinding.
-        upwinding: The diffusion that it adds.
+        diffusion: ∫ A∇u·∇v, plus the diffusion of upwinding.
+        upwinding: The diffusion that upwinding adds, a graph Laplacian; zero without upwinding.
         exchange: ∫_Γ b u v.
         throughflow: ∫_Γ (β·ν) u v.
         decay: ∫ capacity decay u v.
-        absorption: That, and ∫ q u v where fluid is injected.
+        absorption: ∫ (capacity decay + q) u v, where the flow injects fluid at the rate q.
         convection: ∫ (β·∇u) v, and the terms of SUPG.
-        symmetric: The paper's a.
-        operator: The paper's 𝒜.
-        mass: That of the time derivative.
-        gram: That of the L² norm.
+        symmetric: The paper's a = diffusion + exchange − throughflow + absorption.
+        operator: The paper's 𝒜 = a + convection.
+        mass: ∫ capacity u v, the operator on ∂u/∂t; SUPG adds to it, and upwinding lumps it.
+        gram: ∫ u v, the L² product.
     """
 
     problem: Problem
@@ -66,7 +66,7 @@ class DiscreteProblem:
 
     @property
     def comm(self) -> MPI.Comm:
-        """The ranks."""
+        """The communicator of the mesh."""
         return self.problem.comm
 
     @property
@@ -76,7 +76,7 @@ class DiscreteProblem:
 
     @cached_property
     def reaction(self) -> Reaction:
-        """The reaction, which the problem must have."""
+        """The discrete reaction term f(u). Only a problem with a reaction may ask for it."""
         return Reaction.of(self.broken, self.forms, self.mass)
 
 
@@ -89,7 +89,7 @@ def discretize(problem: Problem, labels: Indices, owners: Indices) -> DiscretePr
     The capacity c and the absorption r, by decay and injection, are 1 and 0 in the paper.
 
     Args:
-        problem: The snapshot.
+        problem: A `Problem.snapshot`.
         labels: The subdomain of each owned cell.
         owners: The rank of each subdomain.
     """
@@ -99,7 +99,7 @@ def discretize(problem: Problem, labels: Indices, owners: Indices) -> DiscretePr
 
 
 def discretize_on(broken: BrokenSpace, problem: Problem, anchored: Mask) -> DiscreteProblem:
-    """As `discretize`, for a snapshot with its `anchors` and a broken space that fits them."""
+    """Assemble the forms of a problem's snapshot on a broken space that fits its `anchors`."""
     conditions = problem.conditions
     forms = Forms(problem, broken.space)
     gram = Operator.of(lambda: broken.matrix(forms.gram()))

@@ -31,7 +31,7 @@ class Forms:
         self.A, self.beta = problem.diffusion.expression, problem.velocity.expression
         self.normal = ufl.FacetNormal(self.grid.mesh)
         self.stabilized = problem.stabilization == "supg" and self.beta is not None
-        # The first rule is exact for coefficients that are constant on each cell.
+        # dx_plain is exact on affine cells for coefficients that are constant on each cell.
         self.dx_plain = ufl.dx(self.grid.mesh, degree=2 * self.grid.degree)
         self.dx = ufl.dx(self.grid.mesh, degree=2 * self.grid.degree + 2)
 
@@ -41,9 +41,9 @@ class Forms:
 
     @property
     def dx_diffusion(self) -> ufl.Measure:
-        """The rule for diffusion. With upwinding it is that of the vertices.
+        """The quadrature rule for diffusion. With upwinding, its points are the vertices.
 
-        An exact one gives a flat box positive entries off the diagonal. Taking those out would add
+        An exact rule gives a flat box positive entries off the diagonal. Taking those out would add
         a diffusion of the order of A times the square of its aspect ratio.
         """
         if self.problem.is_upwind:
@@ -55,7 +55,7 @@ class Forms:
         return dot(grad(self.u), grad(self.v)) * self.dx_plain
 
     def convection(self) -> ufl.Form | None:
-        """∫ (β·∇u) v, and with SUPG the strong operator against δ β·∇v."""
+        """∫ (β·∇u) v, and with SUPG also ∫ (β·∇u − ∇·A∇u) δ β·∇v."""
         if self.beta is None:
             return None
         form = dot(self.beta, grad(self.u)) * self._test
@@ -92,10 +92,10 @@ class Forms:
         return self.density(amounts) * self.u * (self._test if stabilized else self.v) * self.dx
 
     def density(self, amounts: Floats) -> Any:
-        """The function with these integrals over the cells.
+        """The function whose integral over each owned cell is the given amount.
 
-        In each it is spread as the divergence of a Raviart–Thomas function is, so that a well
-        cancels that of its flow exactly on distorted cells too.
+        Within a cell it varies as the divergence of a Raviart–Thomas function does, so that a well
+        cancels its flow's divergence exactly on distorted cells too.
         """
         mesh = self.grid.mesh
         reference = basix.cell.volume(mesh.basix_cell())
@@ -107,7 +107,7 @@ class Forms:
 
         Args:
             kind: ``"robust"`` for κ + 0.05 |β| H, ``"kappa"`` for κ, ``"kappa_beta"`` for κ |β|².
-            sizes: H, that of its coarse element on each cell.
+            sizes: For each cell, the size H of its coarse element.
             kappa: The scalar that stands for A.
         """
         H, factor = self.grid.cell_function(sizes), kappa.expression

@@ -14,7 +14,7 @@ from cem_dolfinx.parallel import Floats, total
 NORMS = ("variation", "paper")
 #: A run at rest has no gradient, so its errors count against this share of its past variation.
 REST = 0.1
-#: A function is constant if its values differ by less than this share of their size.
+#: A function counts as constant if its values differ by less than this share of their size.
 FLAT = 1e-10
 
 
@@ -48,7 +48,7 @@ class Range:
 
     @property
     def width(self) -> float:
-        """The difference of its ends."""
+        """The difference high − low, which is negative if the range is empty."""
         return self.high - self.low
 
     @property
@@ -74,7 +74,7 @@ class Norms:
         return self.energy_from(u, diffusion @ u if quick else diffusion.apply(u))
 
     def energy_from(self, u: Floats, flows: Floats) -> float:
-        """The `energy` of a u whose product with the diffusion is known."""
+        """The `energy` ‖u‖_𝒜, given ``flows``, the product of the diffusion matrix with u."""
         inside, outside = total(self._comm, [u @ flows, u @ self.boundary_energy(u)])
         return float(np.sqrt(abs(inside + outside if inside > -outside else inside - outside)))
 
@@ -88,17 +88,17 @@ class Norms:
         return float(np.sqrt(abs(total(self._comm, square))))
 
     def boundary_energy(self, u: Floats) -> Floats:
-        """The load whose product with u is all but the diffusion in its squared `energy`."""
+        """The load Bu with u·Bu = ∫_Γ (b − ½β·ν) u² + ∫ r u², which is ‖u‖²_𝒜 less ∫ A∇u·∇u."""
         return self._boundary @ u
 
     def boundary_variation(self, u: Floats) -> Floats:
-        """The load whose product with u is the boundary term of its squared `variation`."""
+        """The load Bu with u·Bu = ½ ∫_Γ |β·ν| (u − ū)², the boundary term of `variation`."""
         flows = self._flows
         passing, carried = total(self._comm, [flows.sum(), flows @ u])
         return flows * (u - carried / passing) if passing else flows
 
     def mean(self, u: Floats) -> float:
-        """The mean over the domain."""
+        """∫ u over the volume of the domain."""
         return float(total(self._comm, np.sum(self._discrete.gram @ u)) / self.volume)
 
     def l2(self, u: Floats) -> float:
@@ -111,19 +111,19 @@ class Norms:
         return broken.of_all(broken.subdomain_sums(u * (self._discrete.diffusion @ u))).clip(min=0)
 
     def rounding(self, u: Floats) -> float:
-        """The energy norm of rounding a function to double precision."""
+        """ε (Σᵢ aᵢᵢ uᵢ²)^½, with a the diffusion matrix: the energy of rounding u to float64."""
         squares = total(self._comm, self._discrete.diffusion.diagonal @ u**2)
         return float(np.finfo(float).eps * np.sqrt(squares))
 
     def scale(self, u: Floats, past: Range | None = None, norm: str = "variation") -> float:
         """What the energy error of u is relative to.
 
-        That is its `variation`, or the paper's `energy`. A u that does not vary is compared with a
-        ramp across the domain, as high as what the run has lost of its range or, if it was always
-        constant, as that constant.
+        The scale is the `variation` of u, or the paper's `energy`. Its floor is `REST` times the
+        energy of a ramp across the domain, as high as what the run has lost of its range or, if u
+        was always constant, as that constant.
 
         Args:
-            u: The function.
+            u: A broken function.
             past: The values that a time-dependent run has taken before.
             norm: One of `NORMS`.
         """

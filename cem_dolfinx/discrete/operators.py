@@ -18,7 +18,7 @@ class Term:
 
     Attributes:
         assemble: Makes the matrix.
-        row_sums: Its exact product with the constant 1, for a form that holds diffusion.
+        row_sums: The matrix's exact product with the constant 1, for a form that holds diffusion.
     """
 
     assemble: Callable[[], sp.csr_array]
@@ -31,7 +31,7 @@ class Term:
 
     @cached_property
     def diagonal(self) -> Floats:
-        """That of the matrix."""
+        """The diagonal of the matrix."""
         return self.matrix.diagonal()
 
     @cached_property
@@ -92,7 +92,7 @@ class Operator:
         return self.sum(lambda term: term.matrix @ u)
 
     def factor(self, other: "Operator") -> float:
-        """The factor that it has for another operator, which is a single term."""
+        """The factor in this sum of the single term of ``other``; 0 if the term is absent."""
         ((term, _),) = other.terms
         return dict(self.terms).get(term, 0.0)
 
@@ -116,10 +116,10 @@ class Operator:
 
     @property
     def diagonal(self) -> Floats:
-        """That of the matrix."""
+        """The diagonal of the matrix."""
         return self.sum(lambda term: term.diagonal)
 
     def sum(self, linear: Callable[[Term], Any]) -> Any:
-        """Σ factor · linear(term). It may be a term's own array, so do not write to it."""
+        """Σ factor · linear(term). The result may be a term's own array, so do not write to it."""
         first, *others = (linear(t) if f == 1 else linear(t) * f for t, f in self.terms)
         return sum(others, first)

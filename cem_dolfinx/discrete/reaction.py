@@ -17,9 +17,9 @@ _STEP, _NEAR_ZERO = 1e-7, 1e-3
 
 
 class Reaction:
-    """The reaction at the nodes, which will do unless it or the capacity jumps between cells.
+    """A reaction f(u) whose sites are the nodes. That will do unless f or the capacity jumps.
 
-    Its *rate* is ∂u/∂t = f(u) / capacity.
+    The reaction's *rate* is ∂u/∂t = f(u) / capacity.
     """
 
     def __init__(self, broken: BrokenSpace, forms: Forms, mass: Operator) -> None:
@@ -29,7 +29,7 @@ class Reaction:
 
     @staticmethod
     def of(broken: BrokenSpace, forms: Forms, mass: Operator) -> "Reaction":
-        """The kind that a problem needs."""
+        """A `CellReaction` if the capacity varies or f may jump in space; else a `Reaction`."""
         reaction = forms.problem.reaction
         jumps = isinstance(reaction, Formula) and reaction.may_jump_in("xyz")
         is_smooth = isinstance(forms.problem.capacity, Uniform) and not jumps
@@ -40,7 +40,7 @@ class Reaction:
         return u
 
     def rate(self, values: Floats, time: float) -> Floats:
-        """The rate for some values at the sites."""
+        """f(u) / capacity, for the values of u at the sites."""
         return self._problem.react(values, self._points, time) / self._capacity
 
     def slope(self, values: Floats, time: float) -> Floats:
@@ -70,7 +70,7 @@ class Reaction:
         return self._broken.mean(values)
 
     def _sites(self) -> tuple[Floats, Floats | float]:
-        """Their coordinates, and the capacity there."""
+        """The coordinates of the sites, and the capacity there."""
         assert isinstance(self._problem.capacity, Uniform)
         return self._broken.points, self._problem.capacity.value
 

@@ -10,7 +10,8 @@ from cem_dolfinx.parallel import Floats, total
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.solvers import distributed_matrix, with_values
 
-#: Upwinding may add this share of the least diffusion, that of the flow included, in silence.
+#: To cancel the diffusion matrix's own positive entries, upwinding may add this share of
+#: ∫ λ_min(A) without a warning.
 SMEARING = 0.5
 
 
@@ -28,9 +29,9 @@ def graph_laplacian(
     hold an edge share its weight as they share the edge's entry of the mass matrix.
 
     Args:
-        broken: The space.
+        broken: The space whose copies number the rows of both matrices.
         transport: The block-diagonal matrix of diffusion and convection.
-        gram: That of the L² product, which has an entry for every edge.
+        gram: The block-diagonal matrix of the L² product, which has an entry for every edge.
     """
     rows, columns = gram.tocoo().coords
     forward, backward = _assembled(broken, transport, (rows, columns), (columns, rows))
@@ -44,7 +45,7 @@ def graph_laplacian(
 def warn_of_smearing(
     broken: BrokenSpace, problem: Problem, diffusion: sp.csr_array, gram: sp.csr_array
 ) -> None:
-    """Warn if the diffusion's own positive entries cost much: refining does not shrink that."""
+    """Warn if cancelling the positive aᵢⱼ of diffusion smears u much. Refining does not help."""
     domain, laplacian = problem.domain, graph_laplacian(broken, diffusion, gram)
     x = broken.points[:, : domain.dim] - domain.lower
     own = domain.volumes @ problem.diffusion.smallest[: domain.owned_cells]

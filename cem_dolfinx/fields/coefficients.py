@@ -9,7 +9,7 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.fields.scalar import Cellwise, Field, FieldLike, as_field
 from cem_dolfinx.mesh.grid import Grid
 
-#: The remedies for a cell that does not conduct, or holds nothing.
+#: The remedies that messages name for a cell whose diffusion or capacity is 0.
 IF_ZERO = (
     "Leave out the cells that do not conduct with mesh.active (Domain.restricted in Python), "
     "or give the field a floor, its least value"
@@ -17,7 +17,7 @@ IF_ZERO = (
 
 
 def coefficient(grid: Grid, name: str, value: FieldLike) -> Field:
-    """A field of the operator: finite, and constant in time."""
+    """Turn a user's value into a coefficient field, which must be finite and constant in time."""
     field = constant_in_time(as_field(grid, name, value))
     field.require_finite()
     field.update(grid.domain.cells)
@@ -25,7 +25,7 @@ def coefficient(grid: Grid, name: str, value: FieldLike) -> Field:
 
 
 def constant_in_time(field: Field) -> Field:
-    """Return a field of the operator, which must not depend on the time."""
+    """Return a coefficient field, or raise if it depends on t."""
     if field.varies_in_time:
         raise InputError(
             f"{field.name}: cannot depend on t, as the multiscale space is built from it"
@@ -35,7 +35,10 @@ def constant_in_time(field: Field) -> Field:
 
 
 def sharp_coefficient(grid: Grid, name: str, value: FieldLike) -> Field:
-    """A coefficient that keeps its sign. A callable's interpolant would undershoot at a jump."""
+    """A `coefficient` that keeps its sign: a callable is taken at the midpoints of the cells.
+
+    The callable's interpolant would undershoot at a jump.
+    """
     field = as_field(grid, name, value)
     if field.is_interpolated:
         return Cellwise(grid, name, constant_in_time(field).at_cells())
@@ -43,7 +46,7 @@ def sharp_coefficient(grid: Grid, name: str, value: FieldLike) -> Field:
 
 
 def require_sign(field: Field, *, strict: bool) -> Field:
-    """Return a coefficient that cannot be negative or, if ``strict``, zero."""
+    """Return a coefficient, or raise if it is < 0 at a cell's midpoint (≤ 0 if ``strict``)."""
     values, demand = field.at_cells(), "must be positive" if strict else "cannot be negative"
     valid, where = values > 0 if strict else values >= 0, field.grid.domain.midpoints
     field.grid.require(valid, where, values, f"{field.name}: {demand}", IF_ZERO * strict)

@@ -17,8 +17,9 @@ class OnFacets(Field):
     UFL sees its interpolant through points inside each facet, so a jump between facets, or around
     a corner, stays sharp.
 
-    Attributes:
-        sampled: The callable.
+    Args:
+        sampled: The callable, as a field on the cells.
+        facets: The local boundary facets.
     """
 
     def __init__(self, sampled: CallableField, facets: Indices) -> None:
@@ -56,7 +57,7 @@ class OnFacets(Field):
 def surface_field(
     grid: Grid, name: str, value: FieldLike, facets: Indices, diffusion: Field
 ) -> Field:
-    """A field that is integrated over some boundary facets. In UFL it may use their normal."""
+    """A field to integrate over some boundary facets. A UFL one may use their normal."""
     if isinstance(value, ufl.core.expr.Expr):
         return UflField(grid, name, value, on_facets=True)
     field = as_field(grid, name, value, diffusion)

@@ -26,7 +26,7 @@ from cem_dolfinx.parallel import Floats, Indices, collective, total
 #: numbers, a DOLFINx function or constant, or a UFL expression.
 type FieldLike = Any
 
-#: The remedies for a cell without data.
+#: The remedies that messages name for a cell without data, and for a field on another mesh.
 _IF_MISSING = (
     "Leave such cells out with mesh.active (Domain.restricted in Python), "
     "or give the field a floor, its least value"
@@ -43,6 +43,13 @@ class Separable:
 
     Args:
         terms: Pairs of a field that is constant in time, and a formula, callable or series in t.
+
+    Example:
+        >>> source = cem.Separable([(2.0, "t")])  # u′ = 2t, so u(1) = 1
+        >>> mesh, time = cem.box_mesh(MPI.COMM_WORLD, (2, 2)), cem.Time(1.0, 2)
+        >>> problem = cem.Problem(mesh, diffusion=1.0, source=source, time=time)
+        >>> cem.FineSpace(problem).solve().probe([(0.5, 0.5)]).round(6).tolist()
+        [1.0]
     """
 
     terms: Sequence[tuple[FieldLike, str | Series | Callable[[float], float]]]
@@ -81,7 +88,7 @@ class Field(ABC):
         """Bring `expression` up to the clock on some cells, if it does not follow by itself."""
 
     def warn_if_frozen(self) -> None:  # noqa: B027
-        """Warn if it is an ``f(x, t=0.0)`` that keeps its default while the problem's time runs."""
+        """Warn if the field is an ``f(x, t=0.0)`` that keeps its default t throughout a run."""
 
     def require_finite(self) -> None:
         """Raise if a value on a cell is NaN or infinite, and say where."""
@@ -90,7 +97,7 @@ class Field(ABC):
 
 
 class Uniform(Field):
-    """A number."""
+    """A field with one value everywhere."""
 
     is_cellwise = True
 
@@ -112,7 +119,7 @@ class Uniform(Field):
 
 
 class Cellwise(Field):
-    """A value for each cell."""
+    """A field that is constant on each cell. Every owned cell must have a finite value."""
 
     is_cellwise = True
 
@@ -154,7 +161,7 @@ class UflField(Field):
     """A UFL expression, a DOLFINx function or a constant.
 
     Attributes:
-        on_facets: Whether it is integrated over facets alone, and so may use their normal.
+        on_facets: Whether the field is integrated over facets alone, and so may use their normal.
     """
 
     def __init__(self, grid: Grid, name: str, expression: Any, *, on_facets: bool = False) -> None:
@@ -187,7 +194,7 @@ class UflField(Field):
         return self.grid.node_means(self._evaluate(self.grid.space))[nodes]
 
     def over_time(self, cells: Indices, times: Floats) -> Iterator[Floats]:
-        """The values at the midpoints of some cells at each time."""
+        """The values at the midpoints of some cells at each time; 0 if it has none there."""
         grid, points = self.grid, self.grid.cell_space.element.interpolation_points
         if self._needs_facet or self._needs_quadrature:
             return repeat(np.zeros(len(cells)), len(times))  # it has no value at a midpoint
@@ -272,7 +279,7 @@ class CallableField(Field):
 
 
 class FormulaField(CallableField):
-    """A formula. UFL integrates it as it is written, unless UFL lacks one of its functions."""
+    """A formula in x, y, z and t. UFL integrates it as written, if UFL has all its functions."""
 
     def __init__(self, grid: Grid, name: str, formula: Formula, diffusion: Field | None) -> None:
         super().__init__(grid, name, lambda x, t: formula(x=x[0], y=x[1], z=x[2], t=t))
@@ -303,6 +310,11 @@ class FormulaField(CallableField):
         time = float(self.grid.clock.value)
         values = self.formula(x=x[0], y=x[1], z=x[2], t=time, diffusion=diffusion)
         return np.array(np.broadcast_to(values, x.shape[1:]))
+
+
+def is_number_zero(value: FieldLike) -> bool:
+    """Whether what a user gave for a field is the number 0."""
+    return isinstance(value, Real) and float(value) == 0
 
 
 def as_field(grid: Grid, name: str, value: FieldLike, diffusion: Field | None = None) -> Field:

@@ -28,7 +28,7 @@ class Snapshot:
     """Copies the functions and constants in fields. One that several fields hold is copied once.
 
     Args:
-        clock: The constant that stands for the time, which is ours to set and is never copied.
+        clock: The constant that stands for the time. The solver sets it, so it is never copied.
     """
 
     def __init__(self, clock: fem.Constant) -> None:

@@ -9,7 +9,7 @@ from cem_dolfinx.parallel import Floats
 #: A row within this share of a step from the step's end counts as at that end, as a table gives its
 #: times to a few digits only.
 _SNAP = 1e-3
-#: A table may fall short of either end of a run by this share of the run, for the same reason.
+#: A table may fall short of either end of a run by this share of the run, as its times are rounded.
 _SHORT = 1e-6
 
 
@@ -21,8 +21,14 @@ class Series:
 
     Args:
         times: The times of the rows, rising.
-        values: Their values.
+        values: The value at each of those times.
         hold: Whether each value holds until the next row. Otherwise it is linear between rows.
+
+    Example:
+        >>> cem.Series([0, 2], [10, 30])([1, 5]).tolist()
+        [20.0, 30.0]
+        >>> cem.Series([0, 2], [10, 30], hold=True)([1, 2]).tolist()
+        [10.0, 30.0]
     """
 
     def __init__(self, times: ArrayLike, values: ArrayLike, *, hold: bool = False) -> None:
@@ -52,7 +58,7 @@ class Series:
         return hash(self._content)
 
     def on_steps(self, instants: Floats) -> "Series":
-        """The series with the rows that lie at the end of a step, but for rounding, exactly there.
+        """A copy of a held series whose switches near the end of a step lie exactly there.
 
         A table gives its times to a few digits, and a switch just before the end of a step would
         count for a whole stage.

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from numbers import Real
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from cem_dolfinx.errors import InputError, choice, naming
 from cem_dolfinx.fields.coefficients import constant_in_time
 from cem_dolfinx.fields.formula.parser import Formula
 from cem_dolfinx.fields.on_facets import surface_field
-from cem_dolfinx.fields.scalar import Field, FieldLike
+from cem_dolfinx.fields.scalar import Field, FieldLike, is_number_zero
 from cem_dolfinx.fields.snapshot import Snapshot
 from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.mesh.named_mesh import NamedMesh
@@ -34,11 +33,19 @@ class Boundary:
 
     Args:
         on: A name or tag of the domain's boundary, or several.
-        type: One of the four above.
-        value: The paper's g or q. It may depend on time.
-        coefficient: The paper's b, for ``robin``.
+        type: ``"dirichlet"``, ``"neumann"``, ``"robin"`` or ``"outflow"``.
+        value: The right side of the condition, the paper's g or q. It may depend on time.
+        coefficient: The factor of u in a ``robin`` condition, the paper's b.
         where: A formula or a callable that is true at the midpoints of the facets to keep.
-        name: That of the facets on which it holds, for `Solution.flux` and the budget.
+        name: The name under which `Solution.flux` and the budget report this condition.
+
+    Example:
+        >>> fixed = cem.Boundary("left", "dirichlet", 1.0)
+        >>> heated = cem.Boundary("right", "neumann", 2.0)  # so u = 1 + 2x
+        >>> mesh = cem.box_mesh(MPI.COMM_WORLD, (2, 2))
+        >>> problem = cem.Problem(mesh, diffusion=1.0, boundary=[fixed, heated])
+        >>> cem.FineSpace(problem).solve().probe([(1.0, 0.5)]).round(6).tolist()
+        [3.0]
     """
 
     on: str | int | Sequence[str | int]
@@ -51,7 +58,7 @@ class Boundary:
 
     @property
     def label(self) -> str | None:
-        """Its name or, if it has none but a formula ``where``, one like ``"left where y < 1"``."""
+        """``name`` or, without one, a text like ``"left where y < 1"`` for a formula ``where``."""
         if self.name is None and isinstance(self.where, str):
             return f"{' and '.join(self.names)} where {self.where.strip()}"
         return self.name
@@ -64,14 +71,14 @@ class Boundary:
 
     @property
     def is_wall(self) -> bool:
-        """Whether it lets nothing pass, just as facets without a condition do."""
-        is_zero = self.value is None or (isinstance(self.value, Real) and float(self.value) == 0)
+        """Whether this is ``neumann`` with the value 0, as on facets without a condition."""
+        is_zero = self.value is None or is_number_zero(self.value)
         return is_zero and self.type.strip().lower() == "neumann"
 
 
 @dataclass(frozen=True)
 class Part:
-    """The owned facets on which a condition holds, once later conditions have had their say."""
+    """A condition with the owned facets on which it holds, less those that later ones override."""
 
     key: str
     type: str
@@ -83,13 +90,13 @@ class Conditions:
     """The boundary conditions of a problem, laid on its grid.
 
     Attributes:
-        parts: One for each condition.
+        parts: A `Part` for each condition, in the user's order.
         closed: The facets that no condition names, through which nothing passes.
         dirichlet: The boundary facets with a Dirichlet condition.
-        inner: The facets inside the mesh that have one.
-        natural: All other boundary facets, the paper's Γ_N.
+        inner: The facets inside the mesh with a Dirichlet condition.
+        natural: The boundary facets without a Dirichlet condition, the paper's Γ_N.
         labelled: The facets on which the conditions with each `Boundary.label` hold.
-        holder: For each local node, the last Dirichlet part that touches it, or -1.
+        holder: For each local node, the index of the last Dirichlet part that touches it, or -1.
     """
 
     def __init__(self, grid: Grid, conditions: Sequence[Boundary], diffusion: Field) -> None:
@@ -125,7 +132,7 @@ class Conditions:
 
     @cached_property
     def outlets(self) -> dict[str, Indices]:
-        """All facets with a condition, each once: under its label, or its first name in ``on``."""
+        """The facets of the conditions, each once: by label, or else by first name in ``on``."""
         domain, found = self.grid.domain, dict(self.labelled)
         for condition, part in zip(self._given, self.parts, strict=True):
             rest = part.facets
@@ -152,7 +159,7 @@ class Conditions:
 
 
 def assigned(domain: NamedMesh, conditions: Sequence[Boundary]) -> tuple[Indices, Indices]:
-    """The boundary facets and the inner ones with a condition; the condition of each, or -1."""
+    """The boundary facets and inner Dirichlet ones, and the index of each one's condition or -1."""
     selected = [_select(domain, f"boundary[{i}]", each) for i, each in enumerate(conditions)]
     facets = distinct([domain.exterior, *selected])
     holder = np.full(len(facets), -1)

@@ -12,9 +12,9 @@ class Coefficients(NamedTuple):
     Attributes:
         diffusion: The rows of the tensor A; for a scalar, one row with one field.
         velocity: The components of β.
-        dispersivities: The longitudinal one, the transverse one and perhaps the vertical one.
-        capacity: The capacity.
-        decay: The rate of decay.
+        dispersivities: α_L, α_T and perhaps the vertical dispersivity; empty without dispersion.
+        capacity: c, the factor of ∂u/∂t.
+        decay: The rate λ of the first-order loss c λ u.
     """
 
     diffusion: list[list[Field]]

@@ -11,13 +11,13 @@ from cem_dolfinx.errors import warn
 from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.parallel import Floats, Indices, total
 
-#: A changed divergence is a multiple of the old one if it differs from that by less than the first
-#: share of itself, plus the second of the fluxes through all facets, whose sums it is rounded in.
+#: A changed divergence counts as a multiple of the old one if the misfit is below the first share
+#: of its size plus, for rounding, the second share of the summed |fluxes| through all facets.
 PROPORTIONAL, ROUNDING = 1e-6, 1e-12
 
 
 class CellAmounts(NamedTuple):
-    """Amounts in some owned cells."""
+    """An amount, such as a rate of fluid, for each of some owned cells."""
 
     cells: Indices
     amounts: Floats
@@ -32,7 +32,7 @@ class CellAmounts(NamedTuple):
         return CellAmounts(self.cells[self.amounts > 0], self.amounts[self.amounts > 0])
 
     def spread(self, count: int) -> Floats:
-        """The amount of each of so many cells."""
+        """The amounts as a dense array over ``count`` cells, with 0 for the other cells."""
         return np.bincount(self.cells, self.amounts, count).astype(float)
 
 
@@ -41,9 +41,9 @@ class Flow(NamedTuple):
 
     Attributes:
         wells: For each name, the fluid that the well adds in unit time.
-        recharge: The fluid that all else adds inside the domain.
+        recharge: The fluid that sources other than wells add to the cells in unit time.
         pressure: The solution that the velocity was made from.
-        medium: The largest eigenvalue of that solution's diffusion on each cell.
+        medium: The largest eigenvalue of the pressure problem's diffusion on each cell.
     """
 
     wells: Mapping[str, CellAmounts]
@@ -52,7 +52,7 @@ class Flow(NamedTuple):
     medium: fem.Function
 
     def now(self) -> "Flow":
-        """Itself: unlike a `DarcyVelocity`, it cannot change."""
+        """Return this flow, which cannot change. `DarcyVelocity.now` is the counterpart."""
         return self
 
 
@@ -64,8 +64,8 @@ class DarcyVelocity(fem.Function):
 
     Args:
         grid: The grid of the pressure.
-        function: Its values.
-        flow: What they balance.
+        function: The Raviart–Thomas function, whose values it shares.
+        flow: The wells and the recharge that its divergence equals.
     """
 
     def __init__(self, grid: Grid, function: fem.Function, flow: Flow) -> None:
@@ -74,7 +74,7 @@ class DarcyVelocity(fem.Function):
         self._grid, self._made = grid, function.x.array.copy()
 
     def now(self) -> Flow:
-        """Its flow, with wells and a recharge that fit any values that were changed in place.
+        """The `Flow`, with wells and a recharge that fit any values that were changed in place.
 
         If the divergence has kept its proportions, they are scaled as it is. Otherwise the wells
         take the divergence of their cells, the rest counts as recharge, and a warning says so.

@@ -30,10 +30,10 @@ class Diffusion:
     Attributes:
         expression: A in UFL, a scalar or a matrix.
         largest: κ, the largest eigenvalue of A.
-        mean: The geometric mean of its eigenvalues. Like all that follows, it counts upwinding.
-        smallest: The smallest eigenvalue of A on each local cell.
-        lowest: The least of those on any rank.
-        is_cellwise: Whether A is constant on each cell.
+        mean: The geometric mean of the eigenvalues of A, with the diffusion of upwinding added.
+        smallest: The smallest eigenvalue of A on each local cell, with upwinding's diffusion added.
+        lowest: The minimum of ``smallest`` over all ranks.
+        is_cellwise: Whether the given A is constant on each cell.
     """
 
     def __init__(self, grid: Grid, rows: list[list[Field]], spreading: Spreading | None) -> None:
@@ -64,19 +64,19 @@ class Diffusion:
 
     @cached_property
     def resistance(self) -> float:
-        """∫ 1 / the smallest eigenvalue. The volume over it bounds the effective diffusion."""
+        """∫ 1/λ_min(A). The domain's volume over it is a lower bound of the effective diffusion."""
         volumes = self._grid.domain.volumes
         return float(total(self._grid.comm, np.sum(volumes / self.smallest[: len(volumes)])))
 
     @property
     def diagonal(self) -> Floats:
-        """The diffusion along each axis on each local cell."""
+        """Aᵢᵢ plus upwinding's diffusion, as ``[local cell, axis]``."""
         if self._tensors is None:
             return np.broadcast_to(self.smallest[:, None], (len(self.smallest), self._grid.dim))
         return self._tensors.diagonal(axis1=1, axis2=2) + self._numerical
 
     def along(self, directions: Floats) -> Floats:
-        """The diffusion in a unit direction on each cell."""
+        """d·A d on each local cell, for a unit vector d on each."""
         if self._tensors is None:
             return self.smallest
         return np.einsum("ci,cij,cj->c", directions, self._tensors, directions)
@@ -88,7 +88,7 @@ class Diffusion:
         return self._tensors[cells]
 
     def _spread(self, spreading: Spreading) -> None:
-        """Add the dispersion, and the floor."""
+        """Add the dispersion to A, and a multiple of I where an eigenvalue is below the `FLOOR`."""
         grid, unit, is_scalar = self._grid, np.eye(self._grid.dim), self._tensors is None
         given = self.tensors(grid.domain.cells)
         low, high = np.linalg.eigvalsh(given)[:, [0, -1]].T

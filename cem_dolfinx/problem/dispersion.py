@@ -15,11 +15,11 @@ KEY = "equation.dispersivity"
 
 
 class Spreading:
-    """On each local cell, the diffusion that the flow brings.
+    """The diffusion that a velocity brings on each local cell, by dispersivities and upwinding.
 
     Attributes:
         dispersion: The tensor of mechanical dispersion, if there is any.
-        numerical: About the diffusion that upwinding adds, for the method's own choices.
+        numerical: |β| h / 2 with upwinding, else 0: an estimate of the diffusion that it adds.
         is_upwind: Whether there is upwinding, which takes the diffusion at the midpoints.
     """
 
@@ -31,7 +31,7 @@ class Spreading:
 
 
 def dispersivities(grid: Grid, given: FieldLike) -> list[Field]:
-    """The longitudinal one, the transverse one and perhaps the vertical one; or none."""
+    """The fields α_L, α_T and perhaps the vertical dispersivity; an empty list for None."""
     if given is None:
         return []
     if not isinstance(given, list | tuple | np.ndarray) or len(given) not in (2, grid.dim):

@@ -27,6 +27,12 @@ class Domain(NamedMesh):
         mesh: The fine mesh, spread over the ranks in any way.
         boundaries: Facet tags, or for each name or tag the local numbers of its facets.
         materials: Cell tags, or for each name or tag the local numbers of its cells.
+
+    Example:
+        >>> domain = cem.Domain(cem.box_mesh(MPI.COMM_WORLD, (4, 4)))
+        >>> half = domain.restricted("x < 0.5")
+        >>> round(domain.volume, 6), round(half.volume, 6)
+        (1.0, 0.5)
     """
 
     def restricted(self, active: FieldLike) -> "Domain":
@@ -46,7 +52,7 @@ class Domain(NamedMesh):
         return submesh(Domain, self, kept)
 
     def without_pockets(self, boundary: Sequence[Boundary]) -> "Domain":
-        """The pieces that some conditions reach, as a steady problem on a restricted domain has."""
+        """The domain less the pieces that no condition reaches, as a steady `Problem` trims it."""
         return without_pockets(self, boundary)
 
 
@@ -56,7 +62,7 @@ def without_pockets(
     """The pieces of a domain that a condition reaches; the domain itself if all or none are.
 
     Args:
-        domain: The domain.
+        domain: The domain, which may consist of several pieces.
         boundary: The conditions. A ``neumann`` one with the value 0 is a wall, and reaches nothing.
         cells: Local cells whose pieces stay as well.
     """

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from mpi4py import MPI
 from cem_dolfinx.errors import InputError, choice, naming, warn
 from cem_dolfinx.fields.coefficients import require_sign, sharp_coefficient
 from cem_dolfinx.fields.formula.parser import Formula
-from cem_dolfinx.fields.scalar import FieldLike
+from cem_dolfinx.fields.scalar import FieldLike, is_number_zero
 from cem_dolfinx.fields.snapshot import Snapshot
 from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.parallel import Floats, collective, total
@@ -38,11 +37,18 @@ class Load:
     """The data of one solve. What is left out is zero, so loads can be added and scaled.
 
     Args:
-        source: The paper's f.
+        source: The source term f, a field.
         values: Boundary values g and q: one for each of the problem's conditions, or a mapping
             from the name that a condition is ``on`` to its value.
-        lifting: g̃ on the whole domain, as in `Problem`.
+        lifting: g̃, a field that extends the Dirichlet values over the whole domain.
         wells: By name, the rate of a well of the problem, or the value of one of its flow.
+
+    Example:
+        >>> mesh, ends = cem.box_mesh(MPI.COMM_WORLD, (2, 2)), ["left", "right"]
+        >>> problem = cem.Problem(mesh, diffusion=1.0, boundary=[cem.Boundary(ends, "dirichlet")])
+        >>> loads = [cem.Load(source=8.0), cem.Load(values=[3.0])]  # u = 4x(1 − x), and u = 3
+        >>> cem.FineSpace(problem).solve_many(loads).probe([(0.5, 0.5)]).round(6).tolist()
+        [[1.0], [3.0]]
     """
 
     source: FieldLike = None
@@ -66,23 +72,30 @@ class Problem:
             or a `Solution.darcy_velocity`, whose wells then act here too.
         capacity: A field: porosity times retardation, storage, or heat capacity.
         decay: A field, the rate of a first-order loss.
-        dispersivity: The longitudinal and the transverse one, and in 3-D perhaps the vertical one.
-        wells: The wells.
+        dispersivity: The lengths α_L along the flow and α_T across; in 3-D perhaps a vertical one.
+        wells: Sources at points or along segments, and the values that the flow's wells inject.
         source: f, a field.
         reaction: A formula in ``u`` (and ``x``, ``y``, ``z``, ``t``), or a callable of ``u``.
         boundary: The conditions. Facets that none names are closed: no total flux passes.
         lifting: g̃ on the whole domain, for truncated correctors; by default the harmonic
             extension of the Dirichlet values.
         stabilization: ``"none"``, ``"supg"``, or ``"upwind"``, which keeps u within its bounds.
-        degree: That of the Lagrange elements, 1 or 2.
+        degree: The degree of the Lagrange elements, 1 or 2.
         time: The time interval. Without it the problem is steady.
         clock: The constant that stands for time in UFL expressions, if any does.
 
     Attributes:
-        load: The problem's own data.
-        wells: Its wells and those of its flow, by name.
+        load: The problem's own source, boundary values, lifting and well data, as a `Load`.
+        wells: The wells of the problem and of its Darcy velocity, placed on the mesh, by name.
         cell_peclet: The largest |β| h / 2κ, with h and κ along the flow, when the problem or its
             latest space was made.
+
+    Example:
+        >>> mesh = cem.box_mesh(MPI.COMM_WORLD, (4, 4))
+        >>> ends = cem.Boundary(["left", "right"], "dirichlet", 0.0)
+        >>> problem = cem.Problem(mesh, diffusion=1.0, source=2.0, boundary=[ends])  # u = x(1 − x)
+        >>> cem.FineSpace(problem).solve().probe([(0.5, 0.5)]).round(6).tolist()
+        [0.25]
     """
 
     def __init__(
@@ -107,7 +120,7 @@ class Problem:
         domain = mesh if isinstance(mesh, Domain) else Domain(mesh)
         self.boundary = [boundary] if isinstance(boundary, Boundary) else list(boundary)
         self._wells = wells = [wells] if isinstance(wells, Well) else list(wells)
-        decays = not (isinstance(decay, Real) and float(decay) == 0)
+        decays = not is_number_zero(decay)
         has_flow = isinstance(velocity, DarcyVelocity)  # it has left out its own pockets
         if domain.is_restricted and not (time or reaction is not None or decays or has_flow):
             domain = without_pockets(domain, self.boundary, cells_of(domain, wells))
@@ -169,28 +182,28 @@ class Problem:
 
     @property
     def domain(self) -> Domain:
-        """The domain on which it is solved, which lacks any pockets that were left out."""
+        """The domain of the solution: the given one, less any pockets that were left out."""
         return self._domain
 
     @property
     def is_upwind(self) -> bool:
-        """Whether its stabilisation is upwinding."""
+        """Whether the stabilisation is upwinding."""
         return self.stabilization == "upwind"
 
     @property
     def inlet_count(self) -> int:
-        """The number of `Conditions.pieces` and wells, each of which has a sum in `Shapes`."""
+        """The rows of `Shapes.influx_totals`: one for each of `Conditions.pieces` and each well."""
         return len(self.conditions.pieces) + len(self.wells)
 
     @property
     def least_diffusivity(self) -> float:
-        """The least diffusion over the capacity, on any cell of any rank."""
+        """The minimum of λ_min(A) / capacity over the cells of all ranks."""
         ratios = self.diffusion.smallest / self.capacity.at_cells()
         return float(total(self.comm, ratios.min(initial=np.inf), MPI.MIN))
 
     @property
     def injection(self) -> Floats | None:
-        """The fluid that its Darcy flow adds to each owned cell in unit time, if it has one."""
+        """The fluid that a Darcy velocity adds to each owned cell in unit time; else None."""
         if (flow := self.velocity.flow) is None:
             return None
         parts = flow.recharge, *flow.wells.values()
@@ -209,13 +222,13 @@ class Problem:
         return ratio[: len(lengths)] * lengths
 
     def largest_peclet(self, lengths: Floats | None = None) -> float:
-        """The largest of `peclet` on any rank."""
+        """The maximum of the Péclet number |β| h / 2κ, from `peclet`, over all ranks."""
         if not self.velocity.top_speed:
             return 0.0
         return float(total(self.comm, self.peclet(lengths).max(initial=0), MPI.MAX))
 
     def react(self, u: Floats, points: Floats, time: float) -> Floats:
-        """The reaction for values at some points."""
+        """The reaction f(u, x, t), for a value of u at each of some points."""
         if isinstance(self.reaction, Formula):
             x, y, z = points.T
             return np.broadcast_to(self.reaction(u=u, x=x, y=y, z=z, t=time), u.shape)

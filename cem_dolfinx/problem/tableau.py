@@ -23,11 +23,11 @@ class Tableau:
 
     Attributes:
         stages: The number of stages.
-        gamma: γ.
-        fractions: Where in a step each stage ends.
+        gamma: γ, the diagonal entry of the implicit Butcher matrix.
+        fractions: The share of a step at which each stage ends, Butcher's c.
         weights: The share of each stage in a mean over the step.
-        stored: For each stage i, the numbers storedᵢⱼ above.
-        carried: For each stage i, the numbers carriedᵢⱼ above.
+        stored: For each stage i, the weights of the Uⱼ − U₀ in its starting value yᵢ.
+        carried: For each stage i, the weights of the C Uⱼ in its explicit term.
     """
 
     def __init__(self, implicit: ArrayLike, explicit: ArrayLike) -> None:

@@ -56,6 +56,12 @@ class Time:
             ``"evolving"``, the paper's parabolic ones.
         splitting: The boundary correction η of a reaction f: ``"state"`` for f(uⁿ), or
             ``"paper"`` for f(z), where z is the corrected lifting.
+
+    Example:
+        >>> cem.Time(1.0, 4).instants.tolist()
+        [0.0, 0.25, 0.5, 0.75, 1.0]
+        >>> cem.Time(7.0, 3, growth=2.0).lengths.round(6).tolist()
+        [1.0, 2.0, 4.0]
     """
 
     end: float = 0.0
@@ -101,7 +107,7 @@ class Time:
 
     @cached_property
     def lengths(self) -> Floats:
-        """The length of each step. Those that differ by rounding alone are equal."""
+        """The length of each step. Lengths that differ by rounding alone are made equal."""
         lengths = np.diff(self.instants)
         if np.ptp(lengths) <= INSIDE * self.end:
             return np.full(self.steps, self.step)
@@ -115,21 +121,21 @@ class Time:
 
     @property
     def tableau(self) -> Tableau:
-        """The Butcher tableau of its scheme, or of the default scheme if it names none."""
+        """The Butcher tableau of ``scheme``, or of the default scheme if none is named."""
         return TABLEAUS[self.scheme or TIME_PRESETS["default"]["scheme"]]
 
     def stage_times(self, fractions: Floats | None = None) -> Floats:
         """Time 0, and the times at which the data is read: just before the end of each stage.
 
         Args:
-            fractions: Where in each step the stages end, if not where those of its scheme do.
+            fractions: The shares of a step at which the stages end; by default the scheme's.
         """
         fractions = self.tableau.fractions if fractions is None else fractions
         stages = self.instants[:-1, None] + self.lengths[:, None] * fractions
         return np.append(0, stages) * (1 - INSIDE)
 
     def with_steps(self, steps: int) -> "Time":
-        """The same interval in another number of steps, which are spread over it as these are."""
+        """A copy with another number of steps, graded over the interval as the present ones are."""
         if steps == self.steps:
             return self
         if self.is_uniform:

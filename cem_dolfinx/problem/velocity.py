@@ -27,9 +27,9 @@ class Velocity:
     Attributes:
         expression: β in UFL, or None where there is no flow.
         cells: β at the midpoints of the local cells.
-        speed: Its length there.
+        speed: |β| at the midpoint of each local cell; for a Darcy velocity, its mean over the cell.
         top_speed: The largest speed on any rank.
-        flow: Where its fluid enters and leaves, if it is a Darcy velocity.
+        flow: The wells and the recharge of a Darcy velocity; None for any other.
     """
 
     def __init__(self, grid: Grid, fields: list[Field], flow: Flow | None) -> None:

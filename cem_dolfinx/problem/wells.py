@@ -15,7 +15,7 @@ from cem_dolfinx.parallel import Floats, Indices, total
 from cem_dolfinx.problem.darcy_velocity import CellAmounts, Flow
 from cem_dolfinx.problem.diffusion import Diffusion
 
-#: A segment that is within this share of a cell's size from it counts as in it.
+#: A segment along a cell's facet counts as in the cell up to this share of its size outside it.
 NEAR = 1e-7
 #: A cell that holds less than this share of a segment only touches it, and gets none of the rate.
 _TOUCH = 1e-10
@@ -23,16 +23,24 @@ _TOUCH = 1e-10
 
 @dataclass(frozen=True)
 class Well:
-    """A well of the problem itself, with ``at`` and ``rate``; or the ``value`` of one of its flow.
+    """A source with ``at`` and ``rate``; or the ``value`` that a well of a Darcy flow injects.
 
     A rate or a value is a number, a formula in ``t``, a `Series` or a callable of ``t``.
 
     Args:
-        name: Its name, under which `Solution.flux` gives what leaves through it.
-        at: A point. The cells that hold it share the rate equally.
-        rate: The amount that it adds in unit time.
+        name: The name under which `Solution.flux` gives what leaves through the well.
+        at: The position of the well. The cells that hold it share the rate equally.
+        rate: The amount that the well adds in unit time.
         to: The other end of a segment, along which the rate is shared as the cells conduct.
         value: For a well of the problem's Darcy velocity, the u of what it injects.
+
+    Example:
+        >>> mesh, well = cem.box_mesh(MPI.COMM_WORLD, (4, 4)), cem.Well("in", (0.4, 0.4), 3.0)
+        >>> drain = cem.Boundary("left", "dirichlet", 0.0)
+        >>> problem = cem.Problem(mesh, diffusion=1.0, wells=[well], boundary=[drain])
+        >>> solution = cem.FineSpace(problem).solve()
+        >>> round(solution.flux("in"), 6), round(solution.flux("left"), 6)
+        (-3.0, 3.0)
     """
 
     name: str
@@ -52,8 +60,8 @@ class PlacedWell:
     """A well on the mesh. It adds its rate or value times ``fed``, and takes u times ``drawn``.
 
     Attributes:
-        key: That of its rate or value, for messages.
-        is_of_flow: Whether it moves fluid, so that what it injects displaces u.
+        key: The key by which messages name the well's rate or value.
+        is_of_flow: Whether the well moves fluid, so that what it injects displaces u.
     """
 
     name: str
@@ -87,7 +95,7 @@ def placed(
 
 
 def cells_of(domain: NamedMesh, wells: Sequence[Well]) -> Indices:
-    """The owned cells that hold any of the wells that have a place."""
+    """The owned cells that hold a well, among the wells with a position ``at``."""
     held = [
         _held(domain, f"well[{index}]", well).cells
         for index, well in enumerate(wells)
@@ -140,7 +148,7 @@ def _shares(domain: NamedMesh, key: str, well: Well, diffusion: Diffusion) -> Ce
 
 
 def _held(domain: NamedMesh, key: str, well: Well) -> CellAmounts:
-    """The owned cells that hold a well, each with its length of it or, for a point, with 1."""
+    """The owned cells that hold a well, each with its share of the segment, or 1 for a point."""
     start = _point(domain, f"{key}.at", well.at)
     end = start if well.to is None else _point(domain, f"{key}.to", well.to)
     if (start == end).all():

@@ -6,9 +6,9 @@ from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.errors import warn
 from cem_dolfinx.parallel import Floats, Indices, total
 
-#: A flow matters if it is this share of that which crosses the domain.
+#: A leak or a divergence draws a warning above this share of the flow across the domain.
 MATTERS = 0.01
-#: In a run, it must also move this share of what the domain holds.
+#: In a run, a leak must also move this share of ∫ capacity by the final time to draw a warning.
 MOVES = 1e-3
 _DARCY = (
     "For a Darcy flow, take solution.darcy_velocity(), or { darcy = ... } in a case, and not −k∇p."

@@ -13,7 +13,7 @@ from cem_dolfinx.parallel import Floats, total
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.problem.wells import PlacedWell
 
-#: A solution draws a warning this share of the width of its bounds beyond them.
+#: A solution draws a warning if it leaves its bounds by more than this share of their width.
 BEYOND = 0.05
 #: Bounds of no width may be left by this share of the solution's size, as any error leaves them.
 _BEYOND_CONSTANT = 1e-3
@@ -25,8 +25,8 @@ ZERO, UNBOUNDED = Range(0.0, 0.0), Range(-np.inf, np.inf)
 def bounds(discrete: DiscreteProblem, data: SeparatedLoad, times: Floats, initial: Range) -> Range:
     """An interval that the exact u cannot leave. It may be wider than the least one.
 
-    It holds the initial values, the Dirichlet ones, those that wells inject, the q/b that a natural
-    condition draws u to, and 0 if u decays. A source opens it in the direction of its sign.
+    The interval holds the initial, Dirichlet and injected values, the q/b that a natural condition
+    draws u to, and 0 if u decays. A source opens it in the direction of its sign.
     """
     problem = discrete.problem
     if problem.reaction is not None or discrete.is_anchored:
@@ -74,7 +74,7 @@ class _Targets:
     """The values that the data draw u to.
 
     Attributes:
-        slots: The conditions and wells that have such values.
+        slots: The conditions and wells that draw u to a value.
         piles_up: Whether flow leaves where u cannot.
     """
 
@@ -97,7 +97,7 @@ class _Targets:
         self.slots += [well for well in flows if total(self._comm, len(well.fed.cells))]
 
     def of(self, term: LoadTerm, vector: Floats) -> Range:
-        """Those of a sample. For a source, only their sign counts."""
+        """The values that one sample of a term draws u to. For a source, only their sign counts."""
         broken = self._discrete.broken
         if term.is_nodal:
             return Range.of(self._comm, vector)

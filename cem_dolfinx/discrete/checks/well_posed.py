@@ -11,7 +11,7 @@ from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.mesh.point_location import Candidates
 from cem_dolfinx.parallel import scrambled, total
 
-#: Pieces are searched for contact from about so many of their facets.
+#: Contact between pieces is tested at about so many facets at most, as each rank gets them all.
 SEARCHED = 20_000
 #: Contact is tested just outside a facet, by this share of the way from its cell's midpoint to it.
 _OUTSIDE = 0.02

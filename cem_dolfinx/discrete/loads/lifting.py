@@ -14,7 +14,7 @@ from cem_dolfinx.fields.scalar import FieldLike, as_field
 from cem_dolfinx.parallel import Floats, total
 from cem_dolfinx.solvers import Options, Solver
 
-#: The extension's solver. The tolerance is tight, so that g̃ barely depends on the number of ranks.
+#: The default PETSc options of the harmonic extension: CG with multigrid, nearly to rounding.
 _LAPLACE_OPTIONS = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-12}
 #: In the choice of a level, a value below this share of those that it is compared with counts as 0.
 _NEGLIGIBLE = 1e-6
@@ -63,8 +63,8 @@ def nodal_values(discrete: DiscreteProblem, initial: FieldLike, time: float) -> 
 def initial_level(discrete: DiscreteProblem, u: Floats) -> float:
     """The level of a run that starts from a broken function: its least value.
 
-    If its largest is all but zero, it is that. So a tail towards zero, which a reaction front grows
-    from, keeps its digits.
+    If the largest value is all but zero, the level is the largest. So a tail towards zero, which a
+    reaction front grows from, keeps its digits.
     """
     span = Range.of(discrete.comm, u)
     return span.high if abs(span.high) < _NEGLIGIBLE * abs(span.low) else span.low
@@ -73,7 +73,7 @@ def initial_level(discrete: DiscreteProblem, u: Floats) -> float:
 def steady_level(discrete: DiscreteProblem, shape: Shapes) -> float:
     """A constant near the steady u of one shape. From degrees to kelvins, it moves as u does.
 
-    It is the middle of the Dirichlet values. Without any, it is the constant at which all that
+    The level is the middle of the Dirichlet values or, without any, the constant at which all that
     enters the domain leaves it or reacts.
     """
     broken, problem = discrete.broken, discrete.problem

@@ -24,7 +24,7 @@ from cem_dolfinx.problem.problem import Load
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.problem.wells import PlacedWell
 
-#: Data that cannot be split is searched for pulses among about so many of its values.
+#: Data that cannot be split is traced at about so many pairs of a cell and a time at most.
 TRACED = 4e6
 
 #: Where a field enters: ``"source"``, ``"lifting"``, the index of a condition, or a well.
@@ -37,9 +37,9 @@ class LoadTerm:
     """One field of a load, as it was when the load was read.
 
     Attributes:
-        slot: Where it enters the equation.
+        slot: Where the field enters the equation.
         field: The field, whose functions and constants are copies.
-        is_nodal: Whether it gives values at nodes, and not a load.
+        is_nodal: Whether the field gives values at nodes (Dirichlet data, a lifting), not a load.
     """
 
     def __init__(self, discrete: DiscreteProblem, slot: Slot, value: FieldLike) -> None:
@@ -98,7 +98,7 @@ class LoadTerm:
         return self._grid.cell_integrals(self.expression_at(time), self._discrete.forms.dx)
 
     def trace(self, times: Floats) -> Floats:
-        """Its values on some of this rank's cells (rows), at each time."""
+        """The field on a sample of this rank's cells (rows), at each time (columns)."""
         grid, cells = self._grid, self._cells[self._cells < self._grid.domain.owned_cells]
         lots = scrambled(grid.keys(grid.domain.midpoints[cells]))
         chosen = lots * total(self.comm, len(cells)) < TRACED / len(times)
@@ -164,7 +164,7 @@ def terms_of(discrete: DiscreteProblem, load: Load, time: Time | None) -> Terms:
 
 
 def evaluated(weight: Weight, times: Floats) -> Floats:
-    """A weight at some times."""
+    """The values of a weight in time, which is a formula, a series or a callable, at some times."""
     if isinstance(weight, str):
         return np.broadcast_to(Formula(weight, "t")(t=times), times.shape)
     if isinstance(weight, Series):
@@ -173,7 +173,7 @@ def evaluated(weight: Weight, times: Floats) -> Floats:
 
 
 def key_of(slot: Slot) -> str:
-    """The key of a slot in a case."""
+    """The key by which case files and messages name a slot, such as ``equation.source``."""
     if isinstance(slot, PlacedWell):
         return slot.key
     return f"equation.{slot}" if isinstance(slot, str) else f"boundary[{slot}].value"

@@ -59,9 +59,9 @@ def _inner_times(time: Time, budget: int, numbers: Sequence[float]) -> Floats:
     """Times inside the steps at which to look for a pulse.
 
     Args:
-        time: The interval.
-        budget: About how many times, though each step gets one.
-        numbers: Those in the data's formula, which may be the times of a very short pulse.
+        time: The steps of the run.
+        budget: About how many evenly spread times to take. Each step gets at least one.
+        numbers: The numbers in the data's formula or table of times, which may bound a short pulse.
     """
     each = max(1, budget // time.steps)
     regular = time.instants[:-1, None] + time.lengths[:, None] * (np.arange(each) + 0.5) / each

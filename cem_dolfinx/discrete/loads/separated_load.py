@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterator, Sequence
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -36,17 +37,17 @@ class SeparatedLoad:
     """A load, split as far as its form shows into shapes that have weights in time.
 
     Args:
-        discrete: The problem.
-        load: The load.
+        discrete: The discrete problem, on whose broken space the shapes live.
+        load: The user's data.
         time: The interval over which the split must hold; None for a steady problem.
-        extension: With it, g̃ is smooth as in the paper: the load's own, or the harmonic one.
-            Without, g̃ is the level of u at all nodes but the Dirichlet ones.
-        level: That level, if it is not to follow from the data or the initial value.
+        extension: If given, g̃ is smooth as in the paper: the load's own, or the harmonic one.
+            Otherwise g̃ is the level of u at all nodes but the Dirichlet ones.
+        level: The constant taken out of u; by default it follows from the data or initial value.
 
     Attributes:
         terms: The fields of the load that are not zero, each with its weight in time.
         loose: The time-dependent fields that could not be split.
-        varies_in_time: Whether anything does.
+        varies_in_time: Whether any field or weight depends on t.
     """
 
     def __init__(
@@ -58,13 +59,12 @@ class SeparatedLoad:
         level: float | None = None,
     ) -> None:
         self._discrete, self._time, self._level = discrete, time, level
-        self.terms = present = [
-            (d, weight) for d, weight in terms_of(discrete, load, time) if not d.field.is_zero
-        ]
-        varying = [d for d, weight in present if d.field.varies_in_time or weight != "1"]
-        self.varies_in_time = bool(varying)
-        if varying and time is None:
-            key = key_of(varying[0].slot)
+        given = terms_of(discrete, load, time)
+        self.terms = present = [(d, w) for d, w in given if not d.field.is_zero]
+        self._varying = [(d, w) for d, w in present if d.field.varies_in_time or w != "1"]
+        self.varies_in_time = bool(self._varying)
+        if self._varying and time is None:
+            key = key_of(self._varying[0][0].slot)
             raise InputError(f"{key}: depends on t, but the problem has no [time]")
         self._sampled = [(d, w, None if d.field.varies_in_time else d.sample()) for d, w in present]
         self._extension = extension if load.lifting is None else None
@@ -76,7 +76,7 @@ class SeparatedLoad:
 
     @property
     def levelled(self) -> "SeparatedLoad":
-        """The same data, with the level of u for its lifting."""
+        """A copy whose lifting g̃ is the level of u at all nodes but the Dirichlet ones."""
         data = copy(self)
         data._extension = None
         data._arrange(smooth=False)
@@ -99,7 +99,7 @@ class SeparatedLoad:
             del self._samples["1"]  # otherwise it carries the level
 
     def shapes(self) -> Shapes:
-        """The shapes that the form of the data shows."""
+        """A shape for each distinct weight in time. The `loose` fields are not among them."""
         discrete, shapes = self._discrete, self.shapes_of(list(self._samples.values()))
         if self._is_smooth:
             return shapes
@@ -110,7 +110,8 @@ class SeparatedLoad:
             level[0] = steady_level(discrete, shapes)
         else:
             level[0] = initial_level(discrete, nodal_values(discrete, self._time.initial, 0.0))
-        return shapes.at_level(level, discrete.broken.fixed)
+        lifting = np.where(discrete.broken.fixed[:, None], shapes.lifting, level)
+        return replace(shapes, lifting=lifting, level=level)
 
     def shapes_of(self, samples: Sequence[Sample]) -> Shapes:
         """The shapes of some samples, a column for each."""
@@ -162,17 +163,15 @@ class SeparatedLoad:
         time = self._time
         assert time is not None
         deque(self.terms_at(time.stage_times()), maxlen=0)
-        for term, weight in self.terms:
-            if term.slot != "lifting" and (term.field.varies_in_time or weight != "1"):
+        for term, weight in self._varying:
+            if term.slot != "lifting":
                 warn_of_pulse(term, weight, time)
 
     def _check_balance(self) -> None:
         """Raise unless the constant sources and influxes of each closed piece sum to zero."""
         broken = self._discrete.broken
-        load = np.zeros(broken.size)
-        for term, weight, vector in self._sampled:
-            if vector is not None and weight == "1" and not term.is_nodal:
-                load += vector[: broken.size]
+        constant = [v for d, w, v in self._sampled if v is not None and w == "1" and not d.is_nodal]
+        load = sum((vector[: broken.size] for vector in constant), np.zeros(broken.size))
         require_balance(broken, self._discrete.anchored, load)
 
     def _check_lifting(self) -> None:

@@ -1,12 +1,12 @@
 """Data as broken arrays: a few shapes in space, which weights in time combine."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 
 import numpy as np
 
 from cem_dolfinx.discrete.operators import Operator, Term
-from cem_dolfinx.parallel import Floats, Mask
+from cem_dolfinx.parallel import Floats
 
 
 @dataclass(frozen=True)
@@ -34,16 +34,12 @@ class Shapes:
 
     @property
     def arrays(self) -> list[Floats]:
-        """All the arrays."""
+        """The five arrays, in the order of the constructor's arguments."""
         return [getattr(self, field.name) for field in fields(self)]
 
     def combine(self, weights: Floats) -> "Shapes":
         """The combinations of the shapes with each column of weights."""
         return Shapes(*(array @ weights for array in self.arrays))
-
-    def at_level(self, level: Floats, fixed: Mask) -> "Shapes":
-        """The shapes whose lifting is a constant at all nodes but the ``fixed`` ones."""
-        return replace(self, lifting=np.where(fixed[:, None], self.lifting, level), level=level)
 
     def lifted(self, operator: Operator | Term) -> Floats:
         """The product of an operator with the lifting. A high level costs it no digits."""
