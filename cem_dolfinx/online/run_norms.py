@@ -9,22 +9,23 @@ import numpy as np
 from cem_dolfinx.discrete.norms import FLAT, REST, Norms
 from cem_dolfinx.parallel import Floats
 
-#: The error at the final time counts against its own variation, down to this share of the run's.
+#: The error at the final time is relative to the final variation of u, but to no less than this
+#: share of the run's largest: a run that decays to rest would else ask for ever more digits.
 DECAYED = 0.01
 #: u is uniform if its variation stays below this share of that of a ramp over its range in time.
 UNIFORM = 1e-6
 
 
 class StepNorms(NamedTuple):
-    """The norms of one step, or arrays of those of many.
+    """The norms of the error e and of the exact u at one step, or arrays of them for many.
 
     Attributes:
-        time: The time.
-        energy_error: The energy norm of the error.
-        l2_error: Its L² norm.
-        variation: The variation of the exact u.
-        mean: Its mean.
-        deviation: The L² norm of it less its mean.
+        time: The time of the step.
+        energy_error: ‖e‖ in the energy norm.
+        l2_error: ‖e‖ in L².
+        variation: The `Norms.variation` of u.
+        mean: The mean ū of u over the domain.
+        deviation: ‖u − ū‖ in L².
     """
 
     time: Floats | float
@@ -36,7 +37,7 @@ class StepNorms(NamedTuple):
 
     @staticmethod
     def of(norms: Norms, time: float, u: Floats, exact: Floats) -> "StepNorms":
-        """Those of a broken function against the exact one."""
+        """Measure the error e = u − exact of a broken function, and the size of ``exact``."""
         mean, error = norms.mean(exact), u - exact
         errors = norms.energy(error, quick=True), norms.l2(error)
         return StepNorms(time, *errors, norms.variation(exact), mean, norms.l2(exact - mean))
@@ -44,12 +45,12 @@ class StepNorms(NamedTuple):
 
 @dataclass(frozen=True)
 class RunError:
-    """The relative errors of some steps after time 0.
+    """The relative errors of a run, from the errors eⁿ of some steps after time 0.
 
     Attributes:
-        steps: Their norms, as arrays.
+        steps: The norms of the steps, as arrays.
         initial_mean: The mean of u at time 0.
-        norms: The problem's.
+        norms: The norms that the problem defines.
     """
 
     steps: StepNorms
@@ -58,32 +59,32 @@ class RunError:
 
     @staticmethod
     def of(steps: list[StepNorms], initial_mean: float, norms: Norms) -> "RunError":
-        """From the norms of single steps."""
+        """Collect the norms of single steps into the error of a run."""
         return RunError(StepNorms(*np.array(steps).T), initial_mean, norms)
 
     @property
     def energy(self) -> float:
-        """That in energy, relative to the variation of u."""
+        """maxₙ ‖eⁿ‖ in the energy norm, over the run's largest variation of u."""
         return float(np.max(self.steps.energy_error) / self.scale)
 
     @property
     def l2(self) -> float:
-        """That in L², relative to u."""
+        """maxₙ ‖eⁿ‖ / maxₙ ‖uⁿ‖ in L²."""
         return float(np.max(self.steps.l2_error) / (self._largest_l2(0.0) or 1.0))
 
     @property
     def largest(self) -> float:
-        """The larger of the two, with u less its level in L². No level of u changes it."""
+        """The larger relative error, in energy or in L². The L² norm of u omits its level."""
         return float(self._errors.max())
 
     @property
     def worst_time(self) -> float:
-        """When `largest` is taken."""
+        """The time of the step with the largest relative error."""
         return float(np.asarray(self.steps.time)[self._errors.argmax()])
 
     @cached_property
     def scale(self) -> float:
-        """The largest variation. For a uniform u it is a ramp, as in `Norms.scale`."""
+        """The largest variation of u; for a uniform u, that of a ramp, as in `Norms.scale`."""
         variation, ramp = float(np.max(self.steps.variation)), self._height * self.norms.ramp
         return variation if variation > UNIFORM * ramp else REST * ramp
 

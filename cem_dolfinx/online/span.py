@@ -7,13 +7,16 @@ from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.discrete.norms import Norms
 from cem_dolfinx.parallel import Floats
 
+#: A span caches the rows of so many probe sets and fluxes, which a run reads at every step.
+KEPT_FUNCTIONALS = 64
+
 
 class Span(ABC):
     """Some functions Ψ that are zero at the Dirichlet nodes. They never change.
 
     Attributes:
-        is_reduced: Whether coefficients c are few, and whole on every rank.
-        error_norm: What the errors of its solutions are relative to by default.
+        is_reduced: Whether the coefficients c of Ψc are few, and whole on every rank.
+        error_norm: The default ``norm`` of `Solution.error`, for solutions in this span.
     """
 
     is_reduced = False
@@ -22,7 +25,7 @@ class Span(ABC):
     def __init__(self, discrete: DiscreteProblem) -> None:
         self.discrete, self.norms = discrete, Norms(discrete)
         self.problem, self.broken, self.comm = discrete.problem, discrete.broken, discrete.comm
-        self.functionals = LRUCache(64)
+        self.functionals = LRUCache(KEPT_FUNCTIONALS)
 
     @property
     @abstractmethod
@@ -35,4 +38,4 @@ class Span(ABC):
 
     @abstractmethod
     def restrict(self, loads: Floats) -> Floats:
-        """Ψᵀ of broken loads."""
+        """Ψᵀb, for a broken load b or for each column of b."""

@@ -12,8 +12,11 @@ from cem_dolfinx.parallel import Floats, total
 
 #: A function adds nothing if orthogonalisation leaves less than this share of it.
 DEPENDENT = 1e-13
-#: Many states are built at so many nodes at a time, which keeps them in the cache.
+#: `ResponseSpan.ranges` builds its states at so many nodes at a time, to stay in the CPU's cache.
 NODES = 1024
+#: Rows are first set aside for so many functions for each given one, and so many more, as growing
+#: the array copies it.
+ROWS_PER_GIVEN, SPARE_ROWS = 10, 30
 
 
 class Subspace:
@@ -21,20 +24,20 @@ class Subspace:
 
     Args:
         discrete: The problem.
-        norms: Its norms.
+        norms: The norms that the problem defines.
         given: The first functions, a column for each.
-        loads: Some broken loads.
+        loads: The broken loads to test with the functions, a column for each.
 
     Attributes:
         given: The number of given functions.
-        size: The number of all.
+        size: The number of all functions, the given ones included.
     """
 
     def __init__(
         self, discrete: DiscreteProblem, norms: Norms, given: Floats, loads: Floats
     ) -> None:
         self._discrete, self._norms, self._loads = discrete, norms, loads
-        self._rows = np.empty((10 * given.shape[1] + 30, discrete.broken.size))
+        self._rows = np.empty((ROWS_PER_GIVEN * given.shape[1] + SPARE_ROWS, discrete.broken.size))
         self._images = np.empty((7, discrete.broken.size))  # reused, as fresh memory is slow
         self._matrices, self._moments = np.empty((5, 0, 0)), np.empty((0, loads.shape[1] + 1))
         self.given, self.size = given.shape[1], 0
@@ -53,7 +56,7 @@ class Subspace:
         return operator, mass, self._moments[tests, :-1]
 
     def solve(self, operator: Operator, load: Floats) -> Floats:
-        """The Galerkin solution for a load, with 𝒜 and the multiple of M that an operator has."""
+        """The Galerkin solution of (𝒜 + σM) v = load, where σ is the factor of M in `operator`."""
         stiffness, mass, _ = self.matrices(self.size)
         matrix = stiffness + operator.factor(self._discrete.mass) * mass
         functions = self.functions[self.given :]
@@ -88,7 +91,7 @@ class Subspace:
         return is_new
 
     def _append(self, function: Floats, squares: Floats) -> None:
-        """Add a function, whose product with the Gram matrix is known."""
+        """Add a function v, and border the matrices. ``squares`` is the Gram matrix times v."""
         if self.size == len(self._rows):
             self._rows = np.concatenate([self._rows, np.empty_like(self._rows[: self.size // 2])])
         self._rows[self.size], self.size = function, self.size + 1
@@ -116,7 +119,7 @@ class Subspace:
 
 
 class ResponseSpan(Span):
-    """Ψ is some orthonormal functions of a `Subspace`, a row for each."""
+    """The span Ψ of the first responses of a run: orthonormal functions of a `Subspace`."""
 
     is_reduced = True
 
@@ -132,7 +135,7 @@ class ResponseSpan(Span):
         return self._functions.T @ coefficients
 
     def ranges(self, lifting: Floats, weights: Floats, coefficients: Floats) -> list[Range]:
-        """The values of Zθ + Ψc for each row of θ and c, from one pass over the functions."""
+        """The range of the nodal values of Zθ + Ψc for each row of θ and c, in one pass over Ψ."""
         ends = np.full((2, len(weights)), -np.inf)
         both = np.hstack([weights, coefficients])
         for start in range(0, len(lifting), NODES):

@@ -1,26 +1,36 @@
 """The fluxes of u through boundaries, wells and planes, as linear functionals."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import ufl
+from dolfinx import mesh as dmesh
+from mpi4py import MPI
 
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.mesh.named_mesh import NamedMesh, facets_of_cells
 from cem_dolfinx.online.functionals.functional import Functional
-from cem_dolfinx.online.functionals.plane_flux import plane_flux
 from cem_dolfinx.online.span import Span
-from cem_dolfinx.parallel import Floats, Indices, Mask, total
+from cem_dolfinx.parallel import Floats, Indices, shared_sum, total
 from cem_dolfinx.problem.darcy_velocity import CellAmounts
+
+#: A node lies on the Dirichlet facets if its area there is above this share of the largest; less is
+#: rounding.
+LEAST_AREA = 1e-12
+#: A point lies in a plane if it is within this share of the mesh's longest side: about single
+#: precision. Components of a normal that agree to so many digits tie, whatever the rounding.
+IN_PLANE, NORMAL_DIGITS = 1e-7, 6
 
 
 def flux(system: Span, name: str | int, *, stored: bool = False) -> Functional:
     """What leaves through a named boundary or well, or crosses an inner plane; and the storage.
 
     The first row is the flux of a steady solution without reaction. With ``stored`` the second,
-    applied to ∂u/∂t, is what must be added. So is the first row's part for the reaction's load.
+    applied to ∂u/∂t, must be added in a run. A reaction adds the first row of `Functional.of_load`.
     """
     key = "flux", str(name), stored
     return system.functionals.get(
@@ -49,19 +59,16 @@ def _named_flux(discrete: DiscreteProblem, name: str, stored: bool) -> Functiona
 def through_well(discrete: DiscreteProblem, name: str) -> Functional:
     """The two rows of `flux` for a well: what it draws with the fluid, less what it adds."""
     wells = discrete.problem.wells
-    functional = drawn(discrete, wells[name].drawn)
-    assert functional.influx_totals is not None
-    functional.influx_totals[0, list(wells).index(name) - len(wells)] = -1
-    return functional
+    return drawn(discrete, wells[name].drawn, [list(wells).index(name) - len(wells)])
 
 
-def drawn(discrete: DiscreteProblem, fluid: CellAmounts) -> Functional:
-    """The two rows of `flux` for the u that leaves with some fluid."""
+def drawn(discrete: DiscreteProblem, fluid: CellAmounts, inlets: Sequence[int] = ()) -> Functional:
+    """The two rows of `flux` for the u that leaves with some fluid, less what ``inlets`` add."""
     forms, row = discrete.forms, np.zeros(discrete.broken.size)
     if total(discrete.comm, len(fluid.cells)):
         density = forms.density(fluid.spread(discrete.grid.domain.owned_cells))
         row = discrete.broken.vector(discrete.grid.compiled(density * forms.v * forms.dx))
-    return _flux_rows(discrete, row)
+    return _flux_rows(discrete, row, inlets=inlets)
 
 
 def through_facets(discrete: DiscreteProblem, chosen: Indices, *, stored: bool) -> Functional:
@@ -87,18 +94,15 @@ def through_facets(discrete: DiscreteProblem, chosen: Indices, *, stored: bool) 
         test[broken.read(grid.on_facets(inner))] = 1
     if total(comm, len(fixed) + len(inner)):
         whole = area(conditions.dirichlet)
-        np.divide(
-            area(fixed),
-            whole,
-            out=test,
-            where=broken.fixed & (whole > 1e-12 * broken.largest(whole)),
-        )
+        on_facets = broken.fixed & (whole > LEAST_AREA * broken.largest(whole))
+        np.divide(area(fixed), whole, out=test, where=on_facets)
         row += integral(forms.throughflow(fixed)) - test @ discrete.operator.matrix
         row += test @ broken.matrix(forms.conormal(conditions.dirichlet))
         row -= integral(forms.conormal(fixed))
     storage = -test @ discrete.mass.matrix if stored else 0 * test
     inside = [np.isin(piece, facets).sum() for _, piece in conditions.pieces]
-    return _flux_rows(discrete, row, storage, test, total(comm, np.array(inside, int)) > 0)
+    inlets = np.flatnonzero(total(comm, np.array(inside, int))).tolist()
+    return _flux_rows(discrete, row, storage, test, inlets)
 
 
 def _flux_rows(
@@ -106,10 +110,71 @@ def _flux_rows(
     row: Floats,
     storage: Floats | float = 0.0,
     test: Floats | float = 0.0,
-    pieces: Mask | tuple[()] = (),
+    inlets: Sequence[int] = (),
 ) -> Functional:
-    """A flux, from its parts for u, for ∂u/∂t and for the loads, and the pieces whose q it has."""
+    """The flux row·u + test·(f + q) − Σ inlets, and as a second row its storage term.
+
+    ``inlets`` are the entries of `Shapes.influx_totals` that enter where this flux is taken.
+    """
     zero, totals = 0 * row, np.zeros((2, discrete.problem.inlet_count))
-    totals[0, np.flatnonzero(pieces)] = -1
+    totals[0, list(inlets)] = -1
     matrix, loads = np.array([row, zero + storage]), np.array([zero + test, zero])
     return Functional(discrete.comm, None, sp.csr_array(matrix), sp.csr_array(loads), totals)
+
+
+def plane_flux(discrete: DiscreteProblem, name: str, facets: Indices) -> Floats:
+    """The row whose product with u is ∫ ν·(βu − A∇u) over some owned inner facets in one plane.
+
+    The row takes the mean flux in the cells on both sides, ∓½ ∫ (βu − A∇u)·∇ψ, where ψ sums the
+    nodal functions of the plane. The equations conserve that mean, and not the flux on the facets.
+    ν points up the axis that it is nearest to.
+    """
+    broken, grid, forms = discrete.broken, discrete.grid, discrete.forms
+    centre, normal = plane_of(grid.domain, name, facets)
+    side = np.sign((grid.domain.midpoints[:, : grid.dim] - centre) @ normal)
+    psi = _covered(discrete, facets, centre, normal)
+    across = -grid.cell_function(side) / 2 * ufl.grad(forms.v)
+    flux = -ufl.dot(forms.A * ufl.grad(forms.u), across) * forms.dx_diffusion
+    if forms.beta is not None:
+        flux += ufl.dot(forms.beta * forms.u, across) * forms.dx
+    row = psi @ broken.matrix(flux)
+    # Upwinding carries dᵢⱼ (uᵢ − uⱼ) along each edge that leaves the plane.
+    heights = (broken.points[:, : grid.dim] - centre) @ normal
+    beside = np.where(np.abs(heights) > _tolerance(grid.domain), np.sign(heights), 0)
+    edges = -sp.diags_array(psi) @ discrete.upwinding.matrix @ sp.diags_array(beside / 2)
+    return row + edges.sum(axis=1) - edges.sum(axis=0)
+
+
+def _covered(discrete: DiscreteProblem, facets: Indices, centre: Floats, normal: Floats) -> Floats:
+    """ψ: at each node of a plane, the share of its facets in that plane that are in ``facets``."""
+    grid, domain = discrete.grid, discrete.grid.domain
+    named = shared_sum(grid.mesh.topology.index_map(grid.dim - 1), facets) > 0
+    sides = facets_of_cells(grid.mesh)[: domain.owned_cells]
+    nodes, wanted = [], []
+    for index, facet in enumerate(sides.T):
+        on_facet = grid.facet_nodes(index)
+        heights = (grid.points[on_facet, : grid.dim] - centre) @ normal
+        inside = (np.abs(heights) <= _tolerance(domain)).all(axis=1)
+        nodes.append(on_facet[inside].ravel())
+        wanted.append(np.repeat(named[facet[inside]], on_facet.shape[1]))
+    around = np.concatenate(nodes)
+    shares = grid.shared_sum(around, np.concatenate(wanted)) / grid.shared_sum(around).clip(min=1)
+    return discrete.broken.read(shares)
+
+
+def plane_of(domain: NamedMesh, name: str, facets: Indices) -> tuple[Floats, Floats]:
+    """A point of the plane that holds some facets, and its unit normal."""
+    vertices = dmesh.entities_to_geometry(domain.mesh, domain.dim - 1, facets.astype(np.int32))
+    x, comm = domain.mesh.geometry.x[vertices.ravel(), : domain.dim], domain.comm
+    centre = total(comm, x.sum(axis=0)) / total(comm, len(x))
+    normal = np.linalg.eigh(total(comm, (x - centre).T @ (x - centre)))[1][:, 0]
+    if total(comm, np.abs((x - centre) @ normal).max(initial=0), MPI.MAX) > _tolerance(domain):
+        raise InputError(
+            f"flux: {name!r} lies inside the mesh but not in one plane, so it has no direction. "
+            "Give each of its flat parts a name"
+        )
+    return centre, normal * np.sign(normal[np.abs(normal).round(NORMAL_DIGITS).argmax()])
+
+
+def _tolerance(domain: NamedMesh) -> float:
+    return IN_PLANE * float(np.max(domain.upper - domain.lower))

@@ -15,20 +15,30 @@ from cem_dolfinx.online.systems.coarse import CoarseSystem
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.solvers import Solver
 
+#: The defaults of the ``krylov_`` options.
 KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_max_it": 300}
 #: An estimated relative error above this is large: it draws a warning, and is looked at longer.
 LARGE_ERROR = 1e-2
-#: An estimate stops when what is left is below this share of it, for a small and a large error.
-SLACK = 0.7, 0.003
-#: It takes no more steps than this.
+#: An estimate e stops when what it lacks is below this share of ‖e‖, for a small and for a large
+#: error. A large one means a poor coarse level, with which the iteration can rest on a plateau.
+ESTIMATE_SHARES = 0.7, 0.003
+#: An estimate takes no more Krylov steps than this, which bounds its cost.
 ESTIMATE_STEPS = 60
-#: The scaling still serves an operator that differs by this factor.
+#: The diagonal scaling still serves an operator whose diagonal differs by up to this factor.
 OLD_SCALE = 10.0
-#: A local factorisation serves one that has grown by this factor. Beyond 2, its solves overshoot
-#: by more than the error that they remove.
+#: A local factorisation serves an operator whose lowest eigenvalue has grown by this factor. Beyond
+#: 2, its solves overshoot by more than the error that they remove.
 GROWN = 2.0
-#: It serves one that has shrunk by these, beside a poor coarse level and beside a robust one.
+#: A local factorisation serves an operator whose lowest eigenvalue has shrunk by these factors,
+#: beside a poor coarse level and beside a robust one.
 SHRUNK = 1.5, 4.0
+#: A residual that has fallen by this factor is rounding, so nothing is left to find.
+EXHAUSTED = 1e-14
+#: The rate at which updates fall is a mean over the last third of them, but at least so many if
+#: there are, as single ones scatter. It is capped, so that its geometric series has a sum.
+RATE_STEPS, SLOWEST_RATE = 4, 0.99
+#: A rate from two updates alone is uncertain, and is kept within these bounds.
+HASTY_RATES = 0.1, 0.9
 
 
 @dataclass(frozen=True)
@@ -37,8 +47,8 @@ class ErrorField:
 
     Attributes:
         error: e, a broken function.
-        norm: Its energy norm.
-        left: The estimated energy norm of what it still lacks.
+        norm: ‖e‖ in the energy norm.
+        left: The estimated energy norm of 𝒜⁻¹ residual − e.
         iterations: The number of Krylov steps.
     """
 
@@ -53,15 +63,14 @@ class EnergyGmres:
 
     At high contrast a small residual does not mean a small error. So the system is scaled to a
     unit diagonal, and the energy of the last few updates, continued as a geometric series, says how
-    much is left. ``wide`` is as for `TwoLevel`.
+    much is left. ``wide`` chooses the wide overlap of the `TwoLevel` preconditioner.
     """
 
     def __init__(self, system: CoarseSystem, operator: Operator, *, wide: bool) -> None:
         self._system, self._broken, self._norms = system, system.broken, system.norms
-        self.operator = operator
+        self.operator, self.is_wide = operator, wide
         self._factored_shift = self._shift
         self._scale = np.abs(self._diagonal(operator)) ** -0.5
-        self.is_wide = wide
         self._mass: PETSc.Mat | None = None
         # PETSc loses the objects that are dropped while it collects a KSP, so the KSP owns none.
         self._context = TwoLevel(weakref.proxy(system), operator, scale=self._scale, wide=wide)
@@ -70,7 +79,7 @@ class EnergyGmres:
         self._solver.ksp.pc.setReusePreconditioner(True)  # `shift_to` says when it is too old
 
     def shift_to(self, operator: Operator) -> bool:
-        """Go on with an operator that has another multiple of M, unless a new start is better.
+        """Switch to an operator with another multiple of M. Return False if a restart is better.
 
         The local factorisations stay while the change is small beside their own lowest eigenvalue.
         """
@@ -101,17 +110,17 @@ class EnergyGmres:
 
         def enough(e: ErrorField) -> bool:
             if e.norm <= LARGE_ERROR * scale:
-                return e.left <= SLACK[0] * e.norm
-            return e.left <= SLACK[1] * min(e.norm, self._norms.scale(u + e.error, past))
+                return e.left <= ESTIMATE_SHARES[0] * e.norm
+            return e.left <= ESTIMATE_SHARES[1] * min(e.norm, self._norms.scale(u + e.error, past))
 
         return self._iterate(residual, lambda e: enough(e) or e.iterations >= ESTIMATE_STEPS)
 
     def reduce(
         self, residual: Floats, goal: float, gain: float, *, hasty: bool = False
     ) -> ErrorField:
-        """Iterate until what is left is below a goal, or below a share of what was found.
+        """Solve 𝒜e = residual until the error left in e is below max(goal, gain ‖e‖), in energy.
 
-        If ``hasty``, the last two updates alone say what is left. That will do where the
+        If ``hasty``, the last two updates alone say what is left, which will do where the
         preconditioner is known to be good.
         """
         return self._iterate(residual, lambda e: e.left <= max(goal, gain * e.norm), hasty)
@@ -185,10 +194,9 @@ class EnergyGmres:
             error = broken.read(size * self._scale * ksp.buildSolution(work).array_r)
             before, flows = flows, self._system.discrete.diffusion @ error
             updates.append(norms.energy_from(error - latest.error, flows - before))
-            exhausted = norm <= 1e-14 * residuals[0]
-            left = (
-                0.0 if exhausted else _hasty_tail(updates) if hasty else _tail(updates, residuals)
-            )
+            left = 0.0
+            if norm > EXHAUSTED * residuals[0]:
+                left = _hasty_tail(updates) if hasty else _tail(updates, residuals)
             latest = ErrorField(error, norms.energy_from(error, flows), left, iteration)
             return PETSc.KSP.ConvergedReason.CONVERGED_RTOL if enough(latest) else 0
 
@@ -203,16 +211,18 @@ class EnergyGmres:
 
 def _tail(updates: list[float], residuals: list[float]) -> float:
     """The sum of the updates to come, if they keep falling as they and the residuals have."""
-    span = min(len(updates) - 1, max(4, len(updates) // 3))
+    span = min(len(updates) - 1, max(RATE_STEPS, len(updates) // 3))
     if span < 2:
         return np.inf
     rates = updates[-1] / max(updates[-1 - span], 1e-300), residuals[-1] / residuals[-1 - span]
-    rate = min(max(rates) ** (1 / span), 0.99)
+    rate = min(max(rates) ** (1 / span), SLOWEST_RATE)
     last = max(update * rate**age for age, update in enumerate(updates[: -span - 1 : -1]))
     return last * rate / (1 - rate)
 
 
 def _hasty_tail(updates: list[float]) -> float:
     """The sum of the updates to come, if they keep falling as the last one has."""
-    rate = np.clip(updates[-1] / max(updates[-2], 1e-300), 0.1, 0.9) if len(updates) > 1 else 0.5
+    rate = (
+        np.clip(updates[-1] / max(updates[-2], 1e-300), *HASTY_RATES) if len(updates) > 1 else 0.5
+    )
     return float(updates[-1] * rate / (1 - rate))

@@ -8,20 +8,18 @@ from cem_dolfinx.online.iterative.energy_gmres import ErrorField
 from cem_dolfinx.online.systems.coarse import CoarseSystem
 from cem_dolfinx.parallel import Floats, total
 
-#: The solve counts only if it leaves less than this share of the residual.
+#: The solve counts as an estimate only if it leaves less than this share of the residual.
 LEFT = 0.05
 
 
 def refinement(system: CoarseSystem, operator: Operator, residual: Floats) -> ErrorField | None:
     """Solve 𝒜e = residual as any other load: e = z + Ψc, with the residual's corrector z.
 
-    That needs no set-up, where the factors of the patches were kept. The result is None where they
-    were not, and where the space is not good enough to find its own error.
+    This solve needs no set-up where the factors of the patches were kept. The result is None where
+    they were not, and where the space is not good enough to find its own error.
     """
-    discrete, broken = system.discrete, system.broken
-    if not (
-        operator == discrete.operator and system.is_robust and system.offline.layout.keeps_factors
-    ):
+    discrete, broken, layout = system.discrete, system.broken, system.offline.layout
+    if not (operator == discrete.operator and system.is_robust and layout.keeps_factors):
         return None
     # As for the conforming modes, the stiffer side of an interface takes the larger share.
     diagonal = discrete.diffusion.diagonal

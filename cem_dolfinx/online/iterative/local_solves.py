@@ -1,6 +1,9 @@
-"""Exact solves on overlapping elements: the local part of the two-level method."""
+"""Exact solves on overlapping elements: the local part of the two-level method.
 
-from typing import Protocol
+Both kinds apply Σ R_Kᵀ A_K⁻¹ R_K over the elements K of one colour, each grown by some layers of
+nodes. ``add`` adds that sum times a residual to a result, ``refactorise`` follows a change of the
+matrix A, and ``destroy`` frees the factors.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,23 +24,13 @@ ASM = {
 }
 
 
-class LocalSolves(Protocol):
-    """Σ R_Kᵀ A_K⁻¹ R_K over the elements K of one colour, each grown by some layers of nodes."""
-
-    def add(self, colour: int, residual: PETSc.Vec, result: PETSc.Vec) -> None:
-        """Add the solutions for a residual."""
-
-    def refactorise(self) -> None:
-        """Follow a change of the matrix."""
-
-    def destroy(self) -> None:
-        """Free the factorisations."""
+type LocalSolves = _Banded | _Asm
 
 
 def local_solves(
     matrix: PETSc.Mat, broken: BrokenSpace, colours: Indices, overlap: int, options: Options
 ) -> LocalSolves:
-    """Our banded solver, or PETSc's PCASM if there are options for it."""
+    """Factorise the elements: by the banded solver, or by PETSc's PCASM if it has options."""
     if options.is_empty:
         return _Banded(matrix, broken, colours, overlap)
     defaults = ASM | {"pc_asm_overlap": overlap}
@@ -45,6 +38,8 @@ def local_solves(
 
 
 class _Banded:
+    """The local solves by a `BandedSolver` for each colour."""
+
     def __init__(
         self, matrix: PETSc.Mat, broken: BrokenSpace, colours: Indices, overlap: int
     ) -> None:
@@ -89,6 +84,8 @@ class _Banded:
 
 
 class _Asm:
+    """The local solves by one of PETSc's PCASM for each colour."""
+
     def __init__(
         self, matrix: PETSc.Mat, broken: BrokenSpace, colours: Indices, options: Options
     ) -> None:

@@ -10,13 +10,13 @@ from cem_dolfinx.parallel import Floats, collective
 from cem_dolfinx.solvers import Options
 
 #: The elements overlap by this share of their side, in layers of nodes.
-OVERLAP = 1 / 8
+WIDE_OVERLAP = 1 / 8
 
 
 class TwoLevel:
     """The context of a Python PC: local solves on overlapping elements, then a coarse one.
 
-    The elements take turns by colour, each on the residual that those before have left. That needs
+    The elements take turns by colour, each on the residual that those before have left. This needs
     under half the iterations of solving all at once, and does not depend on the ranks.
 
     Args:
@@ -24,7 +24,7 @@ class TwoLevel:
         operator: The operator whose fine matrix the PC is given.
         scale: If the PC is given D A D in place of A, the diagonal of D at the owned nodes.
         symmetric: Whether to go back through the colours after the coarse solve, as CG needs.
-        wide: Whether the overlap is `OVERLAP`, or the least one, which is quicker to set up.
+        wide: Whether the overlap is `WIDE_OVERLAP`, or one layer, which is quicker to set up.
     """
 
     def __init__(
@@ -37,7 +37,7 @@ class TwoLevel:
         wide: bool = True,
     ) -> None:
         self._system, self.operator = system, operator
-        self._scale, self._symmetric, self._overlap = scale, symmetric, OVERLAP * wide
+        self._scale, self._symmetric, self._overlap = scale, symmetric, WIDE_OVERLAP * wide
         self._colours = range(system.offline.partition.colours.max() + 1)
         self._locals: LocalSolves | None = None
 
@@ -63,15 +63,17 @@ class TwoLevel:
         self._locals = local_solves(self._matrix, broken, colours, overlap, options)
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
-        """Approximate the solution for a residual."""
+        """Set ``result`` to an approximation of A⁻¹ residual."""
         assert self._locals is not None
         result.zeroEntries()
         for colour in self._colours:
-            rest = self._remainder(residual, result) if colour else residual
+            rest = self._residual_after(residual, result) if colour else residual
             self._locals.add(colour, rest, result)
-        self._add_coarse(self._remainder(residual, result), result)
+        system, broken = self._system, self._system.broken
+        load = broken.share(self._residual_after(residual, result).array_r / self._scale)
+        result.array[:] += broken.join(system.projection(self.operator, load)) / self._scale
         for colour in reversed(self._colours) if self._symmetric else ():
-            self._locals.add(colour, self._remainder(residual, result), result)
+            self._locals.add(colour, self._residual_after(residual, result), result)
 
     def destroy(self, pc: PETSc.PC) -> None:
         """Free the local factorisations, and let go of the matrix."""
@@ -80,12 +82,7 @@ class TwoLevel:
                 each.destroy()
         self._locals = None
 
-    def _remainder(self, residual: PETSc.Vec, result: PETSc.Vec) -> PETSc.Vec:
+    def _residual_after(self, residual: PETSc.Vec, result: PETSc.Vec) -> PETSc.Vec:
         self._matrix.mult(result, self._rest)
         self._rest.aypx(-1.0, residual)
         return self._rest
-
-    def _add_coarse(self, residual: PETSc.Vec, result: PETSc.Vec) -> None:
-        system, broken = self._system, self._system.broken
-        correction = system.projection(self.operator, broken.share(residual.array_r / self._scale))
-        result.array[:] += broken.join(correction) / self._scale

@@ -16,9 +16,10 @@ from cem_dolfinx.parallel import Floats, Indices, Mask, offset, shared_sum
 
 
 class Faces:
-    """Arrays over faces are ``[owned cell, its facet]``, and a flux is positive outwards.
+    """The facets of the owned cells, each seen from its cell.
 
-    Nothing here needs ghost cells.
+    Arrays over faces are ``[owned cell, its facet]``, and a flux is positive outwards. Nothing here
+    needs ghost cells.
 
     Attributes:
         space: The lowest-order Raviart–Thomas space, which has one unknown on each facet.
@@ -41,7 +42,7 @@ class Faces:
         return shared_sum(index_map, self._dofs.ravel(), values.ravel())[self._dofs]
 
     def net(self, values: Floats) -> Floats:
-        """A cell's own value less that of the cell behind the face. It is a flux."""
+        """A cell's own value less that of the cell behind the face: antisymmetric, like a flux."""
         return self._signs * self.both_sides(self._signs * values)
 
     def among(self, facets: Indices) -> Mask:
@@ -61,7 +62,9 @@ class Faces:
         values = p[grid.space.dofmap.list[: self._count]]
         values = values - values[:, :1]
         centres = basix.geometry(cell)[basix.topology(cell)[dim - 1]].mean(axis=1)
-        areas = basix.cell.facet_outward_normals(cell) * _stretches(cell) * self._facet_volume
+        maps = np.asarray(basix.cell.facet_jacobians(cell))  # from the reference facet to each
+        stretches = np.sqrt(np.linalg.det(maps.mT @ maps))[:, None]
+        areas = basix.cell.facet_outward_normals(cell) * stretches * self._facet_volume
         element = grid.space.element.basix_element
         fluxes, resistances = np.empty((2, *self._dofs.shape))
         for face, (centre, area) in enumerate(zip(centres, areas, strict=True)):
@@ -87,7 +90,7 @@ class Faces:
         return np.where(self.among(facets), moments / self._unit_fluxes, 0.0)
 
     def laplacian(self, transmissibilities: Floats, ground: Floats) -> PETSc.Mat:
-        """The cell-to-cell matrix of two-point fluxes, with more on its diagonal."""
+        """The cell-to-cell matrix of two-point fluxes, with ``ground`` added to its diagonal."""
         comm, inner = self._grid.comm, self.neighbours >= 0
         size = comm.allreduce(self._count)
         own = np.arange(self._count)
@@ -124,9 +127,3 @@ class Faces:
         vector.scatter_reverse(la.InsertMode.add)
         vector.scatter_forward()
         return vector.array[self._dofs]
-
-
-def _stretches(cell: basix.CellType) -> Floats:
-    """How much larger each facet of a reference cell is than the reference facet."""
-    jacobians = np.asarray(basix.cell.facet_jacobians(cell))
-    return np.sqrt(np.linalg.det(jacobians.mT @ jacobians))[:, None]

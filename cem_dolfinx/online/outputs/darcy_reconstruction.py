@@ -25,9 +25,10 @@ from cem_dolfinx.problem.darcy_velocity import CellAmounts, DarcyVelocity, Flow
 from cem_dolfinx.problem.wells import PlacedWell
 from cem_dolfinx.solvers import MUMPS, Options, Solver
 
-#: An open boundary has this share of its T. So it keeps its fluxes, but for what they lack in sum.
-STIFF = 1e-6
-#: A second pass takes out what rounding has left of the first.
+#: An open boundary face has this share of its transmissibility. So it keeps its flux, but for what
+#: all fluxes lack in sum.
+OPEN_SHARE = 1e-6
+#: The solves of the cell-to-cell problem. The second takes out what rounding left of the first.
 PASSES = 2
 
 
@@ -36,9 +37,9 @@ class Pressure:
     """A solution, with what has driven it.
 
     Attributes:
-        state: p.
-        loads: Its loads, each with a factor.
-        time: The time at which the data was read for it.
+        state: The pressure p.
+        loads: The loads that p was solved for, each with a factor.
+        time: The time at which the data was read.
         rate: ∂p/∂t as a broken function, in a run.
     """
 
@@ -67,12 +68,11 @@ def darcy_velocity(pressure: Pressure, options: Options, scale: float) -> DarcyV
 
     exchanging = [part.facets for part in conditions.parts if part.coefficient]
     is_open = faces.among(np.concatenate([conditions.dirichlet, *exchanging]))
-    transmissibilities *= is_inner + STIFF * is_open
+    transmissibilities *= is_inner + OPEN_SHARE * is_open
     sources = recharge + sum(well.spread(len(recharge)) for well in wells.values())
     ground = _ground(discrete, is_open.any(axis=1)) / resistances.sum(axis=1)
-    defaults = MUMPS | {"pc_type": "cholesky"}
     matrix = faces.laplacian(transmissibilities, ground)
-    with Solver(matrix, options.scope("velocity", defaults)) as solver:
+    with Solver(matrix, options.scope("velocity", MUMPS | {"pc_type": "cholesky"})) as solver:
         for _ in range(PASSES):
             heads = solver.solve(sources - fluxes.sum(axis=1))
             fluxes += transmissibilities * faces.net(np.broadcast_to(heads[:, None], fluxes.shape))
@@ -126,9 +126,8 @@ def _own_sources(discrete: DiscreteProblem, pressure: Pressure, p: fem.Function)
     sources = -grid.cell_integrals(sum(losses), discrete.forms.dx) if losses else 0 * volumes
     if problem.reaction is not None:
         means = grid.cell_integrals(p, discrete.forms.dx) / volumes
-        sources += volumes * problem.react(
-            means, grid.domain.midpoints[: len(means)], pressure.time
-        )
+        midpoints = grid.domain.midpoints[: len(means)]
+        sources += volumes * problem.react(means, midpoints, pressure.time)
     return sources
 
 

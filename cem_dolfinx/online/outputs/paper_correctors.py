@@ -20,9 +20,8 @@ def corrector(system: CoarseSystem, kind: str, time: Time | None, *, localized: 
     explicit = time and time.convection == "explicit"
     operator = system.corrector_form(discrete.symmetric if explicit else discrete.operator)
     if time is None or not loads_in_time.evolves(data, time):
-        shapes, weights = next(
-            loads_in_time.windows(data, np.array([time.end * (1 - INSIDE) if time else 0.0]), 1)
-        )
+        end = np.array([time.end * (1 - INSIDE) if time else 0.0])
+        shapes, weights = next(loads_in_time.windows(data, end, 1))
         loads = system.corrector_loads(shapes.combine(weights), operator)
         if localized:
             return SIGNS[kind] * system.correct(loads, operator)[:, 0]
@@ -30,9 +29,8 @@ def corrector(system: CoarseSystem, kind: str, time: Time | None, *, localized: 
             return SIGNS[kind] * solver.solve(loads)[:, 0]
 
     times = time.stage_times(np.ones(1))
-    windows = (
-        loads for *_, loads in loads_in_time.parabolic_loads(system, data, times, 1, operator)
-    )
+    parabolic = loads_in_time.parabolic_loads(system, data, times, 1, operator)
+    windows = (loads for *_, loads in parabolic)
     storage = discrete.mass / time.step
     if localized:
         patches = system.evolving_correctors(operator, storage)
@@ -49,7 +47,10 @@ def corrector(system: CoarseSystem, kind: str, time: Time | None, *, localized: 
 
 
 def localization_errors(system: CoarseSystem, time: Time | None) -> dict[str, float]:
-    """The paper's D_a, D_L, N_a and N_L, for those of the two correctors that are not zero."""
+    """‖local − global‖ / ‖global‖ of the correctors D and N, in energy (_a) and in L² (_L).
+
+    A corrector that is zero has no entries.
+    """
     norms, errors = system.norms, {}
     for kind, letter in (("dirichlet", "D"), ("neumann", "N")):
         local = corrector(system, kind, time, localized=True)

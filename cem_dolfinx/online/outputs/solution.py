@@ -27,16 +27,20 @@ from cem_dolfinx.problem.darcy_velocity import DarcyVelocity
 from cem_dolfinx.problem.time import SHORTEST, Time
 from cem_dolfinx.solvers import Options, one_thread
 
+#: In a mixture of solutions, one counts as no smaller than this share of its level, so that the
+#: rounding of a constant solution is not magnified.
+LEAST_PART = 1e-6
+
 
 @dataclass(frozen=True)
 class Instant:
     """Where in a time-dependent run a solution stands.
 
     Attributes:
-        interval: The run's.
-        step: The number of steps taken to it.
+        interval: The run's time interval and steps.
+        step: The number of steps from time 0 to the solution.
         previous: The state one step earlier, if the run had one.
-        past: Finds the values that the run has taken.
+        past: Finds the range of the values that u has taken in the run.
         run_error: Estimates the error of the run, at least up to here. A fine run has none.
     """
 
@@ -48,12 +52,12 @@ class Instant:
 
     @property
     def time(self) -> float:
-        """The time."""
+        """The time of the solution."""
         return float(self.interval.instants[self.step])
 
     @property
     def span(self) -> float:
-        """The length of the step to it, or else of the first."""
+        """The length of the step that ends here; at time 0, the length of the first step."""
         return float(self.interval.lengths[max(self.step - 1, 0)])
 
 
@@ -62,8 +66,8 @@ class Origin:
     """What a solution was solved for.
 
     Attributes:
-        loads: Its load or, for steady solutions, those of which it is a combination.
-        options: Those of the solvers.
+        loads: The solution's load or, if it is steady, the loads of which it is a combination.
+        options: The PETSc options of the solvers.
         bounds: Finds the interval that the exact solution stays in.
     """
 
@@ -73,16 +77,25 @@ class Origin:
 
 
 class Solution:
-    """A solution at one time. It holds a few numbers; the fine field is built when asked for.
+    """A solution at one time, held as a few numbers. The fine field is built when asked for.
 
     All ranks must ask for the same things in the same order.
 
     Attributes:
         time: The time; 0 for a steady solution.
-        step: The number of steps taken to it.
+        step: The number of steps from time 0 to this solution.
         interval: The `Time` of its run, with every option resolved; None for a steady solution.
-        tolerance: The error that its run was held to, if any.
+        tolerance: The relative error that the run was held to, if any.
         iterations: The Krylov iterations that a tolerance took, over all steps.
+
+    Example:
+        >>> mesh = cem.box_mesh(MPI.COMM_WORLD, (8, 8))
+        >>> ends = [cem.Boundary("left", "dirichlet", 1), cem.Boundary("right", "dirichlet", 0)]
+        >>> solution = cem.FineSpace(cem.Problem(mesh, diffusion=2, boundary=ends)).solve()
+        >>> solution.probe([[0.25, 0.5]]).round(6).tolist()  # u = 1 - x
+        [0.75]
+        >>> round(solution.flux("right"), 6)
+        2.0
     """
 
     def __init__(
@@ -111,7 +124,7 @@ class Solution:
         return self._problem.grid.function(self._system.broken.join(self._state.fine))
 
     def probe(self, points: ArrayLike) -> Floats:
-        """The values at some points, on all ranks."""
+        """The values of u at some points, on all ranks."""
         return self._state.measure(probes(self._system, points))
 
     def flux(self, name: str | int) -> float:
@@ -130,7 +143,7 @@ class Solution:
         return float(flux)
 
     def budget(self) -> Budget:
-        """The mass budget of the step to it or, if it is steady, of unit time. See `run_budget`."""
+        """The mass budget of the latest step; if steady, of unit time. See `run_budget`."""
         instant, reacts = self._instant, self._problem.reaction is not None
         with one_thread():
             if instant is None:
@@ -149,8 +162,8 @@ class Solution:
     def darcy_velocity(self, scale: float = 1.0) -> DarcyVelocity:
         """−A∇u times a factor, as a velocity that conserves mass in every cell.
 
-        It is an H(div) function whose divergence is the wells and the source, and nothing passes
-        a closed wall. A `Problem` that takes it as its velocity takes its wells too.
+        The velocity is an H(div) field whose divergence is the wells and the source, and nothing
+        passes a closed wall. A `Problem` that takes it as its velocity takes its wells too.
         """
         state, instant, loads = self._state, self._instant, self._origin.loads
         if instant is None:
@@ -181,7 +194,7 @@ class Solution:
         return self._system.discrete.reaction.load_of(self._state.fine, self.time)
 
     def _warn_if_reaction_changed(self) -> None:
-        """Look at a callable reaction before something calls it again."""
+        """Warn if a callable reaction now gives other values than when it was solved for."""
         kept = self._kept_reaction
         if kept is not None and self._system.broken.largest(kept - self._reaction_load()):
             warn_of_change("equation.reaction")
@@ -210,7 +223,7 @@ class Solution:
     def error_estimate(self) -> float:
         """The estimated energy error against the fine solution with the same steps.
 
-        It is relative to the variation of u, so that the level of u has no part in it.
+        The error is relative to the variation of u, so that the level of u has no part in it.
         """
         return self._remainder.norm / self._scale if self._achieved is None else self._achieved
 
@@ -223,7 +236,7 @@ class Solution:
 
     @property
     def worst_time(self) -> float:
-        """The time at which `run_error_estimate` is taken."""
+        """The time of the step whose error `run_error_estimate` reports."""
         return self._run_error.worst_time if self._run_error else self.time
 
     @cached_property
@@ -242,7 +255,7 @@ class Solution:
             return instant.run_error()
 
     def _broken(self, reference: "Solution | fem.Function") -> Floats:
-        """A reference as a broken function."""
+        """Convert a reference solution to a broken function of this solution's space."""
         if isinstance(reference, Solution) and reference._problem.grid is self._problem.grid:
             return self._system.broken.read(reference._system.broken.join(reference._state.fine))
         function = reference.u if isinstance(reference, Solution) else reference
@@ -276,7 +289,16 @@ class Solution:
 
 
 class Solutions:
-    """The solutions for several loads. Combining and probing them never touches the fine mesh."""
+    """The solutions for several loads. Combining and probing them never touches the fine mesh.
+
+    Example:
+        >>> mesh = cem.box_mesh(MPI.COMM_WORLD, (8, 8))
+        >>> ends = [cem.Boundary("left", "dirichlet", 0), cem.Boundary("right", "dirichlet", 0)]
+        >>> space = cem.FineSpace(cem.Problem(mesh, diffusion=1, boundary=ends))
+        >>> solutions = space.solve_many([cem.Load(source=8), cem.Load(values=[1, 0])])
+        >>> solutions.combine([1, 2]).probe([[0.5, 0.5]]).round(6).tolist()  # 4x(1 - x) + 2(1 - x)
+        [[2.0]]
+    """
 
     def __init__(self, state: State, single: Callable[[State], Solution]) -> None:
         self._state, self._single = state, single
@@ -298,7 +320,7 @@ class Solutions:
         return Solutions(self._state.transformed(lambda columns: columns @ rows.T), self._single)
 
     def probe(self, points: ArrayLike) -> Floats:
-        """The values at some points, with a row for each solution."""
+        """The values of u at some points, with a row for each solution."""
         return self._state.measure(probes(self._state.system, points)).T
 
     def flux(self, name: str | int) -> Floats:
@@ -309,7 +331,7 @@ class Solutions:
         """A combination in which each of the solutions has about the same part."""
         states = self._state
         levels = np.abs(states.particular.shapes.level @ states.weights)
-        sizes = np.maximum(np.abs(states.coefficients).max(axis=0), 1e-6 * levels)
+        sizes = np.maximum(np.abs(states.coefficients).max(axis=0), LEAST_PART * levels)
         weights = (0.5 + scrambled(np.arange(len(sizes)))) / np.where(sizes > 0, sizes, 1)
         return self._single(states.transformed(lambda columns: columns @ weights))
 
@@ -322,8 +344,8 @@ def run_budget(solutions: Iterable[Solution]) -> Budget:
 def run_error(solutions: Iterable[Solution], references: Iterable[Solution]) -> dict[str, float]:
     """The ``energy`` and ``l2`` errors of a run against another, such as two spaces' ``steps()``.
 
-    Each is the largest error of any step over the largest norm of any step, after time 0. In
-    energy that norm is the variation of u. Where the steps differ, those that end together count.
+    Each entry is the largest error of any step over the largest norm of any step, after time 0.
+    In energy that norm is the variation of u. Of unlike steps, those that end together count.
     """
     steps, theirs, initial_mean = [], iter(references), None
     reference = next(theirs, None)

@@ -12,24 +12,27 @@ from cem_dolfinx.online.stepping import loads_in_time
 from cem_dolfinx.parallel import Floats, Indices, total
 from cem_dolfinx.problem.time import Time
 
-#: Data with more shapes that vary in time than this is not few.
+#: Responses serve a run in which at most so many shapes vary in time, as each needs its own.
 MOST_VARYING = 12
 #: Of more equal steps than this, only some are looked at while the responses grow.
 MOST_MARKED = 2048
 #: A shape is a combination of others if it differs from one by less than this share.
 SAME = 1e-10
+#: Of a long run, steps are marked after the start and the BENDS sharpest bends of the weights,
+#: AFTER_BEND for each in geometric progression: a change excites fast modes.
+BENDS, AFTER_BEND = 20, 60
 
 
 @dataclass(frozen=True, eq=False)
 class RunInputs:
-    """The data of a run.
+    """The data of a linear run: its initial value, and Σₖ θₖ(t) gₖ(x) at every stage.
 
     Attributes:
         time: The interval.
-        first: The step from which it starts.
-        initial: u at that step, a broken function.
-        shapes: The shapes. The first has the weight 1 at all times.
-        weights: Those of each shape (a row) at the start and for each stage.
+        first: The step from which the run starts.
+        initial: u at step ``first``, a broken function.
+        shapes: The shapes gₖ. The first has the weight 1 at all times.
+        weights: θₖ, with a row for each shape, and a column for the start and for each stage.
     """
 
     time: Time
@@ -40,40 +43,40 @@ class RunInputs:
 
     @property
     def lengths(self) -> Floats:
-        """Those of its steps."""
+        """The lengths of the run's steps, from step ``first`` on."""
         return self.time.lengths[self.first :]
 
     @cached_property
     def marked(self) -> Indices:
-        """The steps, counted from its start, at which it is looked at: all, unless very many.
+        """The steps, counted from ``first``, at which errors are measured: all, unless very many.
 
-        Of very many equal ones, they are an even share, and those after the start and the sharpest
-        changes of the weights.
+        Of very many equal steps, an even share is marked, and those after the start and after the
+        sharpest changes of the weights.
         """
         steps = len(self.lengths)
         if steps <= MOST_MARKED or np.ptp(self.lengths):
             return np.arange(1, steps + 1)
         ends = self.weights[:, :: self.time.tableau.stages]
         bends = np.abs(np.diff(ends, 2)) / np.ptp(ends, axis=1, keepdims=True).clip(min=1e-300)
-        starts = np.append(0, np.argsort(bends.max(axis=0), kind="stable")[-20:])
-        after = starts[:, None] + np.geomspace(1, steps, 60)
+        starts = np.append(0, np.argsort(bends.max(axis=0), kind="stable")[-BENDS:])
+        after = starts[:, None] + np.geomspace(1, steps, AFTER_BEND)
         marked = np.rint(np.append(np.linspace(1, steps, MOST_MARKED // 2), after))
         return np.unique(marked.clip(max=steps).astype(int))
 
-    def inputs(self, steps: Indices) -> Floats:
+    def stage_weights(self, steps: Indices) -> Floats:
         """The weights ``[step, stage, shape, run]`` of the run, and of a jump in each other shape.
 
         Steps count from 0. The initial value follows the shapes, and has no weight in any stage.
         """
         count, stages = len(self.weights), self.time.tableau.stages
-        inputs = np.zeros((len(steps), stages, count + 1, count))
-        inputs[..., :-1, 0] = self.weights.T[1 + stages * steps[:, None] + np.arange(stages)]
-        inputs[..., 1:-1, 1:] = np.eye(count - 1)
-        return inputs
+        weights = np.zeros((len(steps), stages, count + 1, count))
+        weights[..., :-1, 0] = self.weights.T[1 + stages * steps[:, None] + np.arange(stages)]
+        weights[..., 1:-1, 1:] = np.eye(count - 1)
+        return weights
 
     @staticmethod
     def of(data: SeparatedLoad, time: Time, first: int, initial: Floats) -> "RunInputs | None":
-        """That of some data from a step on; None if it has too many shapes."""
+        """Sample the load's weights from step ``first`` on. Return None if too many shapes vary."""
         stages, columns = time.tableau.stages, []
         times = time.stage_times()[first * stages :]
         for shapes, weights in loads_in_time.windows(data, times, stages):
@@ -89,9 +92,9 @@ class RunInputs:
         return RunInputs(time, first, initial, shapes.combine(change), weights)
 
     def in_terms_of(self, other: "RunInputs", comm: MPI.Comm) -> "RunInputs | None":
-        """The same data as weights of another run's shapes, if the responses of that can serve.
+        """Express this data by another run's shapes; None if that run's responses cannot serve.
 
-        It must have the same initial value, and no longer interval or shorter step.
+        This run must have the other's initial value, and no longer interval or shorter step.
         """
         longer = self.lengths.sum() > other.lengths.sum() * (1 + SAME)
         finer = self.lengths.min() < other.lengths.min() * (1 - SAME)

@@ -28,32 +28,41 @@ from cem_dolfinx.online.subspace import ResponseSpan, Subspace
 from cem_dolfinx.online.systems.state import Particular
 from cem_dolfinx.parallel import Floats, scrambled, total
 
-#: The error of a run is measured against the run in a space with this share more functions.
-AHEAD = 1 / 4
-#: That estimate must be below the tolerance by this factor.
-SAFETY = 2.0
+#: The error of a run is measured against the run in a space with this share more functions, but at
+#: least LEAST_AHEAD more and AHEAD_PER_SHAPE for each shape, as the shapes take turns.
+AHEAD, LEAST_AHEAD, AHEAD_PER_SHAPE = 1 / 4, 2, 3
+#: The estimated error of a run must be this factor below the tolerance, as it is no bound.
+RUN_SAFETY = 2.0
 #: The error of the response to a jump is held so much lower, as those of a schedule add up.
 JUMPS = 2.0
-#: There are no more responses than this.
-MOST = 1000
+#: The most responses, and the share of the memory that they may fill: each is a fine vector.
+MOST_RESPONSES, MEMORY_SHARE = 1000, 0.25
+#: A run may take so many responses, and so many more per stage. Else iterated stages cost less.
+FREE_RESPONSES, RESPONSES_PER_STAGE = 200, 4
 #: A solve is this much more accurate than the gain that the run still needs, within these bounds.
 MARGIN, GAINS = 0.1, (1e-7, 0.05)
-#: The first steps go into the lifting, where no later function corrects them. They get this margin.
+#: The first Euler steps are solved to this share of the tolerance: they go into the lifting, where
+#: no later function corrects them.
 FIRST_MARGIN = 0.005
 #: The run and its jumps take turns to lead the mixture of residuals. The others have this weight.
 FOLLOWING = 1e-3
+#: The ratio at which errors are taken to keep falling is capped, so that their series has a sum.
+SLOWEST_FALL = 0.9
+#: Rounding has stalled the growth if the error is below STALL_ERROR, and has not halved in the last
+#: third of the responses, or STALL_WINDOW if that is more.
+STALL_ERROR, STALL_WINDOW = 1e-7, 20
 
 
 class Responses:
     """The responses to some shapes and an initial value, grown as far as runs have needed.
 
-    They also hold the response to a jump in each shape's weight. Any schedule is a sum of jumps, so
-    a further run with other weights seldom needs more.
+    The space also holds the response to a jump in each shape's weight. Any schedule is a sum of
+    jumps, so a further run with other weights seldom needs more.
 
     Args:
-        solver: What solves for them.
+        solver: The solver of (𝒜 + σM) v = r on the fine mesh.
         inputs: The data of the first run.
-        tolerance: The least that a run may ask for. The first solves are as accurate as it needs.
+        tolerance: The least tolerance that a run may ask for. The first solves are that accurate.
     """
 
     def __init__(self, solver: StageSolver, inputs: RunInputs, tolerance: float) -> None:
@@ -69,38 +78,39 @@ class Responses:
         given = np.column_stack([lifting, inputs.initial - self._level])
         self._space = Subspace(discrete, self._norms, given, self._loads)
         self._particular: Particular | None = None
+        self._initial_mean = self._level + self._norms.mean(inputs.initial - self._level)
         self._is_complete = False
 
     def serving(self, inputs: RunInputs, tolerance: float) -> RunInputs | None:
-        """Another run in terms of the first one's shapes, if these responses can serve it."""
+        """Express another run by the first run's shapes; None if these responses cannot serve."""
         if tolerance < self._tolerance:
             return None
         return inputs.in_terms_of(self._first, self._discrete.comm)
 
     def run(self, inputs: RunInputs, tolerance: float) -> ReducedRun | None:
-        """A run with the first one's shapes, or None if it needs too many responses.
+        """Grow the space until a run meets its tolerance; None if that takes too many responses.
 
         Rounding may keep the error above the tolerance.
         """
-        errors = []
-        most = self._space.given + min(self._room, 200 + 4 * inputs.weights.shape[1])
+        errors, affordable = [], FREE_RESPONSES + RESPONSES_PER_STAGE * inputs.weights.shape[1]
+        given, most = self._space.given, min(self._room, affordable)
         while True:
-            sharp = ReducedSteps(self._space, self._space.size, inputs)
-            plain = ReducedSteps(self._space, self._trusted(), inputs)
-            runs = self._errors(plain, sharp, inputs)
-            is_measured = plain.is_bounded and sharp.is_bounded and plain.size > self._space.given
+            reference = ReducedSteps(self._space, self._space.size, inputs)
+            reduced = ReducedSteps(self._space, self._trusted(), inputs)
+            runs = self._errors(reduced, reference, inputs)
+            is_measured = reduced.is_bounded and reference.is_bounded and reduced.size > given
             errors.append(self._demanded(runs) if is_measured else np.inf)
-            count = self._space.size - self._space.given
-            is_met = _with_tail(errors, sharp.size - plain.size) <= tolerance / SAFETY
-            if is_met or (sharp.is_bounded and (self._is_complete or _stalls(errors))):
+            count = self._space.size - given
+            is_met = _with_tail(errors, reference.size - reduced.size) <= tolerance / RUN_SAFETY
+            if is_met or (reference.is_bounded and (self._is_complete or _stalls(errors))):
                 self._progress("responses", count, count)
-                return self._delivered(inputs, plain, sharp, runs[0])
-            if self._space.size >= most or self._is_complete:
+                return self._delivered(inputs, reduced, reference, runs[0])
+            if count >= most or self._is_complete:
                 return None
             self._progress("responses", count, count + 1)
             missing = min(max(run.largest for run in runs), 1.0) if is_measured else 1.0
             gain = min(MARGIN * self._tolerance / (missing or 1.0), GAINS[1])
-            self._grow(sharp, np.array([run.scale for run in runs]), gain)
+            self._grow(reference, np.array([run.scale for run in runs]), gain)
 
     def _demanded(self, runs: list[RunError]) -> float:
         """The error that must meet the tolerance. The first run answers for its jumps too."""
@@ -109,21 +119,21 @@ class Responses:
         return max([own, *(JUMPS * _with_final(jump, 0.0) for jump in jumps)])
 
     def _trusted(self) -> int:
-        """The size of the space whose error the whole one can measure."""
+        """The size of the leading subspace whose error the whole space can measure."""
         responses = self._space.size - self._space.given
-        ahead = max(int(np.ceil(responses * AHEAD / (1 + AHEAD))), 2 + 3 * len(self._first.weights))
+        least = LEAST_AHEAD + AHEAD_PER_SHAPE * len(self._first.weights)
+        ahead = max(int(np.ceil(responses * AHEAD / (1 + AHEAD))), least)
         return self._space.size - (0 if self._is_complete else min(ahead, responses))
 
     def _errors(
-        self, plain: ReducedSteps, sharp: ReducedSteps, inputs: RunInputs
+        self, reduced: ReducedSteps, reference: ReducedSteps, inputs: RunInputs
     ) -> list[RunError]:
-        """For the run and for each jump, the error of one trajectory against a sharper one."""
-        runs, initial_mean = [], self._level + self._initial_mean
-        times = inputs.time.instants[inputs.first + inputs.marked]
-        for column, exact in enumerate(np.moveaxis(sharp.states, 2, 0)):
+        """The error of the reduced steps against the reference ones, for the run and each jump."""
+        runs, times = [], inputs.time.instants[inputs.first + inputs.marked]
+        for column, exact in enumerate(np.moveaxis(reference.states, 2, 0)):
             errors = exact.copy()
-            errors[:, : plain.size] -= plain.states[:, :, column]
-            level, mean = (0.0, 0.0) if column else (self._level, initial_mean)
+            errors[:, : reduced.size] -= reduced.states[:, :, column]
+            level, mean = (0.0, 0.0) if column else (self._level, self._initial_mean)
             steps = self._space.step_norms(times, errors, exact, level)
             runs.append(RunError(steps, mean, self._norms))
         return runs
@@ -131,7 +141,7 @@ class Responses:
     def _first_steps(self, inputs: RunInputs) -> Floats:
         """What one Euler step adds to the lifting of each shape.
 
-        With that in the lifting, a shape leaves a residual of rank one. As a response it would
+        With the step in its lifting, a shape leaves a residual of rank one. As a response it would
         leave one of rank two, and the space would need twice the functions.
         """
         discrete, shapes, shift = self._discrete, inputs.shapes, self._shifts.middle
@@ -149,40 +159,38 @@ class Responses:
         self._iterations += iterations
         return response
 
-    def _grow(self, sharp: ReducedSteps, scales: Floats, gain: float) -> None:
+    def _grow(self, reference: ReducedSteps, scales: Floats, gain: float) -> None:
         """Add the response to a mixture of the residuals of the run and of its jumps."""
         discrete, space = self._discrete, self._space
-        steps, _, runs = sharp.states.shape
+        steps, _, runs = reference.states.shape
         lots = scrambled(np.arange(steps * runs), seed=space.size).reshape(steps, runs) - 0.5
         lots *= np.where(np.arange(runs) == space.size % runs, 1.0, FOLLOWING)
-        state, rate = (
-            np.einsum("sfr,sr->f", x, lots / scales) for x in (sharp.states, sharp.rates)
-        )
+        lots /= scales
+        state, rate = (np.einsum("sfr,sr->f", x, lots) for x in (reference.states, reference.rates))
         u, change = np.array([state, rate]) @ space.functions
         residual = self._loads @ state[:runs] - discrete.mass @ change - discrete.operator.apply(u)
         response = self._response(self._shifts.next(space), residual, gain)
         self._is_complete = not space.extend(response)
 
     def _delivered(
-        self, inputs: RunInputs, plain: ReducedSteps, sharp: ReducedSteps, error: RunError
+        self, inputs: RunInputs, reduced: ReducedSteps, reference: ReducedSteps, error: RunError
     ) -> ReducedRun:
         given = self._space.given
         functions = self._space.functions[given:]
-        if self._particular is None or self._particular.system.size != plain.size - given:
-            span = ResponseSpan(self._discrete, functions[: plain.size - given])
+        if self._particular is None or self._particular.system.size != reduced.size - given:
+            span = ResponseSpan(self._discrete, functions[: reduced.size - given])
             self._particular = Particular(span, self._shapes)
         iterations, self._iterations = self._iterations, 0
-        return ReducedRun(inputs, self._particular, plain, sharp, functions, error, iterations)
-
-    @cached_property
-    def _initial_mean(self) -> float:
-        return self._norms.mean(self._first.initial - self._level)
+        return ReducedRun(
+            inputs, self._particular, reduced, reference, functions, error, iterations
+        )
 
     @cached_property
     def _room(self) -> int:
-        """The number of responses that a quarter of the memory holds."""
-        size = total(self._discrete.comm, self._discrete.broken.size) / self._discrete.comm.size
-        return min(MOST, int(available_memory(self._discrete.comm) / 4 / (8 * size)))
+        """The number of responses that `MEMORY_SHARE` of the memory holds."""
+        comm = self._discrete.comm
+        size = total(comm, self._discrete.broken.size) / comm.size
+        return min(MOST_RESPONSES, int(available_memory(comm) * MEMORY_SHARE / (8 * size)))
 
 
 def _with_final(run: RunError, variation: float) -> float:
@@ -192,11 +200,13 @@ def _with_final(run: RunError, variation: float) -> float:
 
 
 def _with_tail(errors: list[float], ahead: int) -> float:
-    """The latest error, and that of the sharper run if errors keep falling as they have."""
+    """The latest error, plus that of the reference space if errors keep falling as they have."""
     before = errors[-1 - ahead] if ahead < len(errors) else np.inf
-    return errors[-1] / (1 - min(errors[-1] / before, 0.9)) if 0 < before < np.inf else errors[-1]
+    fall = min(errors[-1] / before, SLOWEST_FALL) if 0 < before < np.inf else 0.0
+    return errors[-1] / (1 - fall)
 
 
 def _stalls(errors: list[float]) -> bool:
     """Whether a small error has stopped falling, as it does at the level of rounding."""
-    return len(errors) > 40 and 1e-7 > min(errors) > min(errors[: -max(20, len(errors) // 3)]) / 2
+    earlier = errors[: -max(STALL_WINDOW, len(errors) // 3)]
+    return len(errors) > 2 * STALL_WINDOW and STALL_ERROR > min(errors) > min(earlier) / 2

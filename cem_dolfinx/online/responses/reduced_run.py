@@ -1,4 +1,4 @@
-"""A run in the space of its responses, with the sharper one that measures its error."""
+"""A run in the space of its responses, with the reference steps that measure its error."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -23,25 +23,25 @@ class ReducedRun:
 
     Attributes:
         inputs: The run's data.
-        particular: Its shapes, on that space.
-        plain: The steps in that space.
-        sharp: Those in the larger space that serves the estimate.
-        functions: The responses of that one.
+        particular: The run's shapes, on the span of the responses.
+        reduced: The steps in the span of the responses.
+        reference: The steps in a larger span of responses, which serve the estimate.
+        functions: The responses of the larger span, a row for each.
         error: The estimate of the run's error.
-        iterations: Those that its new responses took.
+        iterations: The Krylov iterations that the run's new responses took.
     """
 
     inputs: RunInputs
     particular: Particular
-    plain: ReducedSteps
-    sharp: ReducedSteps
+    reduced: ReducedSteps
+    reference: ReducedSteps
     functions: Floats
     error: RunError
     iterations: int
 
     @property
     def first(self) -> int:
-        """The step from which it starts."""
+        """The step from which the run starts."""
         return self.inputs.first
 
     def start(self, step: int, u: Floats) -> State:
@@ -49,26 +49,22 @@ class ReducedRun:
         weights = self.inputs.weights[:, (step - self.first) * self.inputs.time.tableau.stages]
         return State.of(Particular(self.particular.system, self.inputs.shapes), weights, u)
 
-    def state(self, step: int) -> State:
-        """The state after a step."""
-        return State(self.particular, *self._split(self.plain.at(step - self.first)))
-
     def states(self, first: int) -> Iterator[State]:
         """The state after each step that follows some step."""
-        before = self.plain.at(first - self.first)
+        before = self.reduced.at(first - self.first)
         for step in range(first + 1, self.inputs.time.steps + 1):
-            after = self.plain.at(step - self.first)
+            after = self.reduced.at(step - self.first)
             record = StepRecord(partial(self._inner_stages, before, step))
             yield State(self.particular, *self._split(after), record=record)
             before = after
 
     def _inner_stages(self, before: Floats, step: int) -> list[State]:
-        stages = self.plain.inner_stages(before, step - self.first)
+        stages = self.reduced.inner_stages(before, step - self.first)
         return [State(self.particular, *self._split(coordinates)) for coordinates in stages]
 
     def field(self, step: int) -> Floats:
-        """The sharper solution after a step, as a broken function."""
-        weights, coefficients = self._split(self.sharp.at(step - self.first))
+        """The reference solution after a step, as a broken function."""
+        weights, coefficients = self._split(self.reference.at(step - self.first))
         return self.particular.shapes.lifting @ weights + coefficients @ self.functions
 
     def run_error(self, *_: object) -> RunError:
@@ -80,7 +76,8 @@ class ReducedRun:
 
         The distance counts against the later steps alone, which may be far smaller than the first.
         """
-        gap = StepNorms.of(self.error.norms, 0.0, u, self.state(step).fine)
+        own = State(self.particular, *self._split(self.reduced.at(step - self.first)))
+        gap = StepNorms.of(self.error.norms, 0.0, u, own.fine)
         later = np.asarray(self.error.steps.time) > self.inputs.time.instants[step]
         rest = StepNorms(*(np.asarray(each)[later] for each in self.error.steps))
         rest = rest._replace(energy_error=gap.energy_error, l2_error=gap.l2_error)

@@ -3,12 +3,12 @@
 import numpy as np
 
 from cem_dolfinx.online.responses.inputs import RunInputs
-from cem_dolfinx.online.stepping.recurrence import LinearRecurrence
+from cem_dolfinx.online.stepping.blocked_steps import LinearRecurrence
 from cem_dolfinx.online.subspace import Subspace
 from cem_dolfinx.parallel import Floats
 
 #: A subspace may have a spurious growing mode. The steps count as zero once it has this size.
-BLOWN_UP = 1e100
+SPURIOUS = 1e100
 
 
 class ReducedSteps:
@@ -19,13 +19,13 @@ class ReducedSteps:
 
     Args:
         space: The subspace.
-        size: The number of its functions to use.
-        run: The run.
+        size: The number of the subspace's functions to use.
+        run: The data of the run.
 
     Attributes:
         states: The coordinates of u, as ``[marked step, function, run]``.
         is_bounded: Whether no step has blown up.
-        rates: Those of the scheme's ∂u/∂t, with which M ∂u/∂t + 𝒜u = f + q.
+        rates: The coordinates of the scheme's ∂u/∂t, with which M ∂u/∂t + 𝒜u = f + q.
     """
 
     def __init__(self, space: Subspace, size: int, run: RunInputs) -> None:
@@ -35,7 +35,7 @@ class ReducedSteps:
         self._spans = self._tableau.gamma * run.lengths
         marked, runs = run.marked, len(run.weights)
         self.states, self.rates = np.zeros((2, len(marked), size, runs))
-        inputs = run.inputs(marked - 1)
+        weights = run.stage_weights(marked - 1)
         state, done = np.zeros((size, runs)), 0
         state[self._given - 1, 0] = 1  # the initial value
         with np.errstate(all="ignore"):
@@ -43,10 +43,10 @@ class ReducedSteps:
             for index, step in enumerate(marked.tolist()):
                 if step - 1 > done:
                     state = self._leap(state, done, step - 1)
-                (*_, state), start = self._stages(state, inputs[index], step - 1)
+                (*_, state), start = self._stages(state, weights[index], step - 1)
                 self.states[index], self.rates[index] = state, (state - start) / self._span
                 done = step
-        bounded = np.abs(self.states).max(axis=(1, 2)) < BLOWN_UP
+        bounded = np.abs(self.states).max(axis=(1, 2)) < SPURIOUS
         self.is_bounded = bool(bounded.all())
         if not self.is_bounded:
             self.states[bounded.argmin() :] = self.rates[bounded.argmin() :] = 0
@@ -62,29 +62,29 @@ class ReducedSteps:
             self._cursor = marked[index], self.states[index]
         done, state = self._cursor
         if step > done:
-            for later, inputs in enumerate(self._run.inputs(np.arange(done, step)), done):
-                state = self._stages(state, inputs, later)[0][-1]
+            for later, weights in enumerate(self._run.stage_weights(np.arange(done, step)), done):
+                state = self._stages(state, weights, later)[0][-1]
         self._cursor = step, state
         return state[:, 0]
 
     def inner_stages(self, before: Floats, step: int) -> list[Floats]:
         """The run's coordinates after each stage of a step but the last, from those before it."""
-        inputs = self._run.inputs(np.array([step - 1]))[0, :-1, :, 0]
-        return self._stages(before, inputs, step - 1)[0][1:]
+        weights = self._run.stage_weights(np.array([step - 1]))[0, :-1, :, 0]
+        return self._stages(before, weights, step - 1)[0][1:]
 
-    def _stages(self, state: Floats, inputs: Floats, step: int) -> tuple[list[Floats], Floats]:
+    def _stages(self, state: Floats, weights: Floats, step: int) -> tuple[list[Floats], Floats]:
         """A state and the stages that follow it, one for each θ; and the y of the last."""
         if self._spans[step] != self._span:
             self._span = self._spans[step]
             self._stage = self._stage_matrices()
         states, start = [state], state
-        for weights in inputs:
+        for theta in weights:
             start = self._tableau.start_of(states)
-            states.append(self._stage.advance(start, weights))
+            states.append(self._stage.advance(start, theta))
         return states, start
 
     def _stage_matrices(self) -> LinearRecurrence:
-        """E and D, from the Galerkin equation (M/span + 𝒜) x = loads θ + M y/span."""
+        """E and D of a stage x = Dθ + Ey, from (M/span + 𝒜) x = loads θ + M y/span."""
         (operator, mass, loads), given = self._matrices, self._given
         stage = operator + mass / self._span
         data = -stage[:, :given]
@@ -98,8 +98,8 @@ class ReducedSteps:
         if not longest:
             return []
         units = np.eye(self.size + self._tableau.stages * self._given)
-        inputs = units[self.size :].reshape(self._tableau.stages, self._given, -1)
-        step = self._stages(units[: self.size], inputs, 0)[0][-1]
+        weights = units[self.size :].reshape(self._tableau.stages, self._given, -1)
+        step = self._stages(units[: self.size], weights, 0)[0][-1]
         leaps = [LinearRecurrence(*np.hsplit(step, [self.size]))]
         while len(leaps) < longest.bit_length():
             leaps.append(leaps[-1].doubled())
@@ -107,9 +107,9 @@ class ReducedSteps:
 
     def _leap(self, state: Floats, start: int, stop: int) -> Floats:
         """The state after the equal steps from ``start`` up to ``stop``."""
-        inputs = self._run.inputs(np.arange(start, stop))
+        weights = self._run.stage_weights(np.arange(start, stop))
         for bit, leap in enumerate(self._leaps):
             if (stop - start) >> bit & 1:
-                state = leap.advance(state, inputs[: 2**bit].reshape(-1, state.shape[1]))
-                inputs = inputs[2**bit :]
+                state = leap.advance(state, weights[: 2**bit].reshape(-1, state.shape[1]))
+                weights = weights[2**bit :]
         return state

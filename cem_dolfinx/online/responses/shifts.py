@@ -10,7 +10,7 @@ import numpy as np
 from cem_dolfinx.online.responses.inputs import RunInputs
 from cem_dolfinx.online.subspace import Subspace
 
-#: So many rates are candidates.
+#: The worst z is sought among so many rates, in geometric progression.
 CANDIDATES = 100
 #: Slow rates count more by this power, as they last for many steps.
 LASTING = 0.25
@@ -18,13 +18,17 @@ LASTING = 0.25
 RUNG = 4.0
 #: The Ritz values are computed anew when the space has grown by this factor.
 STALE = 1.02
+#: Ritz values count up to this multiple of the fastest rate: the steps damp any faster mode.
+VISIBLE = 3
+#: |z − σ| counts as at least this share of |z|, so that its logarithm is finite at a shift.
+NEAREST = 1e-9
 
 
 class Shifts:
     """Chooses the shift of each response. A shift serves one response for each shape.
 
     Args:
-        inputs: The run.
+        inputs: The data of the run.
         rungs: The most different shifts to use.
 
     Attributes:
@@ -50,19 +54,16 @@ class Shifts:
 
     def _best(self, space: Subspace) -> float:
         """The rung nearest to the worst z. Where convection carries u, that is a frequency iω."""
-        self._refresh(space)
-        seen = self._ritz[np.abs(self._ritz) < 3 * self._rates[0]]
-        travels = np.any(np.abs(seen.imag) > seen.real / 2)
-        points = self._rates[:, None] * (1j if travels else 1)
-        shifts = self._taken[: len(self._ritz)]
-        zeros = np.log(np.abs(points - shifts) + 1e-9 * np.abs(points)).sum(axis=1)
-        poles = np.log(np.abs(points + self._ritz)).sum(axis=1)
-        residuals = (zeros - poles) / self._shapes - LASTING * np.log(self._rates)
-        rate = self._rates[residuals.argmax()]
-        return float(self._ladder[np.abs(np.log(self._ladder / rate)).argmin()])
-
-    def _refresh(self, space: Subspace) -> None:
         if space.size - space.given > STALE * len(self._ritz):
             operator, mass, _ = (matrix[:, space.given :] for matrix in space.matrices(space.size))
             values = np.linalg.eigvals(np.linalg.solve(mass, operator))
             self._ritz = np.abs(values.real) + 1j * values.imag
+        seen = self._ritz[np.abs(self._ritz) < VISIBLE * self._rates[0]]
+        travels = np.any(np.abs(seen.imag) > seen.real / 2)
+        points = self._rates[:, None] * (1j if travels else 1)
+        shifts = self._taken[: len(self._ritz)]
+        zeros = np.log(np.abs(points - shifts) + NEAREST * np.abs(points)).sum(axis=1)
+        poles = np.log(np.abs(points + self._ritz)).sum(axis=1)
+        residuals = (zeros - poles) / self._shapes - LASTING * np.log(self._rates)
+        rate = self._rates[residuals.argmax()]
+        return float(self._ladder[np.abs(np.log(self._ladder / rate)).argmin()])

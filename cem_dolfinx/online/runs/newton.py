@@ -11,19 +11,25 @@ from cem_dolfinx.online.systems.state import Particular, State
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.solvers import reason
 
+#: Newton's tolerance if none is asked for: near rounding, so that the space's error is all.
+FULL_ACCURACY = 1e-10
+#: Newton's method and the linear solves inside it aim these factors below a tolerance, so that the
+#: error of the inner level does not stall the outer.
+NEWTON_MARGIN, LINEAR_MARGIN = 10, 100
+#: The defaults of the ``reaction_`` options. GMRES has no preconditioner, so it restarts late.
+SNES = {"snes_max_it": 100, "pc_type": "none", "ksp_gmres_restart": 200}
+
 
 def shift(discrete: DiscreteProblem, u: Floats) -> float:
-    """σ: the reaction's mean rate of decay at a broken function, or else that of diffusion.
+    """The shift σ: the larger of the mean of −reaction′(u) and the least κ / diameter².
 
     Unlike 𝒜, 𝒜 + σM is regular whatever the boundary conditions. σ has two digits, so that like
     solves share a factorisation.
     """
     domain = discrete.grid.domain
-    decay = discrete.reaction.mean(
-        np.nan_to_num(-discrete.reaction.slope_of(u, 0.0), posinf=0, neginf=0)
-    )
+    rates = np.nan_to_num(-discrete.reaction.slope_of(u, 0.0), posinf=0, neginf=0)
     diffusive = discrete.problem.least_diffusivity / np.sum((domain.upper - domain.lower) ** 2)
-    return float(f"{max(decay, diffusive):.2g}")
+    return float(f"{max(discrete.reaction.mean(rates), diffusive):.2g}")
 
 
 class Newton:
@@ -35,15 +41,15 @@ class Newton:
 
     Args:
         solver: The space's solver of linear equations.
-        particular: The data.
+        particular: The corrected lifting z, with the loads f and q.
         tolerance: The relative energy error to reach, if any.
     """
 
     def __init__(
         self, solver: StageSolver, particular: Particular, tolerance: float | None
     ) -> None:
-        self._solver, self._tolerance = solver.for_steady(tolerance and tolerance / 100), tolerance
-        self._particular, self._system = particular, particular.system
+        self._solver = solver.for_steady(tolerance and tolerance / LINEAR_MARGIN)
+        self._particular, self._system, self._tolerance = particular, particular.system, tolerance
         discrete = particular.system.discrete
         self._mass = discrete.mass
         self._level = np.full(discrete.broken.size, particular.shapes.level[0])
@@ -59,14 +65,9 @@ class Newton:
         load = self._mass @ (self._shift * self._level)
         start = Equation(self._operator, self._particular, np.ones(1), load=load)
         u.array_w[:] = self._unknown(start.galerkin_solution())
-        accuracy = 1e-10 if self._tolerance is None else self._tolerance / 10
-        defaults = {
-            "snes_rtol": accuracy,
-            "snes_stol": accuracy,
-            "snes_max_it": 100,
-            "pc_type": "none",
-        }
-        options = system.options.scope("reaction", defaults | {"ksp_gmres_restart": 200})
+        accuracy = FULL_ACCURACY if self._tolerance is None else self._tolerance / NEWTON_MARGIN
+        defaults = {"snes_rtol": accuracy, "snes_stol": accuracy} | SNES
+        options = system.options.scope("reaction", defaults)
         snes = PETSc.SNES().create(system.comm)
         snes.setOptionsPrefix(options.prefix)
         snes.setFunction(self._residual, residual)
@@ -89,9 +90,8 @@ class Newton:
         """Apply the Jacobian."""
         system, broken = self._system, self._system.broken
         reaction, change = system.discrete.reaction, broken.read(direction.array_r)
-        load = reaction.load(self._slope * reaction.at(change)) + self._mass @ (
-            self._shift * change
-        )
+        shifted = self._mass @ (self._shift * change)
+        load = reaction.load(self._slope * reaction.at(change)) + shifted
         response = system.projection(self._operator, load)
         result.array_w[:] = direction.array_r - broken.join(response)
 

@@ -1,4 +1,4 @@
-"""The error of a run of steps, measured against a sharper run with the same steps: its shadow."""
+"""The error of a run of steps, measured against a more accurate run with the same steps."""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -13,17 +13,18 @@ from cem_dolfinx.online.systems.state import State
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.time import Time
 
-#: The first and the last tolerance of a shadow of responses.
-ROUGH, FINEST = 1e-3, 1e-6
+#: A reference run of responses starts at the tolerance ROUGH, which measures a large error cheaply.
+#: For a smaller error it tightens by at least TIGHTENING at a time, down to FINEST.
+ROUGH, TIGHTENING, FINEST = 1e-3, 10, 1e-6
 
 
 class ReferenceRun:
-    """The sharper run. Nothing of it is computed until it is asked for.
+    """A more accurate run, which measures another's error. It is computed only on demand.
 
     Args:
         first: The step from which both runs start.
-        respond: Gives its responses to a tolerance, or None if they cannot serve.
-        step: Otherwise gives its states, from the first step on.
+        respond: Gives the reference run by responses, to a tolerance; None if they cannot serve.
+        step: Gives the states of the reference run from step ``first`` on, if responses cannot.
         norms: The problem's norms.
         time: The interval.
         initial_mean: The mean of u at time 0.
@@ -40,14 +41,13 @@ class ReferenceRun:
     ) -> None:
         self._norms, self._times, self._initial_mean = norms, time.instants, initial_mean
         self._known: dict[int, StepNorms] = {}
-        self._first, self._respond, self._step = first, respond, step
-        self._tolerance = ROUGH
+        self._first, self._respond, self._step, self._tolerance = first, respond, step, ROUGH
         self._failure: str | None = None
         self._responses: ReducedRun | None = None
         self._states: Iterator[tuple[int, State]] | None = None
 
     def field(self, step: int) -> Floats:
-        """Its broken solution after a step. A solver that has failed is not run again."""
+        """The reference u after a step, as a broken function. A failed solver is not run again."""
         if self._failure is None:
             try:
                 return self._field(step)
@@ -56,7 +56,7 @@ class ReferenceRun:
         raise SolveError(self._failure)
 
     def run_error(self, samples: Sequence[Sample], step: int, state: State) -> RunError:
-        """The error of a run at its samples and at its latest step; infinite if this run fails."""
+        """The error of a run at its samples and latest step; infinite if the reference fails."""
         samples = [*(each for each in samples if each.step < step), Sample(step, 0.0, state.fine)]
         try:
             while True:
@@ -88,19 +88,17 @@ class ReferenceRun:
         return self._latest[1].fine
 
     def noise(self, step: int) -> float:
-        """A bound on the energy norm of its own error, at a step whose `field` it has given."""
+        """The estimated energy error of the reference itself, at a step whose `field` it gave."""
         if self._responses is None:
             return 0.0
-        steps = self._responses.error.steps
-        return float(
-            np.interp(self._times[step], np.asarray(steps.time), np.asarray(steps.energy_error))
-        )
+        times, errors, *_ = map(np.asarray, self._responses.error.steps)
+        return float(np.interp(self._times[step], times, errors))
 
     def _sharpen(self, error: float) -> bool:
-        """Get more accurate if it cannot measure an error of this size. Return whether it did."""
-        if self._responses is None or self._tolerance <= FINEST:
+        """Tighten the tolerance if it is too loose to measure ``error``. Return whether it was."""
+        found = self._responses
+        if found is None or self._tolerance <= FINEST or error >= 2 * found.error.largest:
             return False
-        if error >= 2 * self._responses.error.largest:
-            return False
-        self._tolerance, self._responses = max(min(error / 2, self._tolerance / 10), FINEST), None
+        self._tolerance = max(min(error / 2, self._tolerance / TIGHTENING), FINEST)
+        self._responses = None
         return True

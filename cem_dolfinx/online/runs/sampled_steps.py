@@ -13,13 +13,14 @@ from cem_dolfinx.online.subspace import ResponseSpan
 from cem_dolfinx.online.systems.state import State
 from cem_dolfinx.parallel import Floats, total
 
-#: The steps are cut into so many windows, each of which gives one sample.
-WINDOWS = 40
+#: A run is cut into WINDOWS equal windows, each of which gives one sample. The first is cut again
+#: at EARLY_WINDOWS steps in geometric progression, as most happens there.
+WINDOWS, EARLY_WINDOWS = 40, 8
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """One step, and how far its coefficients are from those of the step before."""
+    """One step of a run: its number, its change ‖cⁿ − cⁿ⁻¹‖², and its state or fine field."""
 
     step: int
     change: float
@@ -27,18 +28,18 @@ class Sample:
 
     @property
     def field(self) -> Floats:
-        """u, as a broken function. That of a state is not kept."""
+        """u, as a broken function. A state's field is built anew each time, and not kept."""
         return self.source.without_field().fine if isinstance(self.source, State) else self.source
 
 
 class Samples:
-    """Keeps the samples of a run. A step that is only a few numbers stays so.
+    """Keeps the fastest-changing step of each window of a run, as a few numbers if it can.
 
     Args:
         comm: The ranks.
-        first: The step from which it starts.
-        last: Its last step.
-        start: The values that it has taken up to the first.
+        first: The step from which the run starts.
+        last: The run's last step.
+        start: The range of the values of u up to step ``first``.
         ranges_only: Whether to keep no sample, but look at the values of every step.
     """
 
@@ -48,8 +49,7 @@ class Samples:
         self._comm, self._seen, self._ranges_only = comm, start, ranges_only
         self._ranges: dict[int, Range] = {}
         self._kept: dict[int, Sample] = {}
-        # The early windows are short, as most happens there.
-        early = np.geomspace(1, max(1, (last - first) / WINDOWS), 8)
+        early = np.geomspace(1, max(1, (last - first) / WINDOWS), EARLY_WINDOWS)
         self._ends = first + np.unique(np.rint([*early, *np.linspace(1, last - first, WINDOWS)]))
 
     def record(self, step: int, state: State, previous: State) -> None:
@@ -78,7 +78,7 @@ class Samples:
         return samples, lambda: reduce(or_, self._ranges_of(samples), seen)
 
     def _ranges_of(self, samples: Sequence[Sample]) -> list[Range]:
-        """The values of u in some samples. Steps in the space of responses are read together."""
+        """The range of u in each sample. Steps in the space of responses are read together."""
         new = [sample for sample in samples if sample.step not in self._ranges]
         states = [sample.source for sample in new if isinstance(sample.source, State)]
         if states and isinstance(span := states[0].system, ResponseSpan):

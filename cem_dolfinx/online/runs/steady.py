@@ -15,7 +15,7 @@ from cem_dolfinx.online.iterative.energy_gmres import ErrorField
 from cem_dolfinx.online.outputs.solution import Origin, Solution, Solutions
 from cem_dolfinx.online.runs.newton import Newton, shift
 from cem_dolfinx.online.stage_solvers.stage_solver import GalerkinSolver, StageSolver
-from cem_dolfinx.online.systems.equation import Equation
+from cem_dolfinx.online.systems.equation import Equation, fine_residual
 from cem_dolfinx.online.systems.state import Particular, State
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.problem import Load
@@ -60,19 +60,15 @@ class Steady:
     def _solution(
         self, origin: Origin, state: State, achieved: float | None = None, iterations: int = 0
     ) -> Solution:
-        """A state as a solution that can estimate its error. Its weights are those of the loads."""
+        """Wrap a state, whose weights are those of the loads, as a solution with an estimate."""
         if self._system.broken.largest(state.coefficients) == np.inf:
             raise SolveError("The solution is not finite: the system is singular. Use fewer modes.")
         find = partial(self._error, state) if isinstance(self._solver, GalerkinSolver) else None
         return Solution(state, origin, remainder=find, achieved=achieved, iterations=iterations)
 
     def residual(self, state: State) -> Floats:
-        """What a state leaves of the fine equation, as a broken load."""
-        discrete, load = self._discrete, None
-        if self._reacts:
-            load = discrete.reaction.load_of(state.fine, 0.0)
-        equation = Equation(discrete.operator, state.particular, state.weights, load=load)
-        return equation.residual(state.fine)
+        """The broken load f + q + reaction(u) − 𝒜u, for the u of a state."""
+        return fine_residual(state)
 
     def _error(self, state: State) -> ErrorField:
         """The estimated error of a state of the multiscale space."""
@@ -86,7 +82,7 @@ class Steady:
         return SeparatedLoad(self._discrete, load, None, self._system.extension)
 
     def _centred(self, state: State) -> State:
-        """The solutions of a closed flow with mean zero; any other as it is."""
+        """Give the solutions of a closed flow the mean zero. Return any other state unchanged."""
         if not self._discrete.is_anchored:
             return state
         discrete, volumes = self._discrete, self._discrete.gram.image(np.ones(1))[:, 0]

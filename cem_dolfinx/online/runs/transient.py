@@ -1,7 +1,7 @@
 """Time-dependent runs: which way one takes, and its solutions with the estimates of their errors.
 
 Without a tolerance, a run takes Galerkin steps in the space. With one, it takes them in the space
-of its responses or, where those cannot serve, corrects every stage.
+of its responses or, where those cannot serve, iterates every stage.
 """
 
 from collections.abc import Callable, Iterator
@@ -31,7 +31,7 @@ from cem_dolfinx.online.runs.sampled_steps import Samples
 from cem_dolfinx.online.stage_solvers.iterated_stages import SHARPER, IteratedStages
 from cem_dolfinx.online.stage_solvers.stage_solver import GalerkinSolver, StageSolver
 from cem_dolfinx.online.stepping.stepper import Stepper
-from cem_dolfinx.online.systems.equation import Equation
+from cem_dolfinx.online.systems.equation import fine_residual
 from cem_dolfinx.online.systems.fine import FineSystem
 from cem_dolfinx.online.systems.state import State
 from cem_dolfinx.parallel import Floats
@@ -46,10 +46,10 @@ class Run:
     Attributes:
         time: The interval, with all its options set.
         data: The load, as it was when the run was asked for.
-        tolerance: The relative error that it may have, if any.
+        tolerance: The relative error that the run may have, if any.
         initial: u at time 0, a broken function.
-        first: The step from which it starts.
-        start: u at that step.
+        first: The step from which the run starts.
+        start: u at step ``first``, a broken function.
     """
 
     time: Time
@@ -85,9 +85,8 @@ class Transient:
         """The solution at the start, and after each step. Bad data is refused at once."""
         discrete = self._discrete
         first, start = 0, (initial := nodal_values(discrete, time.initial, 0.0))
-        data = SeparatedLoad(
-            discrete, load, time, self._system.extension, initial_level(discrete, initial)
-        )
+        level = initial_level(discrete, initial)
+        data = SeparatedLoad(discrete, load, time, self._system.extension, level)
         data.read_run()
         if restart:
             first, start = restart[0], nodal_values(discrete, restart[1], time.instants[restart[0]])
@@ -95,7 +94,7 @@ class Transient:
         return self._stepped(run) if tolerance is None else self._to_tolerance(run, tolerance)
 
     def _to_tolerance(self, run: Run, tolerance: float) -> Iterator[Solution]:
-        """A run in the space of its responses, or else with corrected stages."""
+        """A run in the space of its responses, or else with iterated stages."""
         found = None
         if not obstacle_to_responses(self._system.problem, run.time) and run.first < run.time.steps:
             # A restart from a step of the whole run goes on with that, so that it ends alike.
@@ -119,13 +118,12 @@ class Transient:
             reacts = self._system.problem.reaction is not None
             if run.tolerance is not None:
                 needs_correctors = reacts and run.time.splitting == "paper"
-                system, data = (
-                    (own.system, data) if needs_correctors else (self._fine, data.levelled)
-                )
+                system = own.system if needs_correctors else self._fine
+                data = data if needs_correctors else data.levelled
                 solver = IteratedStages(system, own.control, run.time, run.tolerance)
             responds = solver is own and not reacts
             respond = partial(self._respond, run) if responds else lambda _: None
-            states, mean = partial(self._sharper_states, own, run), self._norms.mean(run.initial)
+            states, mean = partial(self._reference_states, own, run), self._norms.mean(run.initial)
             reference = ReferenceRun(run.first, respond, states, self._norms, run.time, mean)
         steps = Stepper(solver, data, run.time).states(run.first, run.start)
         return self._solutions(run, steps, reference, lambda: solver.iterations)
@@ -143,8 +141,8 @@ class Transient:
             self._responses = None
         return found
 
-    def _sharper_states(self, own: GalerkinSolver, run: Run) -> Iterator[State]:
-        """The states of the run that measures another's error, by iterated stages."""
+    def _reference_states(self, own: GalerkinSolver, run: Run) -> Iterator[State]:
+        """The states of the reference run that measures another's error, by iterated stages."""
         time, tolerance = replace(run.time, **FINE_OPTIONS), run.tolerance or SHARPER * TARGET
         solver = IteratedStages(self._fine, own.control, time, tolerance, as_reference=True)
         return Stepper(solver, run.data.levelled, time).states(run.first, run.start)
@@ -160,7 +158,7 @@ class Transient:
         reference: ReducedRun | ReferenceRun | None,
         iterations: Callable[[], int],
     ) -> Iterator[Solution]:
-        """The states of a run as solutions, whose errors a sharper run measures if there is one."""
+        """Wrap the states of a run as solutions, whose errors ``reference`` measures if given."""
         time, comm, previous = run.time, self._discrete.comm, None
         start = Range.of(comm, np.append(run.initial, run.start))
         samples = Samples(comm, run.first, time.steps, start, ranges_only=reference is None)
@@ -184,7 +182,7 @@ class Transient:
             previous = state
 
     def _measured(self, reference: Any, state: State, instant: Instant) -> ErrorField:
-        """The error of a step against a sharper run. The start has none."""
+        """The error of a step against the reference run. The start has none."""
         error = (reference.field(instant.step) if instant.previous else state.fine) - state.fine
         return ErrorField(error, self._norms.energy(error), 0.0, 0)
 
@@ -205,11 +203,7 @@ class Transient:
         assert isinstance(self._solver, GalerkinSolver)
         system, operator, mass = self._system, self._discrete.operator, self._discrete.mass
         rate = ((instant.previous or state).fine - state.fine) / instant.span
-        load = mass @ rate
-        if system.problem.reaction is not None:
-            load += self._discrete.reaction.load_of(state.fine, instant.time)
-        steady = Equation(operator, state.particular, state.weights, load=load)
-        residual = steady.residual(state.fine)
+        residual = fine_residual(state, instant.time, mass @ rate)
         residual -= mass @ system.projection(mass, residual)
         shifted = operator + mass / max(instant.time, instant.span)
         return self._solver.control.estimate(shifted, residual, state.fine, instant.past())

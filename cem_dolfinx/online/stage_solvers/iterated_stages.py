@@ -1,4 +1,4 @@
-"""Stages that are corrected towards the fine solution, for runs that responses cannot serve."""
+"""Stages that are iterated towards the fine solution, for runs that responses cannot serve."""
 
 from collections import deque
 
@@ -15,10 +15,13 @@ from cem_dolfinx.online.systems.system import System
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.time import Time
 
-#: The guess for a stage draws on at most so many earlier ones, and then starts anew with the last.
+#: The guess for a stage draws on at most REMEMBERED earlier increments, which bounds its cost. Then
+#: its space starts anew with the last CARRIED.
 REMEMBERED, CARRIED = 40, 8
-#: A run that measures the error of another is this many times as accurate, even near rounding.
+#: A reference run is this many times as accurate as the run that it measures, even near rounding.
 SHARPER = 10.0
+#: The exponent of a reaction's amplification is capped, as e⁻⁵⁰ is far below rounding already.
+MOST_GROWTH = 50
 
 
 class IteratedStages(TwoLevelSolver):
@@ -26,8 +29,8 @@ class IteratedStages(TwoLevelSolver):
 
     Args:
         system: The system that holds the stages' data and solutions.
-        control: What iterates.
-        time: The interval.
+        control: The two-level iteration of the multiscale space.
+        time: The time interval and its steps.
         tolerance: The relative energy error that all stages together may leave.
         as_reference: Whether the run is to measure the error of one with that tolerance.
     """
@@ -58,7 +61,7 @@ class IteratedStages(TwoLevelSolver):
             self._largest = max(self._largest, self._norms.variation(u))
         if discrete.problem.reaction is not None:
             rate = Range.of(discrete.comm, np.nan_to_num(discrete.reaction.slope_of(u, now))).high
-            self._growth = float(np.clip(rate * (self._time.end - now), 0, 50))
+            self._growth = float(np.clip(rate * (self._time.end - now), 0, MOST_GROWTH))
 
     def solve(self, equation: Equation) -> Solved:
         particular, fixed = equation.particular, self._discrete.broken.fixed
@@ -68,19 +71,16 @@ class IteratedStages(TwoLevelSolver):
         u, _, iterations = self.control.iterate(
             equation, guess, tolerance, self._scale, self._margin, hasty=True
         )
-        self._remember(u - start)
+        self._changes.append(u - start)
+        if self._space.size < REMEMBERED:
+            self._space.extend(self._changes[-1])
+        else:
+            self._space = self._recent_space()
         self._latest, self.iterations = u, self.iterations + iterations
         return Solved(State.of(particular, equation.weights, u), None, iterations)
 
     def _scale(self, u: Floats) -> float:
         return max(self._norms.variation(u), DECAYED * self._largest, np.finfo(float).tiny)
-
-    def _remember(self, change: Floats) -> None:
-        self._changes.append(change)
-        if self._space.size < REMEMBERED:
-            self._space.extend(change)
-        else:
-            self._space = self._recent_space()
 
     def _recent_space(self) -> Subspace:
         nothing = np.empty((self._discrete.broken.size, 0))

@@ -18,7 +18,7 @@ class Solved(NamedTuple):
     Attributes:
         state: The solution.
         error: The estimate of its relative energy error, if it was iterated to a tolerance.
-        iterations: The Krylov iterations that this took.
+        iterations: The Krylov iterations of the solve.
     """
 
     state: State
@@ -61,11 +61,11 @@ class StageSolver(ABC):
         """
 
     def for_steady(self, tolerance: float | None) -> "StageSolver":
-        """The solver that solves a steady equation on this one's space, to a tolerance if given."""
+        """A solver of steady equations on the same space, held to a tolerance if one is given."""
         return self
 
     def begin(self, state: State, step: int) -> None:  # noqa: B027
-        """Take note that a time step starts from a state, after so many steps."""
+        """Take note that a time step starts from ``state``, after ``step`` steps."""
 
 
 class DirectSolver(StageSolver):

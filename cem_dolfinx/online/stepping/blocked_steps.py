@@ -8,23 +8,47 @@ cⁿ⁺¹⁶ = G¹⁶ cⁿ + Σ G¹⁵⁻ʲ B vⁿ⁺ʲ, which reads the matrix 
 from collections.abc import Iterator, Sequence
 from functools import cache, partial
 from itertools import accumulate, batched, islice
+from typing import NamedTuple
 
 import numpy as np
 
 from cem_dolfinx.online.stepping.loads_in_time import Level
-from cem_dolfinx.online.stepping.recurrence import LinearRecurrence
 from cem_dolfinx.online.stepping.scheme import Scheme
 from cem_dolfinx.online.systems.state import State, StepRecord
 from cem_dolfinx.parallel import Floats
 
-#: So many states advance together. With that many, BLAS is no longer held up by reading G.
+#: 2**DOUBLINGS states advance together. With that many, BLAS is no longer held up by reading G.
 DOUBLINGS = 4
 STRIDE = 2**DOUBLINGS
+#: Blocks pay for their set-up in a run of more than so many strides, and of more steps than this
+#: share of the order of G, as squaring G takes cubic time.
+LEAST_STRIDES, STEPS_PER_UNKNOWN = 4, 0.25
+
+
+class LinearRecurrence(NamedTuple):
+    """A step x ← Gx + Bv, where x holds the coefficients of a state, and v the data's weights.
+
+    Attributes:
+        propagator: G, which carries a state through a step.
+        inputs: B, which adds the step's data.
+    """
+
+    propagator: Floats
+    inputs: Floats
+
+    def advance(self, x: Floats, v: Floats) -> Floats:
+        """Gx + Bv, for vectors or for the columns of matrices."""
+        return self.propagator @ x + self.inputs @ v
+
+    def doubled(self) -> "LinearRecurrence":
+        """Two steps as one: x ← G²x + [GB, B] v, where v holds the weights of both in turn."""
+        propagator, inputs = self
+        return LinearRecurrence(propagator @ propagator, np.hstack([propagator @ inputs, inputs]))
 
 
 def pays(size: int, steps: int) -> bool:
     """Whether forming G¹⁶ costs less than it saves."""
-    return steps > max(4 * STRIDE, size / 4)
+    return steps > max(LEAST_STRIDES * STRIDE, STEPS_PER_UNKNOWN * size)
 
 
 def blocked_steps(

@@ -19,8 +19,12 @@ from cem_dolfinx.problem.time import Time
 
 #: The number of steps whose data are looked at together, and share a pass over the patches.
 WINDOW = 12
-#: When sampling has found more shapes than this, they are dropped and the search starts anew.
+#: When sampling has found more shapes than this, the search starts anew, which bounds memory.
 MOST_FOUND = 36
+#: A sample is a new shape if those so far leave more than this share of it, well above rounding.
+NEW_SHAPE = 1e-10
+#: The steps of a window if all shapes are known: only weights are computed, so it may be long.
+LONG_WINDOW = 1000
 
 #: The data at one time: its shapes with their correctors, and their weights.
 type Level = tuple[Particular, Floats]
@@ -41,7 +45,7 @@ class ShapeFinder:
             parts = total(comm, [vector @ rest for vector in self.vectors])
             rest = rest - sum(part * v for part, v in zip(parts, self.vectors, strict=True))
             weights += parts
-        if (norm := np.sqrt(total(comm, rest @ rest))) > 1e-10 * size:
+        if (norm := np.sqrt(total(comm, rest @ rest))) > NEW_SHAPE * size:
             self.vectors.append(rest / norm)
             return np.append(weights, norm)
         return weights
@@ -52,16 +56,16 @@ def windows(
     times: Floats,
     stages: int,
     corrected: Callable[[Shapes], Shapes] = lambda shapes: shapes,
-    steps: int = 1000,
+    steps: int = LONG_WINDOW,
 ) -> Iterator[tuple[Shapes, Floats]]:
     """Shapes and their weights for one window of times after another.
 
     Args:
-        data: The data.
+        data: The load, split into shapes and weights.
         times: A first time, then those of the stages of each step.
         stages: The number of stages of a step.
         corrected: Adds the static correctors to shapes, if they are wanted.
-        steps: Those of a window, unless there are shapes to be found.
+        steps: The number of steps in a window, unless there are shapes to be found.
     """
     shapes = known = corrected(data.shapes())
     finders = [ShapeFinder(term) for term in data.loose]
@@ -85,7 +89,7 @@ def windows(
 
 
 def evolves(data: SeparatedLoad, time: Time) -> bool:
-    """Whether the correctors of some data are the evolving ones."""
+    """Whether some data gets the paper's parabolic correctors, and not static ones."""
     asked = time.correctors == "evolving" and data.varies_in_time
     if asked and not time.is_uniform:
         raise InputError('time.correctors: "evolving" needs equal steps; use "static"')
@@ -96,10 +100,8 @@ def static(
     system: System, data: SeparatedLoad, times: Floats, stages: int, operator: Operator
 ) -> Iterator[Level]:
     """The data at each time, with the steady correctors of that data."""
-    particular = None
-    for shapes, weights in windows(
-        data, times, stages, partial(system.corrected, operator=operator)
-    ):
+    particular, corrected = None, partial(system.corrected, operator=operator)
+    for shapes, weights in windows(data, times, stages, corrected):
         if particular is None or particular.shapes is not shapes:
             particular = Particular(system, shapes)
         yield from ((particular, column) for column in weights.T)
@@ -108,24 +110,19 @@ def static(
 def parabolic_loads(
     system: CoarseSystem, data: SeparatedLoad, times: Floats, stages: int, operator: Operator
 ) -> Iterator[tuple[Shapes, Floats, Floats]]:
-    """`windows`, each with the loads of the evolving correctors at the ends of its steps."""
+    """For each window: its shapes, their weights, and the evolving correctors' load per step."""
     step, before = times[stages] - times[0], None
     for shapes, weights in windows(data, times, stages, steps=WINDOW):
         ends = shapes.combine(weights[:, (0 if before is None else stages - 1) :: stages])
-        rates = (
-            np.diff(ends.lifting, prepend=ends.lifting[:, :1] if before is None else before) / step
-        )
+        start = ends.lifting[:, :1] if before is None else before
+        rates = np.diff(ends.lifting, prepend=start) / step
         loads = system.corrector_loads(ends, operator) - system.discrete.mass @ rates
         before = ends.lifting[:, -1:]
         yield shapes, weights, loads
 
 
 def evolving(
-    system: CoarseSystem,
-    data: SeparatedLoad,
-    times: Floats,
-    stages: int,
-    operator: Operator,
+    system: CoarseSystem, data: SeparatedLoad, times: Floats, stages: int, operator: Operator
 ) -> Iterator[Level]:
     """The data at each time, with the paper's parabolic correctors, linear within a step."""
     history, done, operator = None, 0, system.corrector_form(operator)

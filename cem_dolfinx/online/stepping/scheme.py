@@ -18,7 +18,7 @@ class Scheme:
 
         (M / span + 𝒜) u = f + q + M (earlier states) / span,     span = γτ.
 
-    With Euler that is the CD-approach (48). With explicit convection, a takes the place of 𝒜, which
+    With Euler this is the CD-approach (48). With explicit convection, a takes the place of 𝒜, which
     gives the D-approach (49).
 
     Args:

@@ -21,7 +21,7 @@ class Stepper:
 
     Args:
         solver: What solves each stage, and in which space.
-        data: The data.
+        data: The load, split into shapes and weights.
         time: The interval, with all its options set.
     """
 
@@ -33,7 +33,7 @@ class Stepper:
         self._evolving = solver.system.is_reduced and loads_in_time.evolves(data, time)
 
     def states(self, first: int, u: Floats) -> Iterator[State]:
-        """The state at a first step, where it is a broken function u, and after each later one."""
+        """Yield the state at step ``first``, from a broken function u, and after each later one."""
         self._monitor.convection()
         levels = self._levels(first)
         state = State.of(*next(levels), u)

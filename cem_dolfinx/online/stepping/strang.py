@@ -21,7 +21,7 @@ MOST_SUBSTEPS = 2000
 class Splitting:
     """Half a step of w′ = f(w) − η, a linear step with the source η, and another half step.
 
-    This is the splitting of the paper's section 4.4 for the problem (50).
+    The paper's section 4.4 gives this splitting for the problem (50).
 
     Attributes:
         step: The number of steps before this one.
@@ -43,8 +43,8 @@ class Splitting:
     def _with_state(self, state: State, levels: Sequence[Level]) -> State:
         """A step with η = f(uⁿ), for which the first half step changes nothing.
 
-        What the second one adds goes through the last stage's matrix. That keeps second order,
-        and keeps the solution in the space and on its boundary conditions.
+        What the second half step adds goes through the last stage's matrix, to keep second order
+        and to keep the solution in the space and on its boundary conditions.
         """
         reaction = self.discrete.reaction
         eta = self._rate(state.fine, self._times[0])

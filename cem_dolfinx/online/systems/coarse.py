@@ -27,10 +27,13 @@ from cem_dolfinx.parallel import Floats, Indices, total
 from cem_dolfinx.progress import Progress
 from cem_dolfinx.solvers import MUMPS, Options, Solver, distributed_matrix, spread_rows
 
-#: The terms of a sparse coarse matrix are summed in dense arrays of about this many columns.
+#: The summands of a sparse coarse matrix are added in dense panels of about this many columns.
 PANEL = 3000
 #: The memory in which a rank keeps the summands of Ψᵀ𝒜Ψ for updates, in bytes.
 BLOCK_MEMORY = 200 * 2**20
+#: A panel may be this many times as wide as one wide summand, so that its neighbours can join it.
+#: The summands that wait for a panel hold at most so many times PANEL² entries, to bound memory.
+PANEL_WIDENING, PANEL_BACKLOG = 1.5, 3
 
 
 class CoarseSystem(System):
@@ -56,12 +59,8 @@ class CoarseSystem(System):
     ) -> None:
         super().__init__(offline.discrete, options, extension)
         self.offline, self.latest, self.progress = offline, latest, progress
-        self._basis, self._settings, self._auxiliary = (
-            offline.basis,
-            offline.settings,
-            offline.auxiliary,
-        )
-        self.is_dense = offline.layout.is_dense
+        self._basis, self._settings = offline.basis, offline.settings
+        self._auxiliary, self.is_dense = offline.auxiliary, offline.layout.is_dense
         self.error_norm = "variation" if self._settings.is_stable else "paper"
         self.blocks = dict(blocks or {})
         self._matrices: dict[Term, Any] = {}
@@ -73,12 +72,12 @@ class CoarseSystem(System):
 
     @property
     def is_robust(self) -> bool:
-        """Whether it is known to be a good coarse level: stable, with all the modes it needs."""
+        """Whether the space is known to be a good coarse level: stable, with all modes it needs."""
         return self._settings.is_stable and bool(self._auxiliary.dropped.min() >= SMALL_EIGENVALUE)
 
     @cached_property
     def local_rate(self) -> float:
-        """About the least rate at which diffusion damps what is zero around an element."""
+        """2π²κ/H², with the least diffusivity κ: about the lowest eigenvalue of a local solve."""
         size = self.offline.partition.sizes.max()
         return float(2 * np.pi**2 * self.problem.least_diffusivity / size**2)
 
@@ -110,7 +109,7 @@ class CoarseSystem(System):
         return replace(shapes, lifting=shapes.lifting + correctors)
 
     def smoothed(self, shapes: Shapes) -> Floats:
-        """The paper's z. It exceeds the stable one by Ψ Pᵀg̃, where g̃ is harmonic."""
+        """The paper's z: the stable z plus Ψ Pᵀg̃, for the harmonic g̃ and the modes' loads P."""
         if not self._settings.is_stable:
             return shapes.lifting
         broken, extension = self.broken, HarmonicExtension(self.discrete, self.options)
@@ -129,14 +128,14 @@ class CoarseSystem(System):
         return replace(shapes, lifting=shapes.lifting + corrector)
 
     def corrector_form(self, implicit: Operator) -> Operator:
-        """The form in the correctors' B: that which a scheme treats implicitly, as in the paper.
+        """The form in the correctors' B: a scheme's implicit one, or 𝒜 if the basis is stable.
 
         A stable lifting has a steep edge, which only the basis's own form takes out again.
         """
         return self.discrete.operator if self._settings.is_stable else implicit
 
     def corrector_loads(self, shapes: Shapes, operator: Operator) -> Floats:
-        """The loads of the correctors of some shapes."""
+        """The right sides of the patch problems for the correctors of some shapes."""
         return corrector_loads(shapes, operator, self._auxiliary, self._settings)
 
     def correct(self, loads: Floats, operator: Operator) -> Floats:
@@ -151,17 +150,15 @@ class CoarseSystem(System):
 
     def evolving_correctors(self, operator: Operator, storage: Operator) -> EvolvingCorrectors:
         """The parabolic correctors, for steps whose M/τ is ``storage``."""
-        cover = self.offline.cover
-        return EvolvingCorrectors(
-            self._auxiliary, cover, operator, storage, self.options, self.progress
-        )
+        auxiliary, cover = self._auxiliary, self.offline.cover
+        return EvolvingCorrectors(auxiliary, cover, operator, storage, self.options, self.progress)
 
     def global_correctors(self, operator: Operator) -> GlobalCorrectors:
         """The correctors without localisation."""
         return GlobalCorrectors(self._auxiliary, operator, self.options)
 
     def _kept_blocks(self, term: Term) -> Iterator[tuple[Indices, Floats]]:
-        """The summands of Ψᵀ𝒜Ψ. They stay in `blocks`, if there is room for all."""
+        """Yield the summands of Ψᵀ𝒜Ψ, and keep them in `blocks` if there is room for all."""
         known, self.blocks = self.blocks, {}
         needed = sum(8 * len(tile.columns) ** 2 for tile in self._basis.tiles)
         for index, (columns, block) in enumerate(self._basis.blocks(term, known)):
@@ -171,13 +168,9 @@ class CoarseSystem(System):
 
     def _patches_of(self, operator: Operator) -> PatchSolver:
         if operator not in self._patches:
-            layout, condensed = (
-                self.offline.layout,
-                condense(operator, self._auxiliary, self.progress),
-            )
-            self._patches[operator] = PatchSolver(
-                condensed, layout.cover, self.options, keep=layout.keeps_factors
-            )
+            cover, keep = self.offline.cover, self.offline.layout.keeps_factors
+            condensed = condense(operator, self._auxiliary, self.progress)
+            self._patches[operator] = PatchSolver(condensed, cover, self.options, keep=keep)
         return self._patches[operator]
 
     def _is_latest(self, loads: Floats) -> bool:
@@ -199,9 +192,8 @@ class CoarseSystem(System):
             if operator == self.discrete.operator and self.problem.reaction is None:
                 del self._matrices[operator.terms[0][0]]  # a steady solve does not multiply with it
             return solver
-        dense = PETSc.Mat().createDense(
-            matrix.shape, array=np.array(matrix, order="F"), comm=MPI.COMM_SELF
-        )
+        columns = np.array(matrix, order="F")
+        dense = PETSc.Mat().createDense(matrix.shape, array=columns, comm=MPI.COMM_SELF)
         options, defaults = self.options.scope("coarse"), {"ksp_type": "preonly", "pc_type": "lu"}
         if options.is_empty:
             defaults["pc_factor_in_place"] = "true"
@@ -251,12 +243,12 @@ def _sparse_sum(terms: Iterable[tuple[Indices, Floats]], size: int) -> sp.csr_ar
 def _panels(
     terms: Iterable[tuple[Indices, Floats]],
 ) -> Iterator[tuple[Indices, list[tuple[Indices, Floats]]]]:
-    """Consecutive terms that have few columns among them, and those columns."""
+    """Group consecutive summands that have few columns in all. Yield the columns and the group."""
     columns, panel, entries = np.empty(0, int), [], 0  # type: ignore[var-annotated]
     for term in terms:
         if panel and (
-            len(np.union1d(columns, term[0])) > max(PANEL, 1.5 * len(term[0]))
-            or entries > 3 * PANEL**2
+            len(np.union1d(columns, term[0])) > max(PANEL, PANEL_WIDENING * len(term[0]))
+            or entries > PANEL_BACKLOG * PANEL**2
         ):
             yield columns, panel
             columns, panel, entries = columns[:0], [], 0

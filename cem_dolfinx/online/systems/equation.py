@@ -13,10 +13,10 @@ class Equation:
     """operator·u = f + q + Σ terms + load, for u = Zθ + Ψc.
 
     Attributes:
-        operator: That on the left.
-        particular: Z, with f and q.
-        weights: θ.
-        terms: What earlier states contribute, each under an operator.
+        operator: The operator on the left side.
+        particular: The corrected liftings Z, with the loads f and q of their shapes.
+        weights: θ, the weights of the shapes.
+        terms: Pairs (B, w) of an operator and an earlier state. Each adds Bw to the right side.
         load: A further broken load.
     """
 
@@ -37,10 +37,20 @@ class Equation:
         return State(particular, self.weights, system.solver(self.operator).solve(side))
 
     def residual(self, u: Floats) -> Floats:
-        """What a broken function leaves of the fine equation, as a broken load."""
+        """The broken load f + q + Σ terms + load − operator·u, for a broken function u."""
         shapes = self.particular.shapes
         residual = shapes.source @ self.weights + shapes.influx @ self.weights
         residual -= self.operator.apply(u)
         for operator, state in self.terms:
             residual += operator.apply(state.fine)
         return residual if self.load is None else residual + self.load
+
+
+def fine_residual(state: State, time: float = 0.0, load: Floats | None = None) -> Floats:
+    """The broken load f + q + reaction(u, time) + load − 𝒜u, for the u of a state."""
+    discrete = state.system.discrete
+    if discrete.problem.reaction is not None:
+        reacted = discrete.reaction.load_of(state.fine, time)
+        load = reacted if load is None else load + reacted
+    equation = Equation(discrete.operator, state.particular, state.weights, load=load)
+    return equation.residual(state.fine)

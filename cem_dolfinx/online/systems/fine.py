@@ -16,7 +16,7 @@ NAMING = ("ksp_type", "pc_type", "pc_factor_mat_solver_type")
 
 
 class FineSystem(System):
-    """Ψ is every nodal function off the Dirichlet boundary, and there are no correctors."""
+    """The fine system: Ψ is all nodal functions off the Dirichlet nodes, with no correctors."""
 
     def __init__(self, discrete: DiscreteProblem, options: Options) -> None:
         super().__init__(discrete, options)
@@ -45,15 +45,16 @@ class FineSystem(System):
     def _factorize(self, operator: Operator) -> Factorized:
         """MUMPS, or multigrid where that is much better and the user has named no solver."""
         broken, options = self.broken, self.options.scope("fine", MUMPS)
-        is_named = any(key in options for key in NAMING)
-        if is_named or not self._cost.favours_multigrid(self.problem):
-            return Solver(broken.coupled(operator.matrix), options)
-
-        def apply(nodal: Floats) -> Floats:  # it must not hold the system, which holds it
-            return broken.summed(operator.apply(broken.read(nodal)))
 
         def assemble() -> PETSc.Mat:
             return broken.coupled(operator.matrix)
+
+        is_named = any(key in options for key in NAMING)
+        if is_named or not self._cost.favours_multigrid(self.problem):
+            return Solver(assemble(), options)
+
+        def apply(nodal: Floats) -> Floats:  # it must not hold the system, which holds it
+            return broken.summed(operator.apply(broken.read(nodal)))
 
         return Multigrid(self.comm, assemble, apply, self.options, fits=self._cost.fits)
 

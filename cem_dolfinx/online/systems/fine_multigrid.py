@@ -14,6 +14,7 @@ from cem_dolfinx.parallel import Floats, total
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.solvers import MUMPS, Options, Solver
 
+#: The Krylov method of one pass. Further passes refine what its tolerance leaves.
 _GMRES = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_max_it": 200, "ksp_rtol": 1e-6}
 #: The PCs that are tried, in turn. Without a threshold, aggregates straddle channels and GAMG
 #: stalls. The second is dearer, and copes with more convection.
@@ -29,11 +30,11 @@ TUNINGS: tuple[dict[str, Any], ...] = (
 )
 #: A solve ends when the estimate of its relative energy error is below this.
 ACCURATE = 1e-9
-#: One whose corrections stop falling above this has failed.
+#: A solve has failed if its corrections stop falling above this relative energy error.
 ACCEPTABLE = 1e-6
-#: One steady solve goes to multigrid above this `FactorCost.work`, which a cube of 47³ nodes has.
+#: A single steady solve takes multigrid above this `FactorCost.work`, that of a cube of 47³ nodes.
 SLOW = 1e5
-#: Factors fit if they take less than this share of the memory.
+#: MUMPS's factors count as fitting if they take less than this share of the available memory.
 ROOM = 0.5
 
 
@@ -42,9 +43,9 @@ class FactorCost:
     """What nested dissection takes on a block of a × b × c nodes, with a ≥ b ≥ c.
 
     Attributes:
-        work: b c², to which its operations for each node are proportional.
-        entries: Those of its factors for each node, about 22 c (1 + log₂(b/c)).
-        fits: Whether they fit in memory.
+        work: b c², to which the operations per node are proportional.
+        entries: The entries of the factors per node, about 22 c (1 + log₂(b/c)).
+        fits: Whether the factors fit in memory.
     """
 
     work: float
@@ -53,7 +54,7 @@ class FactorCost:
 
     @staticmethod
     def of(problem: Problem) -> "FactorCost":
-        """That of the block with a problem's nodes, and the proportions of its mesh in cells."""
+        """The cost for a block with a problem's number of nodes and its proportions in cells."""
         grid, domain, comm = problem.grid, problem.domain, problem.comm
         sides = (domain.upper - domain.lower) / total(comm, domain.spans.sum(axis=0))
         sides *= (grid.nodes.size_global / sides.prod()) ** (1 / grid.dim)
@@ -77,8 +78,8 @@ class Multigrid:
     Args:
         comm: The ranks.
         assemble: Makes the matrix.
-        apply: Its product with a vector, free of the rounding in its rows.
-        options: Those of the fine solver.
+        apply: Multiplies a vector by the matrix, free of the rounding in its rows.
+        options: The PETSc options, of which those under ``fine_`` apply.
         fits: Whether a factorisation fits in memory.
     """
 
@@ -144,7 +145,7 @@ class Multigrid:
 
 
 def _has_ended(energies: list[float]) -> bool:
-    """Whether corrections with these energies have left little enough. Raise if they stall."""
+    """Whether corrections with these energies have converged. Raise if they do not halve."""
     if not energies[-1] or len(energies) == 1:
         return not energies[-1]
     size, rate = energies[-1] / energies[0], energies[-1] / energies[-2]

@@ -13,9 +13,12 @@ from cem_dolfinx.online.span import Span
 from cem_dolfinx.online.systems.system import System
 from cem_dolfinx.parallel import Floats, total
 
+#: A `Particular` drops its cached products when it has more than so many, to bound its memory.
+KEPT_PRODUCTS = 100
+
 
 class Particular[S: Span]:
-    """Shapes of data whose lifting Z includes the correctors, and what the space sees of them."""
+    """The particular part Z of u = Zθ + Ψc: corrected shapes, and their cached products with Ψ."""
 
     def __init__(self, system: S, shapes: Shapes) -> None:
         self.system, self.shapes = system, shapes
@@ -40,16 +43,16 @@ class Particular[S: Span]:
         return self._once(term, lambda: self.system.restrict(self.shapes.lifted(term)))
 
     def smoothed(self: "Particular[System]") -> Floats:
-        """Z as in the paper, which is smooth up to the boundary."""
+        """The paper's z of each shape, which is smooth up to the boundary."""
         return self._once("smoothed", lambda: self.system.smoothed(self.shapes))
 
     def values(self, functional: Functional) -> Floats:
-        """A functional of each shape: of its Z, and of its data where it has a part for them."""
+        """The value of a functional for each shape: for its Z and for its loads f and q."""
         return self._once(functional.key, lambda: functional.of_shapes(self.shapes))
 
     def _once(self, key: Hashable, compute: Callable[[], Floats]) -> Floats:
         if key not in self._derived:
-            if len(self._derived) > 100:
+            if len(self._derived) > KEPT_PRODUCTS:
                 self._derived.clear()
             self._derived[key] = compute()
         return self._derived[key]
@@ -73,11 +76,11 @@ class State[S: Span]:
     """u = Zθ + Ψc + extra. With matrices θ and c, it is a field for each of their columns.
 
     Attributes:
-        particular: Z and its data.
-        weights: θ.
-        coefficients: c.
+        particular: The corrected liftings Z, with the loads f and q of their shapes.
+        weights: θ, the weights of the shapes.
+        coefficients: c, the coefficients of the functions Ψ.
         extra: A broken function outside the space, or None.
-        record: How a step has reached it.
+        record: The stages and the reaction of the step that led to this state.
     """
 
     particular: Particular[S]
@@ -88,7 +91,7 @@ class State[S: Span]:
 
     @staticmethod
     def of(particular: Particular, weights: Floats, u: Floats) -> "State":
-        """The state that is exactly a broken function."""
+        """The state that equals a broken function u exactly, with given shapes and weights θ."""
         extra = u - particular.shapes.lifting @ weights
         system = particular.system
         if system.is_reduced:
@@ -99,7 +102,7 @@ class State[S: Span]:
 
     @property
     def system(self) -> S:
-        """The space."""
+        """The span of the functions Ψ."""
         return self.particular.system
 
     @cached_property
@@ -131,11 +134,11 @@ class State[S: Span]:
         return values if rest is None else values + total(system.comm, functional.matrix @ rest)
 
     def without_field(self) -> "State":
-        """The same state, without the fine field that this one may have built and now holds."""
+        """A copy of this state without the cached fine field, which frees its memory."""
         return State(self.particular, self.weights, self.coefficients, self.extra, self.record)
 
     def plus(self, extra: Floats) -> "State":
-        """This state and a broken function."""
+        """The state u + extra, for a broken function ``extra``."""
         extra = extra if self.extra is None else self.extra + extra
         return State(self.particular, self.weights, self.coefficients, extra)
 

@@ -36,12 +36,12 @@ class System(Span):
 
     Args:
         discrete: The problem.
-        options: Those of the solvers.
-        extension: That of the Dirichlet values, if the lifting is to be smooth.
+        options: The PETSc options of the solvers.
+        extension: The harmonic extension of the Dirichlet values, if the lifting is to be smooth.
 
     Attributes:
         is_dense: Whether the matrices are small and dense.
-        progress: Told how far its long loops are.
+        progress: The callback to which long loops report.
     """
 
     is_dense = False
@@ -76,11 +76,11 @@ class System(Span):
         return self.prolong(self.solver(operator).solve(self.restrict(load)))
 
     def correction(self, operator: Operator, residual: Floats) -> Floats:
-        """The coefficients for the broken residual of an earlier solve. They need few digits."""
+        """(ΨᵀAΨ)⁻¹ Ψᵀ residual, to a few digits: a step of iterative refinement."""
         return self.solver(operator).solve(self.restrict(residual))
 
     def corrected(self, shapes: Shapes, operator: Operator) -> Shapes:
-        """The shapes with z in place of the lifting: that and the correctors, for 𝒜 or a."""
+        """The shapes with z = g̃ + correctors as their lifting. `operator` is 𝒜 or a."""
         return shapes
 
     def smoothed(self, shapes: Shapes) -> Floats:
@@ -88,5 +88,5 @@ class System(Span):
         return shapes.lifting
 
     def corrected_source(self, shapes: Shapes, load: Floats) -> Shapes:
-        """A corrected shape, with the corrector of a further source if sources have one."""
+        """Add the corrector of a further source to a corrected shape, if sources have one."""
         return shapes
