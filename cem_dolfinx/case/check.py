@@ -10,7 +10,7 @@ from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.case.summary import mesh_facts
 from cem_dolfinx.discrete.checks.well_posed import check_problem
-from cem_dolfinx.discrete.discrete_problem import DiscreteProblem, discretize
+from cem_dolfinx.discrete.discrete_problem import discretize
 from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
 from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.fields.scalar import as_field
@@ -20,11 +20,16 @@ from cem_dolfinx.offline.modes.auxiliary_space import check_settings, expected_m
 from cem_dolfinx.offline.partition.automatic import coarse_elements
 from cem_dolfinx.offline.patches.layout import expected_size
 from cem_dolfinx.offline.settings import Settings
-from cem_dolfinx.online.functionals.plane_flux import plane_of
+from cem_dolfinx.online.functionals.fluxes import plane_of
 from cem_dolfinx.parallel import total
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.solvers import Options, one_thread
 from cem_dolfinx.spaces.speed import faster_run
+
+#: The bytes that a run's history is taken to need per step, and per probe or flux in a step.
+STEP_BYTES, VALUE_BYTES = 100, 50
+#: The weights of the data are tried at no more than so many steps, so that a check stays quick.
+TRIED_STEPS = 1000
 
 
 def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
@@ -36,7 +41,12 @@ def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
     expected_size(problem, elements, settings, settings.modes or 1)
     discrete = discretize(problem, elements.labels, elements.owners)
     check_problem(discrete)
-    data = _checked_data(discrete)
+    data = SeparatedLoad(discrete, problem.load, problem.time)
+    if (time := problem.time) is not None:
+        data.weights(np.linspace(0, time.end, min(time.steps, TRIED_STEPS) + 1))
+        data.read_run()
+        for term in data.loose:
+            term.sample()
     check_settings(discrete, settings)
     with one_thread():
         modes = expected_modes(discrete, elements, settings, Options())
@@ -56,11 +66,10 @@ def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
 
 
 def prepared(case: Case, comm: MPI.Comm, journal: Journal, *, fine: bool = False) -> Problem:
-    """The problem of a case, with what a run needs only after the offline stage checked now."""
-    domain = build_domain(case, comm, notes=journal.fields)
-    problem = build_problem(
-        case, domain, fine=fine, progress=journal.progress, notes=journal.fields
-    )
+    """Build the problem of a case, and check now what a run needs only after the offline stage."""
+    notes = journal.fields
+    domain = build_domain(case, comm, notes=notes)
+    problem = build_problem(case, domain, fine=fine, progress=journal.progress, notes=notes)
     grid = problem.grid
     if points := case.output["probes"]:
         try:
@@ -70,7 +79,7 @@ def prepared(case: Case, comm: MPI.Comm, journal: Journal, *, fine: bool = False
     _check_planes(case, problem)
     if problem.time is not None:
         steps = max(problem.time.steps, case["time"].get("reference_steps", 0))
-        row = 100 + 50 * (len(points) + len(case.flux_names))
+        row = STEP_BYTES + VALUE_BYTES * (len(points) + len(case.flux_names))
         remedy = "time.steps: the history of so many steps does not fit in memory"
         require_memory(comm, float(row * steps), remedy)
         owned = np.arange(grid.nodes.size_local)
@@ -88,14 +97,3 @@ def _check_planes(case: Case, problem: Problem) -> None:
             counts = total(problem.comm, [len(outer), len(inner)])
             if counts[1] and not counts[0] and name not in case.boundary_names:
                 plane_of(domain, name, inner)
-
-
-def _checked_data(discrete: DiscreteProblem) -> SeparatedLoad:
-    time = discrete.problem.time
-    data = SeparatedLoad(discrete, discrete.problem.load, time)
-    if time is not None:
-        data.weights(np.linspace(0, time.end, min(time.steps, 1000) + 1))
-        data.read_run()
-        for term in data.loose:
-            term.sample()
-    return data

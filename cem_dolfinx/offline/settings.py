@@ -63,7 +63,7 @@ class Settings:
         return bool(self.tolerance) or (self.layers is None and self.preset != "paper")
 
     def known_layers(self, problem: Problem) -> int | None:
-        """The layers, if they need no measuring. More than one do not improve a coarse level."""
+        """The number of layers if it needs no measuring: as given, or 1 for a mere coarse level."""
         is_coarse_level = self.is_stable and self.is_accurate and (self.tolerance or problem.time)
         return self.layers or (1 if is_coarse_level else None)
 
@@ -77,7 +77,7 @@ class Settings:
                 f"multiscale.source_corrector: must be true or false, not {corrector!r}"
             )
         coarse, tolerance = keys.get("coarse", "auto"), keys.get("tolerance")
-        layers, stepping = _count_or_auto("layers", keys), keys.get("stepping")
+        layers, steps = _count_or_auto("layers", keys), keys.get("stepping")
         localization = keys.get("localization", "truncated" if layers else "stable")
         return Settings(
             coarse=None if _is_auto(coarse) else coarse,
@@ -89,9 +89,7 @@ class Settings:
             spectral=choice("multiscale.spectral", keys["spectral"], SPECTRAL_FORMS),
             source_corrector=corrector,
             preset=preset,
-            stepping=None
-            if stepping is None
-            else choice("multiscale.stepping", stepping, STEPPINGS),
+            stepping=None if steps is None else choice("multiscale.stepping", steps, STEPPINGS),
             tolerance=None if tolerance is None else positive("multiscale.tolerance", tolerance),
         )
 

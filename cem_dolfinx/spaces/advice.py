@@ -10,7 +10,7 @@ from cem_dolfinx.problem.time import Time
 
 
 def complaint(solution: Solution, offline: Offline) -> str | None:
-    """The size of the error with its remedies, or None if it is small."""
+    """The warning for a solution whose error is large, with remedies; None if it is small."""
     if solution.interval is None:
         if (error := solution.error_estimate) <= LARGE_ERROR:
             return None

@@ -1,6 +1,5 @@
 """What every space can do: solve a problem for one load, for many, or step by step."""
 
-import warnings
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -8,7 +7,7 @@ from typing import Any
 
 from dolfinx import fem
 
-from cem_dolfinx.errors import AccuracyWarning, InputError, positive
+from cem_dolfinx.errors import InputError, positive, warn
 from cem_dolfinx.fields.scalar import FieldLike
 from cem_dolfinx.online.outputs.solution import Solution, Solutions
 from cem_dolfinx.online.runs.steady import Steady
@@ -25,7 +24,7 @@ class Space:
 
     Attributes:
         problem: The problem.
-        plan: How it solves the problem, and why.
+        plan: How the space solves the problem, and why.
         time: The problem's time interval with every option resolved, or None if it is steady.
     """
 
@@ -65,7 +64,7 @@ class Space:
 
         Args:
             time: Another interval than the problem's.
-            source: Another f.
+            source: Another source f than the problem's.
             values: Other boundary values, as in `Load`. Those left out stay the problem's.
             lifting: Another g̃, as in `Problem`. Other Dirichlet values drop the problem's.
             wells: Other rates or values of wells, by name.
@@ -111,13 +110,13 @@ class Space:
         """Iterate over the solution at time 0 and after each step.
 
         Args:
-            time: As in `solve`.
-            source: As in `solve`.
-            values: As in `solve`.
-            lifting: As in `solve`.
-            wells: As in `solve`.
-            tolerance: As in `solve`.
-            estimate: As in `solve`, once the run has ended.
+            time: Another interval than the problem's.
+            source: Another source f than the problem's.
+            values: Other boundary values, as in `Load`. Those left out stay the problem's.
+            lifting: Another g̃, as in `Problem`. Other Dirichlet values drop the problem's.
+            wells: Other rates or values of wells, by name.
+            tolerance: The relative error to reach at all steps, in energy and in L².
+            estimate: Whether to estimate the error once the run has ended, and warn if it is large.
             restart: A step of an earlier run and its ``u``, from which to go on.
         """
         resolved = self.time if time is None else self._resolved(time)
@@ -157,11 +156,9 @@ class Space:
 
     def _warn_if_moved(self) -> None:
         if self._system.broken.has_moved():
-            warnings.warn(
+            warn(
                 "The mesh has moved since this space was built, so its matrices and the data "
-                "belong to two meshes. Make a new Domain, Problem and space.",
-                AccuracyWarning,
-                stacklevel=4,
+                "belong to two meshes. Make a new Domain, Problem and space."
             )
 
     def _load(self, source: FieldLike, values: Any, lifting: FieldLike, wells: Any) -> Load:
@@ -170,16 +167,15 @@ class Space:
         given = problem.boundary_values(Load(values=values))
         parts = zip(problem.conditions.parts, given, strict=True)
         moved = any(part.type == "dirichlet" and value is not None for part, value in parts)
+        pairs = zip(given, problem.boundary_values(own), strict=True)
         return Load(
             source=own.source if source is None else source,
-            values=[
-                o if v is None else v
-                for v, o in zip(given, problem.boundary_values(own), strict=True)
-            ],
+            values=[old if new is None else new for new, old in pairs],
             lifting=own.lifting if lifting is None and not moved else lifting,
             wells={**(own.wells or {}), **(wells or {})},
         )
 
 
 def _checked(tolerance: float | None) -> float | None:
+    """Return a tolerance that is None or a positive number. Raise for any other."""
     return None if tolerance is None else positive("tolerance", tolerance)

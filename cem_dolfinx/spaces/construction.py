@@ -25,6 +25,12 @@ from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.progress import Progress
 from cem_dolfinx.solvers import Options
 
+#: Layers stop growing once an error below SMALL_ERROR stays above STAGNANT times the one before:
+#: the rest is not due to localisation.
+SMALL_ERROR, STAGNANT = 0.1, 0.9
+#: A layer is taken to cut the error by at least this factor, which bounds the layers added.
+SLOWEST_DECAY = 0.5
+
 
 def build(
     problem: Problem, settings: Settings, options: Options, progress: Progress
@@ -54,9 +60,8 @@ def build(
         offline = Offline(
             settings, elements, discrete, auxiliary, layout, patches, basis, solutions
         )
-        return GalerkinSolver(
-            CoarseSystem(offline, solutions.correctors, extension, options, progress)
-        )
+        system = CoarseSystem(offline, solutions.correctors, extension, options, progress)
+        return GalerkinSolver(system)
 
     if layers := settings.known_layers(problem):
         return solver_with(layers)
@@ -71,10 +76,10 @@ def build(
         if not verified or solver.system.offline.cover.is_global:
             return solver
         before, error = error, Steady(solver).solve(problem.load).error_estimate
-        if error <= TARGET / 2 or (before < 0.1 and error > 0.9 * before):
+        if error <= TARGET / 2 or (before < SMALL_ERROR and error > STAGNANT * before):
             return solver
         if error < before < np.inf:  # downstream, the decay can be slower than the probes'
-            decay = min((error / before) ** (1 / added), 0.5)
+            decay = min((error / before) ** (1 / added), SLOWEST_DECAY)
         layers += (added := layers_to_gain(error, decay))
         solver.control.release()
         del solver

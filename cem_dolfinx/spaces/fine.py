@@ -21,15 +21,23 @@ from cem_dolfinx.spaces.plan import fine_plan
 class FineSpace(Space):
     """The fine finite element space: the reference for a multiscale solution.
 
-    MUMPS solves it or, where that would be much slower or would not fit, tuned multigrid. Its time
-    steps always treat convection implicitly, and split a reaction with η = f(uⁿ).
+    MUMPS solves its system or, where that would be much slower or would not fit, tuned multigrid.
+    Time steps always treat convection implicitly, and split a reaction with η = f(uⁿ).
 
     Args:
         problem: The problem.
-        tolerance: The default of `solve`'s. With one, a linear run whose data is a few shapes steps
-            in the space of its responses, and not on the fine mesh.
-        petsc_options: As for `MultiscaleSpace`; the solver's own start with ``fine_``.
-        petsc_options_prefix: As for `MultiscaleSpace`.
+        tolerance: The default ``tolerance`` of `solve`. With one, a linear run whose data is a few
+            shapes steps in the space of its responses, and not on the fine mesh.
+        petsc_options: PETSc options, each starting with the name of a solver: ``fine_`` for the
+            fine system's, ``reaction_`` or ``velocity_``.
+        petsc_options_prefix: What precedes those names in PETSc's database.
+
+    Example:
+        >>> mesh = cem.box_mesh(MPI.COMM_WORLD, (8, 8))
+        >>> ends = [cem.Boundary("left", "dirichlet", 0), cem.Boundary("right", "dirichlet", 0)]
+        >>> space = cem.FineSpace(cem.Problem(mesh, diffusion=1, source=8, boundary=ends))
+        >>> round(space.solve().range["max"], 6)  # u = 4x(1 - x)
+        1.0
     """
 
     def __init__(

@@ -1,6 +1,5 @@
 """The multiscale space: the offline stage behind one object."""
 
-import warnings
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from cem_dolfinx.discrete.loads.lifting import HarmonicExtension
-from cem_dolfinx.errors import AccuracyWarning, InputError, choice, count, positive
+from cem_dolfinx.errors import InputError, choice, count, positive, warn
 from cem_dolfinx.offline.enrichment import enriched
 from cem_dolfinx.offline.result import Offline
 from cem_dolfinx.offline.settings import Settings
@@ -53,18 +52,26 @@ class MultiscaleSpace(Space):
         patch_group: ``"auto"``, or the width of a group of elements that share one patch.
         localization: ``"stable"``, whose error does not grow with the contrast, or the paper's
             ``"truncated"``, which is the default if ``layers`` is a number.
-        weight: That of s: ``"robust"``, ``"kappa"`` or ``"kappa_beta"``.
+        weight: The weight of the inner product s: ``"robust"``, ``"kappa"`` or ``"kappa_beta"``.
         spectral: ``"symmetric"`` for the form a in the spectral problem, ``"full"`` for 𝒜.
         source_corrector: Whether f gets a corrector, as g and q do; true by default.
         preset: ``"paper"`` for the method as published.
         stepping: How a time-dependent run steps: ``"accurate"``, held to the tolerance (1e-3 by
             default), or by the paper's ``"galerkin"`` steps. Without a tolerance, those are the
             default if ``layers`` is a number, and in the paper's preset.
-        tolerance: The default of `solve`'s.
+        tolerance: The default ``tolerance`` of `solve`: the relative error to iterate to.
         petsc_options: Options that start with the name of a solver: ``spectral_``, ``patch_``,
             ``coarse_``, ``krylov_``, ``lifting_``, ``reaction_``, ``velocity_`` or ``fine_``.
         petsc_options_prefix: What precedes those names in PETSc's database.
         progress: Called with a label, the items done and their number, as long loops advance.
+
+    Example:
+        >>> mesh = cem.box_mesh(MPI.COMM_WORLD, (16, 16))
+        >>> ends = [cem.Boundary("left", "dirichlet", 0), cem.Boundary("right", "dirichlet", 0)]
+        >>> problem = cem.Problem(mesh, diffusion=1, source=8, boundary=ends)
+        >>> space = cem.MultiscaleSpace(problem, coarse=(4, 4), modes=3)
+        >>> space.size, space.solve().probe([[0.5, 0.5]]).round(2).tolist()  # u = 4x(1 - x)
+        (48, [1.0])
     """
 
     _solver: GalerkinSolver
@@ -127,9 +134,8 @@ class MultiscaleSpace(Space):
         space = cls.__new__(cls)
         with one_thread():
             offline, correctors = space_file.read(Path(path), problem, settings, options, progress)
-            extension = (
-                None if offline.settings.is_stable else HarmonicExtension(offline.discrete, options)
-            )
+            is_stable = offline.settings.is_stable
+            extension = None if is_stable else HarmonicExtension(offline.discrete, options)
             system = CoarseSystem(offline, correctors, extension, options, progress)
             space._adopt(problem, GalerkinSolver(system))
         return space
@@ -142,8 +148,8 @@ class MultiscaleSpace(Space):
         the elements, layers and groups stay, and automatic modes are chosen anew.
 
         Args:
-            problem: One with the same mesh, degree and Dirichlet nodes. It may be this space's own,
-                if a function in its coefficients has changed since.
+            problem: A problem with the same mesh, degree and Dirichlet nodes. It may be this
+                space's own, if a function in its coefficients has changed since.
         """
         PETSc.garbage_cleanup(self.problem.comm)
         space = type(self).__new__(type(self))
@@ -202,25 +208,24 @@ class MultiscaleSpace(Space):
     def preconditioner(self, pc: PETSc.PC, *, symmetric: bool = False) -> None:
         """Make a PETSc PC the two-level Schwarz method whose coarse level is this space.
 
-        Its matrix must be that of the steady problem on `Problem.function_space`, with unit rows
-        and columns at the Dirichlet nodes, as DOLFINx assembles it. Options for the local solves
-        go under the PC's prefix and ``schwarz_``.
+        The PC's matrix must be that of the steady problem on `Problem.function_space`, with unit
+        rows and columns at the Dirichlet nodes, as DOLFINx assembles it. Options for the local
+        solves go under the PC's prefix and ``schwarz_``.
 
         Args:
             pc: For example ``ksp.getPC()``, or ``linear_problem.solver.getPC()``.
-            symmetric: Whether it must be symmetric, for CG. That costs twice the local solves.
+            symmetric: Whether the PC must be symmetric, for CG, at twice the local solves.
         """
+        operator = self._offline.discrete.operator
         pc.setType("python")
-        pc.setPythonContext(
-            TwoLevel(self._coarse, self._offline.discrete.operator, symmetric=symmetric)
-        )
+        pc.setPythonContext(TwoLevel(self._coarse, operator, symmetric=symmetric))
 
     def corrector(self, kind: str, *, localized: bool = True) -> fem.Function:
         """The paper's D or N, or the corrector of the source, at the final time.
 
         Args:
             kind: ``"dirichlet"``, ``"neumann"`` (for all conditions with a q) or ``"source"``.
-            localized: Whether it is the sum over the patches, or the global corrector.
+            localized: Whether to give the sum over the patches, or else the global corrector.
         """
         kind = choice("kind", kind, paper_correctors.SIGNS)
         with one_thread():
@@ -228,7 +233,10 @@ class MultiscaleSpace(Space):
         return self._function(values, f"{kind}_corrector")
 
     def localization_errors(self) -> dict[str, float]:
-        """The paper's ``D_a``, ``D_L``, ``N_a``, ``N_L``, of the correctors that are not zero."""
+        """The paper's ``D_a``, ``D_L``, ``N_a``, ``N_L``, of the correctors that are not zero.
+
+        Each is ‖localized − global‖ / ‖global‖ of D or N, in energy (``_a``) or in L² (``_L``).
+        """
         with one_thread():
             return paper_correctors.localization_errors(self._coarse, self.time)
 
@@ -295,6 +303,6 @@ class MultiscaleSpace(Space):
 
     def vet(self, solution: Solution) -> None:
         if message := complaint(solution, self._offline):
-            warnings.warn(message, AccuracyWarning, stacklevel=3)
+            warn(message)
         else:  # else it may be that error which leaves the bounds
             super().vet(solution)

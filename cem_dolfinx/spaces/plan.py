@@ -11,7 +11,7 @@ from cem_dolfinx.problem.problem import Problem
 
 @dataclass(frozen=True)
 class Plan:
-    """The choices by which a space solves its problem. Printed, it gives each with its reason.
+    """The choices by which a space solves its problem. Printing gives each with its reason.
 
     Attributes:
         method: ``"multiscale"`` or ``"fine"``.
@@ -19,7 +19,14 @@ class Plan:
         stepping: How a time-dependent run steps: ``"accurate"``, within the tolerance of the fine
             steps; ``"galerkin"``, as the paper does; or ``"fine"``, on the fine mesh.
         tolerance: The relative error that the problem's own solve is held to, if any.
-        reasons: Why each of these four is what it is, in their order.
+        reasons: The reasons for the method, localization, stepping and tolerance, in that order.
+
+    Example:
+        >>> mesh = cem.box_mesh(MPI.COMM_WORLD, (8, 8))
+        >>> problem = cem.Problem(mesh, diffusion=1, boundary=[cem.Boundary("all", "dirichlet", 0)])
+        >>> plan = cem.MultiscaleSpace(problem, coarse=(2, 2), layers=1).plan
+        >>> plan.method, plan.localization, plan.stepping, plan.tolerance
+        ('multiscale', 'truncated', 'galerkin', None)
     """
 
     method: str
@@ -33,7 +40,7 @@ class Plan:
         return "\n".join(f"{key.name}: {value or 'none'} ({why})" for key, value, why in rows)
 
     def run_tolerance(self, given: float | None) -> float | None:
-        """The tolerance of a run whose call gives one or not. None stands for plain steps."""
+        """A run's tolerance: the ``given`` one, or the plan's. None for Galerkin or fine steps."""
         return given or self.tolerance or (TARGET if self.stepping == "accurate" else None)
 
 
@@ -59,11 +66,8 @@ def multiscale_plan(problem: Problem, settings: Settings) -> Plan:
 
 def fine_plan(problem: Problem, tolerance: float | None) -> Plan:
     """The plan of a `FineSpace`."""
-    stepping, cause, why_held = (
-        "fine",
-        "as no tolerance is set",
-        "the fine equations are solved as they are",
-    )
+    stepping, cause = "fine", "as no tolerance is set"
+    why_held = "the fine equations are solved as they are"
     if tolerance is not None:
         stepping, why_held = "accurate", "as asked for"
         cause = "as a tolerance is set" + _way(problem, "fine steps")

@@ -18,7 +18,7 @@ _ANEW = "Build a new MultiscaleSpace for it."
 
 
 def update(system: CoarseSystem, problem: Problem) -> CoarseSystem:
-    """As `construction.build`, with the elements, layers and groups of an earlier system."""
+    """Run the offline stage for a problem, reusing an earlier system where nothing differs."""
     old, options, progress = system.offline, system.options, system.progress
     if not isinstance(problem, Problem):
         raise InputError(f"updated: needs a Problem, not a {type(problem).__name__}")

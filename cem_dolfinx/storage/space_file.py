@@ -32,10 +32,14 @@ from cem_dolfinx.solvers import Options
 from cem_dolfinx.storage import store
 
 KIND, VERSION = "cem-dolfinx space", 2
-#: Other ranks round the loads differently, and their harmonic extension stops elsewhere.
-SLACK = 1e-8
+#: Saved correctors serve loads within this relative difference of theirs: other ranks round the
+#: loads differently, and their harmonic extension stops elsewhere.
+LOAD_SLACK = 1e-8
 #: The settings of a file that was written before there was such a setting.
 _IF_ABSENT = {"localization": "truncated", "stepping": None}
+#: Fingerprints match within SAME_MARK of their size, which allows for rounding. A term that is
+#: nearly zero is measured against LEAST_TERM times the diffusion.
+SAME_MARK, LEAST_TERM = 1e-11, 1e-6
 
 
 def write(path: Path, offline: Offline, correctors: Correctors) -> None:
@@ -45,7 +49,8 @@ def write(path: Path, offline: Offline, correctors: Correctors) -> None:
     header: dict[str, Any] = {"settings": offline.resolved(), "mesh": _mesh_facts(discrete.problem)}
     header["automatic_layers"] = offline.settings.layers is None
     marks, spans = _fingerprint(discrete, broken.keys), dict(broken.subdomains())
-    for keys in (_cell_keys(discrete.grid), discrete.grid.node_keys):
+    cell_keys = _cell_keys(discrete.grid)
+    for keys in (cell_keys, discrete.grid.node_keys):
         store.require_distinct(path, discrete.grid, keys)
 
     def fill(file: h5py.File) -> None:
@@ -54,9 +59,7 @@ def write(path: Path, offline: Offline, correctors: Correctors) -> None:
             store.put(file, "fingerprint", **marks)
             groups = offline.cover.spread(np.arange(len(offline.cover.groups)))
             store.put(file, "layout", groups=groups, tags=elements.tags, enriched=basis.enriched)
-        store.put(
-            file, f"cells/{comm.rank}", keys=_cell_keys(discrete.grid), element=elements.labels
-        )
+        store.put(file, f"cells/{comm.rank}", keys=cell_keys, element=elements.labels)
         for tile, member in basis.members():
             index, interface = member.element.index, tile.values[member.interface]
             modes, nonzero = offline.auxiliary.modes[index], interface.any(axis=0)
@@ -102,8 +105,8 @@ def read(
     keys, places = _stored_nodes(path, discrete.broken)
     for name, mark in _fingerprint(discrete, keys).items():
         known = marks.get(name, 0 * mark)  # files from before a term existed have none of it
-        scale = np.abs(known[:, 1]) + 1e-6 * np.abs(marks["diffusion"][:, 1])
-        if not (np.abs(mark - known).max(axis=1) <= 1e-11 * scale).all():
+        scale = np.abs(known[:, 1]) + LEAST_TERM * np.abs(marks["diffusion"][:, 1])
+        if not (np.abs(mark - known).max(axis=1) <= SAME_MARK * scale).all():
             raise _mismatch(path, f"another {name}")
     check_problem(discrete)
 
@@ -171,7 +174,7 @@ def _read_elements(
             records[index] = {name: record[name][:] for name in ("eigenvalues", "bubbles")}
             records[index] |= {name: record[name][:][order] for name in ("modes", "mode_loads")}
             loads[rows], values[rows] = record["loads"][:][order], record["correctors"][:][order]
-    return records, Correctors(loads, values, SLACK)
+    return records, Correctors(loads, values, LOAD_SLACK)
 
 
 def _mismatch(path: Path, what: str) -> InputError:
@@ -211,18 +214,14 @@ def _fingerprint(discrete: DiscreteProblem, keys: Indices) -> dict[str, Floats]:
     """
     broken = discrete.broken
     v, w = (scrambled(keys, seed) - 0.5 for seed in (1, 2))
-    terms = {
-        "set of Dirichlet boundaries": (w * broken.fixed, abs(w) * broken.fixed),
-        **{
-            name: (matrix @ w, abs(matrix) @ abs(w))
-            for name, matrix in {
-                "diffusion": discrete.diffusion.matrix,
-                "velocity": discrete.convection.matrix,
-                "Robin coefficient or outflow boundary": discrete.exchange.matrix,
-                "decay or injecting well": discrete.absorption.matrix,
-            }.items()
-        },
+    matrices = {
+        "diffusion": discrete.diffusion.matrix,
+        "velocity": discrete.convection.matrix,
+        "Robin coefficient or outflow boundary": discrete.exchange.matrix,
+        "decay or injecting well": discrete.absorption.matrix,
     }
+    terms = {"set of Dirichlet boundaries": (w * broken.fixed, abs(w) * broken.fixed)}
+    terms |= {name: (matrix @ w, abs(matrix) @ abs(w)) for name, matrix in matrices.items()}
     marks = np.zeros((len(terms), broken.count, 2))
     for mark, (signed, absolute) in zip(marks, terms.values(), strict=True):
         mark[broken.owned, 0] = broken.subdomain_sums(v * signed)
