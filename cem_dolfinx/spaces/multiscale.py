@@ -294,7 +294,7 @@ class MultiscaleSpace(Space):
         if solution.error_estimate < NO_ERROR:
             return False
         residual = broken.share(broken.gather.add(self._steady.residual(solution._state)))
-        energies = old.norms.subdomain_energies(solution._remainder.error)
+        energies = old.norms.subdomain_energies(solution._error_field.error)
         self._solver.control.release()
         offline = enriched(self._offline, residual, energies, fraction, old.progress)
         system = CoarseSystem(offline, old.latest, old.extension, old.options, old.progress)

@@ -104,7 +104,7 @@ class Solution:
         origin: Origin,
         *,
         instant: Instant | None = None,
-        remainder: Callable[[], ErrorField] | None = None,
+        error_field: Callable[[], ErrorField] | None = None,
         achieved: float | None = None,
         tolerance: float | None = None,
         iterations: int = 0,
@@ -112,7 +112,7 @@ class Solution:
         self.time, self.step = (instant.time, instant.step) if instant else (0.0, 0)
         self.iterations, self._state, self._instant = iterations, state, instant
         self._system, self._problem = state.system, state.system.problem
-        self._origin, self._find_remainder, self._achieved = origin, remainder, achieved
+        self._origin, self._find_error_field, self._achieved = origin, error_field, achieved
         self.interval, self.tolerance = instant.interval if instant else None, tolerance
         reaction = self._problem.reaction
         is_callable = reaction is not None and not isinstance(reaction, Formula)
@@ -225,7 +225,7 @@ class Solution:
 
         The error is relative to the variation of u, so that the level of u has no part in it.
         """
-        return self._remainder.norm / self._scale if self._achieved is None else self._achieved
+        return self._error_field.norm / self._scale if self._achieved is None else self._achieved
 
     @property
     def run_error_estimate(self) -> float:
@@ -242,7 +242,8 @@ class Solution:
     @cached_property
     def indicators(self) -> fem.Function:
         """On each cell, the part of `error_estimate` that lies in its coarse element."""
-        parts = np.sqrt(self._system.norms.subdomain_energies(self._remainder.error)) / self._scale
+        energies = self._system.norms.subdomain_energies(self._error_field.error)
+        parts = np.sqrt(energies) / self._scale
         return self._problem.grid.cell_function(parts[self._system.broken.labels], "indicators")
 
     @cached_property
@@ -277,15 +278,15 @@ class Solution:
 
     @property
     def _scale(self) -> float:
-        return self._system.norms.scale(self._state.fine + self._remainder.error, self._past)
+        return self._system.norms.scale(self._state.fine + self._error_field.error, self._past)
 
     @cached_property
-    def _remainder(self) -> ErrorField:
-        if self._find_remainder is None:
+    def _error_field(self) -> ErrorField:
+        if self._find_error_field is None:
             return ErrorField(np.zeros(self._system.broken.size), 0.0, 0.0, 0)
         self._warn_if_reaction_changed()
         with one_thread():
-            return self._find_remainder()
+            return self._find_error_field()
 
 
 class Solutions:

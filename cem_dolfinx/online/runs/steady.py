@@ -64,7 +64,7 @@ class Steady:
         if self._system.broken.largest(state.coefficients) == np.inf:
             raise SolveError("The solution is not finite: the system is singular. Use fewer modes.")
         find = partial(self._error, state) if isinstance(self._solver, GalerkinSolver) else None
-        return Solution(state, origin, remainder=find, achieved=achieved, iterations=iterations)
+        return Solution(state, origin, error_field=find, achieved=achieved, iterations=iterations)
 
     def residual(self, state: State) -> Floats:
         """The broken load f + q + reaction(u) − 𝒜u, for the u of a state."""

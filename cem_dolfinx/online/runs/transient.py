@@ -175,7 +175,7 @@ class Transient:
                 own,
                 origin,
                 instant=instant,
-                remainder=partial(find, reference, own, instant) if reference else None,
+                error_field=partial(find, reference, own, instant) if reference else None,
                 tolerance=run.tolerance,
                 iterations=iterations(),
             )
