@@ -110,7 +110,8 @@ def _even_lines(comm: MPI.Comm, cells: _Axes, size: _Axes, origin: _Axes) -> lis
 
 def _require_room(comm: MPI.Comm, key: str, cells: Sequence[int]) -> None:
     needed = _BYTES[len(cells)] * math.prod(float(min(number, _MOST_CELLS)) for number in cells)
-    require_memory(comm, needed, f"{key}: the mesh does not fit in memory; use fewer cells")
+    remedy = f"{key}: the mesh does not fit in memory; use fewer cells"
+    require_memory(comm, needed / comm.size, remedy)
 
 
 def _axes(key: str, values: _Axes, dim: int, default: float) -> Sequence[float]:

@@ -12,7 +12,7 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.fields.callables import component
 from cem_dolfinx.fields.coefficients import coefficient, components
 from cem_dolfinx.fields.raster import Raster
-from cem_dolfinx.fields.scalar import Field, FieldLike
+from cem_dolfinx.fields.scalar import Field, FieldLike, is_number_zero
 from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.parallel import Floats, total
 from cem_dolfinx.problem.darcy_velocity import Flow
@@ -74,7 +74,7 @@ def velocity_fields(grid: Grid, value: FieldLike) -> list[Field]:
 
 
 def _velocity_components(value: FieldLike, dim: int) -> list[Any] | None:
-    if value is None or (isinstance(value, int | float) and value == 0):
+    if value is None or is_number_zero(value):
         return [0] * dim
     if (parts := components(value, dim)) is not None:
         return parts

@@ -168,9 +168,12 @@ class MultiscaleSpace(Space):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """Every choice as it was resolved. Automatic ``modes`` are given by their range."""
-        chosen = {"stepping": self.plan.stepping, "enriched": len(self._offline.basis.enriched)}
-        return self._offline.resolved() | chosen
+        """Every choice as it was resolved. Automatic ``modes`` are given by their range.
+
+        A steady problem takes no steps, so its ``stepping`` is None unless one was asked for.
+        """
+        stepping = {"stepping": self.plan.stepping} if self.time else {}
+        return self._offline.resolved() | stepping | {"enriched": len(self._offline.basis.enriched)}
 
     @property
     def eigenvalues(self) -> dict[str, float]:
