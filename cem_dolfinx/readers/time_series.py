@@ -1,6 +1,5 @@
 """A value in time, from a table whose first column is the time."""
 
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,13 +9,14 @@ from cem_dolfinx.errors import InputError, choice
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.readers.common.checks import bare_name, reading
 from cem_dolfinx.readers.common.encoding import read_text
-from cem_dolfinx.readers.common.numerals import is_number, plain
+from cem_dolfinx.readers.common.numerals import plain
 from cem_dolfinx.readers.field_options import FieldOptions
 from cem_dolfinx.readers.formats.detect import refuse_by_name
 from cem_dolfinx.readers.tables.column_names import is_time
-from cem_dolfinx.readers.tables.dates import ORDERS, is_compact_date, seconds_since_first
+from cem_dolfinx.readers.tables.dates import ORDERS, Dates
 from cem_dolfinx.readers.tables.delimited import read_table
 from cem_dolfinx.readers.tables.table import Table
+from cem_dolfinx.readers.tables.time_column import read_times
 
 _DAY = 86400  #: The seconds in a day.
 #: The seconds in each unit of time. A year is the Julian one.
@@ -96,26 +96,23 @@ def _require_time_first(names: Sequence[str]) -> None:
         )
 
 
+def unit_needed(origin: str) -> InputError:
+    """The error for dates without a unit of time. `origin` says in words where they count from."""
+    return InputError(
+        f"its times are dates, which count from {origin}; give the `unit` of "
+        f"time that the case uses: {', '.join(UNITS)}"
+    )
+
+
 def _times(table: Table, unit: str | None, order: str | None) -> Floats:
-    first = str(table.cells[0, 0])
-    if not first or (is_number(first) and not re.fullmatch(r"\d\d?\.\d\d?\.\d+", first)):
-        numbers = table.finite_column(0)
-        if not all(map(is_compact_date, numbers)):
-            if unit or order:
-                raise InputError(
-                    f"`{'unit' if unit else 'dates'}` is for dates, but its times are numbers, "
-                    "which are taken as they are; leave it out"
-                )
-            return numbers
-        cells = [f"{number:.0f}" for number in numbers]
-    elif re.fullmatch(r"\d\d?:\d\d.*", str(table.cells[0, 1])):  # the time of day, on its own
-        cells = [f"{day} {clock}" for day, clock in table.cells[:, :2]]
-    else:
-        cells = table.cells[:, 0].tolist()
-    seconds = seconds_since_first(cells, table.lines, order)
-    if unit is None:
+    times = read_times(table, 0, order)
+    if isinstance(times, Dates):
+        if unit is None:
+            raise unit_needed(f"the first one ({times.cells[0]})")
+        return times.seconds_since(times.moments[0]) / UNITS[unit]
+    if unit or order:
         raise InputError(
-            f"its times are dates, which count from the first one ({cells[0]}); give the `unit` of "
-            f"time that the case uses: {', '.join(UNITS)}"
+            f"`{'unit' if unit else 'dates'}` is for dates, but its times are numbers, "
+            "which are taken as they are; leave it out"
         )
-    return seconds / UNITS[unit]
+    return times

@@ -73,6 +73,11 @@ def axes_named(names: Sequence[str]) -> list[Axis]:
     return [found[kind] for kind in frames[0]] if frames else []
 
 
+def axis_kind(name: str) -> str | None:
+    """The kind of axis, such as ``"x"`` or ``"layer"``, that the name of a column stands for."""
+    return next((kind for kind in _AXES if re.fullmatch(_AXES[kind], bare_name(name))), None)
+
+
 def is_time(name: str) -> bool:
     """Whether a column has a name of the time."""
     return _TIME.fullmatch(bare_name(name)) is not None

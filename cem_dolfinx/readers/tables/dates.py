@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -21,8 +22,27 @@ _CLOCK = re.compile(
 )
 
 
-def seconds_since_first(cells: Sequence[str], lines: Indices, order: str | None) -> Floats:
-    """The time from the first date of a column to each.
+@dataclass(frozen=True)
+class Dates:
+    """A column of dates.
+
+    Attributes:
+        cells: The dates as they are written.
+        moments: The dates in UTC. Without a zone they are taken to be in UTC already.
+        zoned: Whether they name their time zone.
+    """
+
+    cells: Sequence[str]
+    moments: Sequence[datetime]
+    zoned: bool
+
+    def seconds_since(self, origin: datetime) -> Floats:
+        """The time from an origin to each date."""
+        return np.array([(moment - origin).total_seconds() for moment in self.moments])
+
+
+def parse_dates(cells: Sequence[str], lines: Indices, order: str | None) -> Dates:
+    """Read a column of dates, which must all be written in one order.
 
     Args:
         cells: The dates, each perhaps with a time of day.
@@ -58,7 +78,7 @@ def seconds_since_first(cells: Sequence[str], lines: Indices, order: str | None)
         for day, clock, line in zip(first, clocks, lines, strict=True)
         if day is not None
     ]
-    return np.array([(moment - moments[0]).total_seconds() for moment in moments])
+    return Dates(cells, moments, any(zoned))
 
 
 def is_compact_date(number: float) -> bool:

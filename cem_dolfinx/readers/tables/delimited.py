@@ -23,11 +23,8 @@ _DECLARATION = re.compile(r'\s*"?sep=(.)"?[,;\t ]*$', re.I | re.M)
 
 def read_table(text: str) -> Table:
     """Read the rows of a text, and the names above them. Some columns may hold texts."""
-    if declared := _DECLARATION.match(text):
-        text = "\n" * declared[0].count("\n") + text[declared.end() :]
-    delimiter, commented = declared[1] if declared else None, text
-    if any(mark in text for mark in ("#", "%", "!", "//", "--")):
-        text = _COMMENT.sub("", text)
+    commented, delimiter = without_declaration(text)
+    text = without_comments(commented)
     try:
         table = _numbers(text, delimiter)
     except InputError as fault:
@@ -43,6 +40,20 @@ def read_table(text: str) -> Table:
     if table.names and not (names and are_units(table.names) and not is_time(table.names[0])):
         return table
     return replace(table, names=names, in_comment=True)
+
+
+def without_declaration(text: str) -> tuple[str, str | None]:
+    """A text less Excel's first line ``sep=;``, and the delimiter that such a line declares."""
+    if declared := _DECLARATION.match(text):
+        return "\n" * declared[0].count("\n") + text[declared.end() :], declared[1]
+    return text, None
+
+
+def without_comments(text: str) -> str:
+    """A text less its comments, with the same line numbers."""
+    if any(mark in text for mark in ("#", "%", "!", "//", "--")):
+        return _COMMENT.sub("", text)
+    return text
 
 
 def _numbers(text: str, declared: str | None) -> Table:

@@ -13,6 +13,8 @@ from cem_dolfinx.readers.common import numerals
 from cem_dolfinx.readers.common.checks import choose, pick_column
 
 _INDEX_NAMES = ("", "id", "index", "row", "unnamed: 0")
+#: How spreadsheets, R, databases and pandas write a missing value, in small letters.
+GAPS = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "nat", "<na>")
 _SAMPLED_ROWS = 1000  #: A column without a number in so many first rows is taken for text.
 
 
@@ -100,6 +102,21 @@ class Table:
         lines[self.lines - 1] = cells
         text = numerals.without_spaces("\n".join(lines), "\n")
         return numerals.parse_numbers(numerals.with_decimal_points(text, self.delimiter))
+
+    def rows(self, kept: NDArray[Any]) -> "Table":
+        """The table of some rows, given by a mask or by their indices."""
+        return replace(self, cells=self.cells[kept], lines=self.lines[kept])
+
+    def filled(self, column: int) -> NDArray[np.bool_]:
+        """For each row, whether its cell in a column is none of the `GAPS`."""
+        return np.array([str(cell).lower() not in GAPS for cell in self.cells[:, column]], bool)
+
+    def column_with_gaps(self, column: int) -> Floats:
+        """The numbers in a column, with NaN for each of the `GAPS`. Infinity is refused."""
+        values = np.full(len(self.lines), np.nan)
+        if (filled := self.filled(column)).any():
+            values[filled] = self.rows(filled).finite_column(column)
+        return values
 
     def finite_column(self, column: int) -> Floats:
         """The numbers in a column, counted from 0. NaN and infinity are refused."""

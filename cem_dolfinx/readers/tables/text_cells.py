@@ -20,6 +20,23 @@ _DATE = re.compile(
 _BROKEN_ROW = re.compile(r'^(?:[^"\n]|"[^"\n]*")*+"[^"]*"(?:[^"\n]|"[^"]*")*+$', re.MULTILINE)
 
 
+def starts_as_date(cell: str) -> bool:
+    """Whether a cell starts as a date does, be the date valid or not."""
+    return _DATE.match(cell) is not None
+
+
+def with_joined_clocks(text: str) -> str:
+    """Join each time of day to its date by a T, so that no space parts them."""
+    return _CLOCK.sub("T", text)
+
+
+def with_whole_rows(text: str) -> str:
+    """Move each line break in a quoted cell to the end of its row."""
+    if '"' not in text:
+        return text
+    return _BROKEN_ROW.sub(lambda m: m[0].replace("\n", " ") + "\n" * m[0].count("\n"), text)
+
+
 def named_cells(text: str, delimiter: str, fault: InputError) -> Table | None:
     """Read a table with its empty cells as texts. Return None unless it has a header."""
     table = _text_cells(text, delimiter, fault)
@@ -34,8 +51,7 @@ def with_texts(text: str, declared: str | None, fault: InputError) -> Table | No
         declared: The delimiter, if the file names it.
         fault: Why the text is no table of numbers, which the table keeps for whoever needs one.
     """
-    if '"' in text:  # a line break in a quoted cell moves to the end of its row
-        text = _BROKEN_ROW.sub(lambda m: m[0].replace("\n", " ") + "\n" * m[0].count("\n"), text)
+    text = with_whole_rows(text)
     nameless = None
     for delimiter in declared or ";\t|, ":
         table = _text_cells(text, delimiter, fault)
@@ -66,7 +82,7 @@ def _refuse_uneven_rows(text: str, declared: str | None) -> None:
 
 def _text_cells(text: str, delimiter: str, fault: InputError) -> Table | None:
     """The cells as texts, if each row has as many."""
-    lines = (_CLOCK.sub("T", text) if delimiter == " " else text).split("\n")
+    lines = (with_joined_clocks(text) if delimiter == " " else text).split("\n")
     if (start := _first_row(lines[: headers.MOST_TITLES], delimiter)) is None:
         return None
     body = np.array(lines[start:], StringDType())
@@ -95,7 +111,7 @@ def _first_row(lines: Sequence[str], delimiter: str) -> int | None:
     for index, line in enumerate(lines):
         cells = headers.split(line, delimiter)
         words = [cell for cell in cells if cell]
-        if words and (is_number(words[0]) or _DATE.match(words[0])):
+        if words and (is_number(words[0]) or starts_as_date(words[0])):
             return None if len(cells) == 1 else under_header or index
         if any(map(is_number, words)):
             under_header = under_header or (index if len(cells) == len(header) else None)
