@@ -1,7 +1,12 @@
 """CEM-GMsFEM for convection-diffusion in high-contrast media, on FEniCSx."""
 
 from cem_dolfinx import _stack  # noqa: F401
+from cem_dolfinx.calibration.fit import Calibration
+from cem_dolfinx.calibration.search import calibrate
 from cem_dolfinx.errors import AccuracyWarning, InputError, SolveError
+from cem_dolfinx.family.family import Family
+from cem_dolfinx.family.member import Member
+from cem_dolfinx.family.members.parameter import Parameter
 from cem_dolfinx.fields.scalar import Raster, Separable
 from cem_dolfinx.fields.time_series import Series
 from cem_dolfinx.media import channel_medium
@@ -25,11 +30,15 @@ __all__ = [
     "AccuracyWarning",
     "Boundary",
     "Budget",
+    "Calibration",
     "Domain",
+    "Family",
     "FineSpace",
     "InputError",
     "Load",
+    "Member",
     "MultiscaleSpace",
+    "Parameter",
     "Plan",
     "Problem",
     "Raster",
@@ -41,6 +50,7 @@ __all__ = [
     "Time",
     "Well",
     "box_mesh",
+    "calibrate",
     "channel_medium",
     "read_field",
     "read_mesh",

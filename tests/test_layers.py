@@ -18,7 +18,8 @@ LAYERS = """
     offline.settings offline.partition offline.modes offline.patches offline.basis offline
     online online.functionals online.systems online.iterative online.stage_solvers
     online.stepping online.responses online.outputs online.runs
-    storage spaces results pictures case study paper command
+    storage spaces family.members family.summands family.models family calibration
+    results pictures case study paper command
 """
 ORDER = LAYERS.split()
 

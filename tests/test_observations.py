@@ -127,6 +127,12 @@ def test_a_file_for_each_site(write):
         read_observations(series=[SiteSeries("F", wide)])
 
 
+@pytest.mark.parametrize("title", ["# well W1", "# W1 drawdown", "# Observed head", "elapsed W1"])
+def test_a_title_does_not_hide_the_times(write, title):
+    found = read_observations(series=[SiteSeries("W1", write(f"{title}\n1 5\n2 6\n"))])
+    assert readings(found) == [("W1", 1, 5), ("W1", 2, 6)]
+
+
 def test_the_pumping_tests_read_unchanged(data):
     paths = sorted((data / "pumping_tests").glob("*_*.txt"))
     assert paths
@@ -187,6 +193,8 @@ def test_doubtful_numbers_of_time_draw_a_warning(write):
         ("t,head\n1,2\n", {}, "no column holds the site"),
         ("A,B\n1,2\n3,4\n", {}, "no column holds the times"),
         ("t,A,A\n1,2,3\n", {}, "could each be the values of 'A'"),
+        ("t,A,river\n1,2,(30.5)\n", {}, "line 2: '(30.5)' is not a number"),
+        ("date,time,A\n2024-01-01,06:00,1\n2024-01-02,,1\n", DAYS, "line 3 has no time of day"),
         ("1,2,3\n", {}, "it has no header"),
         ("date,t,A\n2024-01-01,0,1\n", DAYS, "could each be the time"),
         ("date,A\n2024-01-01,1\n", {}, "give the `unit`"),

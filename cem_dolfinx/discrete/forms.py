@@ -156,8 +156,9 @@ class Forms:
     @cached_property
     def _upwind(self) -> Any:
         """δ β·∇v, with δ = h / 2|β| (coth Pe − 1/Pe): nodally exact in one dimension."""
-        flow, peclet = self.problem.velocity, self.problem.peclet()
+        problem = self.problem.supg_like or self.problem
+        flow, peclet = problem.velocity, problem.peclet()
         safe = np.maximum(peclet, _LEAST_PECLET)
-        kappa = self.problem.diffusion.along(flow.directions)
+        kappa = problem.diffusion.along(flow.directions)
         delta = flow.lengths**2 / (4 * kappa) * (1 / np.tanh(safe) - 1 / safe) / safe
         return self.grid.cell_function(delta) * dot(self.beta, grad(self.v))

@@ -55,6 +55,14 @@ class Separable:
     terms: Sequence[tuple[FieldLike, str | Series | Callable[[float], float]]]
 
 
+@dataclass(frozen=True)
+class Multiplied:
+    """A source or a well's rate, in any form, times a field that is constant in time."""
+
+    value: FieldLike
+    factor: "Field"
+
+
 class Field(ABC):
     """A scalar field on a grid, at the time that the grid's clock shows.
 
@@ -315,6 +323,38 @@ class FormulaField(CallableField):
 def is_number_zero(value: FieldLike) -> bool:
     """Whether what a user gave for a field is the number 0."""
     return isinstance(value, Real) and float(value) == 0
+
+
+class Product(Field):
+    """A field times a factor that is constant on each cell and in time. See `times`."""
+
+    def __init__(self, field: Field, factor: Field) -> None:
+        super().__init__(field.grid, field.name)
+        self._field, self._factor = field, factor
+        self.expression = factor.expression * field.expression
+        self.varies_in_time, self.is_cellwise = field.varies_in_time, field.is_cellwise
+        self.is_interpolated, self.formula_numbers = field.is_interpolated, field.formula_numbers
+
+    def at_cells(self) -> Floats:
+        return self._factor.at_cells() * self._field.at_cells()
+
+    def over_time(self, cells: Indices, times: Floats) -> Iterator[Floats]:
+        factors = self._factor.at_cells()[cells]
+        return (factors * values.ravel() for values in self._field.over_time(cells, times))
+
+    def update(self, cells: Indices) -> None:
+        self._field.update(cells)
+
+
+def times(field: Field, factor: Field) -> Field:
+    """A field times a factor that is constant on each cell, in the simplest form that holds it."""
+    if field.is_zero:
+        return field
+    if isinstance(field, Uniform) and isinstance(factor, Uniform):
+        return Uniform(field.grid, field.name, field.value * factor.value)
+    if isinstance(field, Uniform | Cellwise):
+        return Cellwise(field.grid, field.name, field.at_cells() * factor.at_cells())
+    return Product(field, factor)
 
 
 def as_field(grid: Grid, name: str, value: FieldLike, diffusion: Field | None = None) -> Field:

@@ -5,6 +5,7 @@ An input is read once, at a call of the user's, and what is read is a copy:
 - `Problem` reads the arrays and callables among the coefficients, and the places of the wells.
 - A space, as it is built, loaded or updated, reads the DOLFINx functions and constants in the
   coefficients, and derives anew all that follows from them. See `Problem.snapshot`.
+- A `Family` reads both its coefficients and its data as it is made.
 - ``solve``, ``solve_many`` and ``steps`` read the data at their call: the source, the boundary
   values, the rates of wells, the initial value and a restart. See `terms_of`.
 
@@ -43,7 +44,7 @@ class Snapshot:
         """
         match field:
             case UflField():
-                expression = self._copy(field.expression)
+                expression = self.expression(field.expression)
                 return UflField(field.grid, field.name, expression, on_facets=field.on_facets)
             case ByMaterial():
                 parts = {name: self.of(part) for name, part in field.parts.items()}
@@ -52,7 +53,8 @@ class Snapshot:
                 return FormulaField(field.grid, field.name, field.formula, diffusion)
         return field
 
-    def _copy(self, expression: Any) -> Any:
+    def expression(self, expression: Any) -> Any:
+        """A UFL expression in which each function and constant is a copy."""
         for function in extract_coefficients(expression):
             if function not in self._copies:
                 self._copies[function] = function.copy()

@@ -1,8 +1,9 @@
 """The coefficients of a problem as fields, from which all else on the cells is derived."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from cem_dolfinx.fields.scalar import Field
+from cem_dolfinx.fields.scalar import Field, times
 from cem_dolfinx.fields.snapshot import Snapshot
 
 
@@ -34,3 +35,15 @@ class Coefficients(NamedTuple):
             return copy
 
         return Coefficients(*map(of, self))
+
+    def multiplied(self, factors: Mapping[str, Field]) -> "Coefficients":
+        """The fields, with those times a factor that have one under their attribute's name."""
+
+        def of(name: str, field: Field) -> Field:
+            return times(field, factors[name]) if name in factors else field
+
+        return self._replace(
+            diffusion=[[of("diffusion", field) for field in row] for row in self.diffusion],
+            capacity=of("capacity", self.capacity),
+            decay=of("decay", self.decay),
+        )

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from cem_dolfinx.errors import InputError, choice, naming, warn
 from cem_dolfinx.fields.coefficients import require_sign, sharp_coefficient
 from cem_dolfinx.fields.formula.parser import Formula
-from cem_dolfinx.fields.scalar import FieldLike, is_number_zero
+from cem_dolfinx.fields.scalar import Field, FieldLike, is_number_zero
 from cem_dolfinx.fields.snapshot import Snapshot
 from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.parallel import Floats, collective, total
@@ -154,6 +154,7 @@ class Problem:
             elif not (reaction is None or callable(reaction)):
                 raise InputError("must be a formula or a callable of u")
 
+        self.supg_like: Problem | None = None  # another problem, whose SUPG parameter it takes
         self.cell_peclet = 0.0
         self._note_peclet(self.largest_peclet())
 
@@ -170,15 +171,25 @@ class Problem:
 
     def snapshot(self) -> "Problem":
         """A copy whose coefficients keep the values that they have now. Each space takes one."""
-        snapshot, frozen = Snapshot(self.grid.clock), copy(self)
-        frozen._given = self._given.frozen(snapshot)
-        if frozen._given != self._given:
-            frozen._derive()
-            frozen._flow = frozen.velocity.flow
-        frozen.conditions = self.conditions.frozen(snapshot, frozen.diffusion.largest)
+        snapshot = Snapshot(self.grid.clock)
+        frozen = self._with(self._given.frozen(snapshot), snapshot)
         frozen.cell_peclet = frozen.largest_peclet()
         self._note_peclet(frozen.cell_peclet)
         return frozen
+
+    def _multiplied(self, factors: Mapping[str, Field]) -> "Problem":
+        """A snapshot whose ``diffusion``, ``capacity`` and ``decay`` are times some fields."""
+        return self._with(self._given.multiplied(factors), Snapshot(self.grid.clock))
+
+    def _with(self, given: Coefficients, snapshot: Snapshot) -> "Problem":
+        """A copy with other coefficients, and with Robin coefficients as they are now."""
+        other = copy(self)
+        if given != self._given:
+            other._given = given
+            other._derive()
+            other._flow = other.velocity.flow
+        other.conditions = self.conditions.frozen(snapshot, other.diffusion.largest)
+        return other
 
     @property
     def domain(self) -> Domain:

@@ -62,6 +62,7 @@ class PlacedWell:
     Attributes:
         key: The key by which messages name the well's rate or value.
         is_of_flow: Whether the well moves fluid, so that what it injects displaces u.
+        is_screen: Whether it is a line, whose cells share the rate by their diffusion.
     """
 
     name: str
@@ -69,6 +70,7 @@ class PlacedWell:
     is_of_flow: bool
     fed: CellAmounts
     drawn: CellAmounts
+    is_screen: bool = False
 
 
 def placed(
@@ -90,7 +92,8 @@ def placed(
             _check_own(key, well, list(moved))
             shares = _shares(domain, key, well, diffusion)
             nothing = CellAmounts(shares.cells[:0], shares.amounts[:0])
-            found[well.name] = PlacedWell(well.name, f"{key}.rate", False, shares, nothing)
+            is_line = well.to is not None and not np.array_equal(well.to, np.asarray(well.at))
+            found[well.name] = PlacedWell(well.name, f"{key}.rate", False, shares, nothing, is_line)
     return found
 
 

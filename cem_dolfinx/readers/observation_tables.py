@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,14 +14,14 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import Floats, Indices
 from cem_dolfinx.readers.common.checks import bare_name, reading
 from cem_dolfinx.readers.common.encoding import read_text
-from cem_dolfinx.readers.common.numerals import is_number, plain
+from cem_dolfinx.readers.common.numerals import plain
 from cem_dolfinx.readers.formats.detect import refuse_by_name
 from cem_dolfinx.readers.tables.dates import Dates
 from cem_dolfinx.readers.tables.in_memory import as_text, table_of
 from cem_dolfinx.readers.tables.observation_columns import Columns, role_of
 from cem_dolfinx.readers.tables.records import read_records
 from cem_dolfinx.readers.tables.table import GAPS, Table
-from cem_dolfinx.readers.tables.time_column import read_times
+from cem_dolfinx.readers.tables.time_column import is_clock, read_times
 
 type Point = tuple[float, ...]
 
@@ -119,6 +119,10 @@ def read_site_sheet(
     table: Table, name: str, variable: str | int | None, order: str | None, nodata: float | None
 ) -> Sheet:
     """Read one site: its own file, its column of a wide table, or its rows of a long one."""
+    roles = Columns.of(table)
+    is_series = len(table.lines) > 1 and not roles.having("sigma", "x", "y")
+    if is_series and table.in_comment and table.width == 2 and not roles.having("time"):
+        table = replace(table, names=())  # a title, such as "# well W1"
     own = [c for c, label in enumerate(table.names) if label == name]
     own = own or [c for c, label in enumerate(table.names) if bare_name(label) == name.lower()]
     columns = Columns.of(table, [table.names[column] for column in own])
@@ -130,9 +134,11 @@ def read_site_sheet(
         elif len(found) > 1 and not (named == 0 and table.has_index):
             raise InputError(f"no row has {name!r} in the column {table.label(named)!r}")
     time, clock = columns.time()
-    is_steady = bool(own) and (len(table.lines) == 1 or own == [0])
-    if time is None and table.width > 1 and columns.roles[0] is None and not is_steady:
-        time = 0  # as in any series
+    if time is None and table.width > 1:
+        if own and is_series and (own == [0] or columns.roles[0] is not None):
+            raise columns.missing("times of its rows", "`time`")
+        if columns.roles[0] is None and (is_series or not own):
+            time = 0  # as in any series
     if variable is not None:
         value: int | None = table.choose(variable)
     elif own:
@@ -157,7 +163,9 @@ def _is_side(name: str) -> bool:
 
 
 def _has_numbers(table: Table, column: int) -> bool:
-    return any(map(is_number, table.cells[table.filled(column), column]))
+    """Whether a column has cells meant as numbers, also such as <0.1 and (2.5), but no clocks."""
+    cells = table.cells[:, column]
+    return any(re.match(r"\W*\d", cell) and not is_clock(cell) for cell in cells)
 
 
 def _wide_columns(
@@ -227,6 +235,8 @@ def _sheet(
             raise InputError(
                 f"line {table.lines[row]} has a value but no time, and others have one"
             )
+        for row in np.flatnonzero(used & ~table.filled(clock)) if clock is not None else ():
+            raise InputError(f"line {table.lines[row]} has no time of day, but others have one")
         timed = np.flatnonzero(table.filled(time))
         times = read_times(table.rows(timed), time, order, clock) if timed.size else None
         if clock is not None and not isinstance(times, Dates):

@@ -1,7 +1,6 @@
 """The observations of a calibration, from long tables, wide tables and a file for each site."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
@@ -12,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cem_dolfinx.errors import AccuracyWarning, InputError, choice, naming, positive
+from cem_dolfinx.errors import InputError, choice, naming, positive, warn
 from cem_dolfinx.parallel import Floats, Indices
 from cem_dolfinx.readers import observation_tables as tables
 from cem_dolfinx.readers.common.numerals import is_number
@@ -129,7 +128,7 @@ def read_observations(
     times, doubts_about_times = common_times(sources, start, dates)
     observations = _joined(sources, times, places)
     for message in doubts + doubts_about_times:
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(message)
     return observations
 
 

@@ -33,11 +33,19 @@ SLOWEST_DECAY = 0.5
 
 
 def build(
-    problem: Problem, settings: Settings, options: Options, progress: Progress
+    problem: Problem,
+    settings: Settings,
+    options: Options,
+    progress: Progress,
+    *,
+    element_nodes: float | None = None,
 ) -> GalerkinSolver:
-    """Run the offline stage. Automatic layers grow until the estimate meets the target."""
+    """Run the offline stage. Automatic layers grow until the estimate meets the target.
+
+    Automatic elements have about ``element_nodes`` nodes, by default as many as suit the problem.
+    """
     problem = problem.snapshot()
-    elements = coarse_elements(problem, settings)
+    elements = coarse_elements(problem, settings, element_nodes)
     expected_size(problem, elements, settings, settings.modes or 1)
     discrete = discretize(problem, elements.labels, elements.owners)
     check_problem(discrete)

@@ -1,9 +1,9 @@
 """The fields of a load, each split into shapes in space with weights in time."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from copy import deepcopy
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from numbers import Real
 from typing import Any
 
@@ -16,7 +16,15 @@ from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.fields.callables import with_time
 from cem_dolfinx.fields.formula.parser import Formula
 from cem_dolfinx.fields.on_facets import surface_field
-from cem_dolfinx.fields.scalar import Cellwise, FieldLike, Separable, as_field
+from cem_dolfinx.fields.scalar import (
+    Cellwise,
+    Field,
+    FieldLike,
+    Multiplied,
+    Separable,
+    as_field,
+    times,
+)
 from cem_dolfinx.fields.snapshot import Snapshot, warn_of_change
 from cem_dolfinx.fields.time_series import Series
 from cem_dolfinx.parallel import Floats, Indices, collective, scrambled, total
@@ -42,7 +50,9 @@ class LoadTerm:
         is_nodal: Whether the field gives values at nodes (Dirichlet data, a lifting), not a load.
     """
 
-    def __init__(self, discrete: DiscreteProblem, slot: Slot, value: FieldLike) -> None:
+    def __init__(
+        self, discrete: DiscreteProblem, slot: Slot, value: FieldLike, factors: Sequence[Field] = ()
+    ) -> None:
         problem = discrete.problem
         self.slot, self._discrete, self._grid = slot, discrete, problem.grid
         self.comm, self._conditions = problem.comm, problem.conditions
@@ -53,7 +63,7 @@ class LoadTerm:
             field = surface_field(problem.grid, key, value, part.facets, diffusion)
         else:
             field = as_field(problem.grid, key, value, diffusion if part else None)
-        self.field = Snapshot(problem.grid.clock).of(field, diffusion)
+        self.field = reduce(times, factors, Snapshot(problem.grid.clock).of(field, diffusion))
         # The checksum of each sample of a callable, which cannot be copied.
         is_callable = callable(value) and not isinstance(value, Formula | ufl.core.expr.Expr)
         self._checksums: dict[float, int] | None = {} if is_callable else None
@@ -145,10 +155,16 @@ def terms_of(discrete: DiscreteProblem, load: Load, time: Time | None) -> Terms:
     bounds = dict(zip("xyz", zip(lower, upper, strict=True), strict=False), t=(0.0, end))
     given: dict[Slot, FieldLike] = {"source": load.source, "lifting": load.lifting}
     given.update(enumerate(discrete.problem.boundary_values(load)))
-    given.update(_of_wells(discrete, load))
+    given.update({_well(discrete, name): rate for name, rate in (load.wells or {}).items()})
     terms, remembering = [], cache(cache)  # a callable of t is asked once for each time
     for slot, value in given.items():
-        if isinstance(value, Series):
+        factors = []
+        while isinstance(value, Multiplied):
+            factors.append(value.factor)
+            value = value.value
+        if isinstance(slot, PlacedWell):
+            value = _uniform(slot, value)
+        elif isinstance(value, Series):
             value = Separable([(1.0, value)])
         for shape, weight in _split(slot, with_time(value) if time else value, bounds):
             if isinstance(weight, Series) and time:
@@ -156,7 +172,7 @@ def terms_of(discrete: DiscreteProblem, load: Load, time: Time | None) -> Terms:
                 weight = deepcopy(weight).on_steps(time.instants)
             elif callable(weight):
                 weight = remembering(weight)
-            terms.append((term := LoadTerm(discrete, slot, shape), weight))
+            terms.append((term := LoadTerm(discrete, slot, shape, factors), weight))
             if isinstance(value, Separable) and term.field.varies_in_time:
                 raise InputError(f"{key_of(slot)}: a shape cannot depend on t")
             term.field.warn_if_frozen()
@@ -179,24 +195,23 @@ def key_of(slot: Slot) -> str:
     return f"equation.{slot}" if isinstance(slot, str) else f"boundary[{slot}].value"
 
 
-def _of_wells(discrete: DiscreteProblem, load: Load) -> Iterator[tuple[PlacedWell, FieldLike]]:
-    """Each well that a load drives, with its rate or value as a field that is uniform in space."""
-    wells = discrete.problem.wells
-    for name, value in (load.wells or {}).items():
-        if name not in wells:
-            known = ", ".join(wells) or "none"
-            raise InputError(f"wells: unknown well {name!r}; there are: {known}")
-        well = wells[name]
-        if isinstance(value, str):
-            with naming(well.key):
-                formula = Formula(value, "t")
-            value = value if formula.uses else float(formula())
-        if value is None or (isinstance(value, Real) and not isinstance(value, bool)):
-            yield well, value
-        elif isinstance(value, str) or callable(value):
-            yield well, Separable([(1.0, value)])
-        else:
-            raise InputError(f"{well.key}: must be a number, a formula in t or a series")
+def _well(discrete: DiscreteProblem, name: str) -> PlacedWell:
+    if name not in (wells := discrete.problem.wells):
+        raise InputError(f"wells: unknown well {name!r}; there are: {', '.join(wells) or 'none'}")
+    return wells[name]
+
+
+def _uniform(well: PlacedWell, value: Any) -> FieldLike:
+    """The rate or the value of a well, as a field that is uniform in space."""
+    if isinstance(value, str):
+        with naming(well.key):
+            formula = Formula(value, "t")
+        value = value if formula.uses else float(formula())
+    if value is None or (isinstance(value, Real) and not isinstance(value, bool)):
+        return value
+    if isinstance(value, str) or callable(value):
+        return Separable([(1.0, value)])
+    raise InputError(f"{well.key}: must be a number, a formula in t or a series")
 
 
 def _split(

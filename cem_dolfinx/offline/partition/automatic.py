@@ -27,12 +27,12 @@ EXCESS, EQUAL_EXCESS = 1.05, 1.15
 OVER_MEAN, OVER_EMPTIEST = 3, 4
 
 
-def coarse_elements(problem: Problem, settings: Settings) -> Partition:
-    """The elements that ``settings.coarse`` asks for, or for None those that suit the problem."""
+def coarse_elements(problem: Problem, settings: Settings, nodes: float | None = None) -> Partition:
+    """The elements that ``settings.coarse`` asks for, or else some of about so many nodes each."""
     grid, coarse = problem.grid, settings.coarse
     if coarse is None:
         reach = best_sides(problem) if settings.is_stable else 1.0
-        size = _usual_nodes(problem, settings)
+        size = nodes or _usual_nodes(problem, settings)
         coarse = default_coarse(grid, size, reach, prefers_equal=settings.is_stable)
         if isinstance(coarse, int) and (lines := graded_lines(grid.domain)):
             coarse = absorb_slivers(grid, halved_boxes(grid.domain, lines, coarse, reach))

@@ -36,7 +36,7 @@ def read_records(text: str, knows: Callable[[str], bool]) -> Table:
     for in_comment in (False, True):
         for delimiter in declared or ";\t|, ":
             if header := _header(lines, delimiter, knows, in_comment):
-                return _under(header, lines, delimiter)
+                return replace(_under(header, lines, delimiter), in_comment=in_comment)
     table = read_table(text)
     if table.cells.ndim == 1 and table.fault:  # rows that end in an empty cell look short
         if not (whole := text_cells.with_texts(without_comments(body), declared, table.fault)):
@@ -78,7 +78,7 @@ def _header(
         strange = [name for name in names if _is_datum(name) and not knows(name)]
         is_wide = bool(names) and is_time(names[0]) and all(map(str.isdecimal, strange))
         score = (sum(map(knows, names)), -len(strange))
-        may_be_header = len(names) > 1 and score[0] and (is_wide or not strange)
+        may_be_header = len(headers.filled(names)) > 1 and score[0] and (is_wide or not strange)
         if may_be_header and score > best_score and _fits(lines, (number, names), delimiter):
             best, best_score = (number, names), score
         if is_row:

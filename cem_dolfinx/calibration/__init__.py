@@ -1,0 +1,1 @@
+"""The fit of a family's multipliers to observations, and its uncertainty."""

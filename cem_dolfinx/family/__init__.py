@@ -1,0 +1,1 @@
+"""A family of problems that differ by multipliers, all of which one space serves."""

@@ -1,0 +1,74 @@
+"""The members of a family on the fine mesh, each assembled and solved as any problem is."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from petsc4py import PETSc
+
+from cem_dolfinx.cache import LRUCache
+from cem_dolfinx.discrete.broken_space import BrokenSpace
+from cem_dolfinx.discrete.closed_flows import anchors
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem, discretize_on
+from cem_dolfinx.family.members.problems import Members
+from cem_dolfinx.online.outputs.solution import Solution
+from cem_dolfinx.online.runs.steady import Steady
+from cem_dolfinx.online.runs.transient import Transient
+from cem_dolfinx.online.stage_solvers.stage_solver import DirectSolver
+from cem_dolfinx.online.systems.fine import FineSystem
+from cem_dolfinx.parallel import Floats
+from cem_dolfinx.problem.problem import Problem
+from cem_dolfinx.solvers import Options
+
+
+class FineMembers:
+    """Solves members on the fine mesh, on one broken space that they all share.
+
+    Args:
+        members: The problem and its parameters.
+        broken: A broken space that fits the problem.
+        options: The PETSc options of the solvers.
+        tolerance: As in `FineSpace`: with it, a run steps in the space of its responses.
+    """
+
+    def __init__(
+        self,
+        members: Members,
+        broken: BrokenSpace,
+        options: Options,
+        tolerance: float | None = None,
+    ) -> None:
+        self.members, self.options, self._tolerance = members, options, tolerance
+        self.broken, self._anchors = broken.on(members.base.grid), anchors(members.base)
+        self._latest = LRUCache(1)
+
+    def discretized(self, problem: Problem) -> DiscreteProblem:
+        """The operators of a member's problem."""
+        return discretize_on(self.broken, problem, self._anchors)
+
+    def system(self, values: Floats) -> FineSystem:
+        """The fine system of a member. The latest one is kept, with its factors."""
+
+        def build() -> FineSystem:
+            PETSc.garbage_cleanup(self.broken.comm)
+            return FineSystem(self.discretized(self.members.problem(values)), self.options)
+
+        return self._latest.get(values.tobytes(), build)
+
+    def solutions(self, values: Floats) -> Iterator[Solution]:
+        """A member's steady solution, or its solutions at time 0 and after each step."""
+        solver = DirectSolver(system := self.system(values))
+        load, time = system.problem.load, system.problem.time
+        if time is None:
+            return iter([Steady(solver).solve(load)])
+        return Transient(solver).steps(load, time, self._tolerance, None)
+
+    def release(self) -> None:
+        """Free the latest member's factors, and the workspace of the assembly."""
+        self._latest.shrink()
+        self.broken.release()
+        PETSc.garbage_cleanup(self.broken.comm)
+
+
+def outputs_of(solution: Solution, points: Floats, names: Sequence[str]) -> Floats:
+    """The values of a solution at some points, and then its fluxes with some names."""
+    return np.append(solution.probe(points) if len(points) else [], [*map(solution.flux, names)])

@@ -1,0 +1,1 @@
+"""The fine equations of all members at once, as sums over products of the multipliers."""
