@@ -43,7 +43,7 @@ class Calibration:
         covariance: The covariance of ln θ, (JᵀJ + prior precision)⁻¹, with J in units of the noise.
             It leaves out the bounds.
         observations: The observations.
-        computed: What the fit gives for each of them, on the fine mesh.
+        computed: What the fit gives for each of them, with the space's error taken out.
         sigmas: The deviation of the noise of each.
         estimated_sigmas: Those deviations that were estimated, for the ``"probes"`` and by flux.
         iterations: The number of Gauss–Newton steps.

@@ -115,7 +115,10 @@ class _Search:
             gaps, before = (exact - computed) / self._noise.sigmas, error
             error, computed = _rms(gaps), exact
             moves = np.abs(covariance @ (slopes.T @ gaps)) / np.sqrt(covariance.diagonal())
-            if max(error, moves.max()) <= SMALL:
+            if max(error, moves.max()) <= SMALL:  # so small a correction needs no further check
+                self._offset += exact - self._computed(self._x)
+                slopes, covariance = self._fit()
+                computed = self._computed(self._x)
                 break
             if checks == MOST_CHECKS:
                 warn(

@@ -50,8 +50,8 @@ class Family:
         problem: The problem, which is the member whose values are all 1.
         parameters: The `Parameter` objects. Their values follow one another in one flat array.
         method: ``"multiscale"``, or ``"fine"`` to solve each member on the fine mesh.
-        trial: Whether to solve one member on the fine mesh too, and warn if the space is poor for
-            it. That is done for zones, and for a run with a velocity.
+        trial: Whether to solve a member or two on the fine mesh too, and warn if the space is poor
+            for them. That is done for zones, and for a run with a velocity.
         petsc_options: As for `MultiscaleSpace`.
         petsc_options_prefix: As for `MultiscaleSpace`.
         progress: Called with a label, the items done and their number, as long loops advance.

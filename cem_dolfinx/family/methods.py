@@ -12,6 +12,7 @@ from cem_dolfinx.errors import SolveError
 from cem_dolfinx.family.member import Member, MemberRun, ReducedMember
 from cem_dolfinx.family.members.fine_members import FineMembers, outputs_of
 from cem_dolfinx.family.models.fine_model import FineModel
+from cem_dolfinx.family.models.model import require_finite
 from cem_dolfinx.family.models.reduced_model import ReducedModel
 from cem_dolfinx.family.models.sensitivity import Sensitivity, by_differences
 from cem_dolfinx.family.models.stages import Readings
@@ -90,7 +91,8 @@ class FineMethod:
         rows = []
         for solution in self.fine.solutions(values):
             rows.append(outputs_of(solution, points, names))
-        return Outcome(np.array(rows), self.fine.broken.join(solution._state.fine))
+        require_finite(table := np.array(rows))
+        return Outcome(table, self.fine.broken.join(solution._state.fine))
 
 
 class ReducedMethod:
@@ -117,10 +119,12 @@ class ReducedMethod:
 
         def outcome(values: Floats) -> Outcome:
             try:
-                c = model.solved(values)
+                with np.errstate(over="ignore", invalid="ignore"):
+                    table = model.table(values, c := model.solved(values), outputs)
+                require_finite(table)
             except SolveError as error:
                 return Outcome(None, None, str(error))
-            return Outcome(model.table(values, c, outputs), c[-1].copy())
+            return Outcome(table, c[-1].copy())
 
         for some in batched(members, batch * comm.size):
             shares = comm.allgather([outcome(values) for values in some[comm.rank :: comm.size]])
@@ -142,9 +146,8 @@ class ReducedMethod:
             squares = sum((model.field(c, -1) - centre) ** 2 for c in finals)
         else:
             squares = model.space.summed_squares(finals - mean)
-        return self.fine.broken.join(model.field(mean, -1)), self.fine.broken.join(
-            np.asarray(squares)
-        )
+        join = self.fine.broken.join
+        return join(model.field(mean, -1)), join(np.asarray(squares))
 
 
 type Method = FineMethod | ReducedMethod

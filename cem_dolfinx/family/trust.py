@@ -7,7 +7,7 @@ import numpy as np
 from cem_dolfinx.errors import warn
 from cem_dolfinx.family.member import Member
 from cem_dolfinx.family.methods import FineMethod, ReducedMethod
-from cem_dolfinx.parallel import Floats, scrambled
+from cem_dolfinx.parallel import Floats
 
 #: A member draws a warning above this relative energy error. Heads and fluxes have its square.
 LARGE_ERROR = 0.15
@@ -21,8 +21,10 @@ LEAST_SIZE = 1e-3
 ROUGH = 2.5
 #: Multipliers that differ by more than this factor cost the reduced matrix most of its digits.
 WIDEST = 1e10
-#: In the trial, each zone's multiplier lies between 1 and this.
-TRIAL_CONTRAST = 10.0
+#: In the trial, the zones' multipliers differ by this factor, more than the space was made for.
+TRIAL_CONTRAST = 100.0
+#: The whole family draws a warning if zones that differ by this factor give a large error.
+USUAL_CONTRAST = 10.0
 _REMEDY = (
     'Use more coarse elements or modes, put that structure into the medium, or use method = "fine".'
 )
@@ -32,28 +34,30 @@ class Trust:
     """Warns of members that the space cannot be expected to serve, without solving them finely.
 
     For pilots, the error is of order H |∇ ln m|. No such rule holds for zones, whose edges may cut
-    the medium anywhere, nor for a front that a flow carries. So those are tried once.
+    the medium anywhere, nor for a front that a flow carries. So those are tried.
     """
 
     def __init__(self, method: ReducedMethod, *, tries: bool) -> None:
         members, expansion = method.fine.members, method.model.expansion
         self._members, self._slots = members, expansion.slots.get("diffusion")
-        self._rough_zones = np.inf  # the `Slots.roughness` at which zones give a large error
-        zoned = [p for p in members.parameters if p.given.zones is not None and len(p.names) > 1]
+        self._zoned = [each for each in members.of("diffusion", "capacity") if each.is_zoned]
+        self._widest_zones = np.inf  # the range of ln θ among zones that gives a large error
         is_carried = members.base.time is not None and members.base.velocity.top_speed > 0
-        if tries and (zoned or is_carried):
+        if tries and (self._zoned or is_carried):
             self._try(method)
 
     def doubt(self, values: Floats) -> str | None:
         """Why a member may be far off, or None."""
+        logarithms, pilots = np.log(values), np.ones(len(values))
         for each in self._members.of("diffusion", "capacity"):
-            if np.ptp(np.log(values[each.places])) > np.log(WIDEST):
+            if (width := np.ptp(logarithms[each.places])) > np.log(WIDEST):
                 return f"its multipliers of {each.of} differ by a factor above {WIDEST:g}"
-        if self._slots is None:
-            return None
-        if self._slots.roughness(self._only(values, "zones")) > self._rough_zones:
-            return "its zones have a fine structure that the medium lacks"
-        if (roughness := self._slots.roughness(self._only(values, "pilots"))) > ROUGH:
+            if each.is_zoned and width > self._widest_zones:
+                limit = np.exp(self._widest_zones)
+                return f"its zones differ more than {limit:.3g}-fold, which the space cannot follow"
+            if each.axes:
+                pilots[each.places] = values[each.places]
+        if self._slots and (roughness := self._slots.roughness(pilots)) > ROUGH:
             factor = np.exp(roughness)
             return f"its multiplier changes {factor:.3g}-fold across a typical coarse element"
         return None
@@ -67,37 +71,30 @@ class Trust:
             who = some if len(members) > 1 else "This member"
             warn(f"{who} may be far off: {doubts[first]}. {_REMEDY}")
 
-    def _only(self, values: Floats, kind: str) -> Floats:
-        """The values, with 1 for all parameters but those with pilots, or with zones."""
-        chosen = np.ones(len(values))
-        for each in self._members.parameters:
-            if getattr(each.given, kind) is not None:
-                chosen[each.places] = values[each.places]
-        return chosen
-
     def _try(self, method: ReducedMethod) -> None:
-        """Solve a member that is typical of the prior, with zones that differ, finely too."""
-        values = np.ones(len(self._members.names))
-        for each in self._members.parameters:
-            if each.given.zones is not None and (count := len(each.names)) > 1:
-                ranks = np.argsort(scrambled(np.arange(count))) / (count - 1)
-                values[each.places] = TRIAL_CONTRAST**ranks
-            elif each.given.pilots is None:
-                values[each.places] = np.exp(-min(each.given.spread, 1.0) * (each.of == "capacity"))
-        *_, last = method.members(values)
-        run_error = last._run_error
-        error, limit = (
-            (run_error.l2, LARGE_RUN_ERROR) if run_error else (last.error_estimate, LARGE_ERROR)
-        )
+        """Solve members whose zones differ much, either way, or whose front is faster, finely."""
+        members, errors = self._members, []
+        for contrast in (TRIAL_CONTRAST, 1 / TRIAL_CONTRAST) if self._zoned else (1.0,):
+            values = members.with_zones(contrast, "diffusion", "capacity", seed=1)
+            for each in members.of("capacity"):
+                if not each.is_zoned:
+                    values[each.places] = np.exp(-min(each.given.spread, 1.0))
+            *_, last = method.members(values)
+            errors.append(last._run_error.l2 if last._run_error else last.error_estimate)
         method.fine.release()
-        if error > limit:
-            if self._slots is not None and (roughness := self._slots.roughness(values)):
-                self._rough_zones = roughness * limit / error
-            cause = "a flow carries fronts, or zones have" if run_error else "the zones have"
+        limit, norm = (LARGE_RUN_ERROR, "L²") if members.base.time else (LARGE_ERROR, "energy")
+        is_poor = (error := max(errors)) > limit
+        if self._zoned and error:
+            # The error grows about as the logarithm of the contrast up to the trial's, then as it.
+            tried, room = np.log(TRIAL_CONTRAST), limit / error
+            self._widest_zones = tried * room if is_poor else tried + np.log(room)
+            is_poor = self._widest_zones < np.log(USUAL_CONTRAST)
+        if is_poor:
+            zones = "its zones have a fine structure that the medium lacks"
+            cause = zones if self._zoned else "a flow carries fronts through it"
             warn(
-                f"One space does not serve this family: a trial member is {100 * error:.0f} % off "
-                f"in {'L²' if run_error else 'energy'}, as {cause} a fine structure that the "
-                f"medium lacks. {_REMEDY}"
+                f"One space does not serve this family, as {cause}: a trial member is "
+                f"{100 * error:.0f} % off in {norm}. {_REMEDY}"
             )
 
 

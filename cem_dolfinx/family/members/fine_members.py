@@ -9,13 +9,15 @@ from cem_dolfinx.cache import LRUCache
 from cem_dolfinx.discrete.broken_space import BrokenSpace
 from cem_dolfinx.discrete.closed_flows import anchors
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem, discretize_on
+from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
+from cem_dolfinx.errors import InputError, SolveError
 from cem_dolfinx.family.members.problems import Members
 from cem_dolfinx.online.outputs.solution import Solution
 from cem_dolfinx.online.runs.steady import Steady
 from cem_dolfinx.online.runs.transient import Transient
 from cem_dolfinx.online.stage_solvers.stage_solver import DirectSolver
 from cem_dolfinx.online.systems.fine import FineSystem
-from cem_dolfinx.parallel import Floats
+from cem_dolfinx.parallel import Floats, scrambled
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.solvers import Options
 
@@ -40,6 +42,7 @@ class FineMembers:
         self.members, self.options, self._tolerance = members, options, tolerance
         self.broken, self._anchors = broken.on(members.base.grid), anchors(members.base)
         self._latest = LRUCache(1)
+        self._require_balance()
 
     def discretized(self, problem: Problem) -> DiscreteProblem:
         """The operators of a member's problem."""
@@ -50,7 +53,12 @@ class FineMembers:
 
         def build() -> FineSystem:
             PETSc.garbage_cleanup(self.broken.comm)
-            return FineSystem(self.discretized(self.members.problem(values)), self.options)
+            try:
+                with np.errstate(over="ignore"):
+                    problem = self.members.problem(values)
+            except InputError as error:  # the problem was good, so this is the member's fault
+                raise SolveError(f"A multiplier of this member is too extreme: {error}") from None
+            return FineSystem(self.discretized(problem), self.options)
 
         return self._latest.get(values.tobytes(), build)
 
@@ -67,6 +75,21 @@ class FineMembers:
         self._latest.shrink()
         self.broken.release()
         PETSc.garbage_cleanup(self.broken.comm)
+
+    def _require_balance(self) -> None:
+        """Refuse multipliers that would upset the balance of the sources in a closed flow."""
+        members = self.members
+        if members.base.time or not members.of("source", *members.base.wells):
+            return
+        problem = members.problem(1 + scrambled(np.arange(len(members.names))))
+        if (discrete := self.discretized(problem)).is_anchored:
+            try:
+                SeparatedLoad(discrete, problem.load)
+            except InputError:
+                raise InputError(
+                    "parameter: nothing leaves this domain, so its sources and wells must balance, "
+                    "and their multipliers would upset that. Fix u on a part of the boundary."
+                ) from None
 
 
 def outputs_of(solution: Solution, points: Floats, names: Sequence[str]) -> Floats:

@@ -37,6 +37,11 @@ class PlacedParameter:
     weights: Floats
     axes: list[Floats] | None = None
 
+    @property
+    def is_zoned(self) -> bool:
+        """Whether the multiplier jumps between several zones."""
+        return self.given.zones is not None and len(self.names) > 1
+
     def on_cells(self, values: Floats) -> Floats:
         """The multiplier on each owned cell, for the values of the whole family."""
         return np.vecdot(self.weights, values[self.numbers])

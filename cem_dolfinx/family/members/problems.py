@@ -31,7 +31,7 @@ from cem_dolfinx.fields.scalar import (
 )
 from cem_dolfinx.fields.snapshot import Snapshot
 from cem_dolfinx.fields.time_series import Series
-from cem_dolfinx.parallel import Floats, total
+from cem_dolfinx.parallel import Floats, scrambled, total
 from cem_dolfinx.problem.problem import Load, Problem
 from cem_dolfinx.problem.time import FINE_OPTIONS, with_defaults
 
@@ -111,6 +111,16 @@ class Members:
         member.load = replace(load, source=times("source", load.source), wells=wells)
         return member
 
+    def with_zones(self, contrast: float, *things: str, seed: int = 0) -> Floats:
+        """Values that spread the zones of some things from 1 to a contrast, in a mixed order."""
+        values = np.ones(len(self.names))
+        for each in self.of(*things):
+            if each.is_zoned:
+                count = len(each.names)
+                ranks = np.argsort(scrambled(np.arange(count), seed))
+                values[each.places] = contrast ** (ranks / (count - 1))
+        return values
+
     def obstacle(self) -> str | None:
         """What makes the members' equations other than linear in the multipliers, if anything."""
         base = self.base
@@ -135,6 +145,8 @@ class Members:
         base, given = self.base, self.base._given
         fields = {"decay": [base.decay], "diffusion": [f for row in given.diffusion for f in row]}
         data = {"source": base.load.source, **(base.load.wells or {})}
+        if thing == "capacity" and base.time is None and base.decay.is_zero:
+            raise InputError(f"{key}: capacity has no effect on a steady problem without decay")
         if thing in fields:
             is_zero = all(field.is_zero for field in fields[thing])
         else:

@@ -11,6 +11,7 @@ from cem_dolfinx.family.members.fine_members import FineMembers
 from cem_dolfinx.family.members.problems import Members
 from cem_dolfinx.family.models.reduced_model import ReducedModel
 from cem_dolfinx.family.models.reduction import FamilySpace
+from cem_dolfinx.family.models.zone_functions import zone_functions
 from cem_dolfinx.family.summands.expansion import Expansion
 from cem_dolfinx.family.summands.loads import NotAffine
 from cem_dolfinx.memory import return_freed_memory
@@ -52,13 +53,15 @@ def reduced_family(
     offline = solver.system.offline
     expansion = Expansion(FineMembers(members, offline.discrete.broken, options), progress)
     correctors = _correctors(solver.system, expansion, around)
-    space = FamilySpace(offline.basis, correctors, _responses(solver))
+    basis, responses = offline.basis, _responses(solver)
     elements = np.argsort(offline.basis.first)
     points = offline.partition.lattice[elements].repeat(offline.auxiliary.counts[elements], axis=0)
     resolved = offline.resolved()
     solver.control.release()
     del solver, offline  # the patches' factors are no longer needed
     return_freed_memory()
+    functions = np.vstack([responses, zone_functions(expansion, around, progress)])
+    space = FamilySpace(basis, correctors, functions)
     return ReducedModel(expansion, space, points, around, progress), resolved
 
 

@@ -59,10 +59,7 @@ class Model(ABC):
                 load += shift * system.mass(stages.start(i, c))
                 load += shift * (stored @ (stages.start(i, s) - s[i]))
             c[i] = system.solve(shift, load)
-        if self.summed(np.array(float(not np.isfinite(c).all()))):
-            raise SolveError(
-                "The solution of this member is not finite: a multiplier is too extreme."
-            )
+        require_finite(self.summed(np.abs(c).max(initial=0)))
         return c
 
     @abstractmethod
@@ -80,3 +77,9 @@ class Model(ABC):
     @abstractmethod
     def _on_space(self, outputs: Outputs) -> Outputs:
         """Fine outputs, as they act on the coefficients of this space."""
+
+
+def require_finite(numbers: Floats) -> None:
+    """Raise if some results of a member have overflowed."""
+    if not np.isfinite(numbers).all():
+        raise SolveError("The solution of this member is not finite: a multiplier is too extreme.")

@@ -26,7 +26,7 @@ class FamilySpace:
     Attributes:
         basis: Ψ, the multiscale basis.
         correctors: Correctors of the data, a column for each. A member scales them as it needs.
-        responses: For a run, responses of the unscaled problem, a row for each.
+        responses: A row for each further function: the responses of a run, and those of zones.
     """
 
     basis: Basis

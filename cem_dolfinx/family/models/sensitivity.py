@@ -61,7 +61,9 @@ class Sensitivity:
         changes = {0: np.zeros((self._c.shape[1], dw.shape[1]))}
         jacobian = np.zeros((self._readings, dw.shape[1]))
         for i in range(1, self._last + 1):
-            loads = reduce(np.add, (f * (part @ dw) for f, part in self._residual_parts(i)))
+            loads = reduce(
+                np.add, (f * (part @ dw) for f, part in residual_parts(self._model, self._c, i))
+            )
             if shift := stages.shifts[i]:
                 loads += shift * self._system.mass(stages.start(i, changes))
             changes = {j: changes[j] for j, _ in stages.earlier[i]}
@@ -78,7 +80,9 @@ class Sensitivity:
             active |= mixture.any(axis=1)  # a reading's adjoint is zero after its time
             loads = self._tests @ mixture.T + carried.pop(i, 0.0)
             adjoints = self._system.solve(stages.shifts[i], loads[:, active], transposed=True)
-            by_w[:, active] += sum(f * (part.T @ adjoints) for f, part in self._residual_parts(i))
+            by_w[:, active] += sum(
+                f * (part.T @ adjoints) for f, part in residual_parts(self._model, self._c, i)
+            )
             if shift := stages.shifts[i]:
                 loads[:, active] = shift * self._system.mass(adjoints, transposed=True)
                 for j, alpha in stages.earlier[i]:
@@ -98,14 +102,16 @@ class Sensitivity:
         """The weight that each reading (a row) gives each column of the outputs at one stage."""
         return self._mixture[:, stage * self._width : (stage + 1) * self._width]
 
-    def _residual_parts(self, i: int) -> list[tuple[float, sp.coo_array]]:
-        """Rᵢ as a sum of matrices, each with a factor."""
-        equations, stages, c, s = self._model.equations, self._model.stages, self._c, self._s
-        terms = [(1.0, equations.side, s[i]), (-1.0, equations.operator, c[i])]
-        if shift := stages.shifts[i]:
-            for matrix, x in ((equations.mass, c), (equations.stored, s)):
-                terms.append((shift, matrix, stages.start(i, x) - x[i]))
-        return [(factor, matrix.derivative(x, self._count)) for factor, matrix, x in terms]
+
+def residual_parts(model: Model, c: Floats, i: int) -> list[tuple[float, sp.coo_array]]:
+    """Rᵢ as a sum of matrices, each with a factor, for a member's `Model.solved` coefficients c."""
+    equations, stages, s = model.equations, model.stages, model.expansion.loads.weights.T
+    terms = [(1.0, equations.side, s[i]), (-1.0, equations.operator, c[i])]
+    if shift := stages.shifts[i]:
+        for matrix, x in ((equations.mass, c), (equations.stored, s)):
+            terms.append((shift, matrix, stages.start(i, x) - x[i]))
+    count = model.expansion.coefficients.count
+    return [(factor, matrix.derivative(x, count)) for factor, matrix, x in terms]
 
 
 def by_differences(read: Callable[[Floats], Floats], values: Floats) -> Floats:
