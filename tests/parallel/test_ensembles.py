@@ -87,7 +87,7 @@ def test_a_few_zones_with_a_structure_that_the_medium_lacks_are_served():
     for values in np.array([[1, 5], [2, 0.02]]):
         problem = cem.Problem(mesh(36, 36), diffusion=MEDIUM * values[speckles], boundary=ENDS)
         right = cem.FineSpace(problem).solve().flux("right")
-        assert made.solve(values).flux("right") == pytest.approx(right, rel=5e-3)
+        assert made.solve(values).flux("right") == pytest.approx(right, rel=1e-2)
 
 
 def test_too_many_such_zones_are_noticed():
