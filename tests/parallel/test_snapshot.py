@@ -221,3 +221,18 @@ def test_a_mesh_that_moves_under_a_space_draws_a_warning(mesh, space_of):
     mesh.geometry.x[:] *= 2 if mesh.comm.rank == 0 else 1
     with pytest.warns(cem.AccuracyWarning, match="mesh has moved"):
         space.solve(estimate=False)
+
+
+def test_a_constant_capacity_gives_one_space_in_whatever_form(comm):
+    mesh, rock = cem.box_mesh(comm, (12, 12)), np.random.default_rng(0).lognormal(0, 2, (12, 12))
+    given = {"diffusion": rock, "source": 1, "time": cem.Time(0.1, 2)}
+    ends = [cem.Boundary("left", "dirichlet", 0)]
+    first, *others = (
+        cem.MultiscaleSpace(
+            cem.Problem(mesh, capacity=c, boundary=ends, **given), coarse=(4, 4), layers=1
+        )
+        .solve(estimate=False)
+        .probe([(0.3, 0.4), (0.9, 0.6)])
+        for c in (2.0, np.full((2, 2), 2.0), fem.Constant(mesh, 2.0))
+    )
+    np.testing.assert_allclose(others, [first, first], rtol=1e-9)

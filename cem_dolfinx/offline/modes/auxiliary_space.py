@@ -9,8 +9,9 @@ import scipy.sparse as sp
 
 from cem_dolfinx.discrete.broken_space import BrokenSpace
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
+from cem_dolfinx.discrete.norms import Range
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.fields.scalar import Cellwise, Field, Uniform
+from cem_dolfinx.fields.scalar import Cellwise, Field
 from cem_dolfinx.kernels.sparse import reordered_block
 from cem_dolfinx.offline.modes.disconnected_elements import fragment_modes
 from cem_dolfinx.offline.modes.eigensolver import EigenSolver
@@ -191,11 +192,13 @@ def _with_storage(kappa: Field, problem: Problem) -> Field:
     """The κ of the weight s, raised in a run where a cell's capacity is large for its diffusion.
 
     In a run, the modes must approximate u in the norm of the capacity c too. So the weight is at
-    least c times the harmonic mean of κ/c.
+    least c times the harmonic mean of κ/c, unless c is the same everywhere.
     """
-    if problem.time is None or isinstance(problem.capacity, Uniform):
+    if problem.time is None:
         return kappa
     domain, values, capacity = problem.domain, kappa.at_cells(), problem.capacity.at_cells()
+    if not Range.of(problem.comm, capacity).width:
+        return kappa
     slowness = total(problem.comm, domain.volumes @ (capacity / values)[: domain.owned_cells])
     weights = np.maximum(values, capacity * domain.volume / slowness)
     return Cellwise(problem.grid, "multiscale.weight", weights)
