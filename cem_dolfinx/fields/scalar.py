@@ -296,7 +296,8 @@ class FormulaField(CallableField):
             return super().expression
         x = [*ufl.SpatialCoordinate(self.grid.mesh), 0.0]
         diffusion = self.diffusion.expression if self.diffusion else 0.0
-        return self.formula.ufl(x=x[0], y=x[1], z=x[2], t=self.grid.clock, diffusion=diffusion)
+        values = {"x": x[0], "y": x[1], "z": x[2], "t": self.grid.clock, "diffusion": diffusion}
+        return self.formula.ufl_on(self.grid.mesh, **values)
 
     def at_cells(self) -> Floats:
         diffusion = self.diffusion.at_cells() if self.diffusion else 0.0

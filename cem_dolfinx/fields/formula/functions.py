@@ -30,10 +30,14 @@ def ufl_number(value: Any) -> Any:
     return ufl.conditional(value, 1.0, 0.0) if isinstance(value, Condition) else value
 
 
+def is_whole(exponent: Any) -> bool:
+    """Whether an exponent is a whole number that a formula may have."""
+    return isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= MAX_EXPONENT
+
+
 def _ufl_power(base: Any, exponent: Any) -> Expr:
     """Keep whole exponents whole, so that UFL sees a polynomial's degree."""
-    whole = isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= MAX_EXPONENT
-    return ufl.as_ufl(base) ** (int(exponent) if whole else exponent)
+    return ufl.as_ufl(base) ** (int(exponent) if is_whole(exponent) else exponent)
 
 
 FUNCTIONS = {

@@ -3,13 +3,15 @@
 import ast
 import re
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from difflib import get_close_matches
 from functools import reduce
 from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 from ufl.classes import Expr
 
@@ -81,11 +83,31 @@ class Formula:
         Raises:
             InputError: If `has_ufl` is false, or a part is undefined for the numbers given.
         """
+        return self._in_ufl(self._tree, values, float)
+
+    def ufl_on(self, mesh: Mesh, **values: Any) -> Expr:
+        """As `ufl`, with the numbers as entries of a constant on a mesh, but for whole exponents.
+
+        Formulas that differ only in those numbers thus share their compiled forms.
+        """
+        tree = _with_factor(self._tree)
+        # One constant for all: UFL orders several by their serial numbers as texts, 10 before 9.
+        leaves = sum(not isinstance(part, tuple) for part in separation.subtrees(tree))
+        constant, places = fem.Constant(mesh, np.zeros(leaves)), iter(range(leaves))
+
+        def entry(number: float) -> Expr:
+            constant.value[place := next(places)] = number
+            return constant[place]
+
+        return self._in_ufl(tree, values, entry)
+
+    def _in_ufl(self, tree: Tree, values: Mapping[str, Any], hold: Callable[[float], Any]) -> Expr:
         if not self.has_ufl:
             raise self._error("floor, ceil, erfc and % cannot be used here")
         used = {k: v if isinstance(v, Expr) else float(v) for k, v in self._used(values).items()}
         try:
-            return ufl.as_ufl(functions.ufl_number(_to_ufl(self._tree, used)))
+            result = functions.ufl_number(_to_ufl(tree, used, hold))
+            return ufl.as_ufl(hold(result) if isinstance(result, float) else result)
         except (ArithmeticError, ValueError) as error:
             raise self._error(f"it is undefined ({error})") from None
 
@@ -253,16 +275,45 @@ def _evaluate(tree: Tree, values: Mapping[str, np.ndarray]) -> np.ndarray:
         return np.asarray(OPERATIONS[tree[0]].numpy(*operands), dtype=float)
 
 
-def _to_ufl(tree: Tree, values: Mapping[str, Any]) -> Any:
-    """A tree in UFL, as a condition or a number; as a float if it is constant."""
+def _with_factor(tree: Tree, sign: float = 1.0) -> Tree:
+    """``sign * tree`` as a product that starts with a number, so x, -x and 2*x look alike."""
+    match tree:
+        case float():
+            return sign * tree
+        case ("*" | "/" as name, a, b):
+            return name, _with_factor(a, sign), _with_factors_inside(b)
+    return "*", sign, _with_factors_inside(tree)
+
+
+def _with_factors_inside(tree: Tree) -> Tree:
+    """An equal tree whose summands and arguments start with a number, and which never subtracts."""
+    match tree:
+        case ("+" | "-" as name, a, b):
+            is_sum = isinstance(a, tuple) and a[0] in ("+", "-")
+            first = _with_factors_inside(a) if is_sum else _with_factor(a)
+            return "+", first, _with_factor(b, 1.0 if name == "+" else -1.0)
+        case (name, *operands):
+            count = functions.LEADING_CONDITIONS.get(name, 0)
+            conditions = map(_with_factors_inside, operands[:count])
+            return name, *conditions, *map(_with_factor, operands[count:])
+    return tree
+
+
+def _to_ufl(tree: Tree, values: Mapping[str, Any], hold: Callable[[float], Any]) -> Any:
+    """A tree in UFL, as a condition or a number; as a float if it is constant.
+
+    ``hold`` gives what stands for a number in UFL. Whole exponents stay as they are.
+    """
     if not isinstance(tree, tuple):
         return values[tree] if isinstance(tree, str) else tree
-    name, first = tree[0], _to_ufl(tree[1], values)
+    name, first = tree[0], _to_ufl(tree[1], values, hold)
     if name == "where" and isinstance(first, float):  # the other branch may be undefined
-        return _to_ufl(tree[2] if first else tree[3], values)
-    operands = [first, *(_to_ufl(operand, values) for operand in tree[2:])]
+        return _to_ufl(tree[2] if first else tree[3], values, hold)
+    operands = [first, *(_to_ufl(operand, values, hold) for operand in tree[2:])]
     if all(isinstance(operand, float) for operand in operands):
         return _apply(name, *operands)
+    if not (name == "**" and functions.is_whole(operands[1])):
+        operands = [hold(each) if isinstance(each, float) else each for each in operands]
     count, build = functions.LEADING_CONDITIONS.get(name, 0), OPERATIONS[name].ufl
     assert build is not None
     conditions = map(functions.ufl_condition, operands[:count])

@@ -4,6 +4,7 @@ Data of this kind needs one corrector a shape, and not one a time step. The form
 into products of factors that are each free of ``t`` or in ``t`` alone, and like terms are merged.
 """
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import reduce
 from itertools import product
@@ -86,6 +87,11 @@ def is_accurate(
         )
 
 
+def _by_structure(item: object) -> tuple[str, str]:
+    """A sort key in which numbers only break ties, so that other numbers give like shapes."""
+    return re.sub(r"-?\d[\d.e+-]*", "0", text := repr(item)), text
+
+
 def _is_pure(tree: Tree) -> bool:
     names = variables(tree)
     return "t" not in names or names == {"t"}
@@ -151,7 +157,7 @@ def _add(*sums: _Sum) -> _Sum:
 
 def _multiply(a: _Sum, b: _Sum) -> _Sum:
     def join(p: _Product, q: _Product) -> _Product:
-        return tuple(sorted(_collect(p + q).items(), key=repr))
+        return tuple(sorted(_collect(p + q).items(), key=_by_structure))
 
     return _collect(((join(p[0], q[0]), join(p[1], q[1])), a[p] * b[q]) for p, q in product(a, b))
 
@@ -221,7 +227,7 @@ def _merge(terms: _Sum) -> list[tuple[Tree, Tree]]:
 def _merge_by_first(terms: _Sum) -> list[tuple[Tree, Tree]]:
     """Add up the partners of each first factor; then the factors with proportional partners."""
     partners: dict[_Product, list[tuple[_Product, float]]] = {}
-    for (first, second), coefficient in sorted(terms.items(), key=repr):
+    for (first, second), coefficient in sorted(terms.items(), key=_by_structure):
         partners.setdefault(first, []).append((second, coefficient))
     groups: dict[Tree, list[tuple[_Product, float]]] = {}
     for first, seconds in partners.items():
