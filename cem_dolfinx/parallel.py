@@ -1,8 +1,11 @@
 """Communication: errors that reach every rank, and moving arrays between ranks."""
 
+import gc
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, suppress
+from itertools import count
+from typing import Any, Protocol
+from weakref import WeakValueDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,6 +13,9 @@ from dolfinx import la
 from mpi4py import MPI
 from mpi4py.util import pkl5
 from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from cem_dolfinx.errors import SolveError
 
 type Floats = NDArray[np.float64]
 type Indices = NDArray[np.signedinteger[Any]]
@@ -17,7 +23,41 @@ type Mask = NDArray[np.bool_]
 
 #: SplitMix64's increment, and the shift and the factor of its two rounds of mixing.
 _GAMMA, _ROUNDS = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
-_lasting: list[MPI.Comm] = []
+#: So many communicators must be free before more are taken. A new mesh or factorisation, and the
+#: vectors that come and go until the next check, need under half of that.
+SPARE_COMMUNICATORS = 32
+#: So many factorisations and work matrices stay ready. Each has up to 5 of MPICH's 2,048.
+MOST_HOLDERS = 100
+
+
+class Holder(Protocol):
+    """An object that holds communicators for the sake of speed alone."""
+
+    def release(self) -> None:
+        """Free the communicators. The object takes new ones if it is used again."""
+
+
+class _Ranks:
+    """A lasting communicator, and the holders on it by serial numbers that all ranks agree on."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self.comm, self.serials = comm.Dup(), count()
+        self.holders: WeakValueDictionary[int, Holder] = WeakValueDictionary()
+
+    @staticmethod
+    def of(comm: MPI.Comm) -> "_Ranks | None":
+        same = (MPI.IDENT, MPI.CONGRUENT)
+        return next((ranks for ranks in _lasting if ranks.comm.Compare(comm) in same), None)
+
+    def release(self, kept: int) -> None:
+        """Release all holders but the latest few. Python may have collected one on some ranks."""
+        own = dict(self.holders)
+        everywhere = sorted(set(own).intersection(*self.comm.allgather(list(own))), reverse=True)
+        for serial in everywhere[kept:]:
+            self.holders.pop(serial).release()
+
+
+_lasting: list[_Ranks] = []
 
 
 def lasting(comm: MPI.Comm) -> MPI.Comm:
@@ -26,11 +66,56 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
     PETSc frees a parallel object that Python has dropped only when asked to, on that object's
     communicator. A mesh's own would be out of reach by then, and the object would stay forever.
     """
-    for known in _lasting:
-        if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
-            return known
-    _lasting.append(comm.Dup())
-    return _lasting[-1]
+    return _ranks(comm).comm
+
+
+def _ranks(comm: MPI.Comm) -> _Ranks:
+    if (ranks := _Ranks.of(comm)) is None:
+        _lasting.append(ranks := _Ranks(comm))
+    return ranks
+
+
+def admit(comm: MPI.Comm, holder: Holder) -> None:
+    """Make room for a holder that is about to take communicators, by releasing the oldest.
+
+    All ranks of ``comm`` must call this. Work that one rank of a mesh does alone is not counted.
+    """
+    if (ranks := _Ranks.of(comm)) is not None:
+        ranks.release(MOST_HOLDERS - 1)
+        require_communicators(comm)
+        ranks.holders[next(ranks.serials)] = holder
+
+
+def require_communicators(comm: MPI.Comm) -> None:
+    """Raise on all ranks if few communicators are left, even after freeing all that can go.
+
+    DOLFINx and MUMPS would abort the program on finding none.
+    """
+    ranks = _ranks(comm)
+    if _has_spare(ranks.comm):
+        return
+    gc.collect()
+    PETSc.garbage_cleanup(ranks.comm)
+    if not _has_spare(ranks.comm):
+        ranks.release(0)
+    if not _has_spare(ranks.comm):
+        raise SolveError(
+            "MPI is running out of communicators. Each mesh, restricted domain and function space "
+            "holds some, and on several ranks so does each fem.Function, for as long as a problem, "
+            "a space, a solution or its u refers to it. Make those once, outside the loop; or let "
+            "go of earlier samples, and keep only numbers, such as solution.u.x.array.copy()."
+        )
+
+
+def _has_spare(comm: MPI.Comm) -> bool:
+    """Whether `SPARE_COMMUNICATORS` more can be made. MPI has no way to tell but to try."""
+    made = []
+    with suppress(MPI.Exception):
+        for _ in range(SPARE_COMMUNICATORS):
+            made.append(comm.Dup())
+    for each in made:
+        each.Free()
+    return bool(total(comm, int(len(made) == SPARE_COMMUNICATORS), MPI.MIN))
 
 
 @contextmanager

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from itertools import pairwise
 from typing import Any, Self
 
@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
 from cem_dolfinx.errors import InputError, SolveError, warn
-from cem_dolfinx.parallel import Floats, Indices, Mask, deliver
+from cem_dolfinx.parallel import Floats, Indices, Mask, admit, deliver
 
 #: The solvers that take PETSc options. The name of a user's option starts with one of them.
 SOLVERS = ("spectral", "patch", "coarse", "fine", "lifting", "krylov", "reaction", "velocity")
@@ -102,6 +102,9 @@ class Options:
 class Solver:
     """A KSP that owns its matrix, and solves for arrays over the rows that this rank owns.
 
+    A factorisation holds MPI communicators. So after many newer solvers have been made, this one is
+    released, and its next solve sets it up again.
+
     Args:
         matrix: The matrix.
         options: The KSP's options.
@@ -109,16 +112,26 @@ class Solver:
     """
 
     def __init__(self, matrix: PETSc.Mat, options: Options, preconditioner: Any = None) -> None:
-        self.matrix, self.options = matrix, options
-        self.ksp = PETSc.KSP().create(matrix.comm)
-        self.ksp.setOptionsPrefix(options.prefix)
-        self.ksp.setOperators(matrix)
-        if preconditioner is not None:
-            self.ksp.pc.setType("python")
-            self.ksp.pc.setPythonContext(preconditioner)
+        self.matrix, self.options, self._preconditioner = matrix, options, preconditioner
+        _ = self.ksp
+
+    @cached_property
+    def ksp(self) -> PETSc.KSP:
+        """The KSP, set up for the matrix."""
+        matrix, options, in_place = self.matrix, self.options, "pc_factor_in_place"
+        # Neither the state of a Python PC nor a matrix that its factors overwrite can be restored.
+        if not (self._preconditioner or in_place in options.defaults or in_place in options):
+            admit(matrix.comm.tompi4py(), self)
+        ksp = PETSc.KSP().create(matrix.comm)
+        ksp.setOptionsPrefix(options.prefix)
+        ksp.setOperators(matrix)
+        if self._preconditioner is not None:
+            ksp.pc.setType("python")
+            ksp.pc.setPythonContext(self._preconditioner)
         with options.applied():
-            self.ksp.setFromOptions()
-            self.ksp.setUp()
+            ksp.setFromOptions()
+            ksp.setUp()
+        return ksp
 
     def solve(self, loads: Floats) -> Floats:
         """Solve for a vector, or for all the columns of a matrix at once."""
@@ -146,9 +159,15 @@ class Solver:
             )
         return result
 
+    def release(self) -> None:
+        """Free the KSP and keep the matrix, from which the next solve sets up a new KSP."""
+        if "ksp" in vars(self):
+            vars(self).pop("ksp").destroy()
+
     def destroy(self) -> None:
         """Free the KSP and the matrix."""
-        self.ksp.destroy()
+        self.release()
+        self._preconditioner = None
         self.matrix.destroy()
 
     def __enter__(self) -> Self:

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem, la
 from mpi4py import MPI
 
-from cem_dolfinx.parallel import Floats, Indices, total
+from cem_dolfinx.parallel import Floats, Indices, admit, total
 from cem_dolfinx.solvers import with_values
 
 
@@ -48,6 +48,8 @@ class Assembler:
         """A new assembler that may reuse this one's matrices, but hands on only those it uses."""
         other = copy(self)
         other._matrices, other._inherited = {}, dict(self._matrices)
+        if other._workspace is not None:
+            admit(self._comm, other)
         return other
 
     def matrix(self, form: fem.Form) -> sp.csr_array:
@@ -55,6 +57,7 @@ class Assembler:
         if fem.IntegralType.cell not in form.integral_types:
             return self._assembled(form, fem.create_matrix(form))
         if self._workspace is None:
+            admit(self._comm, self)
             self._workspace = fem.create_matrix(form)
         else:
             self._workspace.set_value(0.0)

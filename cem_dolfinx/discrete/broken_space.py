@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 import ufl
-from dolfinx import common, cpp, fem, graph  # type: ignore[attr-defined]
+from dolfinx import cpp, fem, graph  # type: ignore[attr-defined]
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from cem_dolfinx.discrete.assembler import Assembler, is_over_all_cells
+from cem_dolfinx.mesh import shared
 from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.parallel import (
     Floats,
@@ -248,7 +249,7 @@ class BrokenSpace:
         fine, remote = self.grid.space, ranks != self.comm.rank
         local = np.where(remote, self.size + np.cumsum(remote) - 1, copies - self.start)
         ghosts, ghost_owners = copies[remote], ranks[remote].astype(np.int32)
-        index_map = common.IndexMap(self.comm, self.size, ghosts, ghost_owners, tag=0)
+        index_map = shared.index_map(fine.mesh, self.size, ghosts, ghost_owners)
         table = np.zeros_like(fine.dofmap.list)  # ghost cells are never assembled
         table[: len(cells)] = local[cells]
         links = graph.adjacencylist(table)._cpp_object

@@ -22,6 +22,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from cem_dolfinx.errors import warn
 from cem_dolfinx.fields.scalar import ByMaterial, Field, FormulaField, UflField
+from cem_dolfinx.mesh.shared import copy_of
 
 
 class Snapshot:
@@ -55,7 +56,7 @@ class Snapshot:
     def _copy(self, expression: Any) -> Any:
         for function in extract_coefficients(expression):
             if function not in self._copies:
-                self._copies[function] = function.copy()
+                self._copies[function] = copy_of(function)
         for constant in extract_constants(expression):
             if constant not in self._copies:
                 value = np.array(constant.value)

@@ -13,7 +13,8 @@ from ufl.domain import extract_domains
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.mesh.named_mesh import NamedMesh
 from cem_dolfinx.mesh.position_keys import Keys
-from cem_dolfinx.parallel import Floats, Indices, Mask, shared_sum, total
+from cem_dolfinx.mesh.shared import function_space, zero_function
+from cem_dolfinx.parallel import Floats, Indices, Mask, require_communicators, shared_sum, total
 
 _SNAP = 1e-14  #: A node this near to a side or to 0, relative to the largest coordinate, is on it.
 _DATA_DEGREE = 3  #: Boundary integrals are exact for u v times a polynomial of this degree.
@@ -40,10 +41,10 @@ class Grid:
             raise InputError(f"mesh.degree: must be 1 or 2, not {degree!r}")
         self.domain, self.mesh, self.comm, self.dim = domain, domain.mesh, domain.comm, domain.dim
         self.degree, self.end = degree, end
-        self.space = fem.functionspace(self.mesh, ("Lagrange", degree))
+        require_communicators(self.comm)  # what the user makes for each problem may use them up
+        self.space = function_space(self.mesh, ("Lagrange", degree))
         self.nodes, self.keys = self.space.dofmap.index_map, Keys(domain)
         self.clock = fem.Constant(self.mesh, 0.0) if clock is None else clock
-        self._zeros: dict[int, fem.Function] = {}
 
     @cached_property
     def points(self) -> Floats:
@@ -75,7 +76,7 @@ class Grid:
     @cached_property
     def cell_space(self) -> fem.FunctionSpace:
         """The functions that are constant on each cell."""
-        return fem.functionspace(self.mesh, ("DG", 0))
+        return function_space(self.mesh, ("DG", 0))
 
     def set_time(self, time: float) -> None:
         """Set the constant that stands for t in the forms."""
@@ -83,14 +84,14 @@ class Grid:
 
     def cell_function(self, values: Any, name: str = "f") -> fem.Function:
         """The function with these values on the cells. Those of ghosts may be left out."""
-        function = self._zero(self.cell_space, name)
+        function = zero_function(self.cell_space, name)
         function.x.array[self.cell_space.dofmap.list[: len(values), 0]] = values
         function.x.scatter_forward()
         return function
 
     def function(self, owned: Floats, name: str = "u") -> fem.Function:
         """The function with these values at the owned nodes."""
-        function = self._zero(self.space, name)
+        function = zero_function(self.space, name)
         function.x.array[: len(owned)] = owned
         function.x.scatter_forward()
         return function
@@ -108,11 +109,13 @@ class Grid:
 
     def inner_function(self) -> fem.Function:
         """A zero function: discontinuous, one degree above the grid's, with nodes inside cells."""
-        return fem.Function(self._inner_space(self.mesh))
+        space = self._inner_space(self.mesh)
+        # On one rank a vector has no communicators, and a shared one would only take much memory.
+        return fem.Function(space) if self.comm.size == 1 else zero_function(space)
 
     def surface_function(self) -> fem.Function:
         """A zero function on the boundary facets: discontinuous, one degree above the grid's."""
-        return self._zero(self._surface_space, "f")
+        return zero_function(self._surface_space, "f")
 
     def compiled(self, form: ufl.Form) -> fem.Form:
         """Compile a form, which may hold a `surface_function`."""
@@ -169,12 +172,4 @@ class Grid:
     def _inner_space(self, mesh: Mesh) -> fem.FunctionSpace:
         inside = basix.LagrangeVariant.gl_centroid
         element = basix.ufl.element("DG", mesh.basix_cell(), self.degree + 1, inside)
-        return fem.functionspace(mesh, element)
-
-    def _zero(self, space: fem.FunctionSpace, name: str) -> fem.Function:
-        """A zero function, as a copy: copies share MPI communicators, of which there are 2,048."""
-        if id(space) not in self._zeros:
-            self._zeros[id(space)] = fem.Function(space)
-        function = self._zeros[id(space)].copy()
-        function.name = name
-        return function
+        return function_space(mesh, element)

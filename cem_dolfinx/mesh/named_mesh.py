@@ -14,7 +14,8 @@ from mpi4py import MPI
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.mesh.pieces import Pieces
-from cem_dolfinx.parallel import Floats, Indices, lasting, total
+from cem_dolfinx.mesh.shared import boundary_mesh, function_space
+from cem_dolfinx.parallel import Floats, Indices, lasting, require_communicators, total
 
 SIDES = ("left", "right", "bottom", "top", "back", "front")
 #: Coordinates agree within this share of the mesh's extent or, far from 0, this many ulps.
@@ -41,6 +42,7 @@ class NamedMesh:
     ) -> None:
         self.mesh = mesh
         self.comm = lasting(mesh.comm)
+        require_communicators(self.comm)
         self.dim = mesh.topology.dim
         if self.dim not in (2, 3) or mesh.geometry.dim != self.dim:
             raise InputError(
@@ -80,7 +82,7 @@ class NamedMesh:
     @cached_property
     def volumes(self) -> Floats:
         """The volumes of the owned cells."""
-        space = fem.functionspace(self.mesh, ("DG", 0))
+        space = function_space(self.mesh, ("DG", 0))
         integrals = fem.assemble_vector(fem.form(ufl.TestFunction(space) * ufl.dx))
         return integrals.array[space.dofmap.list[: self.owned_cells, 0]]
 
@@ -104,7 +106,7 @@ class NamedMesh:
     @cached_property
     def surface(self) -> tuple[dmesh.Mesh, dmesh.EntityMap]:
         """The mesh of the boundary facets, and the map from its cells to those facets."""
-        return dmesh.create_submesh(self.mesh, self.dim - 1, self.exterior)[:2]
+        return boundary_mesh(self.mesh, self.exterior)
 
     def cells_behind(self, facets: Indices) -> Indices:
         """The cell that each of some boundary facets belongs to; of an inner facet, one of two."""
@@ -154,6 +156,7 @@ def new_mesh(comm: MPI.Comm, cells: Indices, x: Floats, *deal: Any, **element: A
         *deal: A graph partitioner, if DOLFINx's own is not to be used.
         **element: The geometry's ``cell``, ``degree`` and perhaps ``lagrange_variant``, for Basix.
     """
+    require_communicators(comm)
     geometry = ufl.Mesh(basix.ufl.element("Lagrange", shape=x.shape[1:], **element))
     partitioner = dmesh.create_cell_partitioner(*deal, dmesh.GhostMode.shared_facet, 2)  # type: ignore[call-arg]
     return dmesh.create_mesh(comm, cells, geometry, x, partitioner)

@@ -1,10 +1,12 @@
 """The domain of a problem: a named mesh, less its inactive cells and its pockets."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
 
+from cem_dolfinx.cache import LRUCache
 from cem_dolfinx.errors import InputError, naming, warn
 from cem_dolfinx.fields.raster import Raster, cell_values
 from cem_dolfinx.fields.scalar import FieldLike, as_field
@@ -15,6 +17,7 @@ from cem_dolfinx.parallel import Indices, Mask, total
 from cem_dolfinx.problem.boundary import Boundary, assigned
 
 KEY = "mesh.active"
+_KEPT_TRIMMED = 4  #: A domain keeps so many meshes without pockets: a loop has few sets of those.
 
 
 class Domain(NamedMesh):
@@ -55,6 +58,11 @@ class Domain(NamedMesh):
         """The domain less the pieces that no condition reaches, as a steady `Problem` trims it."""
         return without_pockets(self, boundary)
 
+    @cached_property
+    def _trimmed(self) -> LRUCache:
+        """This domain without pockets, by the pieces that stay. Problems share such a mesh."""
+        return LRUCache(_KEPT_TRIMMED)
+
 
 def without_pockets(
     domain: Domain, boundary: Sequence[Boundary], cells: Indices | None = None
@@ -81,7 +89,7 @@ def without_pockets(
         f"out: {np.sum(~reached)} of {pieces.count} pieces, with {lost:.0f} cells and "
         f"{100 * volume / domain.volume:.3g} % of the volume."
     )
-    return submesh(Domain, domain, kept)
+    return domain._trimmed.get(reached.tobytes(), lambda: submesh(Domain, domain, kept))
 
 
 def _is_active(grid: Grid, active: FieldLike) -> Mask:

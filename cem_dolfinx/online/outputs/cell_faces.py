@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.mesh.named_mesh import facets_of_cells, geometry_functions
+from cem_dolfinx.mesh.shared import function_space, zero_function
 from cem_dolfinx.parallel import Floats, Indices, Mask, offset, shared_sum
 
 
@@ -27,7 +28,7 @@ class Faces:
 
     def __init__(self, grid: Grid) -> None:
         self._grid, self._count = grid, grid.domain.owned_cells
-        self.space = fem.functionspace(grid.mesh, ("RT", 1))
+        self.space = function_space(grid.mesh, ("RT", 1))
         self._dofs = self.space.dofmap.list[: self._count]
         self._numbers = offset(grid.comm, self._count) + np.arange(self._count)
         own = np.broadcast_to(self._numbers[:, None] + 1.0, self._dofs.shape)
@@ -100,7 +101,7 @@ class Faces:
 
     def function(self, fluxes: Floats) -> fem.Function:
         """The function of `space` that has these fluxes."""
-        function = fem.Function(self.space)
+        function = zero_function(self.space)
         function.x.array[self._dofs] = fluxes / self._unit_fluxes
         function.x.scatter_forward()
         return function
