@@ -3,14 +3,14 @@
 import argparse
 from collections.abc import Iterator
 from functools import partial
+from inspect import getdoc
 from itertools import product
 from pathlib import Path
 from typing import Any
 
-from benchmarks.running import beside, fine_jobs, job, medians, share
+from benchmarks.family.tables import FamilyTables
+from benchmarks.running import Rows, beside, fine_jobs, job, medians, share
 from cem_dolfinx.study import charts
-
-type Rows = Iterator[tuple[Any, ...]]
 
 STABLE = {"localization": "stable"}
 PICTURES = Path("results/benchmarks")
@@ -283,9 +283,20 @@ class Tables:
             yield "SPE10 layer", job("trust", builder="spe10", given=given, coarse=[6, 22])
 
 
+def _print(rows: Rows) -> None:
+    """Print each row as it comes. An empty one ends a table, and the next is a header."""
+    is_header = True
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |" if row else "", flush=True)
+        if is_header:
+            print("|---" * len(row) + "|", flush=True)
+        is_header = not row
+
+
 def main() -> None:
     """Print the tables that the command line names, or all."""
-    names = [name for name in vars(Tables) if not name.startswith("_")]
+    others, family = ([n for n in vars(each) if n[0] != "_"] for each in (Tables, FamilyTables))
+    names = [*others, "family", *family]
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(names))
     parser.add_argument("--quick", action="store_true", help="a quarter of the cells on each axis")
@@ -296,13 +307,12 @@ def main() -> None:
     if unknown := set(arguments.tables) - set(names):
         parser.error(f"unknown tables: {', '.join(sorted(unknown))}")
     tables = Tables(arguments.quick, arguments.layer, arguments.block, arguments.spe10)
-    for name in arguments.tables or names:
-        table = getattr(tables, name)
-        print(f"\n## {name}\n\n{table.__doc__}\n", flush=True)
-        for index, row in enumerate(table()):
-            print("|", " | ".join(map(str, row)), "|", flush=True)
-            if index == 0:
-                print("|---" * len(row) + "|")
+    parts = FamilyTables(arguments.quick, arguments.block)
+    for asked in arguments.tables or [*others, "family"]:
+        for name in family if asked == "family" else [asked]:
+            table = getattr(parts if name in family else tables, name)
+            print(f"\n## {name}\n\n{getdoc(table)}\n", flush=True)
+            _print(table())
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """One measurement each, in a process of its own so that peak memory means something.
 
-``python -m benchmarks.jobs NAME ARGUMENTS`` prints a job's figures as JSON.
+``python -m benchmarks.jobs NAME ARGUMENTS`` prints a job's figures as JSON. A job of another module
+is named ``module:function``.
 """
 
 import json
@@ -8,6 +9,7 @@ import sys
 import warnings
 from functools import partial
 from itertools import islice
+from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
@@ -287,7 +289,8 @@ def supg(name: str, cells: int, diffusion: float) -> Figures:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cem.AccuracyWarning)
+    work = resolve_name(sys.argv[1]) if ":" in sys.argv[1] else globals()[sys.argv[1]]
     with one_thread():
-        result = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
+        result = work(**json.loads(sys.argv[2]))
     if COMM.rank == 0:
         print(json.dumps(result))

@@ -3,7 +3,7 @@
 import json
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from statistics import median
 from typing import Any
@@ -17,6 +17,8 @@ VARYING = "seconds", "further", "gb"
 
 #: A job that still takes the number of its ``attempt``.
 type Job = Callable[..., Any]
+#: The header of a table, and then its rows.
+type Rows = Iterator[tuple[Any, ...]]
 
 
 def _touch_memory() -> None:

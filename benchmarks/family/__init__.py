@@ -1,0 +1,1 @@
+"""A family of media beside its targets and its rivals."""
