@@ -42,9 +42,12 @@ def steady(
 ) -> Figures:
     """The set-up and so many members; with some ``heads``, also a Jacobian and a calibration."""
     case, values = Case.of(**given), members(count)
-    tiny = _Ready(case.tiny())  # compiles the forms
+    tiny = _Ready(case.tiny(), modes=2)  # compiles the forms
     tiny.family.solve(values[0], estimate=True)
-    ready = _Ready(case)
+    try:
+        ready = _Ready(case)
+    except cem.InputError as error:  # its summands may not fit in memory
+        return {"refusal": str(error)}
     figures = {"set-up": ready.seconds, "settings": ready.family.settings}
     figures["member"] = in_turns(lambda: ready.evaluate(values))[0] / count
     figures |= {"outputs": ready.evaluate(values[:compared]).tolist(), "gb of members": peak_gb()}
@@ -59,7 +62,9 @@ def steady(
 def pumping(given: Figures, count: int, **settings: Any) -> Figures:
     """The set-up and some members of the pumping run."""
     case, values = Case.of(**given), members(count)
-    _Ready(case.tiny(), pumping=True, **settings).evaluate(values[:1])  # compiles the forms
+    _Ready(case.tiny(), pumping=True, modes=2, **settings).evaluate(
+        values[:1]
+    )  # compiles the forms
     ready = _Ready(case, pumping=True, **settings)
     runs, seconds = zip(*(timed(lambda v=v: ready.evaluate(v[None])) for v in values), strict=True)
     figures = {"set-up": ready.seconds, "member": np.median(seconds), "gb": peak_gb()}

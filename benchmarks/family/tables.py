@@ -68,6 +68,10 @@ def _space(figures: Any) -> str:
     return "{elements} elements, {unknowns:,} unknowns".format(**figures["settings"])
 
 
+class _Refused(Exception):
+    """The family does not take a case."""
+
+
 class _Steady:
     """The jobs of one steady case, which all share its reference values."""
 
@@ -76,6 +80,8 @@ class _Steady:
         self._exact = _rival("references", given=given, count=COMPARED)
         observed = {"heads": self._exact["outputs"][0][:-1], "noise": NOISE}
         self._ours = _ours("steady", given=given, compared=COMPARED, count=timed, **observed)
+        if "refusal" in self._ours:
+            raise _Refused(self._ours["refusal"])
 
     def targets(self) -> Rows:
         """Each measure beside its target."""
@@ -204,7 +210,11 @@ class FamilyTables:
         if not self._block:
             yield _TARGETS[:3]
             return
-        case = _Steady(SAMPLE, path=str(self._block), layers=2 if self._quick else None)
+        try:
+            case = _Steady(SAMPLE, path=str(self._block), layers=2 if self._quick else None)
+        except _Refused as refusal:
+            yield from (_TARGETS[:3], ("the family is refused", refusal, ""))
+            return
         yield from (row[:3] for row in case.targets())
         yield ()
         yield from case.rivals(factors=(5, 2))
