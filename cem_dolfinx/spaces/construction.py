@@ -12,6 +12,7 @@ from cem_dolfinx.offline.basis.basis import basis_and_correctors
 from cem_dolfinx.offline.basis.correctors import corrector_loads
 from cem_dolfinx.offline.modes.auxiliary_space import AuxiliarySpace, auxiliary_space
 from cem_dolfinx.offline.partition.automatic import coarse_elements
+from cem_dolfinx.offline.partition.elements import Partition
 from cem_dolfinx.offline.patches.condensation import condense
 from cem_dolfinx.offline.patches.layout import expected_size, lay_out
 from cem_dolfinx.offline.patches.patch_solver import PatchSolver
@@ -38,14 +39,14 @@ def build(
     options: Options,
     progress: Progress,
     *,
-    element_nodes: float | None = None,
+    elements: Partition | None = None,
 ) -> GalerkinSolver:
     """Run the offline stage. Automatic layers grow until the estimate meets the target.
 
-    Automatic elements have about ``element_nodes`` nodes, by default as many as suit the problem.
+    Any ``elements`` take the place of those that the settings ask for.
     """
     problem = problem.snapshot()
-    elements = coarse_elements(problem, settings, element_nodes)
+    elements = elements or coarse_elements(problem, settings)
     expected_size(problem, elements, settings, settings.modes or 1)
     discrete = discretize(problem, elements.labels, elements.owners)
     check_problem(discrete)

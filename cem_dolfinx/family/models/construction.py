@@ -15,6 +15,8 @@ from cem_dolfinx.family.models.zone_functions import zone_functions
 from cem_dolfinx.family.summands.expansion import Expansion
 from cem_dolfinx.family.summands.loads import NotAffine
 from cem_dolfinx.memory import return_freed_memory
+from cem_dolfinx.offline.partition.anisotropy import best_sides
+from cem_dolfinx.offline.partition.automatic import coarse_elements
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.online.responses.inputs import RunInputs
 from cem_dolfinx.online.responses.rational_krylov import Responses
@@ -49,7 +51,10 @@ def reduced_family(
     if obstacle := members.obstacle():
         raise NotAffine(obstacle)
     problem = members.base if (around == 1).all() else members.problem(around)
-    solver = build(problem, settings, options, progress, element_nodes=_element_nodes(members))
+    boxes = coarse_elements(problem, settings, _element_nodes(members))
+    solver = build(
+        problem, settings, options, progress, elements=boxes.thickened(best_sides(problem))
+    )
     offline = solver.system.offline
     expansion = Expansion(FineMembers(members, offline.discrete.broken, options), progress)
     correctors = _correctors(solver.system, expansion, around)

@@ -19,6 +19,8 @@ DIGITS = 6
 SPACING_QUANTILE = 0.25
 #: Added to `unit_midpoints`, so that one on a cut falls above the cut whatever its rounding.
 NUDGE = 1e-9
+#: An element spans the domain along an axis if it has more than this share of its extent.
+SPANNING = 0.9
 
 
 class Partition:
@@ -60,6 +62,21 @@ class Partition:
         """A copy of the partition for another grid with the same cells."""
         other = copy(self)
         other.grid = grid
+        return other
+
+    def thickened(self, reach: Floats) -> "Partition":
+        """A copy in which an element that spans the domain along an axis does not count as thin.
+
+        No function need decay along that axis, so the element can do with fewer modes. Lengths are
+        compared in units of the ``reach`` of diffusion along each axis.
+        """
+        domain, other = self.grid.domain, copy(self)
+        sides = self.proportions * self.sizes[:, None]
+        spans = sides > SPANNING * (domain.upper - domain.lower)
+        least = np.where(spans, np.inf, sides / reach).min(axis=1, keepdims=True) * reach
+        sides = np.where(spans & (least < np.inf), np.maximum(sides, least), sides)
+        other.sizes = sides.prod(axis=1) ** (1 / self.grid.dim)
+        other.proportions = sides / other.sizes[:, None]
         return other
 
     @cached_property
