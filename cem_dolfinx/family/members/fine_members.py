@@ -21,6 +21,9 @@ from cem_dolfinx.parallel import Floats, scrambled
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.solvers import Options
 
+#: Above so many nodes, multigrid solves for one load sooner than MUMPS, and in less memory.
+MULTIGRID_NODES = 150_000
+
 
 class FineMembers:
     """Solves members on the fine mesh, on one broken space that they all share.
@@ -48,8 +51,11 @@ class FineMembers:
         """The operators of a member's problem."""
         return discretize_on(self.broken, problem, self._anchors)
 
-    def system(self, values: Floats) -> FineSystem:
-        """The fine system of a member. The latest one is kept, with its factors."""
+    def system(self, values: Floats, *, once: bool = False) -> FineSystem:
+        """A member's fine system, for many loads or for one. The latest one is kept."""
+        base = self.members.base
+        is_elliptic = base.time is None and base.velocity.expression is None
+        iterates = once and is_elliptic and base.grid.nodes.size_global > MULTIGRID_NODES
 
         def build() -> FineSystem:
             PETSc.garbage_cleanup(self.broken.comm)
@@ -58,13 +64,13 @@ class FineMembers:
                     problem = self.members.problem(values)
             except InputError as error:  # the problem was good, so this is the member's fault
                 raise SolveError(f"A multiplier of this member is too extreme: {error}") from None
-            return FineSystem(self.discretized(problem), self.options)
+            return FineSystem(self.discretized(problem), self.options, iterates=iterates)
 
-        return self._latest.get(values.tobytes(), build)
+        return self._latest.get((values.tobytes(), iterates), build)
 
     def solutions(self, values: Floats) -> Iterator[Solution]:
         """A member's steady solution, or its solutions at time 0 and after each step."""
-        solver = DirectSolver(system := self.system(values))
+        solver = DirectSolver(system := self.system(values, once=True))
         load, time = system.problem.load, system.problem.time
         if time is None:
             return iter([Steady(solver).solve(load)])

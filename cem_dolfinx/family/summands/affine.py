@@ -67,7 +67,9 @@ class Summand:
     def of(matrix: sp.sparray, coefficients: Indices | int) -> "Summand":
         """A matrix whose rows have a coefficient each, or one for all. Empty rows are left out."""
         matrix = sp.csr_array(matrix)
-        matrix.eliminate_zeros()
+        if not matrix.data.all():
+            matrix = matrix.copy()  # its arrays may be shared
+            matrix.eliminate_zeros()
         rows = np.flatnonzero(np.diff(matrix.indptr)).astype(np.int32)
         pointers = np.append(matrix.indptr[rows], matrix.nnz).astype(matrix.indptr.dtype)
         packed = sp.csr_array((matrix.data, matrix.indices, pointers), (len(rows), matrix.shape[1]))

@@ -14,14 +14,14 @@ from cem_dolfinx.family.summands.affine import AffineMatrix, Coefficients, Summa
 from cem_dolfinx.family.summands.loads import NotAffine, family_loads
 from cem_dolfinx.family.summands.slots import Slots
 from cem_dolfinx.fields.scalar import Cellwise
-from cem_dolfinx.memory import require_memory
+from cem_dolfinx.memory import require_memory, return_freed_memory
 from cem_dolfinx.online.functionals.fluxes import flux
 from cem_dolfinx.online.functionals.functional import Functional
 from cem_dolfinx.online.functionals.probes import probes
 from cem_dolfinx.online.systems.fine import FineSystem
 from cem_dolfinx.parallel import Floats, Indices, total
 from cem_dolfinx.progress import Progress, tracked
-from cem_dolfinx.solvers import Options
+from cem_dolfinx.solvers import Options, with_values
 
 #: Where the parts of an entry sum to it within this share of their size, the rest is rounding.
 ROUNDING = 1e-13
@@ -178,13 +178,14 @@ class Expansion:
             slots = self.slots[thing]
             coefficients = self._starts[thing] + slots.monomials(slot)
             for index, matrix in enumerate(measure(self._with(thing, slots.field(slot)))):
-                part = _beyond_rounding(sp.csr_array(matrix) - whole[index], whole[index])
-                rests[index] = rests[index] - part
+                part = _less(sp.csr_array(matrix), whole[index], whole[index])
+                rests[index] = _less(rests[index], part, whole[index])
                 found[index].append(Summand.of(part, coefficients))
+            return_freed_memory()
         self.broken.release()
         return [
-            AffineMatrix(matrix.shape, [*parts, Summand.of(_beyond_rounding(rest, matrix), 0)])
-            for matrix, rest, parts in zip(whole, rests, found, strict=True)
+            AffineMatrix(rest.shape, [*parts, Summand.of(rest, 0)])
+            for rest, parts in zip(rests, found, strict=True)
         ]
 
     def _flux_rows(self, discrete: DiscreteProblem, names: list[str], row: int) -> list[sp.sparray]:
@@ -248,6 +249,15 @@ class Expansion:
         )
 
 
-def _beyond_rounding(difference: sp.csr_array, whole: sp.csr_array) -> sp.csr_array:
-    """A difference of matrices, without the entries that rounding of the whole accounts for."""
+def _less(first: sp.csr_array, second: sp.csr_array, whole: sp.csr_array) -> sp.csr_array:
+    """A difference of matrices, with zero where the rounding of a whole accounts for it."""
+    if all(_same_pattern(each, whole) for each in (first, second)):  # far less time and memory
+        values = first.data - second.data
+        values[np.abs(values) <= ROUNDING * np.abs(whole.data)] = 0
+        return with_values(whole, values)
+    difference = first - second
     return sp.csr_array(difference * (abs(difference) > ROUNDING * abs(whole)))
+
+
+def _same_pattern(a: sp.csr_array, b: sp.csr_array) -> bool:
+    return np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)

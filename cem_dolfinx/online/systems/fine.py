@@ -16,10 +16,16 @@ NAMING = ("ksp_type", "pc_type", "pc_factor_mat_solver_type")
 
 
 class FineSystem(System):
-    """The fine system: Ψ is all nodal functions off the Dirichlet nodes, with no correctors."""
+    """The fine system: Ψ is all nodal functions off the Dirichlet nodes, with no correctors.
 
-    def __init__(self, discrete: DiscreteProblem, options: Options) -> None:
+    With ``iterates`` it takes multigrid even where a factorisation would be affordable.
+    """
+
+    def __init__(
+        self, discrete: DiscreteProblem, options: Options, *, iterates: bool = False
+    ) -> None:
         super().__init__(discrete, options)
+        self._iterates = iterates
         self._matrices: dict[Term, PETSc.Mat] = {}
 
     @property
@@ -50,7 +56,7 @@ class FineSystem(System):
             return broken.coupled(operator.matrix)
 
         is_named = any(key in options for key in NAMING)
-        if is_named or not self._cost.favours_multigrid(self.problem):
+        if is_named or not (self._iterates or self._cost.favours_multigrid(self.problem)):
             return Solver(assemble(), options)
 
         def apply(nodal: Floats) -> Floats:  # it must not hold the system, which holds it
