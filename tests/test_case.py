@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from cem_dolfinx import InputError
 from cem_dolfinx.case import Case, read_case, schema
 from cem_dolfinx.case.overrides import parse_override
-from cem_dolfinx.results.history import inert
+from cem_dolfinx.results.table import inert
 
 TEXT = """# Café
 [mesh]

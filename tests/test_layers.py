@@ -19,7 +19,7 @@ LAYERS = """
     online online.functionals online.systems online.iterative online.stage_solvers
     online.stepping online.responses online.outputs online.runs
     storage spaces family.members family.summands family.models family calibration
-    results pictures case study paper command
+    results pictures case uncertainty study paper command
 """
 ORDER = LAYERS.split()
 

@@ -123,6 +123,7 @@ def _darcy_flow(
 ) -> tuple[Domain, DarcyVelocity]:
     """Solve a flow case. Return the domain less the flow's pockets, and −scale·A∇p."""
     own: dict[str, str] = {}
+    fine = fine or flow.is_fine
     with naming("equation.velocity.darcy"):
         problem = build_problem(flow, domain, fine=fine, progress=progress, notes=own)
         space = fine_space(flow, problem) if fine else build_space(flow, problem, progress=progress)

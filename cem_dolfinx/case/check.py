@@ -1,16 +1,18 @@
 """Finding the faults of a case before any time is spent on it, and foreseeing its size."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from cem_dolfinx.case.build import build_domain, build_problem, without
+from cem_dolfinx.case.family import check_family
 from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.case.summary import mesh_facts
 from cem_dolfinx.discrete.checks.well_posed import check_problem
-from cem_dolfinx.discrete.discrete_problem import discretize
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem, discretize
 from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
 from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.fields.scalar import as_field
@@ -33,36 +35,52 @@ TRIED_STEPS = 1000
 
 
 def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
-    """Assemble a case without solving it, raise what a run would refuse, and return its sizes."""
+    """Assemble a case without solving it, raise what a run would refuse, and return its sizes.
+
+    With the fine method, those of the multiscale space are None.
+    """
     journal = Journal()
-    problem = prepared(case, comm, journal).snapshot()
-    settings = Settings.of(**without(case["multiscale"], "enrich"))
-    elements = coarse_elements(problem, settings)
-    expected_size(problem, elements, settings, settings.modes or 1)
-    discrete = discretize(problem, elements.labels, elements.owners)
+    problem = prepared(case, comm, journal, fine=case.is_fine).snapshot()
+    family = check_family(case, problem, journal)
+    sizes: Mapping[str, int | None]
+    if case.is_fine:
+        labels = np.full(problem.domain.owned_cells, comm.rank)
+        data = _checked_data(discretize(problem, labels, np.arange(comm.size)))
+        sizes, peclet = dict.fromkeys(("elements", "coarse", "memory_mb")), None
+    else:
+        settings = Settings.of(**without(case["multiscale"], "enrich"))
+        elements = coarse_elements(problem, settings)
+        expected_size(problem, elements, settings, settings.modes or 1)
+        discrete = discretize(problem, elements.labels, elements.owners)
+        data = _checked_data(discrete)
+        check_settings(discrete, settings)
+        with one_thread():
+            modes = expected_modes(discrete, elements, settings, Options())
+        sizes = expected_size(problem, elements, settings, modes)
+        peclet = problem.largest_peclet(elements.sizes[elements.labels])
+    return {
+        "mesh": mesh_facts(problem),
+        "fields": journal.fields,
+        "elements": sizes["elements"],
+        "unknowns": {"fine": problem.grid.nodes.size_global, "coarse": sizes["coarse"]},
+        "peclet": {"cell": problem.cell_peclet, "coarse": peclet},
+        "memory_mb": sizes["memory_mb"],
+        "faster": faster_run(problem, data),
+        "family": family,
+    }
+
+
+def _checked_data(discrete: DiscreteProblem) -> SeparatedLoad:
+    """Refuse an ill-posed problem, and read its data at the steps of its run."""
     check_problem(discrete)
+    problem = discrete.problem
     data = SeparatedLoad(discrete, problem.load, problem.time)
     if (time := problem.time) is not None:
         data.weights(np.linspace(0, time.end, min(time.steps, TRIED_STEPS) + 1))
         data.read_run()
         for term in data.loose:
             term.sample()
-    check_settings(discrete, settings)
-    with one_thread():
-        modes = expected_modes(discrete, elements, settings, Options())
-    sizes = expected_size(problem, elements, settings, modes)
-    return {
-        "mesh": mesh_facts(problem),
-        "fields": journal.fields,
-        "elements": sizes["elements"],
-        "unknowns": {"fine": problem.grid.nodes.size_global, "coarse": sizes["coarse"]},
-        "peclet": {
-            "cell": problem.cell_peclet,
-            "coarse": problem.largest_peclet(elements.sizes[elements.labels]),
-        },
-        "memory_mb": sizes["memory_mb"],
-        "faster": faster_run(problem, data),
-    }
+    return data
 
 
 def prepared(case: Case, comm: MPI.Comm, journal: Journal, *, fine: bool = False) -> Problem:

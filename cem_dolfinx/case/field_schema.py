@@ -10,6 +10,7 @@ from cem_dolfinx.readers.tables.dates import ORDERS
 from cem_dolfinx.readers.time_series import UNITS, time_unit
 
 CELLS = listed(whole(), "2 or 3 whole numbers", 2, 3)
+POINT = listed(number, "2 or 3 numbers", 2, 3)
 
 
 @validators.validator(anyOf=[text, whole()])
@@ -55,6 +56,15 @@ SERIES = Table(
     },
     "series",
     name="series",
+)
+NEAREST = Table(
+    {
+        "nearest": text.about("A .npz file with points. Each cell takes the nearest one's value."),
+        "variable": text.about("The array of values, with one for each point."),
+    },
+    "nearest",
+    "variable",
+    name="nearest",
 )
 MEDIUM = Table(
     {
@@ -102,7 +112,7 @@ def field(*variables: str, in_time: bool = False) -> Validator:
 
     With ``in_time``, the field may also be a series.
     """
-    sources = {"file": FILE, "materials": MATERIALS, "medium": MEDIUM}
+    sources = {"file": FILE, "materials": MATERIALS, "medium": MEDIUM, "nearest": NEAREST}
     sources |= {"series": SERIES} if in_time else {}
     given = _or_table(validators.formula(*"xyzt", *variables), sources)
 

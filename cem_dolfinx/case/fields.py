@@ -9,12 +9,14 @@ from cem_dolfinx.case.reading import Case
 from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.fields.raster import Raster
 from cem_dolfinx.fields.scalar import FieldLike
+from cem_dolfinx.fields.scattered import Scattered
 from cem_dolfinx.fields.time_series import Series
 from cem_dolfinx.media import channel_medium
 from cem_dolfinx.parallel import Floats, collective
 from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.readers.field import FieldFile
 from cem_dolfinx.readers.field_options import FieldOptions
+from cem_dolfinx.readers.nearest import read_nearest
 from cem_dolfinx.readers.raster import for_mesh, grid_lines
 from cem_dolfinx.readers.time_series import read_series
 
@@ -49,6 +51,8 @@ class Fields:
         with naming(key):
             if "series" in value:
                 return self._series(key, **value)
+            if "nearest" in value:
+                return self._nearest(key, **value)
             return self._read(key, **value) if "file" in value else self._generate(**value)
 
     def _read(self, key: str, file: str, georeferenced: bool = False, **given: Any) -> Raster:
@@ -83,6 +87,13 @@ class Fields:
             f"{'held' if hold else 'linear'} between them, {values.min():.6g} to {values.max():.6g}"
         )
         return Series(times, values, hold=hold)
+
+    def _nearest(self, key: str, nearest: str, variable: str) -> Scattered:
+        path, domain = self._case.path(nearest), self._domain
+        with collective(domain.comm):
+            values = read_nearest(path, variable, domain.dim)
+        self._notes[key] = f"{path.name}: {variable}, at the point nearest to each cell"
+        return values
 
     def _generate(self, medium: str, **options: Any) -> Raster:
         if self._case.cells is None:

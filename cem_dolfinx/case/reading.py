@@ -68,12 +68,22 @@ class Case:
         return Case.of(self.tables, self.folder, overrides, comm)
 
     def __getitem__(self, table: str) -> Any:
-        return self.tables.get(table, [] if table in ("boundary", "well") else {})
+        return self.tables.get(table, [] if table in schema.LISTS else {})
 
     def path(self, name: str) -> Path:
         """The file that a name in the case stands for. Names from Windows work too."""
         name = name.replace("\\", "/")
         return Path.home() / name[2:] if name.startswith("~/") else self.folder / name
+
+    @property
+    def method(self) -> str:
+        """``"multiscale"`` or ``"fine"``, as ``[solver]`` has it."""
+        return self["solver"].get("method", "multiscale")
+
+    @property
+    def is_fine(self) -> bool:
+        """Whether the case asks to be solved on the fine mesh."""
+        return self.method == "fine"
 
     @property
     def grid_lines(self) -> list[Floats] | None:

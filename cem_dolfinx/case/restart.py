@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -72,17 +73,22 @@ class Checkpoint:
             saved, marks = notes.get("case", {}), self._marks
             if not notes.get("companions"):
                 marks = fingerprint(self._case, self._problem.comm, companions=False)
-            if others := [name for name, mark in marks.items() if saved.get(name) != mark]:
-                raise InputError(
-                    f"{self.path} belongs to a different case: {', '.join(others)} changed"
-                )
+            require_same_case(self.path, saved, marks)
             if notes.get("fine", self._fine) != self._fine:
                 kind = "without" if self._fine else "with"
                 raise InputError(f"{self.path} belongs to a run {kind} --fine; go on {kind} it")
         return start, Past(**notes["past"])
 
 
-def fingerprint(case: Case, comm: MPI.Comm, *, companions: bool = True) -> dict[str, str]:
+def require_same_case(path: Path, saved: Mapping[str, str], marks: Mapping[str, str]) -> None:
+    """Refuse a file whose digests are not those of the present case."""
+    if others := [name for name, mark in marks.items() if saved.get(name) != mark]:
+        raise InputError(f"{path} belongs to a different case: {', '.join(others)} changed")
+
+
+def fingerprint(
+    case: Case, comm: MPI.Comm, *, companions: bool = True, more: Sequence[str] = ()
+) -> dict[str, str]:
     """A digest of each part of a case that the steps depend on, with the content of its files.
 
     Args:
@@ -90,27 +96,29 @@ def fingerprint(case: Case, comm: MPI.Comm, *, companions: bool = True) -> dict[
         comm: The ranks. All of them must make the call.
         companions: Whether the files that those files lead to count too, such as the includes of
             a deck. In the checkpoints of version 0.1.0 they do not.
+        more: The names of other tables that count too.
     """
-    return on_first_rank(comm, lambda: _digests(case, companions))
+    return on_first_rank(comm, lambda: _digests(case, companions, more))
 
 
-def _digests(case: Case, companions: bool) -> dict[str, str]:
+def _digests(case: Case, companions: bool, more: Sequence[str] = ()) -> dict[str, str]:
     def content(value: Any) -> Any:
         if isinstance(value, list):
             return [content(entry) for entry in value]
         if not isinstance(value, dict):
             return value
         table = {key: content(entry) for key, entry in value.items()}
-        for key in ("file", "facets", "series"):
+        for key in ("file", "facets", "series", "nearest", "observations", "sites"):
             if isinstance(table.get(key), str) and case.path(table[key]).is_file():
                 table[key] = _file_digest(case.path(table[key]))
         if companions and (others := _companions(case, value)):
             table["companions"] = [_file_digest(path) for path in others if path.is_file()]
         if "darcy" in table and case.flow:
             table["darcy"] = _digests(case.flow, companions)
+            table |= {"method": "fine"} if case.flow.is_fine else {}
         return table
 
-    parts = {name: case[name] for name in ("mesh", "equation", "boundary", "multiscale")}
+    parts = {name: case[name] for name in ("mesh", "equation", "boundary", "multiscale", *more)}
     if case["well"]:  # with the equation, so that a case without wells keeps its digests
         parts["equation"] = case["equation"] | {"wells": case["well"]}
     parts["output.probes"] = case.output["probes"] + case["output"].get("fluxes", [])

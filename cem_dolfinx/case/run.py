@@ -39,16 +39,19 @@ def run_case(
         output: The folder. What an earlier run has put there stays unless this one succeeds.
         comm: The ranks. All of them must make the call.
         reference: Whether to solve on the fine mesh too.
-        fine: Whether to solve on the fine mesh alone, which leaves ``[multiscale]`` unused.
+        fine: Whether to solve on the fine mesh alone, whatever ``solver.method`` says. That leaves
+            ``[multiscale]`` unused.
         space_file: Where to load the multiscale space from or, if there is none, to save it.
         restart: Whether to go on from the checkpoint of an unfinished run.
         journal: Takes the progress, the times and the warnings.
     """
-    journal = journal or Journal()
+    journal, fine = journal or Journal(), fine or case.is_fine
     if restart and not case["time"]:
         raise InputError("--restart: only a case with [time] has checkpoints")
     if space_file and fine:
-        raise InputError("--space: a run with --fine has no multiscale space to load or save")
+        raise InputError(
+            "--space: a run with --fine or the fine method has no space to load or save"
+        )
     if space_file:
         _require_place(comm, space_file)
     with ResultFolder(comm, output) as folder, journal.listening():

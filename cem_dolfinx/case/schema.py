@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from cem_dolfinx.case import validators
-from cem_dolfinx.case.field_schema import CELLS, IN_TIME, TENSOR, VELOCITY, field
+from cem_dolfinx.case.family_schema import FAMILY_TABLES, check_parameters
+from cem_dolfinx.case.field_schema import CELLS, IN_TIME, POINT, TENSOR, VELOCITY, field
 from cem_dolfinx.case.validators import Table, Validator, flag, listed, number, text, whole, word
 from cem_dolfinx.discrete.forms import WEIGHTS
 from cem_dolfinx.discrete.norms import NORMS
 from cem_dolfinx.errors import InputError, naming
+from cem_dolfinx.family.family import METHODS
 from cem_dolfinx.mesh.box import CUTS, grid_lines
 from cem_dolfinx.offline.settings import LOCALIZATIONS, PRESETS, SPECTRAL_FORMS, STEPPINGS, Settings
 from cem_dolfinx.problem.boundary import TYPES
@@ -18,7 +20,6 @@ from cem_dolfinx.solvers import SOLVERS, Options
 
 FORMATS, DEFAULT_FORMATS = ("vtx", "xdmf", "npz", "png", "gif"), ("vtx", "npz", "png")
 
-_POINT = listed(number, "2 or 3 numbers", 2, 3)
 _SIDES = listed(validators.positive_number, "2 or 3 numbers", 2, 3)
 _LINES = listed(number, "numbers, the grid lines")
 
@@ -71,7 +72,7 @@ def _option(key: str, value: Any) -> Any:
 
 
 def _entries(table: Table, what: str) -> Validator:
-    """A list of tables, each of which is one condition or well."""
+    """A list of tables, each of which is one condition, well or the like."""
 
     def check(key: str, value: Any) -> list[Any]:
         if isinstance(value, dict):
@@ -84,7 +85,7 @@ def _entries(table: Table, what: str) -> Validator:
 _MESH = {
     "cells": CELLS.about("The cells of a box along x, y and perhaps z."),
     "size": _SIDES.about("The box's sides; 1 by default."),
-    "origin": _POINT.about("The box's lowest corner; 0 by default."),
+    "origin": POINT.about("The box's lowest corner; 0 by default."),
     "cell_type": word(*CUTS[2], *CUTS[3]).about(
         "The shape of a box's cells; by default quadrilaterals or hexahedra."
     ),
@@ -123,8 +124,8 @@ _BOUNDARY = {
 }
 _WELL = {
     "name": text.about("The name under which the well's flux is reported."),
-    "at": _POINT.about("The well's point, or one end of its segment."),
-    "to": _POINT.about("The other end of the well's segment, if it is not a point."),
+    "at": POINT.about("The well's point, or one end of its segment."),
+    "to": POINT.about("The other end of the well's segment, if it is not a point."),
     "rate": IN_TIME.about("The amount that the well adds in unit time."),
     "value": IN_TIME.about("For a well of the Darcy flow, the u of what it injects; 0 by default."),
 }
@@ -188,7 +189,7 @@ _TIME = {
     "reference_scheme": _CHOICE["scheme"].about("The scheme of the fine solve of --reference."),
 }
 _OUTPUT = {
-    "probes": listed(_POINT, "points").about("The points at which to report u."),
+    "probes": listed(POINT, "points").about("The points at which to report u."),
     "fluxes": _names.about("More names whose flux to report, such as a plane inside the mesh."),
     "formats": listed(word(*FORMATS), "formats", single=True).about(
         "The files to write. npz, png and gif gather the solution on one rank.",
@@ -199,6 +200,11 @@ _OUTPUT = {
     "localization": flag.about("Whether to report the errors of the correctors.", default=False),
     "norm": word(*NORMS).about("The norm of u that the energy error is relative to."),
 }
+_SOLVER = {
+    "method": word(*METHODS).about(
+        "Whether to solve in the multiscale space or on the fine mesh.", default="multiscale"
+    ),
+}
 TABLES = {
     "mesh": Table(_MESH).about("The fine mesh: a box, or a file."),
     "equation": Table(_EQUATION, "diffusion").about(
@@ -208,15 +214,23 @@ TABLES = {
         "A boundary condition. It overrides earlier ones, and facets without any are closed."
     ),
     "well": Table(_WELL).about("A source at a point or along a segment."),
+    "solver": Table(_SOLVER).about("How the problem is solved."),
     "multiscale": Table(_MULTISCALE).about("The coarse space."),
     "time": Table(_TIME).about("The time steps. Without this table the problem is steady."),
     "output": Table(_OUTPUT).about("What a run reports and writes."),
+    **FAMILY_TABLES,
+}
+#: The tables of which a case has a list, and what messages call one entry.
+LISTS = {
+    "boundary": "condition",
+    "well": "well",
+    "parameter": "parameter",
+    "observation": "site",
 }
 CASE = Table(
     {
         **TABLES,
-        "boundary": _entries(TABLES["boundary"], "condition"),
-        "well": _entries(TABLES["well"], "well"),
+        **{name: _entries(TABLES[name], what) for name, what in LISTS.items()},
         "petsc": validators.mapping(_option).about(
             "PETSc options, each after the name of its solver, such as fine_pc_type.",
             propertyNames={"pattern": f"^({'|'.join(SOLVERS)})_"},
@@ -246,6 +260,7 @@ def checked(document: Any) -> dict[str, Any]:
         if "times" not in time and (missing := [k for k in ("end", "steps") if k not in time]):
             raise InputError(f"time.{missing[0]}: is missing; give end and steps, or times")
         interval(time)
+    check_parameters(tables.get("parameter", []))
     multiscale = dict(tables.get("multiscale", {}))
     if multiscale.pop("enrich", 0) and ("time" in tables or "reaction" in tables["equation"]):
         raise InputError("multiscale.enrich: needs a steady problem without reaction")

@@ -45,6 +45,7 @@ def summarize(
     problem, comm, journal = space.problem, space.problem.comm, journal or Journal()
     coarse = space if isinstance(space, MultiscaleSpace) else None
     summary: dict[str, Any] = {
+        "method": "multiscale" if coarse else "fine",
         "unknowns": {"fine": problem.grid.nodes.size_global, "coarse": coarse and coarse.size},
         "eigenvalues": coarse and coarse.eigenvalues,
         "peclet": {"cell": space.cell_peclet, "coarse": coarse and coarse.coarse_peclet},
@@ -60,16 +61,23 @@ def summarize(
     if coarse and case.output["localization"]:
         with journal.running("localization"):
             summary["localization"] = coarse.localization_errors()
-    stages = list(dict.fromkeys([*STAGES, *journal.seconds]))
+    settings = _settings(case, space, reference)
+    return finite(summary | closing_keys(comm, journal, settings, STAGES))
+
+
+def closing_keys(
+    comm: MPI.Comm, journal: Journal, settings: dict[str, Any], stages: Sequence[str] = ()
+) -> dict[str, Any]:
+    """The keys that end every summary. Its ``seconds`` list ``stages`` even if they are 0."""
+    stages = list(dict.fromkeys([*stages, *journal.seconds]))
     seconds = total(comm, [journal.seconds[stage] for stage in stages], MPI.MAX).tolist()
-    summary |= {
+    return {
         "seconds": dict(zip(stages, seconds, strict=True)),
         "peak_memory_mb": comm.allreduce(_peak_memory(), MPI.MAX) / 1e6,
         "warnings": list(dict.fromkeys(comm.allreduce(journal.warnings))),
-        "settings": _settings(case, space, reference),
+        "settings": settings,
         "versions": versions() | {"ranks": comm.size},
     }
-    return finite(summary)
 
 
 def measure(case: Case, solution: Solution) -> dict[str, Any]:

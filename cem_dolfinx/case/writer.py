@@ -47,7 +47,7 @@ class FieldWriter:
             self._add(self._name, {"u": solution.u}, solution.time)
         if self._filming:
             self._filming = False
-            with self._rendering("gif"):
+            with rendering(self.journal, "gif"):
                 if self._movie is None:
                     movie = pictures.Animation(self.folder / f"{self._name}.gif")
                     self._movie = self._studio.enter_context(movie)
@@ -70,7 +70,7 @@ class FieldWriter:
             functions = {"u": solution.u} | ({"u_reference": reference.u} if reference else {})
             write_npz(self.folder / "solution.npz", grid, functions)
         if "png" in self._formats:
-            with self._rendering("png"):
+            with rendering(self.journal, "png"):
                 path = self.folder / "solution.png"
                 pictures.solution(path, self._space, solution, reference, fluxes)
 
@@ -82,7 +82,7 @@ class FieldWriter:
                     series.close()
         if self._movie is not None:
             self._movie = None
-            with self._rendering("gif"):
+            with rendering(self.journal, "gif"):
                 self._studio.close()
 
     def _add(self, name: str, functions: Mapping[str, fem.Function], time: float) -> None:
@@ -93,10 +93,11 @@ class FieldWriter:
             for series in self._series[name]:
                 series.write(functions, time)
 
-    @contextmanager
-    def _rendering(self, kind: str) -> Iterator[None]:
-        """Turn the block's `RenderError` into a warning, so that the other results are kept."""
-        try:
-            yield
-        except pictures.RenderError as error:
-            self.journal.warn(f'output.formats: "{kind}" is left out. {error}')
+
+@contextmanager
+def rendering(journal: Journal, kind: str) -> Iterator[None]:
+    """Turn the block's `RenderError` into a warning, so that the other results are kept."""
+    try:
+        yield
+    except pictures.RenderError as error:
+        journal.warn(f'output.formats: "{kind}" is left out. {error}')

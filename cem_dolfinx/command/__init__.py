@@ -14,12 +14,12 @@ from typing import NoReturn
 from mpi4py import MPI
 
 from cem_dolfinx.case.summary import versions
-from cem_dolfinx.command import check, init, paper, run, schema, study
+from cem_dolfinx.command import calibrate, check, ensemble, init, paper, run, schema, study
 from cem_dolfinx.command.faults import guarded
 from cem_dolfinx.command.terminal import Terminal
 
 #: The module of each subcommand, which has the subcommand's name.
-SUBCOMMANDS = (run, check, init, study, paper, schema)
+SUBCOMMANDS = (run, check, init, ensemble, calibrate, study, paper, schema)
 
 
 def main(argv: Sequence[str] | None = None, comm: MPI.Comm = MPI.COMM_WORLD) -> int:

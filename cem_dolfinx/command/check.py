@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from cem_dolfinx.case import Journal, check_case
-from cem_dolfinx.command.arguments import add_case, chosen_case
+from cem_dolfinx.command.arguments import add_case, add_method, chosen_case
 from cem_dolfinx.command.terminal import Terminal, figures
 
 #: The factors in expected time from which a run is called "clearly" and "by far" faster.
@@ -13,6 +13,7 @@ CLEARLY, BY_FAR = 2, 8
 def add_arguments(parser: ArgumentParser) -> None:
     """Add the arguments of ``cem-dolfinx check``."""
     add_case(parser)
+    add_method(parser)
     parser.add_argument("--quiet", action="store_true", help="print only warnings and errors")
 
 
@@ -22,19 +23,27 @@ def execute(arguments: Namespace, terminal: Terminal) -> None:
     with Journal(announce=terminal.warn).listening():
         sizes = check_case(case, terminal.comm)
     unknowns, ranks = sizes["unknowns"], terminal.comm.size
-    about = "" if isinstance(case["multiscale"].get("modes"), int) else "about "
     facts = [
         ("mesh", "{cell_count:,} cells ({cell_type}), degree {degree}".format(**sizes["mesh"])),
         *sizes["fields"].items(),
-        ("coarse elements", f"{sizes['elements']:,}"),
-        ("unknowns", f"{unknowns['fine']:,} fine, {about}{unknowns['coarse']:,} coarse"),
+        *((name, f"{count:,}") for name, count in sizes["family"].items()),
     ]
+    if case.is_fine:
+        facts.append(("unknowns", f"{unknowns['fine']:,} fine"))
+    else:
+        about = "" if isinstance(case["multiscale"].get("modes"), int) else "about "
+        facts.append(("coarse elements", f"{sizes['elements']:,}"))
+        facts.append(
+            ("unknowns", f"{unknowns['fine']:,} fine, {about}{unknowns['coarse']:,} coarse")
+        )
     if case["time"]:
         facts.append(("time", f"{case.interval.steps:,} steps to t = {case.interval.end:g}"))
     if sizes["peclet"]["cell"]:
-        facts.append(("Péclet number", figures(sizes["peclet"], ".3g")))
-    where = "one rank" if ranks == 1 else f"each of {ranks} ranks"
-    facts.append(("expected memory", f"about {sizes['memory_mb']:,} MB on {where}"))
+        numbers = {key: value for key, value in sizes["peclet"].items() if value is not None}
+        facts.append(("Péclet number", figures(numbers, ".3g")))
+    if not case.is_fine:
+        where = "one rank" if ranks == 1 else f"each of {ranks} ranks"
+        facts.append(("expected memory", f"about {sizes['memory_mb']:,} MB on {where}"))
     terminal.facts([*facts, ("likely faster", _faster(**sizes["faster"]))])
     terminal.say(f"{arguments.case} is valid.")
 

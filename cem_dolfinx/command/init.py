@@ -48,7 +48,9 @@ def examples() -> dict[str, str]:
 def _with_needs(name: str) -> list[str]:
     """The name of an example's file, and of all files that it needs, each once."""
     text = (EXAMPLES / name).read_text("utf-8") if name.endswith(".toml") else ""
-    named = re.findall(r'^[^#\n]*\b(?:file|darcy|series) = "([^"]+)"', text, re.MULTILINE)
+    named = re.findall(
+        r'^[^#\n]*\b(?:file|darcy|series|observations) = "([^"]+)"', text, re.MULTILINE
+    )
     return list(dict.fromkeys([name, *(need for other in named for need in _with_needs(other))]))
 
 

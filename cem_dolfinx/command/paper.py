@@ -3,7 +3,8 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from cem_dolfinx.command.study import add_results, show
+from cem_dolfinx.command.arguments import add_results
+from cem_dolfinx.command.study import show
 from cem_dolfinx.command.terminal import Terminal
 from cem_dolfinx.paper import Paper, Setting, experiments
 

@@ -6,20 +6,19 @@ from typing import Any
 
 from cem_dolfinx.case import Case, Journal, run_case
 from cem_dolfinx.case.summary import probe_name
-from cem_dolfinx.command.arguments import add_case, chosen_case
+from cem_dolfinx.command.arguments import add_case, add_method, chosen_case
+from cem_dolfinx.command.report import MOST_ROWS, report, time_facts
 from cem_dolfinx.command.terminal import Terminal, figures
 from cem_dolfinx.errors import InputError
 
-#: The terminal shows this many probes at most; ``summary.json`` has all.
-PROBES = 10
-#: Not shown: stages that would read 0.00 seconds, and budget terms that are only rounding, below
-#: ROUNDING times the largest outflow.
-LEAST_SECONDS, ROUNDING = 0.005, 1e-12
+#: Budget terms below this share of the largest outflow are only rounding, and are not shown.
+ROUNDING = 1e-12
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Add the arguments of ``cem-dolfinx run``."""
     add_case(parser)
+    add_method(parser)
     add = parser.add_argument
     add("--output", type=Path, metavar="DIR", help="the folder of results (results/NAME)")
     add("--reference", action="store_true", help="also solve on the fine mesh, and give the errors")
@@ -33,6 +32,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(arguments: Namespace, terminal: Terminal) -> None:
     """Run the case that the arguments name, and print its summary."""
     case = chosen_case(arguments, terminal.comm)
+    if arguments.fine and arguments.method == "multiscale":
+        raise InputError("--fine: cannot go with --method multiscale")
     if (steps := arguments.reference_steps) is not None:
         if not case["time"]:
             raise InputError("--reference-steps: the case is steady; use --reference")
@@ -52,14 +53,11 @@ def execute(arguments: Namespace, terminal: Terminal) -> None:
             restart=arguments.restart,
             journal=journal,
         )
-    terminal.facts([*journal.fields.items(), *_facts(case, summary)])
-    terminal.say(f"Results in {output}: {', '.join(['summary.json', *summary['files']])}")
+    report(terminal, journal, summary, _facts(case, summary), output)
 
 
 def _facts(case: Case, summary: dict[str, Any]) -> list[tuple[str, str]]:
-    settings, facts = summary["settings"], _space_facts(summary)
-    if case["time"]:
-        facts.append(("time", "{steps:,} steps of {scheme} to t = {end:g}".format(**settings)))
+    settings, facts = summary["settings"], _space_facts(summary) + time_facts(case, summary)
     if summary["peclet"]["cell"]:
         numbers = {"cell": summary["peclet"]["cell"]} if settings["fine"] else summary["peclet"]
         facts.append(("Péclet number", figures(numbers, ".3g")))
@@ -78,14 +76,12 @@ def _facts(case: Case, summary: dict[str, Any]) -> list[tuple[str, str]]:
             values["reference"] = summary[f"reference_{key}"][item]
         return figures(values, ".6g")
 
-    for index, point in enumerate(case.output["probes"][:PROBES]):
+    for index, point in enumerate(case.output["probes"][:MOST_ROWS]):
         facts.append((probe_name(point), compared("probes", index)))
     facts += [(f"flux out of {name}", compared("flux", name)) for name in summary["flux"]]
     facts.append(("range of u", figures(summary["range"], ".6g")))
     facts += _budget_facts(summary["budget"], steady=not case["time"])
-    spent = {stage: time for stage, time in summary["seconds"].items() if time >= LEAST_SECONDS}
-    memory = f"{summary['peak_memory_mb']:,.0f} MB a rank"
-    return [*facts, ("seconds", figures(spent, ".2f")), ("peak memory", memory)]
+    return facts
 
 
 def _space_facts(summary: dict[str, Any]) -> list[tuple[str, str]]:

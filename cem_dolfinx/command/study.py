@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from cem_dolfinx.command.arguments import add_case, chosen_case
+from cem_dolfinx.command.arguments import add_case, add_results, chosen_case
 from cem_dolfinx.command.terminal import Terminal, figures
 from cem_dolfinx.errors import InputError, SolveError
 from cem_dolfinx.study import Axis, Run, Study, run_report
@@ -27,14 +27,6 @@ def add_arguments(parser: ArgumentParser) -> None:
             help=purpose,
         )
     add_results(parser, "results/NAME-study")
-
-
-def add_results(parser: ArgumentParser, folder: str) -> None:
-    """Add ``--output``, with the default ``folder`` in its help, ``--restart`` and ``--quiet``."""
-    add = parser.add_argument
-    add("--output", type=Path, metavar="DIR", help=f"the folder of results ({folder})")
-    add("--restart", action="store_true", help="keep the runs that the folder has already")
-    add("--quiet", action="store_true", help="print only warnings and errors")
 
 
 def execute(arguments: Namespace, terminal: Terminal) -> None:

@@ -18,6 +18,7 @@ from cem_dolfinx.errors import InputError, naming, warn
 from cem_dolfinx.fields.callables import takes_time, with_time
 from cem_dolfinx.fields.formula.parser import Formula
 from cem_dolfinx.fields.raster import Raster, cell_values
+from cem_dolfinx.fields.scattered import Scattered
 from cem_dolfinx.fields.time_series import Series
 from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.parallel import Floats, Indices, collective, total
@@ -378,6 +379,8 @@ def as_field(grid: Grid, name: str, value: FieldLike, diffusion: Field | None = 
             return Uniform(grid, name, float(value))
         case Raster() | np.ndarray():
             return Cellwise(grid, name, cell_values(grid.domain, name, value))
+        case Scattered():
+            return Cellwise(grid, name, value.at_cells(grid.domain))
         case Mapping():
             return ByMaterial(grid, name, value)
         case Series():

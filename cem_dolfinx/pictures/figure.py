@@ -61,6 +61,9 @@ def draw(renderer: Renderer, panels: Sequence[Panel | Chart]) -> Image.Image:
             view.frame(axes, renderer.image(panel, view, colours, size))
             if panel.velocities is not None:
                 _streamlines(axes, panel, view, panel.velocities)
+            if panel.sites is not None:
+                axes.autoscale(False)
+                axes.plot(*panel.sites.T, "wo", markeredgecolor="k", markersize=4, clip_on=False)
             beside = corner + np.array([size[0] + BAR_GAP, 0])
             _colour_bar(_axes(figure, beside, np.array([BAR_WIDTH, size[1]])), colours, panel)
         canvas = FigureCanvasAgg(figure)

@@ -1,6 +1,6 @@
 """Probes and fluxes over time. Matplotlib draws them alone, so they need no OpenGL."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,6 +11,7 @@ from cem_dolfinx.storage.drafts import replacing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 #: Some times, and for each name a row of values and then perhaps one of the reference's.
 type Curves = tuple[Floats, Mapping[str, Floats]]
@@ -25,20 +26,37 @@ EARLY_FIRST, EARLY_MIDDLE = 1e-3, 0.1
 CHART_STYLE = {"font.size": 10, "axes.linewidth": 0.6, "text.parse_math": False}
 
 
-def write_history(comm: MPI.Comm, path: Path, panels: Mapping[str, Curves]) -> None:
-    """Draw a panel for each title, on the first rank. Its errors are raised on all."""
+def write_chart(
+    comm: MPI.Comm, path: Path, size: tuple[float, float], draw: Callable[["Figure"], None]
+) -> None:
+    """Fill and save a figure of some inches, on the first rank. Its errors are raised on all."""
     with collective(comm):
         if comm.rank == 0:
             import matplotlib.style
             from matplotlib.figure import Figure
 
             with matplotlib.style.context(["default", CHART_STYLE]), replacing(path) as stream:
-                figure = Figure((9, 0.5 + 3 * len(panels)), 110, layout="constrained")
-                column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
-                for axes, (title, curves) in zip(column, panels.items(), strict=True):
-                    _draw(axes, title, *curves)
-                column[-1].set_xlabel("time")
+                figure = Figure(size, 110, layout="constrained")
+                draw(figure)
                 figure.savefig(stream, format="png")
+
+
+def write_history(comm: MPI.Comm, path: Path, panels: Mapping[str, Curves]) -> None:
+    """Draw a panel for each title."""
+
+    def draw(figure: "Figure") -> None:
+        column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
+        for axes, (title, curves) in zip(column, panels.items(), strict=True):
+            _draw(axes, title, *curves)
+        column[-1].set_xlabel("time")
+
+    write_chart(comm, path, (9, 0.5 + 3 * len(panels)), draw)
+
+
+def is_logarithmic(times: Floats) -> bool:
+    """Whether some rising times, of which the first is 0, crowd so early as to need a log axis."""
+    first, middle, end = times[[1, len(times) // 2, -1]]
+    return bool(first < EARLY_FIRST * end and middle < EARLY_MIDDLE * end)
 
 
 def _draw(axes: "Axes", title: str, times: Floats, curves: Mapping[str, Floats]) -> None:
@@ -54,7 +72,7 @@ def _draw(axes: "Axes", title: str, times: Floats, curves: Mapping[str, Floats])
     labels, handles = zip(*entries, strict=True)
     axes.legend(handles, labels, title=note, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     axes.set(ylabel=title, xlim=(0, times[-1]))
-    if times[1] < EARLY_FIRST * times[-1] and times[len(times) // 2] < EARLY_MIDDLE * times[-1]:
+    if is_logarithmic(times):
         axes.set_xlim(times[1], times[-1])
         axes.set_xscale("log")
     axes.grid(alpha=0.3)

@@ -35,6 +35,7 @@ class Panel:
         through: In 3-D, the point where the three slices meet; by default the centre.
         normal: In 3-D, an axis: only the slice across it is shown, flat.
         velocities: The velocity in each cell, for streamlines over a flat panel.
+        sites: Points to mark on a 2-D field, a row for each.
     """
 
     title: str
@@ -48,6 +49,7 @@ class Panel:
     through: Floats | None = None
     normal: int | None = None
     velocities: Floats | None = None
+    sites: Floats | None = None
 
     @property
     def is_clipped(self) -> bool:

@@ -24,6 +24,9 @@ _RESULT = re.compile(
     r"(solution(_from_\d+)?|reference|medium)\.(bp|xdmf|h5|npz|png|gif)|(probes|fluxes)\.csv"
     r"|history\.png"
     r"|(study|paper)(-[a-z0-9-]+)?\.(md|csv|png)|runs\.json"
+    r"|(ensemble|fitted|multiplier)\.(bp|xdmf|h5|npz|png)|(members|iterations)\.(csv|h5)"
+    r"|(outputs|quantiles|parameters|residuals|covariance|samples|forecasts)\.(csv|png)"
+    r"|fitted-[a-z_]+\.npy"
 )
 #: The names of a run's working files, which are deleted and never published.
 _SCRATCH = re.compile(r"checkpoint\.h5|summary\.draft|\..+\.partial")
@@ -62,9 +65,9 @@ class ResultFolder:
                     folder.rmdir()
             os.close(self._lock)
 
-    def clear_draft(self) -> None:
-        """Remove what an earlier run has left unfinished."""
-        on_first_rank(self.comm, self._clear)
+    def clear_draft(self, *kept: str) -> None:
+        """Remove what an earlier run has left unfinished, but for the files with some names."""
+        on_first_rank(self.comm, lambda: self._clear(*kept))
 
     def write(self, files: Callable[[], Mapping[str, str | bytes]]) -> None:
         """Write files into `draft`, each whole or not at all. The first rank calls ``files``."""
@@ -103,9 +106,10 @@ class ResultFolder:
     def _drafts(self, pattern: re.Pattern[str]) -> list[Path]:
         return sorted(path for path in self.draft.iterdir() if pattern.fullmatch(path.name))
 
-    def _clear(self) -> None:
+    def _clear(self, *kept: str) -> None:
         for path in self._drafts(_SCRATCH) + self._drafts(_RESULT):
-            _remove(path)
+            if path.name not in kept:
+                _remove(path)
 
     def _replace(self, names: list[str]) -> None:
         for name in self._previous():

@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from cem_dolfinx.parallel import Floats, collective
+from cem_dolfinx.results.table import inert
 from cem_dolfinx.storage.drafts import writing
 
 
@@ -53,8 +54,3 @@ class History:
                     writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
                     writer.writerows([*header, *self.rows[self._written :]])
         self._written = len(self.rows)
-
-
-def inert(text: str) -> str:
-    """A text, with ``'`` in front if a spreadsheet would take it for a formula."""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -29,12 +29,15 @@ def on_interruption(handler: Callable[[int, Any], object]) -> Iterator[None]:
 
 
 @contextmanager
-def uninterrupted(comm: MPI.Comm) -> Iterator[None]:
-    """Put off Ctrl-C and SIGTERM until all ranks have finished the block."""
+def uninterrupted(comm: MPI.Comm) -> Iterator[Callable[[], bool]]:
+    """Put off Ctrl-C and SIGTERM until all ranks have finished the block.
+
+    The block gets a collective function, which tells whether a signal waits on any rank.
+    """
     pending: list[int] = []
     with on_interruption(lambda number, frame: pending.append(number)):
         comm.Barrier()
-        yield
+        yield lambda: bool(comm.allreduce(len(pending)))
         comm.Barrier()
     if pending:
         signal.raise_signal(pending[0])

@@ -15,7 +15,7 @@ from cem_dolfinx.case.build import REFERENCE_KEYS
 from cem_dolfinx.case.restart import fingerprint
 from cem_dolfinx.case.solving import reference_time
 from cem_dolfinx.case.summary import finite, probe_name
-from cem_dolfinx.errors import SolveError
+from cem_dolfinx.errors import InputError, SolveError
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.progress import Progress, silent
@@ -72,6 +72,11 @@ class Runner:
 
     def run(self, case: Case) -> Run:
         """Solve a case, unless that has been done. A `SolveError` becomes the run's failure."""
+        if case.is_fine:
+            raise InputError(
+                "solver.method: a study compares the multiscale space with the fine mesh, so it "
+                'cannot be "fine"; add --set solver.method=multiscale'
+            )
         marks = fingerprint(case, self.comm)
         plain = _digest(marks, case["petsc"], [case["time"].get(key) for key in REFERENCE_KEYS])
         if norm := case["output"].get("norm"):

@@ -1,12 +1,10 @@
 """Tables as Markdown and as CSV. Users' text stays text in both."""
 
-import csv
-import io
 import math
 import re
 from collections.abc import Mapping, Sequence
 
-from cem_dolfinx.results.history import inert
+from cem_dolfinx.results.table import csv_text
 
 _MARKUP = re.compile(r"[\\`*<>|&~$]|\](?=\()|(?<![^\W_])_|_(?![^\W_])")
 
@@ -28,10 +26,5 @@ def shown(number: float, style: str) -> str:
 
 
 def comma_separated(columns: Mapping[str, Sequence[str | float]]) -> str:
-    """A CSV table with texts in quotes, numbers in full, and nothing for NaN."""
-    stream = io.StringIO()
-    writer = csv.writer(stream, quoting=csv.QUOTE_STRINGS, lineterminator="\n")
-    for row in (list(columns), *zip(*columns.values(), strict=True)):
-        cells = (inert(v) if isinstance(v, str) else None if math.isnan(v) else v for v in row)
-        writer.writerow(cells)
-    return stream.getvalue()
+    """Some columns by their headings, as `csv_text` writes them."""
+    return csv_text(list(columns), zip(*columns.values(), strict=True))
