@@ -86,6 +86,7 @@ EXPECTED = {
     "cylinder": ([], 1e-3, {"cylinder": -0.0734, "outlet": 0.0734}),
     "radial_flow": ([], 1e-3, {"all": 100, "injector": -100}),
     "five_spot_flow": ([], 1e-3, {"injector": -8, "producer": 8}),
+    "pilot_points": ([], 1e-3, {"pump": 10}),
     "five_spot": ([], 1e-3, {"injector": 0}),
 }
 #: The examples with known answers, which have tests of their own.

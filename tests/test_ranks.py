@@ -11,6 +11,8 @@ PARALLEL = Path(__file__).parent / "parallel"
 #: The short pass on two ranks: a test or a few of each thing that the ranks must do together.
 SHORT = [
     "test_assembly.py",
+    "test_case_families.py::test_a_signal_loses_no_member_and_a_restart_gives_the_same[multiscale]",
+    "test_case_families.py::test_a_stopped_calibration_goes_on_from_its_last_iteration",
     "test_case_runs.py::test_summary_and_arrays",
     "test_case_runs.py::test_a_darcy_velocity",
     "test_case_runs.py::test_a_restart_reaches_the_same_result[equation.reaction=-u^3]",

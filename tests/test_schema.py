@@ -30,6 +30,8 @@ SMALL = {
     "boundary": [{"on": "left", "type": "dirichlet"}],
     "well": [{"at": [0.3, 0.3], "rate": 1}],
     "time": {"end": 1, "steps": 2},
+    "parameter": [{"of": "diffusion", "pilots": 2}],
+    "observation": [{"name": "a", "series": "a.csv"}],
     "output": {"probes": [[0.5, 0.5]]},
 }
 
@@ -90,6 +92,12 @@ def test_our_cases_are_valid(folder):
         ("output.formats", ["vtk"]),
         ("output.probes", [0.5, 0.5]),
         ("petsc.ksp_type", "cg"),
+        ("solver.method", "coarse"),
+        ("parameter[0].pilots", [2]),
+        ("parameter[0].spread", 0),
+        ("parameter[0].bounds", [1]),
+        ("observation[0].series", None),
+        ("calibration.sigma", -1),
     ],
     ids=str,
 )

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.pictures.colours import Colours
-from cem_dolfinx.pictures.history import LONGEST_NAME, MOST_CURVES
+from cem_dolfinx.pictures.history import LONGEST_NAME, MOST_CURVES, THREE_TICKS, plain_ticks
 from cem_dolfinx.pictures.panel import Chart, Panel
 from cem_dolfinx.pictures.rendering import Renderer
 from cem_dolfinx.pictures.views import View, view_of
@@ -111,6 +111,8 @@ def _colour_bar(axes: Axes, colours: Colours, panel: Panel) -> None:
     low, high = axes.get_ylim()
     if high > 10 * low:
         axes.tick_params(which="minor", labelright=False)
+    if panel.scale == "log" and high < THREE_TICKS * low:
+        plain_ticks(axes.yaxis)
     if colours.constant is not None:
         bar.minorticks_off()
         bar.set_ticks([colours.constant], labels=[f"{colours.constant:.4g}"])

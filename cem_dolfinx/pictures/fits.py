@@ -1,6 +1,7 @@
 """The pictures of a calibration: observed against computed, and the fitted multipliers."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -10,7 +11,7 @@ from mpi4py import MPI
 
 from cem_dolfinx.parallel import Floats, Indices, Mask
 from cem_dolfinx.pictures.gathered import gather
-from cem_dolfinx.pictures.history import LONGEST_NAME, MOST_CURVES, write_chart
+from cem_dolfinx.pictures.history import LONGEST_NAME, MOST_CURVES, log_x, write_chart
 from cem_dolfinx.pictures.output import write_png
 from cem_dolfinx.pictures.panel import Panel
 from cem_dolfinx.pictures.spreads import Sites, marked
@@ -25,7 +26,7 @@ MOST_ROWS = 4
 #: Readings get a logarithmic time if half of them lie before this share of the last one's time.
 EARLY_HALF = 0.1
 #: Up to so many multipliers are drawn with their names.
-MOST_NAMED = 30
+MOST_NAMED = 40
 #: Error bars reach this many deviations to each side, but no more than the factor e^LONGEST_BAR.
 BAR, LONGEST_BAR = 2, 7.0
 #: The colours of a multiplier span at least the factor e^LEAST_RANGE to each side of 1.
@@ -81,9 +82,9 @@ def multipliers(
                 x, y, reach = values[chosen], places[chosen], factors[chosen]
                 axes.hlines(y, x / reach, x * reach, colour, linewidth=1.5 if is_named else 0.5)
                 axes.plot(x, y, "o", color=colour, markersize=5 if is_named else 2, label=label)
-        axes.set(xscale="log", ylim=(len(names) - 0.5, -0.5))
+        axes.set(ylim=(len(names) - 0.5, -0.5))
         axes.set_xlabel(f"multiplier, with {BAR} standard errors to each side")
-        _plain_ticks(axes)
+        log_x(axes)
         if is_named:
             axes.set_yticks(places, [name[: 2 * LONGEST_NAME] for name in names])
         else:
@@ -91,7 +92,7 @@ def multipliers(
         axes.grid(axis="x", alpha=0.3)
         figure.legend(loc="outside upper center", ncols=2, frameon=False)
 
-    write_chart(comm, path, (8, 1.4 + 0.25 * min(len(names), MOST_NAMED)), draw)
+    write_chart(comm, path, (8, 1.4 + 0.22 * min(len(names), MOST_NAMED)), draw)
 
 
 def maps(path: Path, fields: Mapping[str, tuple[fem.Function, fem.Function]], sites: Sites) -> None:
@@ -103,9 +104,10 @@ def maps(path: Path, fields: Mapping[str, tuple[fem.Function, fem.Function]], si
         for name, (multiplier, deviation) in gathered.items():
             reach = np.exp(np.abs(np.log(multiplier.values)).max(initial=LEAST_RANGE))
             limits, title = (1 / reach, reach), f"Multiplier $m$ of the {name}"
+            spread = Panel(rf"Deviation of $\ln m$, {name}", deviation, colours="magma_r")
             shown += [
                 Panel(title, multiplier, colours="RdBu_r", scale="log", limits=limits, sites=marks),
-                Panel(rf"Deviation of $\ln m$, {name}", deviation, colours="magma_r", sites=marks),
+                replace(spread, limits=(0, deviation.values.max()), sites=marks),
             ]
         return shown
 
@@ -141,15 +143,8 @@ def _compare(row: Sequence["Axes"], kind: str, sites: list[int], compared: Compa
     for axes in in_time:
         axes.set(xlabel="time", ylabel=kind, title="observed (rings) and computed (lines)")
         if along[chosen].min() > 0 and np.median(along[chosen]) < EARLY_HALF * along[chosen].max():
-            axes.set_xscale("log")
-            misfit.set_xscale("log")
+            log_x(axes)
+            log_x(misfit)
     if is_named and kind == "u":
         names = [read.names[site][:LONGEST_NAME] for site in sites]
         misfit.legend(handles, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-
-
-def _plain_ticks(axes: "Axes") -> None:
-    """Label a logarithmic x axis with plain numbers, as a chart's text has no mathematics."""
-    from matplotlib.ticker import LogFormatter
-
-    axes.xaxis.set_major_formatter(LogFormatter())

@@ -11,6 +11,7 @@ from cem_dolfinx.storage.drafts import replacing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 #: Some times, and for each name a row of values and then perhaps one of the reference's.
@@ -22,6 +23,8 @@ MOST_CURVES, LONGEST_NAME = 10, 40
 MOST_MARKED = 21
 #: Time gets a logarithmic axis if the first and the middle step end before these shares of the run.
 EARLY_FIRST, EARLY_MIDDLE = 1e-3, 0.1
+#: Up to these ratios of its ends, a logarithmic axis has evenly spaced ticks, and ticks at 1, 2, 5.
+EVEN_TICKS, THREE_TICKS = 5, 200
 #: The Matplotlib style of charts. Users' names in them are not taken for mathematics.
 CHART_STYLE = {"font.size": 10, "axes.linewidth": 0.6, "text.parse_math": False}
 
@@ -59,6 +62,26 @@ def is_logarithmic(times: Floats) -> bool:
     return bool(first < EARLY_FIRST * end and middle < EARLY_MIDDLE * end)
 
 
+def log_x(axes: "Axes") -> None:
+    """Make the x axis logarithmic, once its data is drawn."""
+    axes.set_xscale("log")
+    plain_ticks(axes.xaxis)
+
+
+def plain_ticks(axis: "Axis") -> None:
+    """Label a logarithmic axis with plain numbers. `CHART_STYLE` would show 10² as its source."""
+    from matplotlib import ticker
+
+    low, high = sorted(axis.get_view_interval())
+    if high < EVEN_TICKS * low:
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+        axis.set_minor_locator(ticker.NullLocator())
+    elif high < THREE_TICKS * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
 def _draw(axes: "Axes", title: str, times: Floats, curves: Mapping[str, Floats]) -> None:
     """Draw curves without time 0: a flux there lacks the change of storage, and may be huge."""
     lines, dashed = {}, {}
@@ -74,5 +97,5 @@ def _draw(axes: "Axes", title: str, times: Floats, curves: Mapping[str, Floats])
     axes.set(ylabel=title, xlim=(0, times[-1]))
     if is_logarithmic(times):
         axes.set_xlim(times[1], times[-1])
-        axes.set_xscale("log")
+        log_x(axes)
     axes.grid(alpha=0.3)

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.pictures.gathered import gather, gather_values
-from cem_dolfinx.pictures.history import LONGEST_NAME, is_logarithmic, write_chart
+from cem_dolfinx.pictures.history import LONGEST_NAME, is_logarithmic, log_x, write_chart
 from cem_dolfinx.pictures.output import write_png
 from cem_dolfinx.pictures.panel import Panel
 
@@ -67,9 +67,11 @@ def bands(
                 "25 to 75 %": axes.fill_between(t, q25, q75, alpha=0.45, **style),
                 "5 to 95 %": axes.fill_between(t, q05, q95, alpha=0.2, **style),
             }
-            axes.set(xlabel="time", xscale="log" if is_logarithmic(times) else "linear")
+            axes.set_xlabel("time")
             axes.ticklabel_format(axis="y", scilimits=(-3, 4))
             axes.margins(x=0)
+            if is_logarithmic(times):
+                log_x(axes)
             axes.grid(alpha=0.3)
         _legend(figure, entries, len(names))
 
