@@ -162,6 +162,22 @@ def test_local_defects(run):
     assert demo["flows"].max() == pytest.approx(demo["confirmed"], rel=1e-5)
 
 
+@pytest.mark.slow
+def test_monte_carlo(run):
+    demo = run("monte_carlo")
+    low, _, high = demo["quantiles"][:, -1]
+    assert high > 5 * low
+    assert len(demo["check"]["members"]) == 3
+    assert demo["check"]["relative_errors"].max() < 5e-3
+
+
+@pytest.mark.slow
+def test_calibration(run):
+    demo = run("calibration")
+    assert 0.5 < demo["fit"].misfit < 1.2
+    assert abs(demo["head"] - demo["true_head"]) < 3 * demo["deviation"] < 0.3 * demo["before"]
+
+
 @pytest.mark.parametrize(
     ("name", "before", "limit"),
     [("cylinder", "error", 0.01), ("smith_hutton", "largest difference:", 0.005)],

@@ -59,7 +59,15 @@ def test_links_lead_to_a_file_and_a_heading(page):
 
 def test_the_api_page_names_all_that_is_public():
     text = (ROOT / "docs" / "api.md").read_text()
-    classes = cem.MultiscaleSpace, cem.FineSpace, cem.Solution, cem.Solutions
+    classes = (
+        cem.MultiscaleSpace,
+        cem.FineSpace,
+        cem.Solution,
+        cem.Solutions,
+        cem.Family,
+        cem.Member,
+        cem.Calibration,
+    )
     members = [name for each in classes for name in dir(each) if not name.startswith("_")]
     assert [
         name for name in [*cem.__all__, *members] if not re.search(rf"[`.]{name}\b", text)
@@ -68,7 +76,7 @@ def test_the_api_page_names_all_that_is_public():
 
 EXAMPLES = (
     "Boundary Budget Domain FineSpace Load MultiscaleSpace Plan Problem Separable Series Solution "
-    "Solutions Time Well"
+    "Solutions Time Well Family Parameter calibrate"
 )
 
 

@@ -16,6 +16,8 @@ SHORT = [
     "test_case_runs.py::test_summary_and_arrays",
     "test_case_runs.py::test_a_darcy_velocity",
     "test_case_runs.py::test_a_restart_reaches_the_same_result[equation.reaction=-u^3]",
+    "test_ensembles.py::test_a_seed_gives_the_same_members_and_results_on_any_number_of_ranks",
+    "test_family.py::test_sensitivities_are_the_differences_of_fine_solves[heads-multiscale]",
     "test_golden.py::test_golden_case[robin]",
     "test_input.py",
     "test_partition.py::test_the_graph_partition_is_balanced_and_the_same_on_any_ranks",
