@@ -136,9 +136,10 @@ def _outcomes(job: Job, family: Family, tally: Tally) -> Iterator[Outcome]:
     is_valid = ((tally.members > 0) & (tally.members < np.inf)).all(axis=1)
     members, first = np.where(is_valid[:, None], tally.members, 1.0), tally.done
     request = requested(job.problem, job.probes, job.fluxes)
-    family._outcomes(members, *request, 1)  # solves none, but warns of all, by their own numbers
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        outcomes = family._outcomes(members[first:], *request, 1)
+    outcomes = family._outcomes(members, *request, 1)  # it warns of all now, and solves on demand
+    if first:
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            outcomes = family._outcomes(members[first:], *request, 1)
     overflow = Outcome(None, None, "a multiplier is 0 or infinite; give a smaller spread or bounds")
     for valid, outcome in zip(is_valid[first:], outcomes, strict=True):
         yield outcome if valid else overflow
