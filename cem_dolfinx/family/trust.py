@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cem_dolfinx.errors import warn
+from cem_dolfinx.errors import SolveError, warn
 from cem_dolfinx.family.member import Member
 from cem_dolfinx.family.methods import FineMethod, ReducedMethod
 from cem_dolfinx.parallel import Floats
@@ -44,7 +44,10 @@ class Trust:
         self._widest_zones = np.inf  # the range of ln θ among zones that gives a large error
         is_carried = members.base.time is not None and members.base.velocity.top_speed > 0
         if tries and (self._zoned or is_carried):
-            self._try(method)
+            try:
+                self._try(method)
+            except SolveError as error:
+                warn(f"A trial member has failed, so the family's error is not known: {error}")
 
     def doubt(self, values: Floats) -> str | None:
         """Why a member may be far off, or None."""
@@ -157,7 +160,7 @@ def checked_members(
             else f"the probe {points[worst].tolist()}"
         )
         warn(
-            f"On the fine mesh, {output} differs by up to {100 * relative.max():.2g} % in the "
+            f"On the fine mesh, {output} differs by up to {100 * relative.max():.0f} % in the "
             f"members that were checked. {_REMEDY}"
         )
     return {"members": chosen, "errors": errors.max(axis=0), "relative_errors": relative}

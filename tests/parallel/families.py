@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
+from dolfinx.mesh import locate_entities
 from models import FLOW, POINTS, SOURCE, mixed
 from mpi4py import MPI
 from scipy.interpolate import RegularGridInterpolator
@@ -144,6 +145,34 @@ def quadratic(v):
     return cem.Problem(mesh(12, 12, cell_type="triangle"), boundary=ENDS, **diffusion)
 
 
+@cache
+def aquifer():
+    """A domain with a corner left out and a plane inside, and a Darcy flow between two wells."""
+    plane = locate_entities(mesh(CELLS, CELLS), 1, lambda x: np.isclose(x[0], 0.5))
+    sides = {"plane": plane}
+    for side, at in (("left", 0), ("right", 1)):
+        sides[side] = locate_entities(mesh(CELLS, CELLS), 1, lambda x, a=at: np.isclose(x[0], a))
+    domain = cem.Domain(mesh(CELLS, CELLS), boundaries=sides).restricted("x < 0.75 or y > 0.25")
+    wells = [cem.Well("in", (0.2, 0.2), 1.0), cem.Well("out", (0.8, 0.8), -1.0)]
+    flow = cem.Problem(domain, diffusion=1, wells=wells)
+    return domain, cem.FineSpace(flow).solve().darcy_velocity()
+
+
+def dispersed(v):
+    domain, velocity = aquifer()
+    return cem.Problem(
+        domain,
+        diffusion=0.05 * between(v[:4], (2, 2), MEDIUM.shape),
+        capacity=0.3 * between(v[4:8], (2, 2), MEDIUM.shape),
+        source=cem.Separable([(between(v[8:], (2, 2), MEDIUM.shape), "5*t")]),
+        velocity=velocity,
+        dispersivity=(0.1, 0.02),
+        wells=[cem.Well("in", value=1)],
+        boundary=[cem.Boundary("left", "robin", coefficient=1, where="y > 0.5", name="leak")],
+        time=cem.Time(0.3, 4),
+    )
+
+
 PILOTS = cem.Parameter("diffusion", pilots=(2, 2))
 MODELS = {
     "heads": Model(heads, [cem.Parameter("diffusion", pilots=(4, 3))], 12, ["left", "right"]),
@@ -183,6 +212,12 @@ MODELS = {
         ["left", "screen"],
         [[0.2, 0.3, 0.4], [0.8, 0.7, 0.9], [0.6, 0.2, 0.1]],
         {"coarse": (4, 4, 4)},
+    ),
+    "dispersed": Model(
+        dispersed,
+        [cem.Parameter(of, pilots=2) for of in ("diffusion", "capacity", "source")],
+        12,
+        ["out", "in", "leak", "plane"],
     ),
     "closed": Model(closed, [PILOTS], 4, ["in"]),
     "quadratic": Model(

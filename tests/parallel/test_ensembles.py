@@ -114,6 +114,34 @@ def test_pilots_too_rough_for_the_space_are_noticed():
         made.evaluate(members, fluxes="right")
 
 
+def test_a_trial_that_fails_leaves_the_family(monkeypatch):
+    def fail(*_):
+        raise cem.SolveError("singular")
+
+    with monkeypatch.context() as patch, pytest.warns(cem.AccuracyWarning, match="trial member"):
+        patch.setattr("cem_dolfinx.family.trust.Trust._try", fail)
+        made = cem.Family(
+            heads(np.ones(12)), cem.Parameter("diffusion", zones=HALVES), coarse=(4, 4)
+        )
+    assert made.solve([2, 2]).flux("right") == pytest.approx(2 * made.solve([1, 1]).flux("right"))
+
+
+def test_a_thin_aquifer_needs_no_more_modes_than_a_plane(comm):
+    thin = cem.box_mesh(comm, (16, 16, 2), size=(1000, 1000, 5))
+    made = cem.Family(
+        cem.Problem(thin, diffusion=1, boundary=ENDS), cem.Parameter("diffusion"), coarse=(4, 4, 1)
+    )
+    assert made.settings["modes"]["max"] <= 4
+    assert made.solve([3]).flux("right") == pytest.approx(15, rel=1e-2)
+
+
+def test_a_large_member_is_solved_by_multigrid_to_the_same_result(monkeypatch):
+    monkeypatch.setattr("cem_dolfinx.family.members.fine_members.MULTIGRID_NODES", 0)
+    model = MODELS["heads"]
+    results = family("heads", "fine").evaluate([model.values], **model.outputs)
+    np.testing.assert_allclose(results, model.by_hand(model.values), rtol=1e-7)
+
+
 UPWIND = {"velocity": [1.0, 0.0], "stabilization": "upwind"}
 
 

@@ -12,6 +12,7 @@ from cem_dolfinx.discrete.discrete_problem import DiscreteProblem, discretize_on
 from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
 from cem_dolfinx.errors import InputError, SolveError
 from cem_dolfinx.family.members.problems import Members
+from cem_dolfinx.memory import return_freed_memory
 from cem_dolfinx.online.outputs.solution import Solution
 from cem_dolfinx.online.runs.steady import Steady
 from cem_dolfinx.online.runs.transient import Transient
@@ -64,7 +65,11 @@ class FineMembers:
                     problem = self.members.problem(values)
             except InputError as error:  # the problem was good, so this is the member's fault
                 raise SolveError(f"A multiplier of this member is too extreme: {error}") from None
-            return FineSystem(self.discretized(problem), self.options, iterates=iterates)
+            discrete = self.discretized(problem)
+            if iterates:  # make room for the hierarchy
+                self.broken.release()
+                return_freed_memory()
+            return FineSystem(discrete, self.options, iterates=iterates)
 
         return self._latest.get((values.tobytes(), iterates), build)
 
