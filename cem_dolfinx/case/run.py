@@ -49,9 +49,7 @@ def run_case(
     if restart and not case["time"]:
         raise InputError("--restart: only a case with [time] has checkpoints")
     if space_file and fine:
-        raise InputError(
-            "--space: a run with --fine or the fine method has no space to load or save"
-        )
+        raise InputError("--space: a fine run has no multiscale space to load or save")
     if space_file:
         _require_place(comm, space_file)
     with ResultFolder(comm, output) as folder, journal.listening():

@@ -170,10 +170,12 @@ class MultiscaleSpace(Space):
     def settings(self) -> dict[str, Any]:
         """Every choice as it was resolved. Automatic ``modes`` are given by their range.
 
-        A steady problem takes no steps, so its ``stepping`` is None unless one was asked for.
+        A steady problem takes no steps, so it has no ``stepping`` unless one was asked for.
         """
-        stepping = {"stepping": self.plan.stepping} if self.time else {}
-        return self._offline.resolved() | stepping | {"enriched": len(self._offline.basis.enriched)}
+        settings = self._offline.resolved() | {"enriched": len(self._offline.basis.enriched)}
+        if settings.pop("stepping") or self.time:
+            settings["stepping"] = self.plan.stepping
+        return settings
 
     @property
     def eigenvalues(self) -> dict[str, float]:
