@@ -51,7 +51,7 @@ class Family:
         parameters: The `Parameter` objects. Their values follow one another in one flat array.
         method: ``"multiscale"``, or ``"fine"`` to solve each member on the fine mesh.
         trial: Whether to solve a member or two on the fine mesh too, and warn if the space is poor
-            for them. That is done for zones, and for a run with a velocity.
+            for them. A large automatic space without zones or a velocity needs no trial.
         petsc_options: As for `MultiscaleSpace`.
         petsc_options_prefix: As for `MultiscaleSpace`.
         progress: Called with a label, the items done and their number, as long loops advance.
@@ -99,7 +99,11 @@ class Family:
                 fine = fine_family(members, self._options, self._settings.tolerance)
                 self._method: Method = FineMethod(fine)
             else:
-                self._trust = trust.Trust(self._build(np.ones(self.size)), tries=trial)
+                built, is_automatic = (
+                    self._build(np.ones(self.size)),
+                    self._settings == _settings({}, method),
+                )
+                self._trust = trust.Trust(built, tries=trial, is_automatic=is_automatic)
 
     @property
     def size(self) -> int:

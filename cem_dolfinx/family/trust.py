@@ -25,6 +25,8 @@ WIDEST = 1e10
 TRIAL_CONTRAST = 100.0
 #: The whole family draws a warning if zones that differ by this factor give a large error.
 USUAL_CONTRAST = 10.0
+#: On at most so many nodes a trial costs little, and every family has one.
+TRIED_NODES = 100_000
 _REMEDY = (
     'Use more coarse elements or modes, put that structure into the medium, or use method = "fine".'
 )
@@ -33,17 +35,23 @@ _REMEDY = (
 class Trust:
     """Warns of members that the space cannot be expected to serve, without solving them finely.
 
-    For pilots, the error is of order H |∇ ln m|. No such rule holds for zones, whose edges may cut
-    the medium anywhere, nor for a front that a flow carries. So those are tried.
+    For pilots in an automatic space, the error is of order H |∇ ln m|. No such rule holds for
+    zones, for a flow, for a space that the user has chosen, or on a small mesh. So those are tried.
+
+    Args:
+        method: The family's way to solve members.
+        tries: Whether trial members may be solved on the fine mesh.
+        is_automatic: Whether the space has the default settings.
     """
 
-    def __init__(self, method: ReducedMethod, *, tries: bool) -> None:
+    def __init__(self, method: ReducedMethod, *, tries: bool, is_automatic: bool) -> None:
         members, expansion = method.fine.members, method.model.expansion
         self._members, self._slots = members, expansion.slots.get("diffusion")
         self._zoned = [each for each in members.of("diffusion", "capacity") if each.is_zoned]
         self._widest_zones = np.inf  # the range of ln θ among zones that gives a large error
-        is_carried = members.base.time is not None and members.base.velocity.top_speed > 0
-        if tries and (self._zoned or is_carried):
+        is_large = members.base.grid.nodes.size_global > TRIED_NODES
+        is_still = members.base.velocity.expression is None
+        if tries and (self._zoned or not (is_automatic and is_large and is_still)):
             try:
                 self._try(method)
             except SolveError as error:
@@ -75,7 +83,7 @@ class Trust:
             warn(f"{who} may be far off: {doubts[first]}. {_REMEDY}")
 
     def _try(self, method: ReducedMethod) -> None:
-        """Solve members whose zones differ much, either way, or whose front is faster, finely."""
+        """Solve a member with less capacity, or two whose zones differ much, finely too."""
         members, errors = self._members, []
         for contrast in (TRIAL_CONTRAST, 1 / TRIAL_CONTRAST) if self._zoned else (1.0,):
             values = members.with_zones(contrast, "diffusion", "capacity", seed=1)
@@ -94,7 +102,7 @@ class Trust:
             is_poor = self._widest_zones < np.log(USUAL_CONTRAST)
         if is_poor:
             zones = "its zones have a fine structure that the medium lacks"
-            cause = zones if self._zoned else "a flow carries fronts through it"
+            cause = zones if self._zoned else "its elements and modes are too few"
             warn(
                 f"One space does not serve this family, as {cause}: a trial member is "
                 f"{100 * error:.0f} % off in {norm}. {_REMEDY}"

@@ -114,6 +114,11 @@ def test_pilots_too_rough_for_the_space_are_noticed():
         made.evaluate(members, fluxes="right")
 
 
+def test_a_space_that_is_poor_for_the_problem_itself_is_noticed():
+    with pytest.warns(cem.AccuracyWarning, match="elements and modes are too few"):
+        cem.Family(heads(np.ones(12)), PILOTS, coarse=(6, 6), modes=1, localization="truncated")
+
+
 def test_a_trial_that_fails_leaves_the_family(monkeypatch):
     def fail(*_):
         raise cem.SolveError("singular")

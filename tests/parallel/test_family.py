@@ -75,12 +75,14 @@ def test_adjoint_and_forward_sensitivities_are_the_derivatives_of_the_space(name
 def test_a_member_has_all_that_a_solution_has(name):
     model, members = MODELS[name], family(name)
     member = members.solve(model.values)
-    exact = cem.FineSpace(members.problem(model.values)).solve()
+    exact = (space := cem.FineSpace(members.problem(model.values))).solve()
     np.testing.assert_allclose(model.read(exact), model.by_hand(model.values)[-1], atol=1e-9)
     error = member.error(exact)["energy"]
     assert 0 < error < 0.1
     assert member.error_estimate == pytest.approx(error, rel=1e-3)
-    assert member.run_error_estimate >= member.error_estimate * (1 - 1e-9)
+    if members.time:
+        error = cem.run_error(members.steps(model.values), space.steps())["energy"]
+    assert member.run_error_estimate == pytest.approx(error, rel=1e-2)
     assert member.indicators.x.array.any()
     assert member.range == pytest.approx(exact.range, abs=0.02)
     assert member.budget().held == pytest.approx(exact.budget().held, abs=2e-3)

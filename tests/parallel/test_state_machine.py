@@ -6,7 +6,7 @@ each answer, from plain numbers and arrays. ``CEM_MACHINE_EXAMPLES=1000`` makes 
 
 import os
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, wraps
 
 import numpy as np
 import pytest
@@ -153,12 +153,40 @@ def answers(solution):
     return found
 
 
+def led(method):
+    """The first rank tells the others each call that Hypothesis makes, as theirs would differ."""
+
+    @wraps(method)
+    def told(self, **arguments):
+        is_outer, self.is_busy = not self.is_busy, True
+        if is_outer and MPI.COMM_WORLD.rank == 0:
+            MPI.COMM_WORLD.bcast((method.__name__, arguments))
+        try:
+            method(self, **arguments)
+        finally:
+            self.is_busy = not is_outer
+
+    return told
+
+
+def follow(folder):
+    """Make the calls that the first rank tells of, until it sends None."""
+    machine = Machine(folder)
+    while call := MPI.COMM_WORLD.bcast(None):
+        getattr(machine, call[0])(**call[1])
+        if call[0] == "teardown":
+            machine = Machine(folder)
+
+
 class Machine(RuleBasedStateMachine):
+    is_busy = False
+
     def __init__(self, folder):
         super().__init__()
         self.folder, self.unread, self.last_run = folder, [], None
 
     @initialize(kind=st.sampled_from(list(KINDS)), flows=st.booleans(), timed=st.booleans())
+    @led
     def start(self, kind, flows, timed):
         self.kind, self.shape = kind, {"flows": flows, "timed": timed}
         self.live, self.is_multiscale = Live(timed), "fine" not in kind
@@ -186,6 +214,7 @@ class Machine(RuleBasedStateMachine):
         return data | other | {"wells": data["wells"] | other.get("wells", {})}
 
     @rule(change=CHANGES, rebuild=st.booleans())
+    @led
     def change_in_place(self, change, rebuild):
         self.live.take(replace(self.live.values, **dict([change])))
         if rebuild and self.is_multiscale and not self.enriched_for:
@@ -194,12 +223,14 @@ class Machine(RuleBasedStateMachine):
             self.rebuild()
 
     @rule()
+    @led
     def rebuild(self):
         self.space, self.built = self.space_of(self.problem), self.live.values
         self.enriched_for = None
 
     @precondition(lambda self: self.is_multiscale)
     @rule()
+    @led
     def save_and_load(self):
         now = self.live.values
         self.space.save(self.folder / "space.h5")
@@ -211,6 +242,7 @@ class Machine(RuleBasedStateMachine):
         lambda self: self.is_multiscale and not (self.shape["timed"] or self.enriched_for)
     )
     @rule()
+    @led
     def enrich(self):
         self.enriched_for = self.live.values
         solution = self.space.enrich(fraction=0.9)
@@ -219,6 +251,7 @@ class Machine(RuleBasedStateMachine):
 
     @precondition(lambda self: not self.shape["timed"])
     @rule(other=st.sampled_from(LOADS))
+    @led
     def solve(self, other):
         twin, data = self.twin()
         expected = twin.solve(**self.merged(data, other), estimate=False)
@@ -226,6 +259,7 @@ class Machine(RuleBasedStateMachine):
 
     @precondition(lambda self: not self.shape["timed"])
     @rule()
+    @led
     def solve_many(self):
         twin, data = self.twin()
         inputs = self.live.inputs
@@ -240,6 +274,7 @@ class Machine(RuleBasedStateMachine):
         restart=st.sampled_from([None, None, 1.0, 3.0]),
         at_once=st.booleans(),
     )
+    @led
     def steps(self, other, scheme, restart, at_once):
         """A run, whose steps may be taken later. A restart is from a multiple of the last run."""
         twin, data = self.twin()
@@ -259,6 +294,7 @@ class Machine(RuleBasedStateMachine):
 
     @precondition(lambda self: self.unread)
     @rule()
+    @led
     def read_the_oldest(self):
         pairs = list(zip(*self.unread.pop(0), strict=True))
         slack = 1e-4 if "tolerance" in KINDS[self.kind] else 1e-7
@@ -269,6 +305,7 @@ class Machine(RuleBasedStateMachine):
                 np.testing.assert_allclose(got[name], right, rtol=0, atol=atol, err_msg=name)
         assert ours.error_estimate == pytest.approx(theirs.error_estimate, rel=0.1, abs=1e-6)
 
+    @led
     def teardown(self):
         while self.unread:
             self.read_the_oldest()
@@ -283,6 +320,10 @@ def test_every_answer_is_that_of_a_problem_and_a_space_made_anew(comm, shared_pa
         deadline=None,
         database=None,
         suppress_health_check=list(HealthCheck),
-        phases=[Phase.generate],  # shrinking goes by the clock, and the ranks would part
+        phases=[Phase.generate],  # shrinking would take far longer than reading the steps
     )
-    run_state_machine_as_test(seed(0)(lambda: Machine(shared_path)), settings=search)
+    if comm.rank:
+        follow(shared_path)
+    else:
+        run_state_machine_as_test(seed(0)(lambda: Machine(shared_path)), settings=search)
+        comm.bcast(None)
