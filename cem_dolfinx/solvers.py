@@ -22,7 +22,13 @@ SOLVERS = ("spectral", "patch", "coarse", "fine", "lifting", "krylov", "reaction
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 EXACT = ("lu", "cholesky", "qr", "svd")  #: The PCs that solve exactly.
 #: The Krylov method for a user's inexact PC. Its tolerance is tight, as it replaces a direct solve.
-ITERATIVE = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_rtol": 1e-11}
+#: At that tolerance GMRES breaks down unless it orthogonalises twice where it must.
+ITERATIVE = {
+    "ksp_type": "gmres",
+    "ksp_gmres_restart": 100,
+    "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
+    "ksp_rtol": 1e-11,
+}
 
 
 @dataclass(frozen=True)
