@@ -15,6 +15,7 @@ from cem_dolfinx.online.outputs.budget import Budget
 from cem_dolfinx.online.outputs.solution import Solution, Solutions, run_budget, run_error
 from cem_dolfinx.problem.boundary import Boundary
 from cem_dolfinx.problem.domain import Domain
+from cem_dolfinx.problem.exchanges import Exchange
 from cem_dolfinx.problem.problem import Load, Problem
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.problem.wells import Well
@@ -32,6 +33,7 @@ __all__ = [
     "Budget",
     "Calibration",
     "Domain",
+    "Exchange",
     "Family",
     "FineSpace",
     "InputError",

@@ -20,6 +20,8 @@ type Solvers = dict[str, dict[str, Any]]
 SAMPLE = 3
 #: A solver is given up after so many seconds on one member.
 PATIENCE = 60.0
+#: The loosest tolerance. The norm that CG watches can rise while the errors fall.
+LOOSEST = 0.5
 #: The member whose multiplier is 1.
 UNSCALED = np.ones(PILOTS**2)
 
@@ -81,7 +83,7 @@ def tuned(
     if best:
         for values, exact in zip(sample[1:], references[1:], strict=False):
             tolerances.append(_until(plain, best[1], values, exact, goals, PATIENCE)[1])
-        best[1].setTolerances(rtol=float(np.median(tolerances)))
+        best[1].setTolerances(rtol=min(float(np.median(tolerances)), LOOSEST))
     return best
 
 

@@ -8,15 +8,15 @@ from cem_dolfinx.family.models.stages import Readings
 from cem_dolfinx.mesh.point_location import locate
 from cem_dolfinx.parallel import Floats, Indices
 from cem_dolfinx.problem.problem import Problem
-from cem_dolfinx.problem.time import SHORTEST
+from cem_dolfinx.problem.time import SHORTEST, Time
 from cem_dolfinx.readers.observations import Observations
 
 #: An estimated noise is at least this share of the data's deviation: exact data would have none.
 LEAST_NOISE = 1e-6
 
 
-def readings_of(observations: Observations, problem: Problem) -> Readings:
-    """What is read from a member for each observation, interpolated linearly between the steps."""
+def readings_of(observations: Observations, problem: Problem, time: Time | None) -> Readings:
+    """What is read from a member for each observation, interpolated linearly between some steps."""
     is_flux = np.array([point is None for point in observations.points])
     for site, (name, point) in enumerate(zip(observations.names, observations.points, strict=True)):
         origin = observations.origins[int(np.argmax(observations.site == site))]
@@ -26,7 +26,7 @@ def readings_of(observations: Observations, problem: Problem) -> Readings:
     )
     names = tuple(name for name, flux in zip(observations.names, is_flux, strict=True) if flux)
     outputs = np.argsort(np.argsort(is_flux, kind="stable"))[observations.site]
-    return Readings(points, names, outputs, _interpolation(observations, problem))
+    return Readings(points, names, outputs, _interpolation(observations, time))
 
 
 class Noise:
@@ -88,7 +88,8 @@ class Noise:
 def _require_site(problem: Problem, what: str, name: str, point: tuple[float, ...] | None) -> None:
     """Refuse a point outside the mesh, and a name that is neither a site's nor a flux's."""
     if point is None:
-        known = [*problem.domain.boundary_names, *problem.conditions.labelled, *problem.wells]
+        known = [*problem.domain.boundary_names, *problem.conditions.labelled]
+        known += [*problem.wells, *problem.exchanges]
         if name.lower() not in map(str.lower, problem.domain.boundary_names) and name not in known:
             raise InputError(
                 f"{what} has no coordinates, and is no flux. Add it to the table of sites, or name "
@@ -105,9 +106,9 @@ def _require_site(problem: Problem, what: str, name: str, point: tuple[float, ..
             raise InputError(f"{what} at {list(point)} lies outside the mesh") from None
 
 
-def _interpolation(observations: Observations, problem: Problem) -> sp.csr_array:
+def _interpolation(observations: Observations, time: Time | None) -> sp.csr_array:
     """For each observation (a row), the weights of the steps around its time."""
-    times, time, count = observations.times, problem.time, len(observations.values)
+    times, count = observations.times, len(observations.values)
     if time is None:
         if times is not None and np.ptp(times):
             raise InputError(

@@ -33,6 +33,9 @@ FURTHEST = 30.0
 INSIDE_BOUNDS = 1e-3
 #: A misfit draws a warning if it is above this, and by four of its own deviations above 1.
 POOR_FIT = 1.5
+#: The time steps draw a warning if shorter ones would move a value by more than this share of it,
+#: and by more than `SMALL` of its standard error.
+MOVED = 0.03
 
 
 def calibrate(
@@ -92,7 +95,7 @@ class _Search:
         callback: Callable[[Floats, float], object] | None,
     ) -> None:
         self._family, self._observations, self._callback = family, observations, callback
-        self._readings = readings_of(observations, family._members.base)
+        self._readings = readings_of(observations, family._members.base, family.time)
         self._noise, self._prior = Noise(observations, sigma), family._prior
         self._x, self._iterations = start.clip(self._prior.lower, self._prior.upper), 0
         self._offset = np.zeros(len(observations.values))  # what the fine mesh adds to the space
@@ -146,6 +149,7 @@ class _Search:
             self._family,
         )
         self._warn_of(fit)
+        self._warn_of_long_steps(fit, covariance @ slopes.T)
         return fit
 
     def _fit(self) -> tuple[Floats, Floats]:
@@ -236,6 +240,29 @@ class _Search:
             warn(
                 f"The fit ends at a bound of {', '.join(ended):.200}. The data asks for a value "
                 "beyond it, and the standard errors take no account of that."
+            )
+
+    def _warn_of_long_steps(self, fit: Calibration, gain: Floats) -> None:
+        """Solve the fit with halved steps, and warn if that would move it.
+
+        ``gain`` takes a change of the observations, in units of their noise, to that of x.
+        """
+        family, fine = self._family, FineMethod(self._family._method.fine)
+        if family.time is None:
+            return
+        time = family.time.halved()
+        readings = readings_of(self._observations, family._members.base, time)
+        gaps = (fine.read(fit.values, readings, time) - fit.computed) / fit.sigmas
+        fine.fine.release()
+        moves = -gain @ gaps
+        if (matters := np.abs(moves) > np.maximum(MOVED, SMALL * fit.deviations)).any():
+            index, times = int(np.argmax(np.abs(moves) * matters)), self._observations.times
+            assert times is not None
+            warn(
+                "The time steps are too long for this calibration: with halved ones, "
+                f"{family.names[index]} would change by {100 * np.expm1(moves[index]):+.0f} %. "
+                f"They matter most at t = {times[np.abs(gaps).argmax()]:.6g}. Use more steps, and "
+                "begin well before the first reading, by time.growth or earlier time.times."
             )
 
 

@@ -12,6 +12,7 @@ from cem_dolfinx.mesh.box import box_mesh
 from cem_dolfinx.problem.boundary import Boundary
 from cem_dolfinx.problem.darcy_velocity import DarcyVelocity
 from cem_dolfinx.problem.domain import Domain
+from cem_dolfinx.problem.exchanges import Exchange
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.problem.wells import Well
@@ -52,7 +53,8 @@ def build_problem(
 ) -> Problem:
     """The problem of a case on a mesh.
 
-    A Darcy velocity is solved for here, on the same mesh: in a multiscale space unless ``fine``.
+    A Darcy velocity is solved for here, on the same mesh, and always in its fine space: nothing
+    less gets small fluxes right. So ``fine`` and ``progress`` change nothing.
     """
     if "file" in case["mesh"]:
         for index, entry in enumerate(case["boundary"]):
@@ -62,7 +64,7 @@ def build_problem(
     equation = dict(case["equation"])
     if case.flow:
         scale = equation["velocity"].get("scale", 1.0)
-        domain, equation["velocity"] = _darcy_flow(case.flow, scale, domain, fine, progress, notes)
+        domain, equation["velocity"] = _darcy_flow(case.flow, scale, domain, notes)
     fields = Fields(case, domain, notes)
     equation = fields.of("equation", equation)
     boundary = [
@@ -71,10 +73,15 @@ def build_problem(
     ]
     time = fields.of("time", without(case["time"], *REFERENCE_KEYS))
     wells = [Well(**fields.of(f"well[{index}]", well)) for index, well in enumerate(case["well"])]
+    exchanges = [
+        Exchange(**fields.of(f"exchange[{index}]", entry))
+        for index, entry in enumerate(case["exchange"])
+    ]
     return Problem(
         domain,
         **equation,
         wells=wells,
+        exchanges=exchanges,
         boundary=boundary,
         degree=case["mesh"].get("degree", 1),
         time=Time(**time) if time else None,
@@ -119,15 +126,13 @@ def without(table: dict[str, Any], *keys: str) -> dict[str, Any]:
 
 
 def _darcy_flow(
-    flow: Case, scale: float, domain: Domain, fine: bool, progress: Progress, notes: Notes
+    flow: Case, scale: float, domain: Domain, notes: Notes
 ) -> tuple[Domain, DarcyVelocity]:
     """Solve a flow case. Return the domain less the flow's pockets, and −scale·A∇p."""
     own: dict[str, str] = {}
-    fine = fine or flow.is_fine
     with naming("equation.velocity.darcy"):
-        problem = build_problem(flow, domain, fine=fine, progress=progress, notes=own)
-        space = fine_space(flow, problem) if fine else build_space(flow, problem, progress=progress)
-        velocity = space.solve().darcy_velocity(scale)
+        problem = build_problem(flow, domain, notes=own)
+        velocity = fine_space(flow, problem).solve().darcy_velocity(scale)
     if notes is not None:
         notes |= {f"darcy {key}": line for key, line in own.items()}
     return problem.domain, velocity

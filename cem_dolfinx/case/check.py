@@ -12,7 +12,7 @@ from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
 from cem_dolfinx.case.summary import mesh_facts
 from cem_dolfinx.discrete.checks.well_posed import check_problem
-from cem_dolfinx.discrete.discrete_problem import DiscreteProblem, discretize
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem, discretize, discretize_by_ranks
 from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
 from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.fields.scalar import as_field
@@ -40,12 +40,11 @@ def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
     With the fine method, those of the multiscale space are None.
     """
     journal = Journal()
-    problem = prepared(case, comm, journal, fine=case.is_fine).snapshot()
+    problem = prepared(case, comm, journal).snapshot()
     family = check_family(case, problem, journal)
     sizes: Mapping[str, int | None]
     if case.is_fine:
-        labels = np.full(problem.domain.owned_cells, comm.rank)
-        data = _checked_data(discretize(problem, labels, np.arange(comm.size)))
+        data = _checked_data(discretize_by_ranks(problem))
         sizes, peclet = dict.fromkeys(("elements", "coarse", "memory_mb")), None
     else:
         settings = Settings.of(**without(case["multiscale"], "enrich"))
@@ -83,11 +82,11 @@ def _checked_data(discrete: DiscreteProblem) -> SeparatedLoad:
     return data
 
 
-def prepared(case: Case, comm: MPI.Comm, journal: Journal, *, fine: bool = False) -> Problem:
+def prepared(case: Case, comm: MPI.Comm, journal: Journal) -> Problem:
     """Build the problem of a case, and check now what a run needs only after the offline stage."""
     notes = journal.fields
     domain = build_domain(case, comm, notes=notes)
-    problem = build_problem(case, domain, fine=fine, progress=journal.progress, notes=notes)
+    problem = build_problem(case, domain, notes=notes)
     grid = problem.grid
     if points := case.output["probes"]:
         try:
@@ -108,7 +107,8 @@ def prepared(case: Case, comm: MPI.Comm, journal: Journal, *, fine: bool = False
 
 
 def _check_planes(case: Case, problem: Problem) -> None:
-    domain, named = problem.domain, problem.wells.keys() | problem.conditions.labelled.keys()
+    domain = problem.domain
+    named = {*problem.wells, *problem.exchanges, *problem.conditions.labelled}
     with naming("output.fluxes"):
         for name in (n for n in case["output"].get("fluxes", []) if n not in named):
             outer, inner = domain.facets(name), domain.inner_facets(name)

@@ -65,7 +65,7 @@ def build_family(
 def build_observations(case: Case, problem: Problem, journal: Journal) -> Observations:
     """Read ``[calibration]`` and ``[[observation]]``. Refuse sites and times outside the run."""
     observations = _read(case, problem.comm)
-    readings_of(observations, problem)
+    readings_of(observations, problem, problem.time)
     keys = ["calibration.observations"] * ("observations" in case["calibration"])
     keys += [f"observation[{index}]" for index in range(len(case["observation"]))]
     journal.fields.update(zip(keys, observations.notes, strict=True))
@@ -79,7 +79,7 @@ def check_family(case: Case, problem: Problem, journal: Journal) -> dict[str, in
         require_family(case)
         members = Members(problem, build_parameters(case, problem, journal))
         counts["multipliers"] = len(members.names)
-        if not case.is_fine and (obstacle := members.obstacle()):
+        if not (case.is_fine or problem.has_floors) and (obstacle := members.obstacle()):
             warn(f'{obstacle}, so ensemble and calibrate need solver.method = "fine".')
     if case["calibration"] or case["observation"]:
         counts["observations"] = len(build_observations(case, problem, journal).values)

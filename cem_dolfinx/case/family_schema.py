@@ -41,7 +41,9 @@ def _date(key: str, value: Any) -> str:
 
 
 _PARAMETER = {
-    "of": text.about("What it multiplies: diffusion, capacity, decay, source, or a well's name."),
+    "of": text.about(
+        "What it multiplies: diffusion, capacity, decay, source, or a well or an exchange by name."
+    ),
     "pilots": _for_each_axis(whole(), "whole numbers").about(
         "The points of a regular grid along each axis, corners included, each with a multiplier."
     ),

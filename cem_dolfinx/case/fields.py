@@ -71,7 +71,9 @@ class Fields:
             self._notes[key] += ", in cells of different sizes"
         elif not found.has_sizes and (lines := self._cell_for_cell(found.shares.shape)):
             self._notes[key] += ", one for each cell of the mesh"
-        values = for_mesh(found, values, lines, domain, masked=key == "mesh.active")
+        values = for_mesh(
+            found, values, lines, domain, masked=key.startswith(("mesh.", "exchange"))
+        )
         return Raster(found.shares.distributed(values), lines)
 
     def _series(

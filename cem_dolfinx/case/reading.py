@@ -103,9 +103,9 @@ class Case:
 
     @property
     def well_names(self) -> list[str]:
-        """The names of the wells of the case's Darcy flow, and then of the case's own."""
+        """The names of the wells and exchanges of the case's Darcy flow, and then of its own."""
         theirs = self.flow.well_names if self.flow else []
-        return list(dict.fromkeys([*theirs, *(well["name"] for well in self["well"])]))
+        return list(dict.fromkeys([*theirs, *(x["name"] for x in self["well"] + self["exchange"])]))
 
     @cached_property
     def flux_names(self) -> list[str]:

@@ -108,6 +108,7 @@ class Recorder:
             self._flush()
         interval = self._output["checkpoint"]
         if self._checkpoint and interval and step % interval == 0 and 0 < step < last:
+            solution.warn_of_long_steps()  # a restart will no longer see these steps
             self._checkpoint.write(solution, self._so_far(solution))
 
     def _flush(self) -> None:

@@ -14,13 +14,18 @@ from mpi4py import MPI
 
 from cem_dolfinx.case.build import REFERENCE_KEYS, without
 from cem_dolfinx.case.reading import Case
-from cem_dolfinx.errors import InputError, naming
+from cem_dolfinx.errors import InputError, naming, warn
 from cem_dolfinx.online.outputs.solution import Solution
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.readers.formats.detect import field_companions
 from cem_dolfinx.readers.meshes.read import mesh_companions
 from cem_dolfinx.results.folder import on_first_rank
 from cem_dolfinx.storage import checkpoint
+from cem_dolfinx.storage.earlier_rules import (
+    COEFFICIENT_RULES,
+    has_other_coefficients,
+    what_changed,
+)
 
 
 @dataclass
@@ -32,6 +37,7 @@ class Past:
         warnings: The text of each warning so far.
         iterations: The number of solver iterations of all steps so far.
         error: The largest `Solution.run_error_estimate` so far.
+        step_error: The largest `Solution.step_error_estimate` so far.
         budget: The attributes of the `Budget` so far. Checkpoints of version 0.1.0 have none.
         range: The least and the largest u of the snapshots so far.
     """
@@ -42,11 +48,14 @@ class Past:
     error: float = 0.0
     budget: dict[str, Any] | None = None
     range: list[float] = field(default_factory=list)
+    step_error: float = 0.0
 
     def through(self, solution: Solution) -> "Past":
         """A copy that also counts the iterations and the error of the steps up to a solution."""
         error = float(np.maximum(self.error, solution.run_error_estimate))
-        return replace(self, iterations=self.iterations + solution.iterations, error=error)
+        step_error = float(np.maximum(self.step_error, solution.step_error_estimate))
+        iterations = self.iterations + solution.iterations
+        return replace(self, iterations=iterations, error=error, step_error=step_error)
 
 
 class Checkpoint:
@@ -59,6 +68,7 @@ class Checkpoint:
     def write(self, solution: Solution, past: Past) -> None:
         """Save a step's solution, the run's records up to it, and the digests of the case."""
         notes = {"case": self._marks, "companions": True, "fine": self._fine, "past": asdict(past)}
+        notes["coefficient_rules"] = COEFFICIENT_RULES
         checkpoint.write(self.path, self._problem, solution, notes)
 
     def read(self) -> tuple[tuple[int, fem.Function], Past]:
@@ -77,6 +87,11 @@ class Checkpoint:
             if notes.get("fine", self._fine) != self._fine:
                 kind = "without" if self._fine else "with"
                 raise InputError(f"{self.path} belongs to a run {kind} --fine; go on {kind} it")
+        if "coefficient_rules" not in notes and has_other_coefficients(self._problem):
+            warn(
+                f"{self.path}: {what_changed(self._problem)}. The run goes on with the new "
+                "coefficients. For a result that has them from time 0, start anew."
+            )
         return start, Past(**notes["past"])
 
 
@@ -121,6 +136,8 @@ def _digests(case: Case, companions: bool, more: Sequence[str] = ()) -> dict[str
     parts = {name: case[name] for name in ("mesh", "equation", "boundary", "multiscale", *more)}
     if case["well"]:  # with the equation, so that a case without wells keeps its digests
         parts["equation"] = case["equation"] | {"wells": case["well"]}
+    if case["exchange"]:
+        parts["equation"] = parts["equation"] | {"exchanges": case["exchange"]}
     parts["output.probes"] = case.output["probes"] + case["output"].get("fluxes", [])
     parts["time"] = without(case["time"], *REFERENCE_KEYS)
     return {

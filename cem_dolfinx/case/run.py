@@ -30,6 +30,7 @@ def run_case(
     fine: bool = False,
     space_file: Path | None = None,
     restart: bool = False,
+    total_error: bool = False,
     journal: Journal | None = None,
 ) -> dict[str, Any]:
     """Solve a case, write its results, and return its summary.
@@ -43,6 +44,7 @@ def run_case(
             ``[multiscale]`` unused.
         space_file: Where to load the multiscale space from or, if there is none, to save it.
         restart: Whether to go on from the checkpoint of an unfinished run.
+        total_error: Whether to bound or estimate the error of the mesh and of the steps too.
         journal: Takes the progress, the times and the warnings.
     """
     journal, fine = journal or Journal(), fine or case.is_fine
@@ -54,7 +56,7 @@ def run_case(
         _require_place(comm, space_file)
     with ResultFolder(comm, output) as folder, journal.listening():
         with journal.running("setup"):
-            problem = prepared(case, comm, journal, fine=fine)
+            problem = prepared(case, comm, journal)
             saves = restart or (case["time"] and case.output["checkpoint"])
             path = folder.draft / CHECKPOINT
             checkpoint = Checkpoint(path, case, problem, fine) if saves else None
@@ -90,7 +92,9 @@ def run_case(
                 fluxes = recorder.fluxes()
             with journal.running("output"):
                 writer.final(solution, exact, fluxes)
-        summary = summarize(case, space, solution, exact, journal, past=past)
+        summary = summarize(
+            case, space, solution, exact, journal, past=past, total_error=total_error
+        )
         return folder.publish(summary | finite(figures))
 
 

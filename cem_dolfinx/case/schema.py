@@ -43,6 +43,14 @@ def _condition(key: str, value: Any) -> str:
     return validators.formula(*"xyz")(key, text(key, value))
 
 
+@validators.validator(anyOf=[field(), flag])
+def _cells(key: str, value: Any) -> Any:
+    """A field or a material. Only the mesh can tell a material's name from a formula."""
+    if isinstance(value, str | int):
+        return text(key, value) if isinstance(value, str) else value
+    return field()(key, value)
+
+
 @validators.validator(**validators.formula().schema)
 def _reaction(key: str, value: Any) -> str:
     return str(validators.formula(*"uxyzt")(key, value))
@@ -115,7 +123,9 @@ _BOUNDARY = {
         "Where the condition holds: left, right, bottom, top, back, front, all, or a name or tag."
     ),
     "where": _condition.about("A formula that is true at the midpoints of the facets to keep."),
-    "type": word(*TYPES).about("Whether value gives u, the total flux or the diffusive flux."),
+    "type": word(*TYPES).about(
+        "Whether value gives u, the total flux, the diffusive flux, or (open) the u that enters."
+    ),
     "value": field("diffusion", in_time=True).about("The given u or inward flux.", default=0),
     "coefficient": field("diffusion").about(
         "b in the robin condition b·u + ν·(A∇u − βu) = value; 0 by default."
@@ -128,6 +138,18 @@ _WELL = {
     "to": POINT.about("The other end of the well's segment, if it is not a point."),
     "rate": IN_TIME.about("The amount that the well adds in unit time."),
     "value": IN_TIME.about("For a well of the Darcy flow, the u of what it injects; 0 by default."),
+}
+_EXCHANGE = {
+    "name": text.about("The name under which the exchange's flux is reported."),
+    "where": _cells.about("The cells: a condition, a field that is not 0, or a material."),
+    "level": field(in_time=True).about("The outer value of u; without a conductance, u itself."),
+    "conductance": field().about(
+        "A unit volume gains conductance × (level − max(u, floor)) in unit time."
+    ),
+    "floor": field().about("The bottom of a river's bed, or the level of a drain."),
+    "value": field(in_time=True).about(
+        "For an exchange of the Darcy flow, the u of the water that enters; 0 by default."
+    ),
 }
 _AUTOMATIC: dict[str, Any] = {"anyOf": [whole(), word("auto")], "default": "auto"}
 _PRESET = PRESETS["default"]
@@ -214,6 +236,9 @@ TABLES = {
         "A boundary condition. It overrides earlier ones, and facets without any are closed."
     ),
     "well": Table(_WELL).about("A source at a point or along a segment."),
+    "exchange": Table(_EXCHANGE, "name").about(
+        "A river, a drain, a leaky layer or a fixed value, on some cells."
+    ),
     "solver": Table(_SOLVER).about("How the problem is solved."),
     "multiscale": Table(_MULTISCALE).about("The coarse space."),
     "time": Table(_TIME).about("The time steps. Without this table the problem is steady."),
@@ -224,6 +249,7 @@ TABLES = {
 LISTS = {
     "boundary": "condition",
     "well": "well",
+    "exchange": "exchange",
     "parameter": "parameter",
     "observation": "site",
 }
@@ -262,8 +288,10 @@ def checked(document: Any) -> dict[str, Any]:
         interval(time)
     check_parameters(tables.get("parameter", []))
     multiscale = dict(tables.get("multiscale", {}))
-    if multiscale.pop("enrich", 0) and ("time" in tables or "reaction" in tables["equation"]):
-        raise InputError("multiscale.enrich: needs a steady problem without reaction")
+    floors = any("floor" in each for each in tables.get("exchange", []))
+    is_nonlinear = floors or "reaction" in tables["equation"]
+    if multiscale.pop("enrich", 0) and ("time" in tables or is_nonlinear):
+        raise InputError("multiscale.enrich: needs a steady problem without reaction or floors")
     Settings.of(**multiscale)
     with naming("petsc"):
         Options.checked(tables.get("petsc"), "")

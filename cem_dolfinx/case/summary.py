@@ -36,10 +36,12 @@ def summarize(
     journal: Journal | None = None,
     *,
     past: Past | None = None,
+    total_error: bool = False,
 ) -> dict[str, Any]:
     """The summary of a run, on every rank. JSON can hold it: what is not finite is None.
 
-    After a restart, ``past`` is what the checkpoint held.
+    After a restart, ``past`` is what the checkpoint held. With ``total_error``, the summary has
+    `Solution.total_error` too.
     """
     whole = (past or Past()).through(solution)
     problem, comm, journal = space.problem, space.problem.comm, journal or Journal()
@@ -55,9 +57,14 @@ def summarize(
     }
     if space.time is not None:
         summary["run_error_estimate"] = whole.error
+        summary["step_error_estimate"] = whole.step_error
     if reference is not None:
         summary |= {f"reference_{key}": value for key, value in measure(case, reference).items()}
         summary["error"] = solution.error(reference, norm=case["output"].get("norm"))
+    if total_error:
+        with journal.running("total error"):
+            points = case["output"].get("probes") or None
+            summary["total_error"] = solution.total_error(probes=points, fluxes=case.flux_names)
     if coarse and case.output["localization"]:
         with journal.running("localization"):
             summary["localization"] = coarse.localization_errors()

@@ -23,6 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--output", type=Path, metavar="DIR", help="the folder of results (results/NAME)")
     add("--reference", action="store_true", help="also solve on the fine mesh, and give the errors")
     add("--reference-steps", type=int, metavar="N", help="also solve on the fine mesh, in N steps")
+    add("--total-error", action="store_true", help="also give the error of the mesh and the steps")
     add("--fine", action="store_true", help="solve on the fine mesh alone")
     add("--space", type=Path, metavar="FILE", help="load the space, or build and save it if absent")
     add("--restart", action="store_true", help="go on from the checkpoint of an unfinished run")
@@ -51,6 +52,7 @@ def execute(arguments: Namespace, terminal: Terminal) -> None:
             fine=arguments.fine,
             space_file=arguments.space,
             restart=arguments.restart,
+            total_error=arguments.total_error,
             journal=journal,
         )
     report(terminal, journal, summary, _facts(case, summary), output)
@@ -61,26 +63,52 @@ def _facts(case: Case, summary: dict[str, Any]) -> list[tuple[str, str]]:
     if summary["peclet"]["cell"]:
         numbers = {"cell": summary["peclet"]["cell"]} if settings["fine"] else summary["peclet"]
         facts.append(("Péclet number", figures(numbers, ".3g")))
-    if not settings["fine"]:
-        facts.append(("estimated error", figures({"energy": summary["error_estimate"]}, ".2e")))
-    if case["time"] and not settings["fine"]:
-        facts.append(("estimated run error", figures({"": summary["run_error_estimate"]}, ".2e")))
+    facts += _estimate_facts(summary)
     measured = [key for key in ("error", "run_error", "localization") if summary.get(key)]
     facts += [(key.replace("_", " "), figures(summary[key], ".2e")) for key in measured]
     if settings.get("tolerance") or summary["iterations"]:
         facts.append(("iterations", str(summary["iterations"])))
 
+    total = summary.get("total_error", {})
+
     def compared(key: str, item: Any) -> str:
         values = {"": summary[key][item]}
         if "error" in summary:
             values["reference"] = summary[f"reference_{key}"][item]
-        return figures(values, ".6g")
+        intervals = total.get(key, {})
+        interval = dict(enumerate(intervals)).get(item) if key == "probes" else intervals.get(item)
+        if interval is None or None in interval:
+            return figures(values, ".6g")
+        kind = "exact value" if total["bound"] else "exact value, estimated,"
+        return f"{figures(values, '.6g')}; {kind} from {interval[0]:.6g} to {interval[1]:.6g}"
 
     for index, point in enumerate(case.output["probes"][:MOST_ROWS]):
         facts.append((probe_name(point), compared("probes", index)))
     facts += [(f"flux out of {name}", compared("flux", name)) for name in summary["flux"]]
     facts.append(("range of u", figures(summary["range"], ".6g")))
     facts += _budget_facts(summary["budget"], steady=not case["time"])
+    return facts
+
+
+def _estimate_facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    """The estimates of errors, each with what it is measured against."""
+    is_run, facts = "step_error_estimate" in summary, []
+
+    def row(name: str, norm: str, value: float | None, against: str) -> None:
+        facts.append((name, f"{figures({norm: value}, '.2e')}, against {against}"))
+
+    if not summary["settings"]["fine"]:
+        fine = "the fine mesh" + " with the same steps" * is_run
+        row("estimated error", "energy", summary["error_estimate"], fine)
+        if is_run:
+            row("estimated run error", "", summary["run_error_estimate"], fine)
+    if is_run:
+        row("estimated step error", "l2", summary["step_error_estimate"], "very short steps")
+    if total := summary.get("total_error"):
+        name = "bound of the total error" if total["bound"] else "estimated total error"
+        row(name, "energy", total["energy"], "the exact solution")
+    else:
+        facts.append(("error of the mesh", "not estimated; --total-error adds it"))
     return facts
 
 

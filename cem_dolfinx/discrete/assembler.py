@@ -53,8 +53,8 @@ class Assembler:
         return other
 
     def matrix(self, form: fem.Form) -> sp.csr_array:
-        """Assemble a form. All integrals over cells share one pattern and one pair of indices."""
-        if fem.IntegralType.cell not in form.integral_types:
+        """Assemble a form. Integrals over all cells share one pattern and one pair of indices."""
+        if not _covers_the_cells(form):
             return self._assembled(form, fem.create_matrix(form))
         if self._workspace is None:
             admit(self._comm, self)
@@ -79,10 +79,7 @@ class Assembler:
 
     def vector(self, form: fem.Form) -> Floats:
         """Assemble a linear form. The latest integral over all cells is reused if unchanged."""
-        if (
-            form.integral_types != {fem.IntegralType.cell}
-            or form.ufcx_form.form_integral_ids[0] >= 0
-        ):
+        if not _covers_the_cells(form):
             return self._vector(form)
         signature = form.module.ffi.string(form.ufcx_form.signature)  # type: ignore[union-attr]
         constants: Any = fem.pack_constants(form)
@@ -112,8 +109,7 @@ class Assembler:
             return self.matrix(fem.form(form))
         cells = [(1, np.flatnonzero(stale[self._labels]).astype(np.int32))]
         parts = [i.reconstruct(subdomain_id=1, subdomain_data=cells) for i in form.integrals()]
-        partial, old = fem.form(ufl.Form(parts)), known.result
-        blocks = self._assembled(partial, fem.create_matrix(partial))  # it has no other entries
+        blocks, old = self.matrix(fem.form(ufl.Form(parts))), known.result  # no other entries
         values = old.data.copy()
         values[np.repeat(stale[self._is_owned], np.diff(old.indptr[self._starts]))] = blocks.data
         return with_values(old, values)
@@ -135,6 +131,12 @@ def is_over_all_cells(form: ufl.Form) -> bool:
     """Whether a form has integrals over all cells, and no others."""
     kinds = {(each.integral_type(), each.subdomain_id()) for each in form.integrals()}
     return kinds == {("cell", "everywhere")}
+
+
+def _covers_the_cells(form: fem.Form) -> bool:
+    """`is_over_all_cells`, for a compiled form."""
+    is_on_cells = form.integral_types == {fem.IntegralType.cell}
+    return is_on_cells and form.ufcx_form.form_integral_ids[0] < 0
 
 
 def _inputs(form: ufl.Form, cells: int) -> list[Floats]:

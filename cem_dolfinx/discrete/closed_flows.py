@@ -11,7 +11,7 @@ from cem_dolfinx.problem.problem import Problem
 #: In a closed piece, what leaves may differ from what enters by this share of the latter.
 BALANCED = 1e-6
 NO_LEVEL = "boundary: the steady problem has no unique solution, as nothing fixes the level of u"
-ADD_A_LEVEL = "Add a dirichlet condition, or a robin one with a positive coefficient"
+ADD_A_LEVEL = "Add a dirichlet condition, a robin one with a positive coefficient, or an exchange"
 
 
 def anchors(problem: Problem) -> Mask:
@@ -26,7 +26,10 @@ def anchors(problem: Problem) -> Mask:
     levelling = [p.facets for p in conditions.parts if p.type == "dirichlet" or p.coefficient]
     wells = [well.fed.cells for well in problem.wells.values()]
     pieces, none = domain.pieces, domain.cells[:0]
-    is_open = pieces.holding(domain.cells_behind(np.concatenate([none, *levelling])))
+    behind = domain.cells_behind(np.concatenate([none, *levelling]))
+    is_open = pieces.holding(
+        np.concatenate([behind, *(x.cells for x in problem.exchanges.values())])
+    )
     data = problem.load.source, *problem.boundary_values(problem.load)
     has_data = any(x is not None and not is_number_zero(x) for x in data)
     is_driven = pieces.holding(np.concatenate([none, *wells])) | (pieces.count == 1 and has_data)

@@ -10,13 +10,14 @@ from mpi4py import MPI
 
 from cem_dolfinx.discrete.broken_space import BrokenSpace
 from cem_dolfinx.discrete.closed_flows import anchors
+from cem_dolfinx.discrete.floors import Floors
 from cem_dolfinx.discrete.forms import Forms
 from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.discrete.reaction import Reaction
 from cem_dolfinx.discrete.upwinding import graph_laplacian, lumped
 from cem_dolfinx.fields.scalar import Uniform
 from cem_dolfinx.mesh.grid import Grid
-from cem_dolfinx.parallel import Indices, Mask, total
+from cem_dolfinx.parallel import Floats, Indices, Mask, total
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.solvers import plus
 
@@ -35,7 +36,8 @@ class DiscreteProblem:
         exchange: ∫_Γ b u v.
         throughflow: ∫_Γ (β·ν) u v.
         decay: ∫ capacity decay u v.
-        absorption: ∫ (capacity decay + q) u v, where the flow injects fluid at the rate q.
+        absorption: ∫ (capacity decay + q + C) u v, where the flow injects fluid at the rate q, and
+            exchanges have the conductance C.
         convection: ∫ (β·∇u) v, and the terms of SUPG.
         symmetric: The paper's a = diffusion + exchange − throughflow + absorption.
         operator: The paper's 𝒜 = a + convection.
@@ -79,6 +81,15 @@ class DiscreteProblem:
         """The discrete reaction term f(u). Only a problem with a reaction may ask for it."""
         return Reaction.of(self.broken, self.forms, self.mass)
 
+    @cached_property
+    def floors(self) -> Floors | None:
+        """The nonlinear term of the exchanges that have a floor, if there are any."""
+        return Floors(self.broken, self.forms) if self.problem.has_floors else None
+
+    def tangent(self, u: Floats) -> Operator:
+        """The `operator`, less the conductance of exchanges where u is below their floors."""
+        return self.floors.dry_part(u).taken_from(self.operator) if self.floors else self.operator
+
 
 def discretize(problem: Problem, labels: Indices, owners: Indices) -> DiscreteProblem:
     """Assemble the forms of the weak problem (21), for a problem's snapshot.
@@ -86,7 +97,7 @@ def discretize(problem: Problem, labels: Indices, owners: Indices) -> DiscretePr
         (c ∂u/∂t, v) + 𝒜(u, v) = (f, v) + (q, v)_Γ,     𝒜(u, v) = a(u, v) + ∫ (β·∇u) v,
         a(u, v) = ∫ A∇u·∇v + ∫_Γ (b − β·ν) u v + ∫ r u v.
 
-    The capacity c and the absorption r, by decay and injection, are 1 and 0 in the paper.
+    The capacity c and the absorption r (decay, injection, exchanges) are 1 and 0 in the paper.
 
     Args:
         problem: A `Problem.snapshot`.
@@ -96,6 +107,12 @@ def discretize(problem: Problem, labels: Indices, owners: Indices) -> DiscretePr
     anchored = anchors(problem)
     broken = BrokenSpace(problem.grid, labels, owners, (problem.conditions.holder >= 0) | anchored)
     return discretize_on(broken, problem, anchored)
+
+
+def discretize_by_ranks(problem: Problem) -> DiscreteProblem:
+    """Assemble the forms of a problem's snapshot, with each rank's cells as one subdomain."""
+    labels = np.full(problem.domain.owned_cells, problem.comm.rank)
+    return discretize(problem, labels, np.arange(problem.comm.size))
 
 
 def discretize_on(broken: BrokenSpace, problem: Problem, anchored: Mask) -> DiscreteProblem:
@@ -113,7 +130,7 @@ def discretize_on(broken: BrokenSpace, problem: Problem, anchored: Mask) -> Disc
     broken.require_finite(exchange.diagonal(), "boundary: the coefficient of a condition")
     throughflow = products(forms.throughflow(conditions.natural))
     decay = products(forms.decay())
-    absorption = plus(products(forms.injection()), decay)
+    absorption = plus(plus(products(forms.injection()), decay), broken.matrix(*forms.leakages()))
     upwinding = broken.matrix()
     if problem.is_upwind:
         upwinding = graph_laplacian(broken, plus(diffusion, convection), gram.matrix)

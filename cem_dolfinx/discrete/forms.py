@@ -11,6 +11,8 @@ from ufl import div, dot, grad
 
 from cem_dolfinx.fields.scalar import Field
 from cem_dolfinx.parallel import Floats, Indices
+from cem_dolfinx.problem.boundary import Part
+from cem_dolfinx.problem.exchanges import PlacedExchange
 from cem_dolfinx.problem.problem import Problem
 
 WEIGHTS = ("robust", "kappa", "kappa_beta")
@@ -21,7 +23,7 @@ _LEAST_PECLET = 1e-3
 class Forms:
     """The terms of the paper's forms, on the fine space or on a broken twin of it.
 
-    a = diffusion + exchange − throughflow + decay + injection, and 𝒜 = a + convection.
+    a = diffusion + exchange − throughflow + decay + injection + leakage, and 𝒜 = a + convection.
     A term that vanishes is None.
     """
 
@@ -126,16 +128,49 @@ class Forms:
         """∫ (β·ν) u v over some facets."""
         return None if self.beta is None else self.surface(facets, dot(self.beta, self.normal))
 
-    def exchange(self, facets: Indices) -> list[ufl.Form | None]:
-        """∫ b u v over some facets, a form for each condition. For ``outflow``, b is β·ν."""
-        forms = []
-        for part in self.problem.conditions.parts:
-            shared = np.intersect1d(facets, part.facets)
-            if part.type == "outflow":
-                forms.append(self.throughflow(shared))
-            elif part.coefficient is not None:
-                forms.append(self.surface(shared, part.coefficient.expression))
-        return forms
+    def exchange(self, facets: Indices) -> list[ufl.Form]:
+        """∫ b u v over some facets, a form for each condition that has a `transfer` b."""
+        pairs = ((part, self.transfer(part)) for part in self.problem.conditions.parts)
+        return [
+            self.surface(np.intersect1d(facets, part.facets), b)
+            for part, b in pairs
+            if b is not None
+        ]
+
+    def transfer(self, part: Part) -> Any:
+        """B in the condition b u + ν·(A∇u − βu) = q: given, or β·ν where u leaves freely."""
+        if part.coefficient is not None:
+            return part.coefficient.expression
+        if self.beta is None or part.type not in ("outflow", "open"):
+            return None
+        leaving = dot(self.beta, self.normal)
+        return leaving if part.type == "outflow" else ufl.max_value(leaving, 0)
+
+    @property
+    def inflow(self) -> Any:
+        """The fluid that enters through a unit of the boundary, max(−β·ν, 0). It needs a β."""
+        return ufl.max_value(-dot(self.beta, self.normal), 0)
+
+    def leakages(self, *, stabilized: bool = True) -> list[ufl.Form]:
+        """∫ C u v over the cells of each exchange that has a conductance C."""
+        test = self._test if stabilized else self.v
+        leaky = (each for each in self.problem.exchanges.values() if not each.is_fixed)
+        return [self.leakage(each, self.u, test) for each in leaky]
+
+    def leakage(self, exchange: PlacedExchange, value: Any, test: Any = None) -> ufl.Form:
+        """∫ C · value · test over the cells of an exchange; by default with the test function v.
+
+        All its terms share one quadrature rule, so that they cancel exactly where a drain is dry.
+        With upwinding its points are the vertices, which lumps the matrix.
+        """
+        conductance, rule = exchange.conductance, self.dx.metadata()
+        assert conductance is not None
+        factor = conductance.expression
+        if self.problem.is_upwind:
+            factor = self.grid.cell_function(conductance.at_cells())
+            rule = self.dx_diffusion.metadata()
+        dx = ufl.dx(1, domain=self.grid.mesh, metadata=rule, subdomain_data=[(1, exchange.cells)])
+        return factor * value * (self._test if test is None else test) * dx
 
     def conormal(self, facets: Indices) -> ufl.Form:
         """∫ (ν·A∇u) v over some facets."""

@@ -53,6 +53,17 @@ class Reaction:
         """∂ rate / ∂u at the sites, for a broken function u."""
         return self.slope(self.at(u), time)
 
+    def shift(self, u: Floats) -> float:
+        """The shift σ at a broken function: the larger of the mean of −rate′ and min κ / diameter².
+
+        Unlike 𝒜, 𝒜 + σM is regular whatever the boundary conditions. σ has two digits, so that like
+        solves share a factorisation.
+        """
+        domain = self._problem.domain
+        rates = np.nan_to_num(-self.slope_of(u, 0.0), posinf=0, neginf=0)
+        diffusive = self._problem.least_diffusivity / np.sum((domain.upper - domain.lower) ** 2)
+        return float(f"{max(self.mean(rates), diffusive):.2g}")
+
     def load(self, rates: Floats) -> Floats:
         """The broken load ∫ capacity · rate · v."""
         return self._mass @ rates

@@ -89,6 +89,12 @@ class Family:
         self._settings = _settings(settings, self.method)
         self._options = Options.checked(petsc_options, petsc_options_prefix)
         self._members = members = Members(problem, parameters)
+        if self.method != "fine" and members.base.has_floors:
+            warn(
+                "exchange.floor: makes the problem nonlinear, so one space cannot serve the "
+                'family. Each member is solved on the fine mesh; method = "fine" asks for that.'
+            )
+            self.method = "fine"
         self._prior, self.names = Prior(members.parameters), tuple(members.names)
         self.time, self._comm = members.base.time, problem.comm
         self._trust: trust.Trust | None = None

@@ -1,8 +1,9 @@
 """The solution of a family's member: a `Solution` that also has sensitivities."""
 
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial, reduce
+from functools import cache, cached_property, partial, reduce
 from operator import or_
 from typing import Any
 
@@ -22,6 +23,9 @@ from cem_dolfinx.online.outputs.solution import Instant, Origin, Solution
 from cem_dolfinx.online.run_norms import RunError
 from cem_dolfinx.online.runs.reference_run import ReferenceRun
 from cem_dolfinx.online.runs.sampled_steps import Sample
+from cem_dolfinx.online.runs.steady import closer_solution
+from cem_dolfinx.online.runs.transient import closer_run
+from cem_dolfinx.online.step_errors import StepWatch
 from cem_dolfinx.online.stepping.loads_in_time import Level, static
 from cem_dolfinx.online.systems.fine import FineSystem
 from cem_dolfinx.online.systems.state import State, StepRecord
@@ -140,12 +144,31 @@ class MemberRun:
             previous = self._state(self.ends[step - 1]) if step else None
             inner = range(self.ends[step - 1] + 1, self.ends[step]) if step else ()
             state = replace(state, record=StepRecord(lambda: [self._state(i) for i in inner]))
-            instant = Instant(time, step, previous, partial(self._past, step), self._run_error)
+            past = partial(self._past, step)
+            instant = Instant(time, step, previous, past, self._run_error, self._watch)
         limits = partial(bounds, self._system.discrete, self._data, self._times, self._start)
-        origin = Origin([self._data.terms], self._fine.options, limits)
+        origin = Origin([self._data.terms], self._fine.options, limits, self._closer)
         return Solution(
             state, origin, instant=instant, error_field=partial(self._error, state, step)
         )
+
+    def _closer(self, weights: Floats, step: int) -> Solution:
+        if self._time:
+            return closer_run(self._system, self._data.terms, self._time, weights, step)
+        return closer_solution(self._system, [self._data.terms], weights, step)
+
+    @cached_property
+    def _watch(self) -> StepWatch:
+        """The error of the steps, which is that of the member's run on the fine mesh."""
+        assert self._time is not None
+
+        @cache
+        def fine() -> StepWatch:
+            watch = deque(self._fine.solutions(self.values), maxlen=1)[0]._watch
+            assert watch is not None
+            return watch
+
+        return StepWatch(self._time, lambda step, closely: fine().estimate(step, closely))
 
     @cached_property
     def _system(self) -> FineSystem:

@@ -18,7 +18,9 @@ from cem_dolfinx.family.models.sensitivity import Sensitivity, by_differences
 from cem_dolfinx.family.models.stages import Readings
 from cem_dolfinx.family.summands.expansion import Expansion
 from cem_dolfinx.family.summands.loads import NotAffine
+from cem_dolfinx.online.outputs.solution import Solution
 from cem_dolfinx.parallel import Floats
+from cem_dolfinx.problem.time import Time
 from cem_dolfinx.progress import silent
 
 
@@ -54,17 +56,24 @@ class FineMethod:
         self, members: Floats, points: Floats, names: tuple[str, ...], batch: int
     ) -> Iterator[Outcome]:
         """The outcome of each member in turn, on all ranks."""
-        for values in members:
-            try:
-                yield self._outcome(values, points, names)
-            except SolveError as error:
-                yield Outcome(None, None, str(error))
+        return (self.outcome(values, points, names) for values in members)
 
-    def read(self, values: Floats, readings: Readings) -> Floats:
-        """Some readings of a member."""
-        table = self._outcome(values, readings.points, readings.names).table
-        assert table is not None
-        return readings.of(table)
+    def outcome(
+        self, values: Floats, points: Floats, names: tuple[str, ...], *, vets: bool = False
+    ) -> Outcome:
+        """The outcome of one member. With ``vets``, a run warns if its steps are too long."""
+        try:
+            table, last = self._table(self.fine.solutions(values), points, names)
+        except SolveError as error:
+            return Outcome(None, None, str(error))
+        if vets:
+            last.warn_of_long_steps()
+        return Outcome(table, self.fine.broken.join(last._state.fine))
+
+    def read(self, values: Floats, readings: Readings, time: Time | None = None) -> Floats:
+        """Some readings of a member, perhaps with other time steps than the family's."""
+        solutions = self.fine.solutions(values, time)
+        return readings.of(self._table(solutions, readings.points, readings.names)[0])
 
     def jacobian(self, values: Floats, readings: Readings) -> Floats:
         """The derivatives ``[reading, value]`` of a member."""
@@ -87,12 +96,16 @@ class FineMethod:
         except NotAffine:
             return None
 
-    def _outcome(self, values: Floats, points: Floats, names: tuple[str, ...]) -> Outcome:
+    @staticmethod
+    def _table(
+        solutions: Iterator[Solution], points: Floats, names: tuple[str, ...]
+    ) -> tuple[Floats, Solution]:
+        """The outputs of some solutions as ``[step, output]``, and the last solution."""
         rows = []
-        for solution in self.fine.solutions(values):
+        for solution in solutions:
             rows.append(outputs_of(solution, points, names))
         require_finite(table := np.array(rows))
-        return Outcome(table, self.fine.broken.join(solution._state.fine))
+        return table, solution
 
 
 class ReducedMethod:

@@ -47,7 +47,7 @@ class Trust:
     def __init__(self, method: ReducedMethod, *, tries: bool, is_automatic: bool) -> None:
         members, expansion = method.fine.members, method.model.expansion
         self._members, self._slots = members, expansion.slots.get("diffusion")
-        self._zoned = [each for each in members.of("diffusion", "capacity") if each.is_zoned]
+        self._zoned = members.sharp("diffusion", "capacity")
         self._widest_zones = np.inf  # the range of ln θ among zones that gives a large error
         is_large = members.base.grid.nodes.size_global > TRIED_NODES
         is_still = members.base.velocity.expression is None
@@ -60,6 +60,11 @@ class Trust:
     def doubt(self, values: Floats) -> str | None:
         """Why a member may be far off, or None."""
         logarithms, pilots = np.log(values), np.ones(len(values))
+        exchanges = self._members.base.exchanges
+        for each in self._members.of(*exchanges):
+            if np.abs(logarithms[each.places]).max() > self._widest_zones:
+                limit = np.exp(self._widest_zones)
+                return f"its conductance of {each.of} is over {limit:.3g}-fold off the problem's"
         for each in self._members.of("diffusion", "capacity"):
             if (width := np.ptp(logarithms[each.places])) > np.log(WIDEST):
                 return f"its multipliers of {each.of} differ by a factor above {WIDEST:g}"
@@ -119,6 +124,7 @@ def vet(member: Member) -> None:
         )
     else:  # else it may be that error which leaves the bounds
         member.warn_if_out_of_bounds()
+    member.warn_of_long_steps()
 
 
 def checked_members(
@@ -142,7 +148,7 @@ def checked_members(
     candidates = [int(solved[each.argmax()]) for each in extremes[:2]]
     candidates += [int(solved[0]), *solved[np.argsort(-extremes[2])].tolist()]
     chosen = list(dict.fromkeys(candidates))[:count]
-    exact = [outcome.table for outcome in fine.outcomes(members[chosen], points, names, 1)]
+    exact = [fine.outcome(members[i], points, names, vets=i == chosen[0]).table for i in chosen]
     fine.fine.release()
     pairs = [
         (tables[i], table) for i, table in zip(chosen, exact, strict=True) if table is not None

@@ -35,6 +35,9 @@ class OnFacets(Field):
         # As offsets from the first node, a coordinate that all nodes of a facet share stays exact.
         self._points = nodes[:, :1] + weights @ (nodes - nodes[:, :1])
 
+    def on(self, grid: Grid) -> Field:
+        return self.sampled.on(grid)  # `surface_field` puts it on the facets again
+
     def at_cells(self) -> Floats:
         return self.sampled.at_cells()
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import repeat
@@ -98,6 +99,12 @@ class Field(ABC):
 
     def warn_if_frozen(self) -> None:  # noqa: B027
         """Warn if the field is an ``f(x, t=0.0)`` that keeps its default t throughout a run."""
+
+    def on(self, grid: Grid) -> "Field":
+        """This field for a grid with the same mesh and clock, and any degree."""
+        other = copy(self)
+        other.grid = grid
+        return other
 
     def require_finite(self) -> None:
         """Raise if a value on a cell is NaN or infinite, and say where."""
@@ -257,6 +264,12 @@ class CallableField(Field):
     def expression(self) -> Any:
         return self.grid.inner_function()
 
+    def on(self, grid: Grid) -> Field:
+        other = super().on(grid)
+        if self.is_interpolated:
+            vars(other).pop("expression", None)  # it makes an interpolant of its own
+        return other
+
     def update(self, cells: Indices) -> None:
         if self.is_interpolated:
             function = self.expression  # creating it communicates
@@ -308,6 +321,11 @@ class FormulaField(CallableField):
         values = {"x": x[0], "y": x[1], "z": x[2], "t": self.grid.clock, "diffusion": diffusion}
         return self.formula.ufl_on(self.grid.mesh, **values)
 
+    def on(self, grid: Grid) -> Field:
+        return FormulaField(
+            grid, self.name, self.formula, self.diffusion and self.diffusion.on(grid)
+        )
+
     def at_cells(self) -> Floats:
         diffusion = self.diffusion.at_cells() if self.diffusion else 0.0
         return self.at(self.grid.domain.midpoints.T, diffusion)
@@ -333,12 +351,21 @@ class Product(Field):
     def __init__(self, field: Field, factor: Field) -> None:
         super().__init__(field.grid, field.name)
         self._field, self._factor = field, factor
-        self.expression = factor.expression * field.expression
         self.varies_in_time, self.is_cellwise = field.varies_in_time, field.is_cellwise
         self.is_interpolated, self.formula_numbers = field.is_interpolated, field.formula_numbers
 
+    @cached_property
+    def expression(self) -> Any:
+        return self._factor.expression * self._field.expression
+
+    def on(self, grid: Grid) -> Field:
+        return Product(self._field.on(grid), self._factor.on(grid))
+
     def at_cells(self) -> Floats:
         return self._factor.at_cells() * self._field.at_cells()
+
+    def at_nodes(self, nodes: Indices) -> Floats:
+        return self._factor.at_nodes(nodes) * self._field.at_nodes(nodes)
 
     def over_time(self, cells: Indices, times: Floats) -> Iterator[Floats]:
         factors = self._factor.at_cells()[cells]
@@ -374,6 +401,8 @@ def as_field(grid: Grid, name: str, value: FieldLike, diffusion: Field | None = 
             return Uniform(grid, name, float(value()))
         case Formula():
             return FormulaField(grid, name, value, diffusion)
+        case ufl.classes.ScalarValue() | ufl.classes.Zero() if not value.ufl_shape:
+            return Uniform(grid, name, float(value))  # a bare number belongs to no mesh
         case ufl.core.expr.Expr():
             return UflField(grid, name, value)
         case np.ndarray() if not value.ndim:

@@ -25,7 +25,7 @@ class Grid:
 
     Args:
         domain: The domain.
-        degree: The polynomial degree of the space, 1 or 2.
+        degree: The polynomial degree of the space.
         clock: The constant that stands for the time.
         end: The final time, if the problem has one.
     """
@@ -37,8 +37,6 @@ class Grid:
         clock: fem.Constant | None = None,
         end: float | None = None,
     ) -> None:
-        if degree not in (1, 2):
-            raise InputError(f"mesh.degree: must be 1 or 2, not {degree!r}")
         self.domain, self.mesh, self.comm, self.dim = domain, domain.mesh, domain.comm, domain.dim
         self.degree, self.end = degree, end
         require_communicators(self.comm)  # what the user makes for each problem may use them up
@@ -104,7 +102,11 @@ class Grid:
 
     def cell_integrals(self, density: Any, dx: ufl.Measure = ufl.dx) -> Floats:
         """The integral of a UFL expression over each owned cell."""
-        integrals = fem.assemble_vector(fem.form(density * ufl.TestFunction(self.cell_space) * dx))
+        return self.cell_vector(density * ufl.TestFunction(self.cell_space) * dx)
+
+    def cell_vector(self, form: ufl.Form) -> Floats:
+        """The entry of each owned cell in a linear form on the `cell_space`."""
+        integrals = fem.assemble_vector(self.compiled(form))
         return integrals.array[self.cell_space.dofmap.list[: self.domain.owned_cells, 0]]
 
     def inner_function(self) -> fem.Function:
@@ -127,16 +129,21 @@ class Grid:
         """Sum values (ones by default) into the nodes, over all ranks."""
         return shared_sum(self.nodes, nodes, values)
 
-    def node_means(self, corners: Floats) -> Floats:
-        """Average, at each node, the values that the cells around it give to it."""
+    def node_means(self, corners: Floats, cells: Indices | slice = slice(None)) -> Floats:
+        """Average, at each node, the values that the owned cells around it, or some, give to it."""
         nodes = self.space.dofmap.list[: self.domain.owned_cells]
-        corners = np.broadcast_to(corners[: len(nodes)], nodes.shape)
-        return self.shared_sum(nodes.ravel(), corners.ravel()) / self.shared_sum(nodes.ravel())
+        corners = np.broadcast_to(corners[: len(nodes)], nodes.shape)[cells].ravel()
+        nodes = nodes[cells].ravel()
+        return self.shared_sum(nodes, corners) / self.shared_sum(nodes).clip(min=1)
 
     def on_facets(self, facets: Indices) -> Mask:
         """Which local nodes lie on some facets, of this rank or another."""
         nodes = fem.locate_dofs_topological(self.space, self.dim - 1, facets.astype(np.int32))
         return self.shared_sum(nodes) > 0
+
+    def on_cells(self, cells: Indices) -> Mask:
+        """Which local nodes lie on some owned cells, of this rank or another."""
+        return self.shared_sum(self.space.dofmap.list[cells].ravel()) > 0
 
     def facet_nodes(self, index: int) -> Indices:
         """The local nodes on one facet of each owned cell, by its index in the reference cell."""

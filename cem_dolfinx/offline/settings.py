@@ -64,8 +64,14 @@ class Settings:
 
     def known_layers(self, problem: Problem) -> int | None:
         """The number of layers if it needs no measuring: as given, or 1 for a mere coarse level."""
-        is_coarse_level = self.is_stable and self.is_accurate and (self.tolerance or problem.time)
-        return self.layers or (1 if is_coarse_level else None)
+        return self.layers or (1 if self.is_stable and self.iterates(problem) else None)
+
+    def iterates(self, problem: Problem) -> bool:
+        """Whether a problem's own solve is held to a tolerance, even if none is given.
+
+        The basis knows nothing of ∂u/∂t, nor of where an exchange falls dry.
+        """
+        return self.is_accurate and bool(self.tolerance or problem.time or problem.has_floors)
 
     @staticmethod
     def of(preset: str | None = None, **given: Any) -> "Settings":

@@ -89,13 +89,16 @@ class RunError:
         return variation if variation > UNIFORM * ramp else REST * ramp
 
     @cached_property
-    def _errors(self) -> Floats:
+    def l2_errors(self) -> Floats:
+        """Each step's error in L², over the run's largest norm of u less its level."""
         mean, root = np.asarray(self.steps.mean), np.sqrt(self.norms.volume)
         size = self._largest_l2((mean.min() + mean.max()) / 2)
         size = size if size > UNIFORM * self._height * root else self._height * root
-        return np.atleast_1d(
-            np.maximum(self.steps.energy_error / self.scale, self.steps.l2_error / size)
-        )
+        return np.atleast_1d(self.steps.l2_error / size)
+
+    @cached_property
+    def _errors(self) -> Floats:
+        return np.maximum(self.steps.energy_error / self.scale, self.l2_errors)
 
     @cached_property
     def _height(self) -> float:

@@ -37,6 +37,7 @@ class Subspace:
         self, discrete: DiscreteProblem, norms: Norms, given: Floats, loads: Floats
     ) -> None:
         self._discrete, self._norms, self._loads = discrete, norms, loads
+        self.comm = discrete.comm
         self._rows = np.empty((ROWS_PER_GIVEN * given.shape[1] + SPARE_ROWS, discrete.broken.size))
         self._images = np.empty((7, discrete.broken.size))  # reused, as fresh memory is slow
         self._matrices, self._moments = np.empty((5, 0, 0)), np.empty((0, loads.shape[1] + 1))
@@ -69,8 +70,9 @@ class Subspace:
         def norm(matrix: Floats, rows: Floats) -> Floats:
             return np.sqrt(np.abs(np.sum(rows @ matrix * rows, axis=1)))
 
-        energy, variation, gram = self._matrices[2:]
-        integrals, volume = self._moments[:, -1], self._norms.volume
+        size = exact.shape[1]
+        energy, variation, gram = self._matrices[2:, :size, :size]
+        integrals, volume = self._moments[:size, -1], self._norms.volume
         deviation = norm(gram - np.outer(integrals, integrals) / volume, exact)
         mean = level + exact @ integrals / volume
         return StepNorms(

@@ -43,6 +43,8 @@ def _discharge(problem: Problem, name: str) -> float:
     """The volume of fluid that leaves in unit time by a well, or by a boundary: ∫ β·ν ds."""
     if (well := problem.wells.get(name)) is not None:
         return float(total(problem.comm, well.drawn.amounts.sum()))
+    if name in problem.exchanges:  # a tracer's own exchange moves no fluid
+        return 0.0
     grid, labelled = problem.grid, problem.conditions.labelled
     facets = labelled[name] if name in labelled else grid.domain.facets(name)
     ds = grid.ds(np.intersect1d(facets, grid.domain.exterior))

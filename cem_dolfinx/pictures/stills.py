@@ -192,7 +192,7 @@ def _medium(space: MultiscaleSpace | FineSpace) -> Panel:
 
 
 def _indicators(solution: Solution) -> Panel:
-    title = f"Error indicators ({_scientific(solution.error_estimate)} in all)"
+    title = f"Error against the fine mesh ({_scientific(solution.error_estimate)})"
     return Panel(title, gather(solution.indicators), colours="magma_r")
 
 

@@ -17,7 +17,7 @@ from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.mesh.named_mesh import NamedMesh
 from cem_dolfinx.parallel import Indices, collective, distinct, total
 
-TYPES = ("dirichlet", "neumann", "robin", "outflow")
+TYPES = ("dirichlet", "neumann", "robin", "outflow", "open")
 
 
 @dataclass(frozen=True)
@@ -29,11 +29,13 @@ class Boundary:
     ``neumann``   ν·(A∇u − βu) = value
     ``robin``     coefficient·u + ν·(A∇u − βu) = value
     ``outflow``   ν·A∇u = value
+    ``open``      ν·A∇u = 0 where the flow leaves; where it
+                  enters, it brings u = value
     ============= ==============================================
 
     Args:
         on: A name or tag of the domain's boundary, or several.
-        type: ``"dirichlet"``, ``"neumann"``, ``"robin"`` or ``"outflow"``.
+        type: ``"dirichlet"``, ``"neumann"``, ``"robin"``, ``"outflow"`` or ``"open"``.
         value: The right side of the condition, the paper's g or q. It may depend on time.
         coefficient: The factor of u in a ``robin`` condition, the paper's b.
         where: A formula or a callable that is true at the midpoints of the facets to keep.
@@ -96,10 +98,23 @@ class Conditions:
         inner: The facets inside the mesh with a Dirichlet condition.
         natural: The boundary facets without a Dirichlet condition, the paper's Γ_N.
         labelled: The facets on which the conditions with each `Boundary.label` hold.
-        holder: For each local node, the index of the last Dirichlet part that touches it, or -1.
+        holder: For each local node, what fixes its value: the index of the last Dirichlet part that
+            touches it, the number of parts plus the index of a set of ``held`` cells, or else -1.
+
+    Args:
+        grid: The fine grid.
+        conditions: The user's conditions.
+        diffusion: What ``diffusion`` stands for in a formula.
+        held: Sets of owned cells on which u is given. They override the conditions.
     """
 
-    def __init__(self, grid: Grid, conditions: Sequence[Boundary], diffusion: Field) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        conditions: Sequence[Boundary],
+        diffusion: Field,
+        held: Sequence[Indices] = (),
+    ) -> None:
         self.grid, self._given = grid, conditions
         facets, holder = assigned(grid.domain, conditions)
         self.parts = [
@@ -117,9 +132,22 @@ class Conditions:
                     raise InputError(f"{part.key}.name: the mesh has a boundary {label!r} already")
                 earlier = self.labelled.get(label, part.facets)
                 self.labelled[label] = np.union1d(earlier, part.facets)
-        self.holder = np.full(len(grid.points), -1)
-        for index in fixed:
-            self.holder[grid.on_facets(self.parts[index].facets)] = index
+        self._held, self.holder = held, self._holder(grid, held)
+
+    def _holder(self, grid: Grid, held: Sequence[Indices]) -> Indices:
+        holder = np.full(len(grid.points), -1)
+        for index, part in enumerate(self.parts):
+            if part.type == "dirichlet":
+                holder[grid.on_facets(part.facets)] = index
+        for index, cells in enumerate(held, len(self.parts)):
+            holder[grid.on_cells(cells)] = index
+        return holder
+
+    def on(self, grid: Grid) -> "Conditions":
+        """The conditions for a grid with the same mesh, and any degree."""
+        other = copy(self)
+        other.grid, other.holder = grid, self._holder(grid, self._held)
+        return other
 
     def frozen(self, snapshot: Snapshot, diffusion: Field) -> "Conditions":
         """The conditions with their Robin coefficients as they are now."""

@@ -40,16 +40,18 @@ class Flow(NamedTuple):
     """Where the fluid of a Darcy velocity enters and leaves, and what drives it.
 
     Attributes:
-        wells: For each name, the fluid that the well adds in unit time.
+        wells: For each name, the fluid that a well or an exchange adds in unit time.
         recharge: The fluid that sources other than wells add to the cells in unit time.
         pressure: The solution that the velocity was made from.
         medium: The largest eigenvalue of the pressure problem's diffusion on each cell.
+        exchanges: The names among the ``wells`` that are those of exchanges.
     """
 
     wells: Mapping[str, CellAmounts]
     recharge: CellAmounts
     pressure: fem.Function
     medium: fem.Function
+    exchanges: tuple[str, ...] = ()
 
     def now(self) -> "Flow":
         """Return this flow, which cannot change. `DarcyVelocity.now` is the counterpart."""
@@ -59,8 +61,8 @@ class Flow(NamedTuple):
 class DarcyVelocity(fem.Function):
     """A lowest-order Raviart–Thomas function, whose divergence is the wells and the recharge.
 
-    A problem that takes it as its velocity takes its wells too. Its ``wells``, ``recharge``,
-    ``pressure`` and ``medium`` are those of the `Flow` that it was made for.
+    A problem that takes it as its velocity takes its wells and exchanges too. Its ``wells``,
+    ``recharge``, ``pressure``, ``medium`` and ``exchanges`` are those of its `Flow`.
 
     Args:
         grid: The grid of the pressure.
@@ -70,7 +72,7 @@ class DarcyVelocity(fem.Function):
 
     def __init__(self, grid: Grid, function: fem.Function, flow: Flow) -> None:
         super().__init__(function.function_space, function.x, name="velocity")
-        self.wells, self.recharge, self.pressure, self.medium = self._flow = flow
+        self.wells, self.recharge, self.pressure, self.medium, self.exchanges = self._flow = flow
         self._grid, self._made = grid, function.x.array.copy()
 
     def now(self) -> Flow:

@@ -16,8 +16,8 @@ from cem_dolfinx.parallel import Floats, Indices, Mask, total
 from cem_dolfinx.problem.dispersion import Spreading
 
 DIFFUSION = "equation.diffusion"
-#: Where a flow spreads u, no eigenvalue of A is below this share of the largest anywhere. The local
-#: problems would be singular where the fluid stands still.
+#: Where a flow spreads u and the given diffusion is 0, no eigenvalue of A is below this share of
+#: the largest anywhere: the local problems would be singular where the fluid stands still.
 FLOOR = 1e-9
 #: Rounding may leave a tensor unsymmetric, or an eigenvalue below 0, by these shares of its size.
 _SKEW, _NEGATIVE = 1e-10, 1e-12
@@ -34,6 +34,7 @@ class Diffusion:
         smallest: The smallest eigenvalue of A on each local cell, with upwinding's diffusion added.
         lowest: The minimum of ``smallest`` over all ranks.
         is_cellwise: Whether the given A is constant on each cell.
+        is_below_floor: Whether A is below the `FLOOR` on some cell, because the user's A is.
     """
 
     def __init__(self, grid: Grid, rows: list[list[Field]], spreading: Spreading | None) -> None:
@@ -41,6 +42,7 @@ class Diffusion:
         self._numerical = 0.0 if spreading is None else spreading.numerical[:, None]
         self.is_cellwise = all(field.is_cellwise for row in rows for field in row)
         self._tensors: Floats | None = None
+        self.is_below_floor = False
         if len(rows) == 1:
             self.largest = self.mean = rows[0][0]
             self.expression, self.smallest = self.largest.expression, self.largest.at_cells()
@@ -58,7 +60,7 @@ class Diffusion:
         if spreading is not None:
             self._spread(spreading)
         if self._tensors is not None:
-            remedy = _IF_ZERO if spreading is None else "Nothing flows, so nothing disperses"
+            remedy = _IF_ZERO if spreading is None else spreading.why_none
             self._take_eigenvalues(self._tensors, remedy)
         self.lowest = float(total(grid.comm, self.smallest.min(initial=np.inf), MPI.MIN))
 
@@ -88,7 +90,10 @@ class Diffusion:
         return self._tensors[cells]
 
     def _spread(self, spreading: Spreading) -> None:
-        """Add the dispersion to A, and a multiple of I where an eigenvalue is below the `FLOOR`."""
+        """Add the dispersion to A, and a multiple of I where that leaves it all but singular.
+
+        A diffusion that the user gave stays, and the floor of the other cells is no higher than it.
+        """
         grid, unit, is_scalar = self._grid, np.eye(self._grid.dim), self._tensors is None
         given = self.tensors(grid.domain.cells)
         low, high = np.linalg.eigvalsh(given)[:, [0, -1]].T
@@ -96,7 +101,12 @@ class Diffusion:
         added = 0 * given if spreading.dispersion is None else spreading.dispersion
         eigenvalues = np.linalg.eigvalsh(given + added)
         top = total(grid.comm, np.max(eigenvalues + self._numerical, initial=0), MPI.MAX)
-        added = added + (FLOOR * top - eigenvalues[:, 0]).clip(min=0)[:, None, None] * unit
+        is_given = low > _NEGATIVE * high
+        floor = total(grid.comm, low[is_given].min(initial=FLOOR * top), MPI.MIN)
+        floors = np.maximum(np.where(is_given, 0.0, floor), _NEGATIVE * eigenvalues[:, -1])
+        below = np.maximum(eigenvalues[:, 0], floors) < FLOOR * top
+        self.is_below_floor = bool(total(grid.comm, below.sum()))
+        added = added + (floors - eigenvalues[:, 0]).clip(min=0)[:, None, None] * unit
         self._tensors = given + added
         cellwise = self._tensors if spreading.is_upwind else added
         upper = {

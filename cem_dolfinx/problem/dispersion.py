@@ -21,6 +21,7 @@ class Spreading:
         dispersion: The tensor of mechanical dispersion, if there is any.
         numerical: |β| h / 2 with upwinding, else 0: an estimate of the diffusion that it adds.
         is_upwind: Whether there is upwinding, which takes the diffusion at the midpoints.
+        why_none: What to tell a user if all this, and the diffusion, is 0 on every cell.
     """
 
     def __init__(self, velocity: Velocity, lengths: list[Field], is_upwind: bool) -> None:
@@ -28,6 +29,12 @@ class Spreading:
         self.dispersion = dispersion(velocity, lengths) if lengths else None
         self.numerical = velocity.speed * velocity.lengths / 2 if is_upwind else 0 * velocity.speed
         self.is_upwind = is_upwind
+        self.why_none = "Nothing flows, so nothing disperses. Give a diffusion above 0"
+        if velocity.top_speed:
+            self.why_none = (
+                f"{KEY} is 0 wherever the fluid moves, so nothing disperses. Give a dispersivity "
+                'or a diffusion above 0, or use stabilization = "upwind"'
+            )
 
 
 def dispersivities(grid: Grid, given: FieldLike) -> list[Field]:

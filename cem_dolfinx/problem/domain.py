@@ -1,19 +1,18 @@
 """The domain of a problem: a named mesh, less its inactive cells and its pockets."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from numbers import Real
 
 import numpy as np
 
 from cem_dolfinx.cache import LRUCache
-from cem_dolfinx.errors import InputError, naming, warn
-from cem_dolfinx.fields.raster import Raster, cell_values
-from cem_dolfinx.fields.scalar import FieldLike, as_field
+from cem_dolfinx.errors import InputError, warn
+from cem_dolfinx.fields.scalar import FieldLike
+from cem_dolfinx.fields.selection import is_selected
 from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.mesh.named_mesh import NamedMesh
 from cem_dolfinx.mesh.submesh import submesh
-from cem_dolfinx.parallel import Indices, Mask, total
+from cem_dolfinx.parallel import Indices, total
 from cem_dolfinx.problem.boundary import Boundary, assigned
 
 KEY = "mesh.active"
@@ -49,7 +48,7 @@ class Domain(NamedMesh):
             active: A field in any of the forms that `Problem` takes. A mapping leaves out the
                 materials that it does not name.
         """
-        kept = _is_active(Grid(self, 1), active)
+        kept = is_selected(Grid(self, 1), KEY, active)
         if not total(self.comm, kept.sum()):
             raise InputError(f"{KEY}: is 0, or has no data, in every cell, so nothing is left")
         return submesh(Domain, self, kept)
@@ -90,25 +89,3 @@ def without_pockets(
         f"{100 * volume / domain.volume:.3g} % of the volume."
     )
     return domain._trimmed.get(reached.tobytes(), lambda: submesh(Domain, domain, kept))
-
-
-def _is_active(grid: Grid, active: FieldLike) -> Mask:
-    """Whether a field has a value other than 0 on each owned cell."""
-    domain = grid.domain
-    if isinstance(active, Mapping):
-        kept = np.zeros(domain.owned_cells, bool)
-        for material, value in active.items():
-            with naming(KEY):
-                cells = domain.material(material)
-            cells = cells[cells < len(kept)]
-            kept[cells] = _is_active(grid, value)[cells]
-        return kept
-    if isinstance(active, bool | np.bool_ | Real):
-        values = np.full(domain.owned_cells, float(active))
-    elif isinstance(active, Raster | np.ndarray):
-        values = cell_values(domain, KEY, active)
-    elif (field := as_field(grid, KEY, active)).varies_in_time:
-        raise InputError(f"{KEY}: cannot depend on t")
-    else:
-        values = field.at_cells()
-    return np.nan_to_num(np.ma.filled(values[: domain.owned_cells], 0)) != 0

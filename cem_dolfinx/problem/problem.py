@@ -23,6 +23,15 @@ from cem_dolfinx.problem.darcy_velocity import DarcyVelocity, Flow
 from cem_dolfinx.problem.diffusion import Diffusion, diffusion_fields
 from cem_dolfinx.problem.dispersion import Spreading, dispersivities
 from cem_dolfinx.problem.domain import Domain, without_pockets
+from cem_dolfinx.problem.exchanges import (
+    Exchange,
+    PlacedExchange,
+    keyed,
+    place_exchange,
+    require_valid,
+    require_value_alone,
+    selected_cells,
+)
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.problem.velocity import Velocity, velocity_fields
 from cem_dolfinx.problem.wells import Well, cells_of, placed
@@ -41,7 +50,9 @@ class Load:
         values: Boundary values g and q: one for each of the problem's conditions, or a mapping
             from the name that a condition is ``on`` to its value.
         lifting: g̃, a field that extends the Dirichlet values over the whole domain.
-        wells: By name, the rate of a well of the problem, or the value of one of its flow.
+        wells: By name, the rate of a well of the problem, or the value of a well or an exchange of
+            its flow.
+        levels: By name, the level of an exchange of the problem.
 
     Example:
         >>> mesh, ends = cem.box_mesh(MPI.COMM_WORLD, (2, 2)), ["left", "right"]
@@ -55,14 +66,15 @@ class Load:
     values: Sequence[FieldLike] | Mapping[str | int, FieldLike] | None = None
     lifting: FieldLike = None
     wells: Mapping[str, Any] | None = None
+    levels: Mapping[str, FieldLike] | None = None
 
 
 class Problem:
     """capacity (∂u/∂t + decay u) − ∇·((A + dispersion)∇u) + β·∇u = source + wells + reaction(u).
 
-    A field is a number, a formula such as ``"sin(pi*x)*exp(-t)"``, a callable ``f(x)`` or
-    ``f(x, t)``, an array stretched over the domain, a mapping from materials to numbers, a DOLFINx
-    function or a UFL expression.
+    Exchanges add to the right side. A field is a number, a formula such as ``"sin(pi*x)*exp(-t)"``,
+    a callable ``f(x)`` or ``f(x, t)``, an array stretched over the domain, a mapping from materials
+    to numbers, a DOLFINx function or a UFL expression.
 
     Args:
         mesh: The fine mesh, or a `Domain` if it has named boundaries or materials. A steady
@@ -74,6 +86,8 @@ class Problem:
         decay: A field, the rate of a first-order loss.
         dispersivity: The lengths α_L along the flow and α_T across; in 3-D perhaps a vertical one.
         wells: Sources at points or along segments, and the values that the flow's wells inject.
+        exchanges: Rivers, drains, leaky layers and fixed values on cells, and the values that the
+            flow's exchanges bring in.
         source: f, a field.
         reaction: A formula in ``u`` (and ``x``, ``y``, ``z``, ``t``), or a callable of ``u``.
         boundary: The conditions. Facets that none names are closed: no total flux passes.
@@ -85,8 +99,10 @@ class Problem:
         clock: The constant that stands for time in UFL expressions, if any does.
 
     Attributes:
-        load: The problem's own source, boundary values, lifting and well data, as a `Load`.
-        wells: The wells of the problem and of its Darcy velocity, placed on the mesh, by name.
+        load: The problem's own source, boundary values, lifting, rates and levels, as a `Load`.
+        wells: The wells of the problem, and the wells and exchanges of its Darcy velocity, placed
+            on the mesh, by name.
+        exchanges: The problem's own exchanges, placed on the mesh, by name.
         cell_peclet: The largest |β| h / 2κ, with h and κ along the flow, when the problem or its
             latest space was made.
 
@@ -108,6 +124,7 @@ class Problem:
         decay: FieldLike = 0.0,
         dispersivity: Sequence[FieldLike] | None = None,
         wells: Sequence[Well] = (),
+        exchanges: Sequence[Exchange] = (),
         source: FieldLike = None,
         reaction: str | Callable[[Floats], Floats] | None = None,
         boundary: Sequence[Boundary] = (),
@@ -122,8 +139,18 @@ class Problem:
         self._wells = wells = [wells] if isinstance(wells, Well) else list(wells)
         decays = not is_number_zero(decay)
         has_flow = isinstance(velocity, DarcyVelocity)  # it has left out its own pockets
+        if degree not in (1, 2):
+            raise InputError(f"mesh.degree: must be 1 or 2, not {degree!r}")
+        of_flow, given = velocity.exchanges if has_flow else (), keyed(exchanges)
+        carried = {key: each for key, each in given.items() if each.name in of_flow}
+        own = {key: each for key, each in given.items() if key not in carried}
+        for key, each in carried.items():
+            require_value_alone(key, each)
+        self._value_keys = {each.name: f"{key}.value" for key, each in carried.items()}
         if domain.is_restricted and not (time or reaction is not None or decays or has_flow):
-            domain = without_pockets(domain, self.boundary, cells_of(domain, wells))
+            reached = [selected_cells(Grid(domain, 1), key, each) for key, each in own.items()]
+            cells = np.concatenate([cells_of(domain, wells), *reached])
+            domain = without_pockets(domain, self.boundary, cells)
         self._domain, self.grid = domain, Grid(domain, degree, clock, time.end if time else None)
         self.comm, self.time = self.grid.comm, time
         self.stabilization = choice("equation.stabilization", stabilization, STABILIZATIONS)
@@ -136,17 +163,20 @@ class Problem:
             diffusion=diffusion_fields(self.grid, diffusion),
             capacity=sharp_coefficient(self.grid, "equation.capacity", capacity),
             decay=sharp_coefficient(self.grid, "equation.decay", decay),
+            exchanges=[place_exchange(self.grid, key, each, of_flow) for key, each in own.items()],
         )
         self._derive()
-        self.conditions = Conditions(self.grid, self.boundary, self.diffusion.largest)
+        held = [each.cells for each in self.fixed_exchanges]
+        self.conditions = Conditions(self.grid, self.boundary, self.diffusion.largest, held)
+        rates = {well.name: well.value if well.rate is None else well.rate for well in wells}
         self.load = Load(
             source=source,
             values=[condition.value for condition in self.boundary],
             lifting=lifting,
-            wells={well.name: well.value if well.rate is None else well.rate for well in wells},
+            wells=rates | {each.name: each.value for each in carried.values()},
+            levels={each.name: each.level for each in own.values()},
         )
-        if shared := self.wells.keys() & self.conditions.labelled.keys():
-            raise InputError(f"boundary: {min(shared)!r} names a well too; choose another name")
+        self._require_distinct_names()
         self.reaction: Any = reaction
         with naming("equation.reaction"):
             if isinstance(reaction, str):
@@ -167,7 +197,21 @@ class Problem:
         self.diffusion = Diffusion(self.grid, given.diffusion, spreading)
         self.capacity = require_sign(given.capacity, strict=True)
         self.decay = require_sign(given.decay, strict=False)
-        self.wells = placed(self.domain, self._wells, self.diffusion, flow)
+        self.wells = placed(self.domain, self._wells, self.diffusion, flow, self._value_keys)
+        self.exchanges = {each.name: each for each in given.exchanges}
+        for each in given.exchanges:
+            require_valid(each)
+
+    def _require_distinct_names(self) -> None:
+        """Refuse a name that would stand for two fluxes."""
+        labels = self.conditions.labelled.keys()
+        if shared := self.wells.keys() & labels:
+            raise InputError(f"boundary: {min(shared)!r} names a well too; choose another name")
+        boundaries = set(map(str.lower, self.domain.boundary_names))
+        for name, each in self.exchanges.items():
+            if name in self.wells or name in labels or name.lower() in boundaries:
+                owner = "a well" if name in self.wells else "a boundary"
+                raise InputError(f"{each.key}.name: {name!r} names {owner} too; choose another")
 
     def snapshot(self) -> "Problem":
         """A copy whose coefficients keep the values that they have now. Each space takes one."""
@@ -178,8 +222,18 @@ class Problem:
         return frozen
 
     def _multiplied(self, factors: Mapping[str, Field]) -> "Problem":
-        """A snapshot whose ``diffusion``, ``capacity`` and ``decay`` are times some fields."""
+        """A snapshot whose diffusion, capacity, decay and conductances are times some fields."""
         return self._with(self._given.multiplied(factors), Snapshot(self.grid.clock))
+
+    def _raised(self) -> "Problem":
+        """This snapshot with elements of the next degree, and SUPG in the place of upwinding."""
+        other, grid = copy(self), self.grid
+        other.grid = Grid(self.domain, grid.degree + 1, grid.clock, grid.end)
+        other.velocity = self.velocity.on(other.grid)
+        other.conditions = self.conditions.on(other.grid)
+        other.stabilization = "supg" if self.is_upwind else self.stabilization
+        other.supg_like = None
+        return other
 
     def _with(self, given: Coefficients, snapshot: Snapshot) -> "Problem":
         """A copy with other coefficients, and with Robin coefficients as they are now."""
@@ -202,9 +256,34 @@ class Problem:
         return self.stabilization == "upwind"
 
     @property
+    def fixed_exchanges(self) -> list[PlacedExchange]:
+        """The exchanges without a conductance, which fix u on their cells."""
+        return [each for each in self.exchanges.values() if each.is_fixed]
+
+    @property
+    def has_floors(self) -> bool:
+        """Whether an exchange has a floor."""
+        return any(each.floor for each in self.exchanges.values())
+
+    @property
+    def nonlinearity(self) -> str | None:
+        """What makes the problem nonlinear, in words; None if it is linear."""
+        if self.reaction is not None:
+            return "a reaction"
+        return "the floor of an exchange" if self.has_floors else None
+
+    @property
     def inlet_count(self) -> int:
-        """The rows of `Shapes.influx_totals`: one for each of `Conditions.pieces` and each well."""
-        return len(self.conditions.pieces) + len(self.wells)
+        """The rows of `Shapes.influx_totals`: for `Conditions.pieces`, wells and exchanges."""
+        return len(self.conditions.pieces) + len(self.wells) + len(self.exchanges)
+
+    def inlet(self, name: str) -> int:
+        """The row of `Shapes.influx_totals` that belongs to a well or an exchange."""
+        return len(self.conditions.pieces) + [*self.wells, *self.exchanges].index(name)
+
+    def holder_of(self, exchange: PlacedExchange) -> int:
+        """The number by which `Conditions.holder` marks the nodes that an exchange fixes."""
+        return len(self.boundary) + self.fixed_exchanges.index(exchange)
 
     @property
     def least_diffusivity(self) -> float:

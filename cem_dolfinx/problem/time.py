@@ -144,6 +144,14 @@ class Time:
         times = np.interp(places, np.arange(self.steps + 1), self.instants)
         return replace(self, steps=steps, growth=1.0, times=times.tolist())
 
+    def ending_at(self, instants: Floats) -> "Time":
+        """A copy whose steps end at other instants."""
+        return replace(self, end=0.0, steps=0, growth=1.0, times=instants.tolist())
+
+    def halved(self) -> "Time":
+        """A more accurate copy: each step cut in two, with the scheme of second order."""
+        return replace(self.with_steps(2 * self.steps), scheme="sdirk2")
+
     def _take_times(self) -> None:
         try:
             times = np.array(self.times, dtype=float)

@@ -43,6 +43,10 @@ class Velocity:
             self.speed = np.linalg.norm(beta, axis=2) @ weights
         self.top_speed = float(total(grid.comm, self.speed.max(initial=0), MPI.MAX))
 
+    def on(self, grid: Grid) -> "Velocity":
+        """This velocity for a grid with the same mesh, and any degree."""
+        return Velocity(grid, self._fields, self.flow)
+
     def samples(self) -> tuple[Floats, Floats]:
         """β at the Gauss points, as ``[local cell, point, axis]``, and their shares of a cell."""
         points, weights = map(np.asarray, basix.make_quadrature(self._grid.mesh.basix_cell(), 2))

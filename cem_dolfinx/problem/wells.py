@@ -1,6 +1,6 @@
 """Wells: sources at a point or along a segment, and the wells that a Darcy flow brings."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
@@ -63,6 +63,7 @@ class PlacedWell:
         key: The key by which messages name the well's rate or value.
         is_of_flow: Whether the well moves fluid, so that what it injects displaces u.
         is_screen: Whether it is a line, whose cells share the rate by their diffusion.
+        is_exchange: Whether it is an exchange of the flow, whose value may vary in space.
     """
 
     name: str
@@ -71,20 +72,37 @@ class PlacedWell:
     fed: CellAmounts
     drawn: CellAmounts
     is_screen: bool = False
+    is_exchange: bool = False
 
 
 def placed(
-    domain: NamedMesh, wells: Sequence[Well], diffusion: Diffusion, flow: Flow | None
+    domain: NamedMesh,
+    wells: Sequence[Well],
+    diffusion: Diffusion,
+    flow: Flow | None,
+    keys: Mapping[str, str],
 ) -> dict[str, PlacedWell]:
-    """The wells of a problem and of its flow, by name."""
-    moved = flow.wells if flow is not None else {}
+    """The wells of a problem, and the wells and exchanges of its flow, by name.
+
+    ``keys`` has the key by which messages name the value of an exchange of the flow.
+    """
+    moved, exchanges = (flow.wells, flow.exchanges) if flow is not None else ({}, ())
     found = {
-        name: PlacedWell(name, f"wells[{name!r}]", True, each.positive, each.times(-1).positive)
+        name: PlacedWell(
+            name,
+            keys.get(name, f"wells[{name!r}]"),
+            is_of_flow=True,
+            fed=each.positive,
+            drawn=each.times(-1).positive,
+            is_exchange=name in exchanges,
+        )
         for name, each in moved.items()
     }
     for index, well in enumerate(wells):
         key = f"well[{index}]"
         _check_name(key, well, [w.name for w in wells[:index]], domain)
+        if well.name in exchanges:
+            raise InputError(f"{key}.name: {well.name!r} is an exchange of the flow, not a well")
         if well.name in moved:
             _check_of_flow(key, well, bool(total(domain.comm, len(found[well.name].fed.cells))))
             found[well.name] = replace(found[well.name], key=f"{key}.value")

@@ -16,7 +16,7 @@ def complaint(solution: Solution, offline: Offline) -> str | None:
             return None
         remedies = ", or ".join(_better_spaces(offline))
         return (
-            f"The estimated relative energy error is {error:.2g}. "
+            f"The estimated relative energy error is {error:.2g}, against the fine mesh. "
             f"Use {remedies}; or set a tolerance."
         )
     limit = solution.tolerance or LARGE_ERROR
@@ -28,7 +28,10 @@ def complaint(solution: Solution, offline: Offline) -> str | None:
     remedies = " ".join(_better_runs(solution, solution.interval, offline))
     if error == math.inf:
         return f"The error of the run is unknown: the solver failed to measure it. {remedies}"
-    return f"The estimated relative energy error is {error:.2g} at t = {time:.6g}. {remedies}"
+    return (
+        f"The estimated relative energy error is {error:.2g} at t = {time:.6g}, against the fine "
+        f"mesh with the same steps. {remedies}"
+    )
 
 
 def _better_runs(solution: Solution, time: Time, offline: Offline) -> list[str]:

@@ -57,6 +57,7 @@ class Space:
         values: Sequence[FieldLike] | Mapping[str | int, FieldLike] | None = None,
         lifting: FieldLike = None,
         wells: Mapping[str, Any] | None = None,
+        levels: Mapping[str, FieldLike] | None = None,
         tolerance: float | None = None,
         estimate: bool = True,
     ) -> Solution:
@@ -67,15 +68,18 @@ class Space:
             source: Another source f than the problem's.
             values: Other boundary values, as in `Load`. Those left out stay the problem's.
             lifting: Another g̃, as in `Problem`. Other Dirichlet values drop the problem's.
-            wells: Other rates or values of wells, by name.
+            wells: Other rates of wells, or values of the flow's wells and exchanges, by name.
+            levels: Other levels of exchanges, by name.
             tolerance: The relative error to reach in energy; in a run, in L² too and at all steps.
             estimate: Whether to estimate the error now, and warn if it is large.
         """
+        given = Load(source=source, values=values, lifting=lifting, wells=wells, levels=levels)
         if time or self.time:
-            given = {"source": source, "values": values, "lifting": lifting, "wells": wells}
-            return deque(self.steps(time, **given, tolerance=tolerance, estimate=estimate), 1)[0]
+            return deque(
+                self.steps(time, **vars(given), tolerance=tolerance, estimate=estimate), 1
+            )[0]
         with one_thread():
-            load = self._load(source, values, lifting, wells)
+            load = self._completed(given)
             solution = self._steady.solve(load, _checked(tolerance) or self.plan.tolerance)
             if estimate:
                 self.vet(solution)
@@ -103,6 +107,7 @@ class Space:
         values: Sequence[FieldLike] | Mapping[str | int, FieldLike] | None = None,
         lifting: FieldLike = None,
         wells: Mapping[str, Any] | None = None,
+        levels: Mapping[str, FieldLike] | None = None,
         tolerance: float | None = None,
         estimate: bool = True,
         restart: tuple[int, fem.Function] | None = None,
@@ -114,7 +119,8 @@ class Space:
             source: Another source f than the problem's.
             values: Other boundary values, as in `Load`. Those left out stay the problem's.
             lifting: Another g̃, as in `Problem`. Other Dirichlet values drop the problem's.
-            wells: Other rates or values of wells, by name.
+            wells: Other rates of wells, or values of the flow's wells and exchanges, by name.
+            levels: Other levels of exchanges, by name.
             tolerance: The relative error to reach at all steps, in energy and in L².
             estimate: Whether to estimate the error once the run has ended, and warn if it is large.
             restart: A step of an earlier run and its ``u``, from which to go on.
@@ -129,7 +135,8 @@ class Space:
             )
         if restart is not None and not 0 <= restart[0] <= resolved.steps:
             raise InputError(f"restart: step {restart[0]} is not one of the {resolved.steps} steps")
-        load = self._load(source, values, lifting, wells)
+        given = Load(source=source, values=values, lifting=lifting, wells=wells, levels=levels)
+        load = self._completed(given)
         tolerance = self.plan.run_tolerance(_checked(tolerance))
         solutions = self._transient.steps(load, resolved, tolerance, restart)
         return self._vetted(solutions, resolved.steps if estimate else -1)
@@ -146,9 +153,17 @@ class Space:
     def vet(self, solution: Solution) -> None:
         """Estimate the error of a solution that was made with ``estimate=False``; warn if large.
 
-        Also warn if it has left the bounds of its data.
+        Also warn if it has left the bounds of its data, or if its time steps are too long.
         """
-        solution.warn_if_out_of_bounds()
+        if message := self._complaint(solution):
+            warn(message)
+        else:  # else it may be that error which leaves the bounds
+            solution.warn_if_out_of_bounds()
+        solution.warn_of_long_steps()
+
+    def _complaint(self, solution: Solution) -> str | None:
+        """The warning for a solution that is far from the fine one, or None."""
+        return None
 
     def _resolved(self, time: Time) -> Time:
         time = with_defaults(time, self._preset, self.problem.is_upwind)
@@ -161,18 +176,21 @@ class Space:
                 "belong to two meshes. Make a new Domain, Problem and space."
             )
 
-    def _load(self, source: FieldLike, values: Any, lifting: FieldLike, wells: Any) -> Load:
+    def _completed(self, given: Load) -> Load:
+        """A load with the problem's own data wherever it gives none."""
         self._warn_if_moved()
         problem, own = self.problem, self.problem.load
-        given = problem.boundary_values(Load(values=values))
-        parts = zip(problem.conditions.parts, given, strict=True)
+        values, levels = problem.boundary_values(given), given.levels or {}
+        parts = zip(problem.conditions.parts, values, strict=True)
         moved = any(part.type == "dirichlet" and value is not None for part, value in parts)
-        pairs = zip(given, problem.boundary_values(own), strict=True)
+        moved |= any(each.name in levels for each in problem.fixed_exchanges)
+        pairs = zip(values, problem.boundary_values(own), strict=True)
         return Load(
-            source=own.source if source is None else source,
+            source=own.source if given.source is None else given.source,
             values=[old if new is None else new for new, old in pairs],
-            lifting=own.lifting if lifting is None and not moved else lifting,
-            wells={**(own.wells or {}), **(wells or {})},
+            lifting=own.lifting if given.lifting is None and not moved else given.lifting,
+            wells={**(own.wells or {}), **(given.wells or {})},
+            levels={**(own.levels or {}), **levels},
         )
 
 

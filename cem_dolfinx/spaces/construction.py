@@ -40,10 +40,11 @@ def build(
     progress: Progress,
     *,
     elements: Partition | None = None,
+    layers: int | None = None,
 ) -> GalerkinSolver:
     """Run the offline stage. Automatic layers grow until the estimate meets the target.
 
-    Any ``elements`` take the place of those that the settings ask for.
+    Any ``elements`` and ``layers`` take the place of those that the settings ask for.
     """
     problem = problem.snapshot()
     elements = elements or coarse_elements(problem, settings)
@@ -72,10 +73,11 @@ def build(
         system = CoarseSystem(offline, solutions.correctors, extension, options, progress)
         return GalerkinSolver(system)
 
-    if layers := settings.known_layers(problem):
+    if layers := layers or settings.known_layers(problem):
         return solver_with(layers)
-    # Without a source corrector, or in time, part of the error does not depend on the layers.
-    verified = settings.source_corrector and problem.time is None and not settings.tolerance
+    # Without a source corrector, in time or with floors, layers remove only part of the error.
+    is_partial = problem.time or problem.has_floors or not settings.source_corrector
+    verified = not (is_partial or settings.tolerance)
     layers, decay = first_layers(
         discrete, auxiliary, condensed, settings, options, verified=verified
     )

@@ -3,11 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from petsc4py import PETSc
 
 from cem_dolfinx.discrete.checks.well_posed import check_problem
-from cem_dolfinx.discrete.discrete_problem import discretize
+from cem_dolfinx.discrete.discrete_problem import discretize_by_ranks
 from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
 from cem_dolfinx.errors import positive
 from cem_dolfinx.online.stage_solvers.stage_solver import DirectSolver
@@ -51,9 +50,7 @@ class FineSpace(Space):
         tolerance = None if tolerance is None else positive("tolerance", tolerance)
         PETSc.garbage_cleanup(problem.comm)
         options = Options.checked(petsc_options, petsc_options_prefix)
-        ranks = np.arange(problem.comm.size)
-        labels = np.full(problem.grid.domain.owned_cells, problem.comm.rank)
-        discrete = discretize(problem.snapshot(), labels, ranks)
+        discrete = discretize_by_ranks(problem.snapshot())
         check_problem(discrete)
         if discrete.is_anchored:
             SeparatedLoad(discrete, problem.load)  # refuses data that does not balance

@@ -31,9 +31,12 @@ from cem_dolfinx.spaces.construction import build
 from cem_dolfinx.spaces.plan import multiscale_plan
 from cem_dolfinx.spaces.updating import update
 from cem_dolfinx.storage import space_file
+from cem_dolfinx.storage.earlier_rules import what_changed
 
 #: Below this relative error a residual is rounding, and enrichment would add noise.
 NO_ERROR = 1e-11
+#: By default, enrichment serves the patches that hold this share of the squared error.
+FRACTION = 0.999
 
 
 class MultiscaleSpace(Space):
@@ -128,12 +131,25 @@ class MultiscaleSpace(Space):
 
         The problem may have other data, but must have the same mesh, coefficients and boundary
         types. Settings of the constructor that are given, and not ``"auto"``, must be the file's.
+        If an earlier release gave the problem other coefficients, the space is built anew.
         """
         options = Options.checked(petsc_options, petsc_options_prefix)
         PETSc.garbage_cleanup(problem.comm)
         space = cls.__new__(cls)
         with one_thread():
-            offline, correctors = space_file.read(Path(path), problem, settings, options, progress)
+            try:
+                saved = space_file.read(Path(path), problem, settings, options, progress)
+            except space_file.Outdated as old:
+                warn(
+                    f"{path}: {what_changed(problem)}. So the space is built anew for the problem "
+                    "as it is now, with the file's elements and settings. Save it to spare that."
+                )
+                given: Any = {"elements": old.elements, "layers": old.layers}
+                space._adopt(problem, build(problem, old.settings, options, progress, **given))
+                while len(space._offline.basis.enriched) < old.enriched and space._enrich_once():
+                    pass
+                return space
+            offline, correctors = saved
             is_stable = offline.settings.is_stable
             extension = None if is_stable else HarmonicExtension(offline.discrete, options)
             system = CoarseSystem(offline, correctors, extension, options, progress)
@@ -192,7 +208,7 @@ class MultiscaleSpace(Space):
         elements = self._offline.partition
         return self._system.problem.largest_peclet(elements.sizes[elements.labels])
 
-    def enrich(self, *, rounds: int = 1, fraction: float = 0.999) -> Solution:
+    def enrich(self, *, rounds: int = 1, fraction: float = FRACTION) -> Solution:
         """Add basis functions that the residual of the steady solution drives, and solve again.
 
         Args:
@@ -200,8 +216,8 @@ class MultiscaleSpace(Space):
             fraction: Each round gives a function to the fewest patches whose groups hold this share
                 of the squared `Solution.indicators`.
         """
-        if self.time is not None or self.problem.reaction is not None:
-            raise InputError("multiscale.enrich: needs a steady problem without reaction")
+        if self.time is not None or self.problem.nonlinearity:
+            raise InputError("multiscale.enrich: needs a steady problem without reaction or floors")
         if positive("fraction", fraction) > 1:
             raise InputError(f"fraction: must be at most 1, not {fraction}")
         with one_thread():
@@ -292,7 +308,7 @@ class MultiscaleSpace(Space):
     def _offline(self) -> Offline:
         return self._coarse.offline
 
-    def _enrich_once(self, fraction: float) -> bool:
+    def _enrich_once(self, fraction: float = FRACTION) -> bool:
         """Go on with a larger space, unless there is no error left. Old solutions keep theirs."""
         old, broken = self._coarse, self._coarse.broken
         solution = self._steady.solve(self.problem.load)
@@ -306,8 +322,5 @@ class MultiscaleSpace(Space):
         self._use(GalerkinSolver(system))
         return True
 
-    def vet(self, solution: Solution) -> None:
-        if message := complaint(solution, self._offline):
-            warn(message)
-        else:  # else it may be that error which leaves the bounds
-            super().vet(solution)
+    def _complaint(self, solution: Solution) -> str | None:
+        return complaint(solution, self._offline)

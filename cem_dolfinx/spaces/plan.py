@@ -54,8 +54,9 @@ def multiscale_plan(problem: Problem, settings: Settings) -> Plan:
     if settings.stepping or settings.tolerance:
         cause = "as asked for" if settings.stepping else "as a tolerance is set"
     tolerance, why_held = settings.tolerance, "as asked for"
-    if tolerance is None and problem.time and settings.is_accurate:
-        tolerance, why_held = TARGET, "the default of accurate steps"
+    if tolerance is None and settings.iterates(problem):
+        subject = "of accurate steps" if problem.time else "where an exchange can fall dry"
+        tolerance, why_held = TARGET, f"the default {subject}"
     elif tolerance is None:
         why_held = "none is set, so the error is that of the space, and is estimated"
     stepping = "accurate" if settings.is_accurate else "galerkin"

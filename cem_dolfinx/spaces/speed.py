@@ -50,7 +50,7 @@ def _fine(problem: Problem) -> float:
 def _multiscale(problem: Problem, data: SeparatedLoad) -> float:
     nodes, dim = problem.grid.nodes.size_global, problem.grid.dim
     shapes = len(data.weights(np.zeros(1)))
-    is_linear_run = problem.time is not None and problem.reaction is None
+    is_linear_run = problem.time is not None and not problem.nonlinearity
     if not is_linear_run or data.loose or shapes > 1 + MOST_VARYING:
         iterations = STAGE_ITERATIONS * _stages(problem)
     else:

@@ -30,6 +30,7 @@ from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.progress import Progress
 from cem_dolfinx.solvers import Options
 from cem_dolfinx.storage import store
+from cem_dolfinx.storage.earlier_rules import COEFFICIENT_RULES, has_other_coefficients
 
 KIND, VERSION = "cem-dolfinx space", 2
 #: Saved correctors serve loads within this relative difference of theirs: other ranks round the
@@ -40,6 +41,23 @@ _IF_ABSENT = {"localization": "truncated", "stepping": None}
 #: Fingerprints match within SAME_MARK of their size, which allows for rounding. A term that is
 #: nearly zero is measured against LEAST_TERM times the diffusion.
 SAME_MARK, LEAST_TERM = 1e-11, 1e-6
+#: The names under which files hold two terms of the fingerprint. Exchanges add to the second.
+ROBIN, ABSORPTION = "Robin coefficient or outflow boundary", "decay or injecting well"
+
+
+class Outdated(Exception):
+    """A saved space is that of a problem as an earlier release derived its coefficients.
+
+    Attributes:
+        settings: The file's settings.
+        layers: Its layers, which the settings may leave automatic.
+        elements: Its elements.
+        enriched: The number of functions that enrichment had added.
+    """
+
+    def __init__(self, settings: Settings, layers: int, elements: Partition, enriched: int) -> None:
+        self.settings, self.layers = settings, layers
+        self.elements, self.enriched = elements, enriched
 
 
 def write(path: Path, offline: Offline, correctors: Correctors) -> None:
@@ -47,6 +65,7 @@ def write(path: Path, offline: Offline, correctors: Correctors) -> None:
     discrete, basis, elements = offline.discrete, offline.basis, offline.partition
     comm, broken = discrete.comm, discrete.broken
     header: dict[str, Any] = {"settings": offline.resolved(), "mesh": _mesh_facts(discrete.problem)}
+    header["coefficient_rules"] = COEFFICIENT_RULES
     header["automatic_layers"] = offline.settings.layers is None
     marks, spans = _fingerprint(discrete, broken.keys), dict(broken.subdomains())
     cell_keys = _cell_keys(discrete.grid)
@@ -83,7 +102,7 @@ def write(path: Path, offline: Offline, correctors: Correctors) -> None:
 def read(
     path: Path, problem: Problem, given: Mapping[str, Any], options: Options, progress: Progress
 ) -> tuple[Offline, Correctors]:
-    """Load a space for a problem that it fits, and the correctors saved with it."""
+    """Load a space for a problem that it fits, and its correctors; or raise `Outdated`."""
     comm, grid, problem = problem.comm, problem.grid, problem.snapshot()
     facts, keys = _mesh_facts(problem), _cell_keys(grid)
     with store.reading(comm, path, KIND, VERSION) as file:
@@ -107,7 +126,9 @@ def read(
         known = marks.get(name, 0 * mark)  # files from before a term existed have none of it
         scale = np.abs(known[:, 1]) + LEAST_TERM * np.abs(marks["diffusion"][:, 1])
         if not (np.abs(mark - known).max(axis=1) <= SAME_MARK * scale).all():
-            raise _mismatch(path, f"another {name}")
+            if "coefficient_rules" not in header and name in _rederived(problem):
+                raise Outdated(settings, saved["layers"], elements, len(stored["enriched"]))
+            raise _mismatch(path, f"another {name}{', or exchange' * (name == ABSORPTION)}")
     check_problem(discrete)
 
     records, correctors = _read_elements(path, discrete.broken, places)
@@ -131,6 +152,13 @@ def read(
                 raise _mismatch(path, "another mesh: its interfaces differ")
             tile.put(member, Columns(record["columns"][:], record["interface"][:][rows]))
     return Offline(settings, elements, discrete, auxiliary, layout, patches, basis), correctors
+
+
+def _rederived(problem: Problem) -> list[str]:
+    """The terms of a fingerprint that may differ in a file without `COEFFICIENT_RULES`."""
+    if problem.velocity.flow is not None:
+        return ["diffusion", "velocity", ROBIN, ABSORPTION]
+    return ["diffusion", "velocity", ABSORPTION] if has_other_coefficients(problem) else []
 
 
 def _stored_nodes(path: Path, broken: BrokenSpace) -> tuple[Indices, Indices]:
@@ -217,8 +245,8 @@ def _fingerprint(discrete: DiscreteProblem, keys: Indices) -> dict[str, Floats]:
     matrices = {
         "diffusion": discrete.diffusion.matrix,
         "velocity": discrete.convection.matrix,
-        "Robin coefficient or outflow boundary": discrete.exchange.matrix,
-        "decay or injecting well": discrete.absorption.matrix,
+        ROBIN: discrete.exchange.matrix,
+        ABSORPTION: discrete.absorption.matrix,
     }
     terms = {"set of Dirichlet boundaries": (w * broken.fixed, abs(w) * broken.fixed)}
     terms |= {name: (matrix @ w, abs(matrix) @ abs(w)) for name, matrix in matrices.items()}

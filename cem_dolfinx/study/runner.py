@@ -96,7 +96,7 @@ class Runner:
             with journal.running("setup"):
                 if (mesh := marks["mesh"]) not in self._domains:
                     self._domains[mesh] = cases.build_domain(case, self.comm)
-                problem = cases.build_problem(case, self._domains[mesh], progress=self.progress)
+                problem = cases.build_problem(case, self._domains[mesh])
             with journal.running("offline"):
                 space = cases.build_space(case, problem, progress=self.progress)
             solution = cases.solve(space, journal)

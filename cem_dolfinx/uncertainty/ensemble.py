@@ -75,7 +75,7 @@ def run_ensemble(
         _report_failures(job, tally)
         figures: dict[str, Any] = {"members": members, "seed": seed, "kept": kept}
         figures["failed"] = [{"member": i, "reason": why} for i, why in tally.failures.items()]
-        figures["check"] = None if case.is_fine else _check(job, family, tally, checked)
+        figures["check"] = None if family.method == "fine" else _check(job, family, tally, checked)
         with job.journal.running("output"):
             figures["outputs"] = write_ensemble(job, family, tally)
         return job.publish(family, figures)

@@ -28,22 +28,26 @@ BOX_CELLS = ("quadrilateral", "hexahedron")
 def write_fitted(job: Job, family: Family, fit: Calibration) -> dict[str, dict[str, str]]:
     """Write the fields of a fit. Return how a case reads each coefficient, from the same folder."""
     members, grid = family._members, job.problem.grid
-    things = [thing for thing in FIELDS if members.of(thing)]
+    varied = filter(members.of, (*FIELDS, *members.base.exchanges))
+    things = {_stem(members.base, thing): thing for thing in varied}
     if not things:
         return {}
     arrays, coefficients = {}, []
-    for thing in things:
+    for stem, thing in things.items():
         multiplier = multiplier_on_cells(members.of(thing), fit.values)
         for name, field in _parts(members.base, thing):
             arrays[name] = multiplier * field.at_cells()[: len(multiplier)]
             coefficients.append(name)
-        arrays[f"{thing}_multiplier"] = multiplier
-        arrays[f"{thing}_deviation"] = _deviation(members.of(thing), fit)
+        arrays[f"{stem}_multiplier"] = multiplier
+        arrays[f"{stem}_deviation"] = _deviation(members.of(thing), fit)
     functions = {name: grid.cell_function(values, name) for name, values in arrays.items()}
     job.write_fields("fitted", functions)
-    varying = [thing for thing in things if any(len(p.names) > 1 for p in members.of(thing))]
+    varying = {s: t for s, t in things.items() if any(len(p.names) > 1 for p in members.of(t))}
     if job.draws and varying:
-        maps = {t: (functions[f"{t}_multiplier"], functions[f"{t}_deviation"]) for t in varying}
+        maps = {
+            t: (functions[f"{s}_multiplier"], functions[f"{s}_deviation"])
+            for s, t in varying.items()
+        }
         sites = [point for point in fit.observations.points if point]
         with rendering(job.journal, "png"):
             fits.maps(job.folder.draft / "multiplier.png", maps, sites)
@@ -65,16 +69,25 @@ def uniform_coefficients(family: Family) -> Floats:
     for each in members.parameters:
         if len(members.of(each.of)) > 1 or each.axes is not None:
             continue
-        if each.of not in FIELDS:
+        if each.of in base.wells:
             rate = (base.load.wells or {})[each.of]
             numbers[each.places] = float(rate) if isinstance(rate, Real) else np.nan
-        elif field := dict(_parts(base, each.of)).get(each.of):
-            zones, ends = each.numbers[:, 0], np.full((2, family.size), -np.inf)
+        elif field := dict(_parts(base, each.of)).get(_stem(base, each.of)):
+            everywhere = np.arange(base.domain.owned_cells)
+            cells = base.exchanges[each.of].cells if each.of in base.exchanges else everywhere
+            zones, ends = each.numbers[cells, 0], np.full((2, family.size), -np.inf)
             for end, sign in zip(ends, (1, -1), strict=True):
-                np.maximum.at(end, zones, sign * field.at_cells()[: len(zones)])
+                np.maximum.at(end, zones, sign * field.at_cells()[cells])
             high, minus_low = total(base.comm, ends, MPI.MAX)[:, each.places]
             numbers[each.places] = np.where(high == -minus_low, high, np.nan)
     return numbers
+
+
+def _stem(problem: Problem, thing: str) -> str:
+    """How arrays and files name a coefficient. An exchange's own name may not suit a file."""
+    if thing in problem.exchanges:
+        return f"conductance_{problem.exchanges[thing].key.removeprefix('exchange[')[:-1]}"
+    return thing
 
 
 def _parts(problem: Problem, thing: str) -> Iterator[tuple[str, Field]]:
@@ -83,6 +96,9 @@ def _parts(problem: Problem, thing: str) -> Iterator[tuple[str, Field]]:
         if not isinstance(source := problem.load.source, Series | Separable):
             field = as_field(problem.grid, "equation.source", source)
             yield from [] if field.varies_in_time else [(thing, field)]
+    elif thing in problem.exchanges:
+        if conductance := problem.exchanges[thing].conductance:
+            yield _stem(problem, thing), conductance
     elif thing != "diffusion":
         yield thing, getattr(problem, thing)
     elif len(rows := problem._given.diffusion) == 1:

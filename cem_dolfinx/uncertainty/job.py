@@ -43,7 +43,7 @@ class Job:
 
     def __init__(self, case: Case, folder: ResultFolder, journal: Journal) -> None:
         self.case, self.folder, self.journal, self.comm = case, folder, journal, folder.comm
-        self.problem = prepared(case, self.comm, journal, fine=case.is_fine)
+        self.problem = prepared(case, self.comm, journal)
         self.parameters = build_parameters(case, self.problem, journal)
         self.probes, self.fluxes = case.output["probes"], case.flux_names
         self.outputs = [*(probe_name(point, " ") for point in self.probes), *self.fluxes]

@@ -10,6 +10,7 @@ from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
 from cem_dolfinx.discrete.norms import FLAT, Range
 from cem_dolfinx.errors import InputError, warn
 from cem_dolfinx.parallel import Floats, total
+from cem_dolfinx.problem.exchanges import PlacedExchange
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.problem.wells import PlacedWell
 
@@ -25,11 +26,12 @@ ZERO, UNBOUNDED = Range(0.0, 0.0), Range(-np.inf, np.inf)
 def bounds(discrete: DiscreteProblem, data: SeparatedLoad, times: Floats, initial: Range) -> Range:
     """An interval that the exact u cannot leave. It may be wider than the least one.
 
-    The interval holds the initial, Dirichlet and injected values, the q/b that a natural condition
-    draws u to, and 0 if u decays. A source opens it in the direction of its sign.
+    The interval holds the initial, Dirichlet and injected values, the levels of exchanges, the q/b
+    that a natural condition draws u to, and 0 if u decays. A source opens it in the direction of
+    its sign.
     """
     problem = discrete.problem
-    if problem.reaction is not None or discrete.is_anchored:
+    if problem.nonlinearity or discrete.is_anchored:
         return UNBOUNDED
     targets = _Targets(discrete)
     slots: dict[Slot, Range] = defaultdict(lambda: ZERO)
@@ -74,7 +76,7 @@ class _Targets:
     """The values that the data draw u to.
 
     Attributes:
-        slots: The conditions and wells that draw u to a value.
+        slots: The conditions, wells and exchanges that draw u to a value.
         piles_up: Whether flow leaves where u cannot.
     """
 
@@ -95,6 +97,7 @@ class _Targets:
         ]
         flows = [well for well in problem.wells.values() if well.is_of_flow]
         self.slots += [well for well in flows if total(self._comm, len(well.fed.cells))]
+        self.slots += problem.exchanges.values()
 
     def of(self, term: LoadTerm, vector: Floats) -> Range:
         """The values that one sample of a term draws u to. For a source, only their sign counts."""
@@ -102,7 +105,9 @@ class _Targets:
         if term.is_nodal:
             return Range.of(self._comm, vector)
         if isinstance(term.slot, PlacedWell):
-            return Range.of(self._comm, term.field.at_cells())
+            return Range.of(self._comm, term.field.at_cells()[term.slot.fed.cells])
+        if isinstance(term.slot, PlacedExchange):
+            return Range.of(self._comm, term.field.at_cells()[term.slot.cells])
         if term.slot == "source":
             amount = float(total(self._comm, vector.sum()))  # in case it misses all midpoints
             try:

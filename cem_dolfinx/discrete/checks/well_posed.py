@@ -9,7 +9,7 @@ from cem_dolfinx.discrete.upwinding import warn_of_smearing
 from cem_dolfinx.errors import InputError, warn
 from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.mesh.point_location import Candidates
-from cem_dolfinx.parallel import scrambled, total
+from cem_dolfinx.parallel import Mask, scrambled, total
 
 #: Contact between pieces is tested at about so many facets at most, as each rank gets them all.
 SEARCHED = 20_000
@@ -30,21 +30,26 @@ def check_problem(discrete: DiscreteProblem) -> None:
         _require_unique(discrete)
 
 
-def _require_unique(discrete: DiscreteProblem) -> None:
-    """Raise unless something fixes the level of a steady u in every piece of the mesh.
+def floating_pieces(discrete: DiscreteProblem, absorbs: Mask) -> Mask:
+    """The pieces of the mesh in which nothing fixes the level of a steady u.
 
-    A piece needs a fixed node, decay or injection; or else nodes whose total flux depends on u and
-    nodes whose diffusive flux does.
+    A piece needs a fixed node, or one of the copies that ``absorbs`` marks; or else nodes whose
+    total flux depends on u and nodes whose diffusive flux does.
     """
     broken, problem = discrete.broken, discrete.problem
     area = broken.matrix(discrete.forms.surface(problem.conditions.natural)).diagonal()
     noise = _NOISE * problem.velocity.top_speed * area
     exchange = discrete.exchange.matrix.diagonal()
     throughflow = discrete.throughflow.matrix.diagonal()
-    absorbs = discrete.absorption.matrix.diagonal() != 0
     marks = broken.fixed | absorbs, abs(exchange) > noise, abs(exchange - throughflow) > noise
     fixed, total_flux, diffusive_flux = broken.piece_sums(*marks) > 0
-    grid, floating = discrete.grid, ~(fixed | (total_flux & diffusive_flux))
+    return ~(fixed | (total_flux & diffusive_flux))
+
+
+def _require_unique(discrete: DiscreteProblem) -> None:
+    """Raise unless something fixes the level of a steady u in every piece of the mesh."""
+    grid = discrete.grid
+    floating = floating_pieces(discrete, discrete.absorption.matrix.diagonal() != 0)
     if floating.all():
         raise InputError(f"{NO_LEVEL} in it. {ADD_A_LEVEL}.")
     if floating.any():

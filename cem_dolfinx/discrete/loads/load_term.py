@@ -1,7 +1,7 @@
 """The fields of a load, each split into shapes in space with weights in time."""
 
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from functools import cache, cached_property, reduce
 from numbers import Real
@@ -22,21 +22,26 @@ from cem_dolfinx.fields.scalar import (
     FieldLike,
     Multiplied,
     Separable,
+    Uniform,
     as_field,
     times,
 )
+from cem_dolfinx.fields.selection import only_on
 from cem_dolfinx.fields.snapshot import Snapshot, warn_of_change
 from cem_dolfinx.fields.time_series import Series
 from cem_dolfinx.parallel import Floats, Indices, collective, scrambled, total
+from cem_dolfinx.problem.exchanges import PlacedExchange
 from cem_dolfinx.problem.problem import Load
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.problem.wells import PlacedWell
 
 #: Data that cannot be split is traced at about so many pairs of a cell and a time at most.
 TRACED = 4e6
+#: A callable has not changed if its means over the cells agree within this share.
+_SAME_MEANS = 1e-10
 
-#: Where a field enters: ``"source"``, ``"lifting"``, the index of a condition, or a well.
-type Slot = str | int | PlacedWell
+#: Where a field enters: ``"source"``, ``"lifting"``, a condition's index, a well, an exchange.
+type Slot = str | int | PlacedWell | PlacedExchange
 #: A weight in time: the text of a formula, or a callable.
 type Weight = Any
 
@@ -47,7 +52,7 @@ class LoadTerm:
     Attributes:
         slot: Where the field enters the equation.
         field: The field, whose functions and constants are copies.
-        is_nodal: Whether the field gives values at nodes (Dirichlet data, a lifting), not a load.
+        is_nodal: Whether the field gives values at nodes (fixed values, a lifting), not a load.
     """
 
     def __init__(
@@ -58,7 +63,11 @@ class LoadTerm:
         self.comm, self._conditions = problem.comm, problem.conditions
         self._part = problem.conditions.parts[slot] if isinstance(slot, int) else None
         part, key, diffusion = self._part, key_of(slot), problem.diffusion.largest
+        self._exchange = exchange = slot if isinstance(slot, PlacedExchange) else None
         self.is_nodal = part.type == "dirichlet" if part else slot == "lifting"
+        if exchange:
+            self.is_nodal = exchange.is_fixed
+            value = only_on(problem.grid, key, value, exchange.cells)
         if part and not self.is_nodal:
             field = surface_field(problem.grid, key, value, part.facets, diffusion)
         else:
@@ -67,9 +76,32 @@ class LoadTerm:
         # The checksum of each sample of a callable, which cannot be copied.
         is_callable = callable(value) and not isinstance(value, Formula | ufl.core.expr.Expr)
         self._checksums: dict[float, int] | None = {} if is_callable else None
+        self._callable: Field | None = None
+
+    def on(self, discrete: DiscreteProblem, factor: float = 1.0) -> "LoadTerm":
+        """A new term of the same data times a factor, for the same problem at any degree."""
+        grid = discrete.grid
+        factors = [] if factor == 1 else [Uniform(grid, "weights", factor)]
+        return LoadTerm(discrete, self.slot, self._whole_field().on(grid), factors)
+
+    def whole_expression(self) -> Any:
+        """A field that is constant in time, in UFL. Unlike `expression_at`, it is never a mean."""
+        return self._expression if self._callable is None else self._whole_field().expression
+
+    def _whole_field(self) -> Field:
+        """The field, or a new interpolant of the callable whose means it holds."""
+        if self._callable is None:
+            return self.field
+        (field := self._callable.on(self._grid)).update(self._cells)
+        old = self.in_cells(0.0)
+        new = self._grid.cell_integrals(field.expression, self._discrete.forms.dx)
+        gap, size = total(self.comm, [np.abs(new - old).sum(), np.abs(old).sum()])
+        if gap > _SAME_MEANS * size:
+            warn_of_change(self.field.name)
+        return field
 
     def sample(self, time: float = 0.0) -> Floats:
-        """The vector at a time: nodal values, or a load. A condition or a well appends its sums."""
+        """The vector at a time: nodal values, or a load. All loads but f append their sums."""
         vector = self._sample(time)
         if self._checksums is not None and self.field.varies_in_time:
             checksum = zlib.crc32(np.ascontiguousarray(vector).data)
@@ -83,7 +115,11 @@ class LoadTerm:
             grid.set_time(time)
             name += f" at t = {time:.6g}"
         if self.is_nodal:
-            values = self.field.at_nodes(self.nodes)
+            if self._exchange and isinstance(self.field, Cellwise):  # other cells have no say
+                corners = self.field.at_cells()[:, None]
+                values = grid.node_means(corners, self._exchange.cells)[self.nodes]
+            else:
+                values = self.field.at_nodes(self.nodes)
             where = grid.points[self.nodes]
             grid.require(np.isfinite(values), where, values, f"{name}: must be finite")
             return values
@@ -91,8 +127,9 @@ class LoadTerm:
         loads = [broken.vector(form) for form in self._forms]
         load = sum(loads, np.zeros(broken.size))
         broken.require_finite(load, f"{name}:")
-        if self.field.is_interpolated and not self.field.varies_in_time:
-            # Solutions keep the term, and its interpolant is large. They need only its means.
+        if self.field.is_interpolated and not self.field.varies_in_time and self.slot == "source":
+            # Solutions keep the term, and its interpolant is large. Most need only its means.
+            self._callable = self.field.on(grid)
             self.field = Cellwise(grid, name, self.in_cells(time) / grid.domain.volumes)
             del self._forms
         return load if self.slot == "source" else np.append(load, [each.sum() for each in loads])
@@ -120,16 +157,22 @@ class LoadTerm:
     def nodes(self) -> Indices:
         """The owned nodes at which nodal values are given."""
         holder = self._conditions.holder[: self._grid.nodes.size_local]
+        if self._exchange:
+            return np.flatnonzero(holder == self._discrete.problem.holder_of(self._exchange))
         return np.flatnonzero(holder == self.slot) if self._part else np.arange(len(holder))
 
     @cached_property
     def _cells(self) -> Any:
         domain, part = self._grid.domain, self._part
+        if self._exchange:
+            return self._exchange.cells
         return domain.cells if part is None else np.unique(domain.cells_behind(part.facets))
 
     @property
     def _expression(self) -> Any:
-        value = self.field.expression
+        value, forms = self.field.expression, self._discrete.forms
+        if self._part and self._part.type == "open":  # its q is what the entering fluid brings
+            value *= 0 if forms.beta is None else forms.inflow
         return fem.Constant(self._grid.mesh, 0.0) if isinstance(value, ufl.classes.Zero) else value
 
     @cached_property
@@ -137,6 +180,8 @@ class LoadTerm:
         forms, value = self._discrete.forms, self._expression
         if isinstance(self.slot, PlacedWell):
             value *= forms.density(self.slot.fed.spread(self._grid.domain.owned_cells))
+        if self._exchange:
+            return [fem.form(forms.leakage(self._exchange, value))]
         if self._part is None:
             return [fem.form(forms.source(value))]
         pieces = self._conditions.pieces
@@ -155,14 +200,15 @@ def terms_of(discrete: DiscreteProblem, load: Load, time: Time | None) -> Terms:
     bounds = dict(zip("xyz", zip(lower, upper, strict=True), strict=False), t=(0.0, end))
     given: dict[Slot, FieldLike] = {"source": load.source, "lifting": load.lifting}
     given.update(enumerate(discrete.problem.boundary_values(load)))
-    given.update({_well(discrete, name): rate for name, rate in (load.wells or {}).items()})
+    given |= _by_slot("wells", "well", discrete.problem.wells, load.wells)
+    given |= _by_slot("levels", "exchange", discrete.problem.exchanges, load.levels)
     terms, remembering = [], cache(cache)  # a callable of t is asked once for each time
     for slot, value in given.items():
         factors = []
         while isinstance(value, Multiplied):
             factors.append(value.factor)
             value = value.value
-        if isinstance(slot, PlacedWell):
+        if isinstance(slot, PlacedWell) and not slot.is_exchange:
             value = _uniform(slot, value)
         elif isinstance(value, Series):
             value = Separable([(1.0, value)])
@@ -192,13 +238,20 @@ def key_of(slot: Slot) -> str:
     """The key by which case files and messages name a slot, such as ``equation.source``."""
     if isinstance(slot, PlacedWell):
         return slot.key
+    if isinstance(slot, PlacedExchange):
+        return f"{slot.key}.level"
     return f"equation.{slot}" if isinstance(slot, str) else f"boundary[{slot}].value"
 
 
-def _well(discrete: DiscreteProblem, name: str) -> PlacedWell:
-    if name not in (wells := discrete.problem.wells):
-        raise InputError(f"wells: unknown well {name!r}; there are: {', '.join(wells) or 'none'}")
-    return wells[name]
+def _by_slot(
+    key: str, kind: str, slots: Mapping[str, Slot], values: Mapping[str, Any] | None
+) -> dict[Slot, FieldLike]:
+    """Some values that are given by the names of wells or exchanges, by their slots."""
+    for name in values or ():
+        if name not in slots:
+            known = ", ".join(slots) or "none"
+            raise InputError(f"{key}: unknown {kind} {name!r}; there are: {known}")
+    return {slots[name]: value for name, value in (values or {}).items()}
 
 
 def _uniform(well: PlacedWell, value: Any) -> FieldLike:

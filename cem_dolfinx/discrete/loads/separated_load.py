@@ -15,12 +15,21 @@ from cem_dolfinx.discrete.loads.lifting import (
     nodal_values,
     steady_level,
 )
-from cem_dolfinx.discrete.loads.load_term import LoadTerm, Slot, Weight, evaluated, key_of, terms_of
+from cem_dolfinx.discrete.loads.load_term import (
+    LoadTerm,
+    Slot,
+    Terms,
+    Weight,
+    evaluated,
+    key_of,
+    terms_of,
+)
 from cem_dolfinx.discrete.loads.missed_pulses import warn_of_pulse
 from cem_dolfinx.discrete.loads.shapes import Shapes
 from cem_dolfinx.discrete.norms import Range
 from cem_dolfinx.errors import InputError, warn
 from cem_dolfinx.parallel import Floats, collective, total
+from cem_dolfinx.problem.exchanges import PlacedExchange
 from cem_dolfinx.problem.problem import Load
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.problem.wells import PlacedWell
@@ -38,7 +47,7 @@ class SeparatedLoad:
 
     Args:
         discrete: The discrete problem, on whose broken space the shapes live.
-        load: The user's data.
+        load: The user's data, or its terms if they have been read.
         time: The interval over which the split must hold; None for a steady problem.
         extension: If given, g̃ is smooth as in the paper: the load's own, or the harmonic one.
             Otherwise g̃ is the level of u at all nodes but the Dirichlet ones.
@@ -53,13 +62,14 @@ class SeparatedLoad:
     def __init__(
         self,
         discrete: DiscreteProblem,
-        load: Load,
+        load: Load | Terms,
         time: Time | None = None,
         extension: HarmonicExtension | None = None,
         level: float | None = None,
     ) -> None:
         self._discrete, self._time, self._level = discrete, time, level
-        given = terms_of(discrete, load, time)
+        given = terms_of(discrete, load, time) if isinstance(load, Load) else load
+        has_lifting = any(term.slot == "lifting" for term, _ in given)
         self.terms = present = [(d, w) for d, w in given if not d.field.is_zero]
         self._varying = [(d, w) for d, w in present if d.field.varies_in_time or w != "1"]
         self.varies_in_time = bool(self._varying)
@@ -67,9 +77,9 @@ class SeparatedLoad:
             key = key_of(self._varying[0][0].slot)
             raise InputError(f"{key}: depends on t, but the problem has no [time]")
         self._sampled = [(d, w, None if d.field.varies_in_time else d.sample()) for d, w in present]
-        self._extension = extension if load.lifting is None else None
+        self._extension = None if has_lifting else extension
         self._arrange(smooth=extension is not None)
-        if load.lifting is not None:
+        if has_lifting:
             self._check_lifting()
         if discrete.is_anchored:
             self._check_balance()
@@ -115,12 +125,12 @@ class SeparatedLoad:
 
     def shapes_of(self, samples: Sequence[Sample]) -> Shapes:
         """The shapes of some samples, a column for each."""
-        broken, conditions = self._discrete.broken, self._discrete.problem.conditions
+        broken, problem = self._discrete.broken, self._discrete.problem
+        conditions = problem.conditions
         holder = conditions.holder[: len(broken.fixed_nodes)]
         parts = np.array([index for index, _ in conditions.pieces])
         lifting, source, influx = (np.zeros((len(samples), broken.size)).T for _ in range(3))
-        wells = list(self._discrete.problem.wells.values())
-        totals = np.zeros((len(parts) + len(wells), len(samples)))
+        totals = np.zeros((problem.inlet_count, len(samples)))
         for column, sample in enumerate(samples):
             nodal = np.zeros(len(holder))
             for slot, vector in sample.items():
@@ -128,9 +138,11 @@ class SeparatedLoad:
                     source[:, column] += vector
                 elif slot == "lifting":
                     nodal[holder < 0] = vector[holder < 0]
-                elif isinstance(slot, PlacedWell):
+                elif isinstance(slot, PlacedExchange) and slot.is_fixed:
+                    nodal[holder == problem.holder_of(slot)] = vector
+                elif isinstance(slot, PlacedWell | PlacedExchange):
                     source[:, column] += vector[:-1]
-                    totals[len(parts) + wells.index(slot), column] = vector[-1]
+                    totals[problem.inlet(slot.name), column] = vector[-1]
                 elif conditions.parts[int(slot)].type == "dirichlet":
                     nodal[holder == slot] = vector
                 else:

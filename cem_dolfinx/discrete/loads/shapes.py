@@ -15,9 +15,10 @@ class Shapes:
 
     Attributes:
         lifting: The function g̃, which has the Dirichlet values.
-        source: The load of f and of the wells.
+        source: The load of f, of the wells, and of the levels of exchanges.
         influx: The load of q.
-        influx_totals: ∫q over each of the `Conditions.pieces`, and then what each well adds.
+        influx_totals: ∫q over each of the `Conditions.pieces`, and then the sum of the load of each
+            well and exchange.
         level: The constant in g̃ that is taken out of u before solving.
     """
 

@@ -20,6 +20,7 @@ from cem_dolfinx.online.stage_solvers.stage_solver import DirectSolver
 from cem_dolfinx.online.systems.fine import FineSystem
 from cem_dolfinx.parallel import Floats, scrambled
 from cem_dolfinx.problem.problem import Problem
+from cem_dolfinx.problem.time import Time
 from cem_dolfinx.solvers import Options
 
 #: Above so many nodes, multigrid solves for one load sooner than MUMPS, and in less memory.
@@ -73,10 +74,13 @@ class FineMembers:
 
         return self._latest.get((values.tobytes(), iterates), build)
 
-    def solutions(self, values: Floats) -> Iterator[Solution]:
-        """A member's steady solution, or its solutions at time 0 and after each step."""
+    def solutions(self, values: Floats, time: Time | None = None) -> Iterator[Solution]:
+        """A member's steady solution, or its solutions at time 0 and after each step.
+
+        A ``time`` takes the place of the problem's.
+        """
         solver = DirectSolver(system := self.system(values, once=True))
-        load, time = system.problem.load, system.problem.time
+        load, time = system.problem.load, time or system.problem.time
         if time is None:
             return iter([Steady(solver).solve(load)])
         return Transient(solver).steps(load, time, self._tolerance, None)

@@ -1,4 +1,4 @@
-"""A parameter: some multipliers of one coefficient, source or well, and what is known of them."""
+"""A parameter: some multipliers of one part of a problem, and what is known of them."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -8,7 +8,7 @@ from numbers import Real
 from cem_dolfinx.errors import InputError, count, positive
 from cem_dolfinx.fields.scalar import FieldLike
 
-#: The fields that a parameter may multiply. It may also multiply the rate of a well, by name.
+#: The fields that a parameter may multiply. By name, it may also multiply a well or an exchange.
 FIELDS = ("diffusion", "capacity", "decay", "source")
 
 
@@ -17,8 +17,8 @@ class Parameter:
     """Multipliers of one part of a problem: at pilot points, one for each zone, or one for all.
 
     Args:
-        of: What they multiply: ``"diffusion"``, ``"capacity"``, ``"decay"``, ``"source"``, or the
-            name of a well, for its rate. Two parameters of one thing multiply.
+        of: What they multiply: ``"diffusion"``, ``"capacity"``, ``"decay"``, ``"source"``, or by
+            name a well's rate or an exchange's conductance. Two parameters of one thing multiply.
         pilots: The number of points along x, y and perhaps z of a regular grid over the bounding
             box, corners included. They are ordered as a flattened ``[iy, ix]`` array, and the
             multiplier is multilinear between them. With 1 point, it is constant along that axis.
@@ -46,7 +46,7 @@ class Parameter:
 
     def __post_init__(self) -> None:
         if not isinstance(self.of, str) or not self.of.strip():
-            raise InputError(f"of: must be {', '.join(FIELDS)} or a well's name, not {self.of!r}")
+            raise InputError(f"of: must be {', '.join(FIELDS)} or a name, not {self.of!r}")
         if self.pilots is not None and self.zones is not None:
             raise InputError("pilots: cannot go with zones; give two parameters, which multiply")
         if self.length is not None and self.pilots is None:

@@ -21,7 +21,7 @@ class PlacedParameter:
 
     Attributes:
         given: The parameter.
-        of: What it multiplies: one of `FIELDS`, or a well's name.
+        of: What it multiplies: one of `FIELDS`, or the name of a well or an exchange.
         names: The name of each of its multipliers.
         places: Where those stand among the values of the family.
         numbers: For each owned cell, the places of the multipliers that reach it.
@@ -120,8 +120,13 @@ def _rows(columns: Indices, entries: Floats, width: int) -> sp.csr_array:
 def _subject(problem: Problem, key: str, given: Parameter) -> str:
     """What a parameter multiplies, which the problem must have."""
     name, wells = given.of.strip(), problem.wells
-    if name in wells and name.lower() in FIELDS:
-        raise InputError(f"{key}.of: {name!r} names both a field and a well; rename the well")
+    if (name in wells or name in problem.exchanges) and name.lower() in FIELDS:
+        kind = "a well" if name in wells else "an exchange"
+        raise InputError(f"{key}.of: {name!r} names both a field and {kind}; rename the second")
+    if name in problem.exchanges:
+        if problem.exchanges[name].is_fixed:
+            raise InputError(f"{key}.of: {name!r} fixes u, and has no conductance to multiply")
+        return name
     if name.lower() in FIELDS:
         return name.lower()
     if name.lower() == "velocity" or (name in wells and wells[name].is_of_flow):
@@ -130,7 +135,8 @@ def _subject(problem: Problem, key: str, given: Parameter) -> str:
             "yet. Make a Family of the flow, and give each member's darcy_velocity() to a Problem."
         )
     if name not in wells:
-        known = ", ".join([*FIELDS, *(n for n, well in wells.items() if not well.is_of_flow)])
+        own = [n for n, well in wells.items() if not well.is_of_flow]
+        known = ", ".join([*FIELDS, *own, *problem.exchanges])
         raise InputError(f"{key}.of: must be one of {known}, not {name!r}")
     if given.pilots is not None or given.zones is not None:
         raise InputError(f"{key}: the rate of the well {name!r} has no pilots or zones")

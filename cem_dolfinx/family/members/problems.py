@@ -29,6 +29,7 @@ from cem_dolfinx.fields.scalar import (
     as_field,
     is_number_zero,
 )
+from cem_dolfinx.fields.selection import only_on
 from cem_dolfinx.fields.snapshot import Snapshot
 from cem_dolfinx.fields.time_series import Series
 from cem_dolfinx.parallel import Floats, scrambled, total
@@ -97,7 +98,7 @@ class Members:
         grid, factors = self.base.grid, dict[str, Field]()
         for thing in dict.fromkeys(each.of for each in self.parameters):
             own = self.of(thing)
-            if thing in FIELDS:
+            if thing in FIELDS or thing in self.base.exchanges:
                 factors[thing] = Cellwise(grid, thing, multiplier_on_cells(own, values))
             else:
                 rate = np.prod([values[each.places] for each in own])
@@ -111,19 +112,25 @@ class Members:
         member.load = replace(load, source=times("source", load.source), wells=wells)
         return member
 
+    def sharp(self, *things: str) -> list[PlacedParameter]:
+        """The parameters that jump: the zones of some things, and the conductances of exchanges."""
+        zoned = [each for each in self.of(*things) if each.is_zoned]
+        return zoned + self.of(*self.base.exchanges)
+
     def with_zones(self, contrast: float, *things: str, seed: int = 0) -> Floats:
-        """Values that spread the zones of some things from 1 to a contrast, in a mixed order."""
+        """Values that spread the `sharp` parameters from 1 to a contrast, in a mixed order."""
         values = np.ones(len(self.names))
-        for each in self.of(*things):
-            if each.is_zoned:
-                count = len(each.names)
-                ranks = np.argsort(scrambled(np.arange(count), seed))
-                values[each.places] = contrast ** (ranks / (count - 1))
+        for each in self.sharp(*things):
+            count = len(each.names)
+            ranks = np.argsort(scrambled(np.arange(count), seed))
+            values[each.places] = contrast ** (ranks / (count - 1) if each.is_zoned else 1)
         return values
 
     def obstacle(self) -> str | None:
         """What makes the members' equations other than linear in the multipliers, if anything."""
         base = self.base
+        if floors := [each.key for each in base.exchanges.values() if each.floor]:
+            return f"{floors[0]}.floor: makes the problem nonlinear"
         if not self.of("diffusion"):
             return None
         if base.is_upwind:
@@ -144,6 +151,7 @@ class Members:
         """Refuse to multiply what is zero, which a user cannot have meant."""
         base, given = self.base, self.base._given
         fields = {"decay": [base.decay], "diffusion": [f for row in given.diffusion for f in row]}
+        fields |= {n: [x.conductance] for n, x in base.exchanges.items() if x.conductance}
         data = {"source": base.load.source, **(base.load.wells or {})}
         if thing == "capacity" and base.time is None and base.decay.is_zero:
             raise InputError(f"{key}: capacity has no effect on a steady problem without decay")
@@ -179,7 +187,12 @@ def _with_copied_data(snapshot: Problem) -> Problem:
         return value
 
     problem, values = copy(snapshot), enumerate(snapshot.boundary_values(load))
+    levels = dict(load.levels or {})
+    for name, each in snapshot.exchanges.items():
+        key = f"{each.key}.level"
+        levels[name] = copied(key, only_on(grid, key, levels.get(name), each.cells))
     problem.load = Load(
+        levels=levels,
         source=copied("equation.source", load.source),
         values=[copied(f"boundary[{index}].value", value) for index, value in values],
         wells={name: copied(name, rate) for name, rate in (load.wells or {}).items()},

@@ -86,7 +86,8 @@ def _correctors(system: CoarseSystem, expansion: Expansion, around: Floats) -> s
     """
     loads, broken, base = expansion.loads, system.broken, expansion.discrete.problem
     lifted = loads.lifted.combine(np.eye(loads.lifted.count, loads.lifted.count - bool(base.time)))
-    fluxes = [expansion.flux(expansion.discrete, name) for name in base.conditions.outlets]
+    names = [*base.conditions.outlets, *(each.name for each in base.fixed_exchanges)]
+    fluxes = [expansion.flux(expansion.discrete, name) for name in names]
     tests = [each.loads[[0]].toarray()[0] for each in fluxes if each.loads is not None]
     liftings = np.column_stack([lifted.lifting, *tests, broken.fixed])
     nothing, level = np.zeros(liftings.shape), np.pad(lifted.level, (0, len(tests) + 1))

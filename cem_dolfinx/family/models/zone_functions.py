@@ -1,4 +1,4 @@
-"""Functions that give a family's space the kinks of u at the edges of its zones.
+"""Functions that give a family's space the kinks of u at the edges of zones and exchanges.
 
 A jump of the multiplier is a load on a surface, for which the multiscale basis is not made. But few
 zones span few such loads. So some fine solutions join the space, as in a reduced basis method.
@@ -19,9 +19,9 @@ DIRECTIONS, STEPS = 16, 8
 
 
 def zone_functions(expansion: Expansion, around: Floats, progress: Progress) -> Floats:
-    """Broken functions, a row for each; none unless the diffusion has zones."""
+    """Broken functions, a row for each; none without zones of the diffusion or an exchange."""
     members = expansion.fine.members
-    zoned = [each for each in members.of("diffusion") if each.is_zoned]
+    zoned = members.sharp("diffusion")
     if not zoned:
         return np.zeros((0, expansion.broken.size))
     places = np.concatenate([np.arange(len(around))[each.places] for each in zoned])

@@ -93,6 +93,8 @@ class Expansion:
         }
         if members.base.decay.is_zero:
             del things["decay"]
+        things |= {name: [name] for name in members.base.exchanges}
+        self._steady_things = "diffusion", "decay", *members.base.exchanges
         self.slots = {
             thing: Slots(self.broken, members.multiplier(*factors))
             for thing, factors in things.items()
@@ -111,7 +113,7 @@ class Expansion:
         base, loads = self._base, self.loads
         entries = self.discrete.operator.matrix.nnz * sum(map(len, self.slots.values()))
         require_memory(base.comm, ENTRY_BYTES * entries, TOO_MANY)
-        names = list(base.conditions.outlets)
+        names = [*base.conditions.outlets, *base.exchanges]
 
         def steady(discrete: DiscreteProblem) -> list[sp.sparray]:
             lifted = loads.widened(-loads.lifted.lifted(discrete.operator))
@@ -121,7 +123,7 @@ class Expansion:
             lifted = loads.widened(loads.lifted.lifted(discrete.mass))
             return [discrete.mass.matrix, lifted, *self._flux_rows(discrete, names, 1)]
 
-        operator, lifted, *rows = self._expanded(steady, "diffusion", "decay")
+        operator, lifted, *rows = self._expanded(steady, *self._steady_things)
         side = AffineMatrix(lifted.shape, lifted.summands + loads.loads.summands)
         mass, stored, *storage = (AffineMatrix(each.shape, []) for each in (operator, side, *rows))
         if base.time:
@@ -202,7 +204,7 @@ class Expansion:
                     self._expanded(
                         partial(self._flux_rows, names=chosen, row=row), *things * varies
                     )
-                    for row, things in enumerate([("diffusion", "decay"), ("capacity",)])
+                    for row, things in enumerate([self._steady_things, ("capacity",)])
                 )
                 self._fluxes.update(zip(chosen, zip(rows, storage, strict=True), strict=True))
 
@@ -237,11 +239,13 @@ class Expansion:
         for column, each in zip(columns, fluxes, strict=True):
             assert each.loads is not None
             values[:, :, column] += loads.loads.tested(each.loads[[0]].toarray()[0], count).T
-        values = total(self.broken.comm, values)
+        values, ones = total(self.broken.comm, values), np.ones(self.broken.size)
+        added = total(self.broken.comm, loads.loads.tested(ones, count)).T  # by each shape's load
         for column, each in zip(columns, fluxes, strict=True):
             assert each.influx_totals is not None
-            influx = (each.influx_totals @ loads.totals)[0]
-            values[np.arange(len(values)), loads.rates, column] += influx
+            shares = np.append(each.influx_totals[0], 0.0)  # the last stands for no inlet
+            values[: loads.lifted.count, 0, column] += shares[:-1] @ loads.lifted.influx_totals
+            values[:, :, column] += shares[loads.inlets, None] * added
         stacked = Summand.of(sp.csr_array(values.reshape(-1, width)), 0)
         rows, coefficients = np.divmod(stacked.rows, count)
         return AffineMatrix(

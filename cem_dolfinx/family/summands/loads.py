@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -31,21 +32,19 @@ class NotAffine(InputError):
 class FamilyLoads:
     """The data of all members: u = lifting · s(t) + …, with the load F(w) s(t).
 
-    The first shapes are those of the boundary conditions and, in a run, the initial value. Only
-    they have a lifting. The source and each well follow with shapes of their own.
+    The first shapes are those of the boundary conditions, the fixed exchanges and, in a run, the
+    initial value. Only they have a lifting. The source, each well and each other exchange follow.
 
     Attributes:
         lifted: The first shapes, which no multiplier changes.
         loads: F(w), the broken load of each shape.
-        totals: `Shapes.influx_totals` of each shape, where the multipliers are 1.
-        rates: For each shape, the coefficient by which its totals are multiplied.
+        inlets: For each shape, the `Problem.inlet` of the well or exchange that it is of, or -1.
         weights: s(t): a row for each shape, with a column for time 0 and one for each stage.
     """
 
     lifted: Shapes
     loads: AffineMatrix
-    totals: Floats
-    rates: Indices
+    inlets: Indices
     weights: Floats
 
     def widened(self, columns: Floats) -> sp.csr_array:
@@ -61,13 +60,18 @@ def family_loads(
     """Read the data of a family, and append the coefficients that its loads need."""
     load, time, size = members.base.load, members.base.time, discrete.broken.size
     discrete = replace(discrete, anchored=np.zeros(size, bool))  # a part of a load need not balance
-    lifted, weights = _sampled(SeparatedLoad(discrete, Load(values=load.values), time), members)
+    held = {each.name: (load.levels or {})[each.name] for each in members.base.fixed_exchanges}
+    level = None  # an exchange alone may set the level of u, which the space must not have to hold
+    if members.base.exchanges and not time:
+        level = float(SeparatedLoad(discrete, load).shapes().level[0])
+    fixed = SeparatedLoad(discrete, Load(values=load.values, levels=held), time, level=level)
+    lifted, weights = _sampled(fixed, members)
     if time:  # the initial value is one more lifting, which has a weight at time 0 alone
         rest = nodal_values(discrete, time.initial, 0.0) - lifted.lifting @ weights[:, 0]
         nothing = lifted.combine(np.zeros((lifted.count, 1)))
         lifted = Shapes.stack([lifted, replace(nothing, lifting=rest[:, None])])
         weights = np.vstack([weights, np.eye(1, weights.shape[1])])
-    groups = [_Group([Summand.of(lifted.influx, 0)], lifted.influx_totals, 0, weights)]
+    groups = [_Group([Summand.of(lifted.influx, 0)], -1, weights)]
     groups += _driven(members, discrete, coefficients)
     starts = np.cumsum([0, *(len(group.weights) for group in groups)]).tolist()
     summands = [
@@ -78,63 +82,61 @@ def family_loads(
     return FamilyLoads(
         lifted,
         AffineMatrix((size, starts[-1]), summands),
-        np.hstack([group.totals for group in groups]),
-        np.repeat([group.rate for group in groups], np.diff(starts)),
+        np.repeat([group.inlet for group in groups], np.diff(starts)),
         np.vstack([group.weights for group in groups]),
     )
 
 
 @dataclass(frozen=True, eq=False)
 class _Group:
-    """The shapes of the conditions, of the source or of one well, as in `FamilyLoads`."""
+    """The shapes of the conditions, the source, a well or an exchange, as in `FamilyLoads`."""
 
     summands: list[Summand]
-    totals: Floats
-    rate: int
+    inlet: int
     weights: Floats
 
 
 def _driven(
     members: Members, discrete: DiscreteProblem, coefficients: Coefficients
 ) -> Iterator[_Group]:
-    """The shapes of the source, and of each well."""
+    """The shapes of the source, of each well, and of each exchange that has a conductance."""
     base, broken = members.base, discrete.broken
-    for name, value in [(None, base.load.source), *(base.load.wells or {}).items()]:
+    levels = {n: x for n, x in (base.load.levels or {}).items() if not base.exchanges[n].is_fixed}
+    for name, value in [(None, base.load.source), *{**(base.load.wells or {}), **levels}.items()]:
 
         def read(value: object, name: str | None = name) -> SeparatedLoad:
-            load = Load(source=value) if name is None else Load(wells={name: value})
+            given: Any = {"levels" if name in levels else "wells": {name: value}}
+            load = Load(source=value) if name is None else Load(**given)
             return SeparatedLoad(discrete, load, base.time, level=0.0)
 
         if not (data := read(value)).terms:
             continue
         shapes, weights = _sampled(data, members)
         used = total(broken.comm, np.count_nonzero(shapes.source, axis=0)) > 0
-        thing, rate = "source" if name is None else name, 0
+        thing = "source" if name is None else name
         multiplier, divisor = members.multiplier(thing), None
-        if name is not None:
-            rate = coefficients.add(multiplier.powers)
-            if base.wells[name].is_screen and members.of("diffusion"):
-                # The share of a cell goes with its diffusion, and the shares sum to 1.
-                multiplier, rock = (
-                    members.multiplier(name, "diffusion"),
-                    members.multiplier("diffusion"),
-                )
-                shares = base.wells[name].fed.spread(base.domain.owned_cells)
-                divisor = rock.powers, total(broken.comm, shares @ rock.functions)
+        if name in base.wells and base.wells[thing].is_screen and members.of("diffusion"):
+            # The share of a cell goes with its diffusion, and the shares sum to 1.
+            multiplier, rock = (
+                members.multiplier(thing, "diffusion"),
+                members.multiplier("diffusion"),
+            )
+            shares = base.wells[thing].fed.spread(base.domain.owned_cells)
+            divisor = rock.powers, total(broken.comm, shares @ rock.functions)
         start = coefficients.add(multiplier.powers, divisor)
         summands = [Summand.of(shapes.source[:, used], start)]
         if multiplier.powers.shape[0] > 1:
             if data.loose:
                 raise NotAffine(
-                    "equation.source: has pilots or zones, but is no sum of shapes times weights "
-                    "in time, as a Separable is"
+                    f"{data.loose[0].field.name}: has pilots or zones, but is no sum of shapes "
+                    "times weights in time, as a Separable is"
                 )
             slots, summands = Slots(broken, multiplier), []
             for slot in range(len(slots)):
                 part = read(Multiplied(value, Cellwise(base.grid, thing, slots.field(slot))))
                 columns = part.shapes().source[:, used]
                 summands.append(Summand.of(columns, start + slots.monomials(slot)))
-        yield _Group(summands, shapes.influx_totals[:, used], rate, weights[used])
+        yield _Group(summands, -1 if name is None else base.inlet(name), weights[used])
 
 
 def _sampled(data: SeparatedLoad, members: Members) -> tuple[Shapes, Floats]:

@@ -183,7 +183,8 @@ def spectral_pencil(discrete: DiscreteProblem, partition: Partition, settings: S
         return discrete.operator.matrix, s
     a = plus(discrete.symmetric.matrix, broken.matrix(forms.streamline()))
     if forms.stabilized and total(discrete.comm, discrete.absorption.matrix.nnz):
-        plain = forms.decay(stabilized=False), forms.injection(stabilized=False)
+        plain = [forms.decay(stabilized=False), forms.injection(stabilized=False)]
+        plain += forms.leakages(stabilized=False)
         a = a - discrete.absorption.matrix + broken.matrix(*plain)  # SUPG's has no symmetry
     return a, s
 

@@ -1,4 +1,4 @@
-"""The fluxes of u through boundaries, wells and planes, as linear functionals."""
+"""The fluxes of u through boundaries, wells, exchanges and planes, as linear functionals."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,8 +15,10 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.mesh.named_mesh import NamedMesh, facets_of_cells
 from cem_dolfinx.online.functionals.functional import Functional
 from cem_dolfinx.online.span import Span
-from cem_dolfinx.parallel import Floats, Indices, shared_sum, total
+from cem_dolfinx.parallel import Floats, Indices, Mask, shared_sum, total
 from cem_dolfinx.problem.darcy_velocity import CellAmounts
+from cem_dolfinx.problem.exchanges import PlacedExchange
+from cem_dolfinx.problem.problem import Problem
 
 #: A node lies on the Dirichlet facets if its area there is above this share of the largest; less is
 #: rounding.
@@ -27,7 +29,7 @@ IN_PLANE, NORMAL_DIGITS = 1e-7, 6
 
 
 def flux(system: Span, name: str | int, *, stored: bool = False) -> Functional:
-    """What leaves through a named boundary or well, or crosses an inner plane; and the storage.
+    """What leaves by a named boundary, well or exchange, or crosses a plane; and the storage.
 
     The first row is the flux of a steady solution without reaction. With ``stored`` the second,
     applied to ∂u/∂t, must be added in a run. A reaction adds the first row of `Functional.of_load`.
@@ -42,12 +44,14 @@ def _named_flux(discrete: DiscreteProblem, name: str, stored: bool) -> Functiona
     problem, domain = discrete.problem, discrete.grid.domain
     if name in problem.wells:
         return through_well(discrete, name)
+    if name in problem.exchanges:
+        return through_exchange(discrete, name, stored=stored)
     if name in problem.conditions.labelled:
         return through_facets(discrete, problem.conditions.labelled[name], stored=stored)
     try:
         outer, inner = domain.facets(name), domain.inner_facets(name)
     except InputError as error:
-        others = ", ".join([*problem.wells, *problem.conditions.labelled])
+        others = ", ".join([*problem.wells, *problem.exchanges, *problem.conditions.labelled])
         raise InputError(f"{error}{'; the problem has: ' * bool(others)}{others}") from None
     facets = np.union1d(outer, np.intersect1d(inner, problem.conditions.inner))
     leaving, crossing = total(discrete.comm, [len(facets), len(inner)])
@@ -58,8 +62,25 @@ def _named_flux(discrete: DiscreteProblem, name: str, stored: bool) -> Functiona
 
 def through_well(discrete: DiscreteProblem, name: str) -> Functional:
     """The two rows of `flux` for a well: what it draws with the fluid, less what it adds."""
-    wells = discrete.problem.wells
-    return drawn(discrete, wells[name].drawn, [list(wells).index(name) - len(wells)])
+    return drawn(discrete, discrete.problem.wells[name].drawn, [discrete.problem.inlet(name)])
+
+
+def through_exchange(discrete: DiscreteProblem, name: str, *, stored: bool) -> Functional:
+    """The two rows of `flux` for an exchange: ∫ C (u − level), or what its fixed nodes take up."""
+    problem, broken, forms = discrete.problem, discrete.broken, discrete.forms
+    if not (exchange := problem.exchanges[name]).is_fixed:
+        row = broken.vector(discrete.grid.compiled(forms.leakage(exchange, 1.0, forms.v)))
+        return _flux_rows(discrete, row, inlets=[problem.inlet(name)])
+    test = broken.read(nodes_fixed_by(problem, exchange)).astype(float)
+    storage = -test @ discrete.mass.matrix if stored else 0 * test
+    return _flux_rows(discrete, -test @ discrete.operator.matrix, storage, test)
+
+
+def nodes_fixed_by(problem: Problem, exchange: PlacedExchange) -> Mask:
+    """The local nodes whose flux counts for a fixed exchange: those on no Dirichlet facet."""
+    conditions = problem.conditions
+    on_facets = problem.grid.on_facets(np.union1d(conditions.dirichlet, conditions.inner))
+    return (conditions.holder == problem.holder_of(exchange)) & ~on_facets
 
 
 def drawn(discrete: DiscreteProblem, fluid: CellAmounts, inlets: Sequence[int] = ()) -> Functional:

@@ -1,4 +1,4 @@
-"""The mass budget: what is stored, decays, is added, and leaves by each boundary and well."""
+"""The mass budget: what is stored, decays, is added, and leaves by each outlet."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
@@ -30,7 +30,7 @@ class Budget:
         stored: What the domain has gained.
         decayed: What decay has taken.
         sources: What the source and the reaction have added.
-        out: What has left by each boundary and well; negative where it has entered.
+        out: What has left by each boundary, well and exchange; negative where it has entered.
         held: What the domain holds at the end.
 
     Example:
@@ -113,6 +113,8 @@ def _accounts(system: Span) -> tuple[list[str], Functional]:
             for name, facets in problem.conditions.outlets.items()
         }
         parts |= {name: fluxes.through_well(discrete, name) for name in problem.wells}
+        for name in problem.exchanges:
+            parts[name] = fluxes.through_exchange(discrete, name, stored=True)
         if (flow := problem.velocity.flow) is not None:
             lost = flow.recharge.times(-1).positive
             if total(system.comm, len(lost.cells)):
@@ -123,7 +125,7 @@ def _accounts(system: Span) -> tuple[list[str], Functional]:
         rows = sp.csr_array(np.array([content, decay, nothing]))
         loads = sp.csr_array(np.array([nothing, nothing, ones]))
         totals = np.zeros((3, problem.inlet_count))
-        totals[2] = -1  # the loads of conditions and wells are no sources
+        totals[2] = -1  # the loads of conditions, wells and exchanges are no sources
         whole = Functional(system.comm, None, rows, loads, totals)
         return list(parts), Functional.stack("budget", [whole, *parts.values()])
 

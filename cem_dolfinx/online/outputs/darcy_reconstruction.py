@@ -6,22 +6,23 @@
    its condition.
 2. Solve a cell-to-cell Laplace problem with two-point transmissibilities T, whose right side is
    each cell's sources less its net flux.
-3. Add the fluxes of that solution. They also absorb the error of a multiscale p.
+3. Add the fluxes of that solution.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
-from cem_dolfinx.discrete.loads.load_term import LoadTerm, Terms, evaluated
+from cem_dolfinx.mesh.grid import Grid
+from cem_dolfinx.online.functionals.fluxes import nodes_fixed_by
 from cem_dolfinx.online.outputs.cell_faces import Faces
-from cem_dolfinx.online.systems.state import State
-from cem_dolfinx.parallel import Floats, Mask
+from cem_dolfinx.online.outputs.pressure import Pressure
+from cem_dolfinx.parallel import Floats, Indices, Mask
 from cem_dolfinx.problem.darcy_velocity import CellAmounts, DarcyVelocity, Flow
+from cem_dolfinx.problem.exchanges import PlacedExchange
 from cem_dolfinx.problem.wells import PlacedWell
 from cem_dolfinx.solvers import MUMPS, Options, Solver
 
@@ -30,27 +31,21 @@ from cem_dolfinx.solvers import MUMPS, Options, Solver
 OPEN_SHARE = 1e-6
 #: The solves of the cell-to-cell problem. The second takes out what rounding left of the first.
 PASSES = 2
+#: A cell counts as an aquitard below the first share of the largest diffusion. `_ease` takes none
+#: below the second, as the cell-to-cell matrix would lose all its digits.
+AQUITARD, LEAST_SHARE = 1e-4, 1e-13
+#: An exchange adds nothing to a cell where its two terms cancel to this share, as in a dry drain.
+CANCELLED = 1e-14
 
 
-@dataclass(frozen=True)
-class Pressure:
-    """A solution, with what has driven it.
+def darcy_velocity(
+    pressure: Pressure, options: Options, scale: float, *, nearest: bool = False
+) -> DarcyVelocity:
+    """The Raviart–Thomas function nearest to −A∇p that balances every cell, times a factor.
 
-    Attributes:
-        state: The pressure p.
-        loads: The loads that p was solved for, each with a factor.
-        time: The time at which the data was read.
-        rate: ∂p/∂t as a broken function, in a run.
+    The pressure must be `Pressure.corrected`. The ``nearest`` velocity, for a bound of the error,
+    keeps neither the fluxes through open faces nor those through aquitards.
     """
-
-    state: State
-    loads: Sequence[tuple[Terms, float]]
-    time: float = 0.0
-    rate: Floats | None = None
-
-
-def darcy_velocity(pressure: Pressure, options: Options, scale: float) -> DarcyVelocity:
-    """The Raviart–Thomas function nearest to −A∇p that balances every cell, times a factor."""
     discrete = pressure.state.system.discrete
     grid, conditions, faces = discrete.grid, discrete.problem.conditions, Faces(discrete.grid)
     p = grid.function(discrete.broken.join(pressure.state.fine))
@@ -59,16 +54,29 @@ def darcy_velocity(pressure: Pressure, options: Options, scale: float) -> DarcyV
     transmissibilities = 1 / faces.both_sides(resistances)
 
     wells, recharge, influx = _data(discrete, pressure, faces)
-    outflows = _outflows(discrete, pressure)
-    recharge += _own_sources(discrete, pressure, p) - _inner_outflows(discrete, outflows)
+    outflows = grid.function(discrete.broken.gather.add(pressure.residual())).x.array
+    outflows = outflows * (conditions.holder >= 0)
+    wells |= _exchanged_on_cells(discrete, pressure, p, outflows)
+    is_inside = grid.on_facets(conditions.inner) & ~grid.on_facets(conditions.dirichlet)
+    recharge += _own_sources(discrete, pressure, p) - _shared_out(grid, outflows * is_inside)
     is_inner, is_fixed = faces.neighbours >= 0, faces.among(conditions.dirichlet)
     fluxes = np.where(is_inner, faces.net(resistances * one_sided) * transmissibilities, 0.0)
-    fluxes += _exchanged(discrete, faces, p) - influx
+    fluxes += _transferred(discrete, faces, p) - influx
+    if (beta := discrete.forms.beta) is not None:
+        fluxes -= faces.integrals(ufl.dot(beta, discrete.forms.normal) * p, conditions.natural)
     fluxes += _matched(discrete, one_sided * is_fixed, transmissibilities * is_fixed, outflows)
 
     exchanging = [part.facets for part in conditions.parts if part.coefficient]
     is_open = faces.among(np.concatenate([conditions.dirichlet, *exchanging]))
-    transmissibilities *= is_inner + OPEN_SHARE * is_open
+    shares: Floats | float = OPEN_SHARE
+    if nearest:  # a Robin face has the resistance 1 / ∫b in series with that of its cell
+        ratios = resistances * _transferred(discrete, faces, fem.Constant(grid.mesh, 1.0))
+        shares = ratios.clip(min=0) / (1 + np.abs(ratios))
+        fluxes += shares * (one_sided - fluxes)
+        shares = np.where(is_fixed, 1.0, shares.clip(min=OPEN_SHARE))
+    else:
+        resistances = resistances / _ease(discrete)[:, None]
+    transmissibilities = (is_inner + shares * is_open) / faces.both_sides(resistances)
     sources = recharge + sum(well.spread(len(recharge)) for well in wells.values())
     ground = _ground(discrete, is_open.any(axis=1)) / resistances.sum(axis=1)
     matrix = faces.laplacian(transmissibilities, ground)
@@ -82,6 +90,7 @@ def darcy_velocity(pressure: Pressure, options: Options, scale: float) -> DarcyV
         CellAmounts(np.flatnonzero(recharge), scale * recharge[recharge != 0]),
         p,
         grid.cell_function(discrete.problem.diffusion.largest.at_cells()),
+        tuple(discrete.problem.exchanges),
     )
     return DarcyVelocity(grid, faces.function(scale * fluxes), flow)
 
@@ -91,23 +100,43 @@ def _data(
 ) -> tuple[dict[str, CellAmounts], Floats, Floats]:
     """What the data adds: by each well, by the source in each cell, and through each face."""
     problem, time = discrete.problem, pressure.time
-    rates = dict.fromkeys(problem.wells, 0.0)
     recharge, influx = np.zeros(len(faces.neighbours)), np.zeros(faces.neighbours.shape)
-    terms: list[tuple[LoadTerm, float]] = [
-        (term, factor * evaluated(weight, np.array([time]))[0])
-        for load, factor in pressure.loads
-        for term, weight in load
-        if not term.is_nodal
-    ]
-    for term, factor in terms:
-        if isinstance(term.slot, PlacedWell):
-            rates[term.slot.name] += factor * float(term.expression_at(time))
-        elif isinstance(term.slot, int):
+    wells = {name: well.fed.times(0.0) for name, well in problem.wells.items()}
+    for term, factor in pressure.terms():
+        if isinstance(well := term.slot, PlacedWell):
+            term.expression_at(time)
+            added = well.fed.amounts * factor * term.field.at_cells()[well.fed.cells]
+            wells[well.name] = CellAmounts(well.fed.cells, wells[well.name].amounts + added)
+        elif term.slot == "source":
+            recharge += factor * term.in_cells(time)
+        elif isinstance(term.slot, int) and not term.is_nodal:
             facets = problem.conditions.parts[term.slot].facets
             influx += factor * faces.integrals(term.expression_at(time), facets)
+    return wells, recharge, influx
+
+
+def _exchanged_on_cells(
+    discrete: DiscreteProblem, pressure: Pressure, p: fem.Function, outflows: Floats
+) -> dict[str, CellAmounts]:
+    """What each exchange adds to its cells. ``outflows`` is what leaves at each fixed node."""
+    problem, grid, found = discrete.problem, discrete.grid, {}
+
+    def leakage(exchange: PlacedExchange, value: Any) -> Floats:
+        test = ufl.TestFunction(grid.cell_space)
+        return grid.cell_vector(discrete.forms.leakage(exchange, value, test))
+
+    for name, each in problem.exchanges.items():
+        if each.is_fixed:
+            added = -_shared_out(grid, outflows * nodes_fixed_by(problem, each), each.cells)
         else:
-            recharge += factor * term.in_cells(time)
-    return {name: problem.wells[name].fed.times(r) for name, r in rates.items()}, recharge, influx
+            added = -leakage(each, ufl.max_value(p, each.floor.expression) if each.floor else p)
+            size = np.abs(added)
+            for term, factor in pressure.terms():
+                if term.slot is each:
+                    added += factor * leakage(each, term.expression_at(pressure.time))
+            added[np.abs(added) <= CANCELLED * size] = 0
+        found[name] = CellAmounts(each.cells, added[each.cells])
+    return found
 
 
 def _own_sources(discrete: DiscreteProblem, pressure: Pressure, p: fem.Function) -> Floats:
@@ -131,30 +160,13 @@ def _own_sources(discrete: DiscreteProblem, pressure: Pressure, p: fem.Function)
     return sources
 
 
-def _exchanged(discrete: DiscreteProblem, faces: Faces, p: fem.Function) -> Floats:
-    """∫ (b − β·ν) p over each face with a natural condition. For ``outflow`` that is 0."""
-    forms, conditions = discrete.forms, discrete.problem.conditions
-    fluxes, walls = np.zeros(faces.neighbours.shape), conditions.natural
-    for part in conditions.parts:
-        if part.coefficient is not None:
-            fluxes += faces.integrals(part.coefficient.expression * p, part.facets)
-        if part.type == "outflow":
-            walls = np.setdiff1d(walls, part.facets)
-    if forms.beta is not None:
-        fluxes -= faces.integrals(ufl.dot(forms.beta, forms.normal) * p, walls)
+def _transferred(discrete: DiscreteProblem, faces: Faces, p: Any) -> Floats:
+    """∫ b p over each face whose condition has a `Forms.transfer` b."""
+    fluxes = np.zeros(faces.neighbours.shape)
+    for part in discrete.problem.conditions.parts:
+        if (transfer := discrete.forms.transfer(part)) is not None:
+            fluxes += faces.integrals(transfer * p, part.facets)
     return fluxes
-
-
-def _outflows(discrete: DiscreteProblem, pressure: Pressure) -> Floats:
-    """What leaves at each local Dirichlet node: the residual there, as in `Solution.flux`."""
-    state, shapes = pressure.state, pressure.state.particular.shapes
-    residual = (shapes.source + shapes.influx) @ state.weights - discrete.operator.apply(state.fine)
-    if pressure.rate is not None:
-        residual -= discrete.mass @ pressure.rate
-    if discrete.problem.reaction is not None:
-        residual += discrete.reaction.load_of(state.fine, pressure.time)
-    nodal = discrete.grid.function(discrete.broken.gather.add(residual)).x.array
-    return nodal * (discrete.problem.conditions.holder >= 0)
 
 
 def _matched(
@@ -175,12 +187,23 @@ def _matched(
     return matched
 
 
-def _inner_outflows(discrete: DiscreteProblem, outflows: Floats) -> Floats:
-    """What Dirichlet nodes inside the mesh take from each cell around them."""
-    grid = discrete.grid
-    nodes = grid.space.dofmap.list[: grid.domain.owned_cells]
-    inner = outflows * ~grid.on_facets(discrete.problem.conditions.dirichlet)
-    return (inner / grid.shared_sum(nodes.ravel()).clip(min=1))[nodes].sum(axis=1)
+def _shared_out(grid: Grid, nodal: Floats, cells: Indices | slice = slice(None)) -> Floats:
+    """What each owned cell gets if the local nodes share amounts equally among some cells."""
+    amounts = np.zeros(grid.domain.owned_cells)
+    nodes = grid.space.dofmap.list[: len(amounts)][cells]
+    amounts[cells] = (nodal / grid.shared_sum(nodes.ravel()).clip(min=1))[nodes].sum(axis=1)
+    return amounts
+
+
+def _ease(discrete: DiscreteProblem) -> Floats:
+    """The share of its transmissibilities with which each owned cell takes up a correction.
+
+    It is below 1 in an aquitard. The heads of the correction are as large as the mesh's error in
+    the aquifers, and would else drive about as much through it as leaks there.
+    """
+    values = discrete.problem.diffusion.smallest[: discrete.grid.domain.owned_cells]
+    shares = values / discrete.broken.largest(values)
+    return np.minimum(np.maximum(np.sqrt(shares / AQUITARD), LEAST_SHARE / shares), 1.0)
 
 
 def _ground(discrete: DiscreteProblem, is_open: Mask) -> Floats:

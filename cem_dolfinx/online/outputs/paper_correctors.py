@@ -62,9 +62,11 @@ def localization_errors(system: CoarseSystem, time: Time | None) -> dict[str, fl
 
 
 def _part(problem: Problem, kind: str) -> Load:
+    held, levels = {x.name for x in problem.fixed_exchanges}, problem.load.levels or {}
+    levels = {n: x for n, x in levels.items() if kind == ("dirichlet" if n in held else "source")}
     if kind == "source":
-        return Load(source=problem.load.source, wells=problem.load.wells)
+        return Load(source=problem.load.source, wells=problem.load.wells, levels=levels)
     fixed = kind == "dirichlet"
     pairs = zip(problem.conditions.parts, problem.boundary_values(problem.load), strict=True)
     values = [value if (part.type == "dirichlet") == fixed else None for part, value in pairs]
-    return Load(values=values, lifting=problem.load.lifting if fixed else None)
+    return Load(values=values, lifting=problem.load.lifting if fixed else None, levels=levels)

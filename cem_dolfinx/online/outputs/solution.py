@@ -15,12 +15,17 @@ from cem_dolfinx.discrete.norms import NORMS, Range
 from cem_dolfinx.errors import InputError, choice
 from cem_dolfinx.fields.formula.parser import Formula
 from cem_dolfinx.fields.snapshot import warn_of_change
+from cem_dolfinx.mesh.point_location import as_points
 from cem_dolfinx.online.functionals import fluxes
 from cem_dolfinx.online.functionals.probes import probes
 from cem_dolfinx.online.iterative.energy_gmres import ErrorField
 from cem_dolfinx.online.outputs.budget import Budget, steady_budget, step_budget
-from cem_dolfinx.online.outputs.darcy_reconstruction import Pressure, darcy_velocity
+from cem_dolfinx.online.outputs.darcy_reconstruction import darcy_velocity
+from cem_dolfinx.online.outputs.guaranteed_bound import admits_bound
+from cem_dolfinx.online.outputs.pressure import Pressure
+from cem_dolfinx.online.outputs.total_error import TotalError, around, bounded
 from cem_dolfinx.online.run_norms import RunError, StepNorms
+from cem_dolfinx.online.step_errors import StepWatch
 from cem_dolfinx.online.systems.state import State
 from cem_dolfinx.parallel import Floats, scrambled
 from cem_dolfinx.problem.darcy_velocity import DarcyVelocity
@@ -42,6 +47,7 @@ class Instant:
         previous: The state one step earlier, if the run had one.
         past: Finds the range of the values that u has taken in the run.
         run_error: Estimates the error of the run, at least up to here. A fine run has none.
+        watch: Estimates the error that the length of the run's steps causes.
     """
 
     interval: Time
@@ -49,6 +55,7 @@ class Instant:
     previous: State | None
     past: Callable[[], Range]
     run_error: Callable[[], RunError] | None
+    watch: StepWatch | None
 
     @property
     def time(self) -> float:
@@ -69,11 +76,14 @@ class Origin:
         loads: The solution's load or, if it is steady, the loads of which it is a combination.
         options: The PETSc options of the solvers.
         bounds: Finds the interval that the exact solution stays in.
+        closer: Solves again with elements of the next degree, and in a run with halved steps. It
+            takes the weights of the loads, and the step.
     """
 
     loads: Sequence[Terms]
     options: Options
     bounds: Callable[[], Range]
+    closer: "Callable[[Floats, int], Solution]"
 
 
 class Solution:
@@ -125,13 +135,17 @@ class Solution:
 
     def probe(self, points: ArrayLike) -> Floats:
         """The values of u at some points, on all ranks."""
-        return self._state.measure(probes(self._system, points))
+        functional = probes(self._system, points)
+        if watch := self._watch:
+            with one_thread():
+                watch.note(functional, as_points(self._problem.domain, points), self.step)
+        return self._state.measure(functional)
 
     def flux(self, name: str | int) -> float:
-        """The outward total flux ∫ν·(βu − A∇u) through a boundary, or what leaves by a well.
+        """The outward total flux ∫ν·(βu − A∇u) through a boundary, or what leaves otherwise.
 
-        The name may also be a `Boundary.label`, or that of a plane inside the mesh. There ν points
-        up the axis that it is nearest to.
+        The name may also be that of a well or an exchange, a `Boundary.label`, or that of a plane
+        inside the mesh. There ν points up the axis that it is nearest to.
         """
         instant, reacts = self._instant, self._problem.reaction is not None
         functional = fluxes.flux(self._system, name, stored=bool(instant or reacts))
@@ -162,21 +176,28 @@ class Solution:
     def darcy_velocity(self, scale: float = 1.0) -> DarcyVelocity:
         """−A∇u times a factor, as a velocity that conserves mass in every cell.
 
-        The velocity is an H(div) field whose divergence is the wells and the source, and nothing
-        passes a closed wall. A `Problem` that takes it as its velocity takes its wells too.
+        The velocity is an H(div) field whose divergence is the wells, the exchanges and the source,
+        and nothing passes a closed wall. A `Problem` that takes it as its velocity takes those too.
+        A multiscale u is first corrected on the fine mesh, so that small fluxes are right as well.
         """
+        with one_thread():
+            return darcy_velocity(self._pressure(), self._origin.options, scale)
+
+    def _pressure(self) -> Pressure:
+        """This solution with its data, corrected on the fine mesh."""
         state, instant, loads = self._state, self._instant, self._origin.loads
         if instant is None:
             pressure = Pressure(state, list(zip(loads, state.weights.tolist(), strict=True)))
         elif instant.previous is None:
             raise InputError("darcy_velocity: needs a solution after a step, not the initial value")
         else:
-            rate = (state.fine - instant.previous.without_field().fine) / instant.span
-            time = instant.interval.stage_times()[self.step * instant.interval.tableau.stages]
-            pressure = Pressure(state, [(loads[0], 1.0)], time, rate)
+            tableau = instant.interval.tableau
+            stages = instant.previous.without_field(), *state.record.inner_stages()
+            start = tableau.start_of([stage.fine for stage in stages])
+            time = instant.interval.stage_times()[self.step * tableau.stages]
+            pressure = Pressure(state, [(loads[0], 1.0)], time, start, tableau.gamma * instant.span)
         self._warn_if_reaction_changed()
-        with one_thread():
-            return darcy_velocity(pressure, self._origin.options, scale)
+        return pressure.corrected(self._origin.options)
 
     def warn_if_out_of_bounds(self) -> None:
         """Warn if u, up to here, has left the bounds that the data of a linear problem set."""
@@ -184,6 +205,16 @@ class Solution:
         if np.isfinite([limits.low, limits.high]).any():
             values = self._past or Range.of(self._system.comm, self._state.fine)
             warn_if_beyond(self._problem, limits, values)
+
+    def warn_of_long_steps(self) -> None:
+        """Warn if long steps make the run up to here, or its probes, wrong by over 5 %."""
+        if watch := self._watch:
+            with one_thread():
+                watch.vet(self.step, self._past.width if self._past else 0.0)
+
+    @property
+    def _watch(self) -> StepWatch | None:
+        return self._instant.watch if self._instant and self._instant.previous else None
 
     @property
     def _reacted(self) -> Floats:
@@ -223,7 +254,8 @@ class Solution:
     def error_estimate(self) -> float:
         """The estimated energy error against the fine solution with the same steps.
 
-        The error is relative to the variation of u, so that the level of u has no part in it.
+        The error is relative to the variation of u, so that the level of u has no part in it. It
+        leaves out the error of the fine mesh itself, which `total_error` adds.
         """
         return self._error_field.norm / self._scale if self._achieved is None else self._achieved
 
@@ -233,6 +265,50 @@ class Solution:
         if self._instant is None:
             return self.error_estimate
         return self._run_error.largest if self._run_error else 0.0
+
+    @property
+    def step_error_estimate(self) -> float:
+        """What the length of the steps adds to the ``l2`` of `run_error`, at least up to here.
+
+        It is measured against the same mesh with exact time integration, by a second run.
+        """
+        if (watch := self._watch) is None:
+            return 0.0
+        self._warn_if_reaction_changed()
+        with one_thread():
+            return watch.estimate(self.step, False).run.l2
+
+    def total_error(
+        self, *, probes: ArrayLike | None = None, fluxes: Sequence[str | int] | None = None
+    ) -> TotalError:
+        """The error against the exact solution, with that of the mesh and of the time steps.
+
+        For a steady linear head without wells, on elements of degree 1, it is a guaranteed bound,
+        for about two fine solves. Otherwise it is an estimate from a solution of the next degree
+        with halved steps, which costs far more.
+
+        Args:
+            probes: The points for whose u an interval is wanted.
+            fluxes: The names of the fluxes for which one is wanted; by default the budget's.
+
+        Returns:
+            The relative ``energy`` error, whether it is a ``bound``, and the intervals of the
+            ``probes`` and of each ``flux`` that has one.
+        """
+        problem, origin = self._problem, self._origin
+        own = [*problem.conditions.outlets, *problem.wells, *problem.exchanges]
+        names = own if fluxes is None else list(map(str, fluxes))
+        with one_thread():
+            is_head = self._instant is None and admits_bound(problem)
+            if is_head and (found := bounded(self._state, self._pressure(), origin.options, names)):
+                return found
+            self._warn_if_reaction_changed()
+            closer = origin.closer(self._state.weights, self.step)
+            exact, norms = closer._state.fine, closer._system.norms
+            energy = norms.energy(closer._broken(self) - exact) / norms.scale(exact, closer._past)
+            values = () if probes is None else map(around, self.probe(probes), closer.probe(probes))
+            flux = {name: around(self.flux(name), closer.flux(name)) for name in names}
+        return TotalError(energy=energy, bound=False, probes=list(values), flux=flux)
 
     @property
     def worst_time(self) -> float:

@@ -33,6 +33,7 @@ class RunInputs:
         initial: u at step ``first``, a broken function.
         shapes: The shapes gₖ. The first has the weight 1 at all times.
         weights: θₖ, with a row for each shape, and a column for the start and for each stage.
+        wanted: The only steps, counted from ``first``, that are looked at, if there are such.
     """
 
     time: Time
@@ -40,6 +41,7 @@ class RunInputs:
     initial: Floats
     shapes: Shapes
     weights: Floats
+    wanted: Indices | None = None
 
     @property
     def lengths(self) -> Floats:
@@ -54,6 +56,8 @@ class RunInputs:
         sharpest changes of the weights.
         """
         steps = len(self.lengths)
+        if self.wanted is not None and not np.ptp(self.lengths):
+            return self.wanted
         if steps <= MOST_MARKED or np.ptp(self.lengths):
             return np.arange(1, steps + 1)
         ends = self.weights[:, :: self.time.tableau.stages]
@@ -100,6 +104,10 @@ class RunInputs:
         finer = self.lengths.min() < other.lengths.min() * (1 - SAME)
         if longer or finer or total(comm, np.sum(self.initial != other.initial)):
             return None
+        return self.by_shapes_of(other, comm, SAME)
+
+    def by_shapes_of(self, other: "RunInputs", comm: MPI.Comm, slack: float) -> "RunInputs | None":
+        """Express this data by another run's shapes; None if over a share ``slack`` is left."""
         # The constant shapes must agree up to those that vary. Each kind of data has its own units.
         # The totals count too: two wells in one cell have one load, but each its own flux.
         gram, moments, parts = 0.0, 0.0, []
@@ -115,7 +123,7 @@ class RunInputs:
         factors = np.linalg.lstsq(gram / scales / scales.T, moments / scales)[0] / scales
         for wanted, known, sizes in parts:
             rest = wanted - known @ factors
-            if (total(comm, np.einsum("ik,ik->k", rest, rest)) > SAME**2 * sizes).any():
+            if (total(comm, np.einsum("ik,ik->k", rest, rest)) > slack**2 * sizes).any():
                 return None
         weights = np.vstack([self.weights[:1], factors @ self.weights])
         return replace(other, time=self.time, first=self.first, weights=weights)

@@ -182,7 +182,7 @@ class Responses:
             self._particular = Particular(span, self._shapes)
         iterations, self._iterations = self._iterations, 0
         return ReducedRun(
-            inputs, self._particular, reduced, reference, functions, error, iterations
+            inputs, self._particular, reduced, reference, self._space, error, iterations
         )
 
     @cached_property

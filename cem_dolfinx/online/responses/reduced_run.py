@@ -9,6 +9,7 @@ import numpy as np
 from cem_dolfinx.online.responses.inputs import RunInputs
 from cem_dolfinx.online.responses.reduced_steps import ReducedSteps
 from cem_dolfinx.online.run_norms import RunError, StepNorms
+from cem_dolfinx.online.subspace import Subspace
 from cem_dolfinx.online.systems.state import Particular, State, StepRecord
 from cem_dolfinx.parallel import Floats
 
@@ -26,7 +27,7 @@ class ReducedRun:
         particular: The run's shapes, on the span of the responses.
         reduced: The steps in the span of the responses.
         reference: The steps in a larger span of responses, which serve the estimate.
-        functions: The responses of the larger span, a row for each.
+        space: The responses, of which the larger span has the first.
         error: The estimate of the run's error.
         iterations: The Krylov iterations that the run's new responses took.
     """
@@ -35,7 +36,7 @@ class ReducedRun:
     particular: Particular
     reduced: ReducedSteps
     reference: ReducedSteps
-    functions: Floats
+    space: Subspace
     error: RunError
     iterations: int
 
@@ -66,6 +67,11 @@ class ReducedRun:
         """The reference solution after a step, as a broken function."""
         weights, coefficients = self._split(self.reference.at(step - self.first))
         return self.particular.shapes.lifting @ weights + coefficients @ self.functions
+
+    @property
+    def functions(self) -> Floats:
+        """The responses of the larger span, a row for each."""
+        return self.space.functions[self.space.given : self.reference.size]
 
     def run_error(self, *_: object) -> RunError:
         """The error of the whole run, which is known from its start."""

@@ -3,8 +3,8 @@
 import numpy as np
 from petsc4py import PETSc
 
-from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.errors import SolveError
+from cem_dolfinx.online.stage_solvers.active_set import with_floors
 from cem_dolfinx.online.stage_solvers.stage_solver import Solved, StageSolver
 from cem_dolfinx.online.systems.equation import Equation
 from cem_dolfinx.online.systems.state import Particular, State
@@ -18,18 +18,6 @@ FULL_ACCURACY = 1e-10
 NEWTON_MARGIN, LINEAR_MARGIN = 10, 100
 #: The defaults of the ``reaction_`` options. GMRES has no preconditioner, so it restarts late.
 SNES = {"snes_max_it": 100, "pc_type": "none", "ksp_gmres_restart": 200}
-
-
-def shift(discrete: DiscreteProblem, u: Floats) -> float:
-    """The shift σ: the larger of the mean of −reaction′(u) and the least κ / diameter².
-
-    Unlike 𝒜, 𝒜 + σM is regular whatever the boundary conditions. σ has two digits, so that like
-    solves share a factorisation.
-    """
-    domain = discrete.grid.domain
-    rates = np.nan_to_num(-discrete.reaction.slope_of(u, 0.0), posinf=0, neginf=0)
-    diffusive = discrete.problem.least_diffusivity / np.sum((domain.upper - domain.lower) ** 2)
-    return float(f"{max(discrete.reaction.mean(rates), diffusive):.2g}")
 
 
 class Newton:
@@ -48,12 +36,12 @@ class Newton:
     def __init__(
         self, solver: StageSolver, particular: Particular, tolerance: float | None
     ) -> None:
-        self._solver = solver.for_steady(tolerance and tolerance / LINEAR_MARGIN)
+        self._solver = with_floors(solver.for_steady(tolerance and tolerance / LINEAR_MARGIN))
         self._particular, self._system, self._tolerance = particular, particular.system, tolerance
         discrete = particular.system.discrete
         self._mass = discrete.mass
         self._level = np.full(discrete.broken.size, particular.shapes.level[0])
-        self._shift = shift(discrete, self._level)
+        self._shift = discrete.reaction.shift(self._level)
         self._operator = discrete.operator + self._shift * discrete.mass
 
     def solve(self) -> Solved:
@@ -92,7 +80,7 @@ class Newton:
         reaction, change = system.discrete.reaction, broken.read(direction.array_r)
         shifted = self._mass @ (self._shift * change)
         load = reaction.load(self._slope * reaction.at(change)) + shifted
-        response = system.projection(self._operator, load)
+        response = system.projection(self._solver.tangent(self._operator), load)
         result.array_w[:] = direction.array_r - broken.join(response)
 
     def _image(self, nodal: PETSc.Vec) -> Solved:

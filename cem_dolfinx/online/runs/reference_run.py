@@ -1,6 +1,7 @@
 """The error of a run of steps, measured against a more accurate run with the same steps."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -44,6 +45,7 @@ class ReferenceRun:
         self._first, self._respond, self._step, self._tolerance = first, respond, step, ROUGH
         self._failure: str | None = None
         self._responses: ReducedRun | None = None
+        self._may_respond = True
         self._states: Iterator[tuple[int, State]] | None = None
 
     def field(self, step: int) -> Floats:
@@ -75,11 +77,18 @@ class ReferenceRun:
             self._known[step] = StepNorms.of(self._norms, self._times[step], sample.field, exact)
         return self._known[step]
 
+    @property
+    def responses(self) -> ReducedRun | None:
+        """The reference run in the space of its responses, if those can serve."""
+        if self._responses is None and self._may_respond:
+            self._may_respond = False
+            with suppress(SolveError):
+                self._responses = self._respond(self._tolerance)
+        return self._responses
+
     def _field(self, step: int) -> Floats:
-        if self._responses is None and self._states is None:
-            self._responses = self._respond(self._tolerance)
-        if self._responses is not None:
-            return self._responses.field(step)
+        if (responses := self.responses) is not None:
+            return responses.field(step)
         if self._states is None or step < self._latest[0]:
             self._states = enumerate(self._step(), self._first)
             self._latest: tuple[int, State] = next(self._states)
@@ -100,5 +109,5 @@ class ReferenceRun:
         if found is None or self._tolerance <= FINEST or error >= 2 * found.error.largest:
             return False
         self._tolerance = max(min(error / 2, self._tolerance / TIGHTENING), FINEST)
-        self._responses = None
+        self._responses, self._may_respond = None, True
         return True

@@ -4,10 +4,11 @@ Without a tolerance, a run takes Galerkin steps in the space. With one, it takes
 of its responses or, where those cannot serve, iterates every stage.
 """
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from itertools import chain
 from typing import Any
 
@@ -15,10 +16,12 @@ import numpy as np
 
 from cem_dolfinx.discrete.checks.maximum_principle import bounds
 from cem_dolfinx.discrete.loads.lifting import initial_level, nodal_values
+from cem_dolfinx.discrete.loads.load_term import Terms
 from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
 from cem_dolfinx.discrete.norms import Range
-from cem_dolfinx.errors import SolveError
-from cem_dolfinx.fields.scalar import FieldLike
+from cem_dolfinx.errors import AccuracyWarning, SolveError
+from cem_dolfinx.fields.scalar import Field, FieldLike, as_field
+from cem_dolfinx.fields.snapshot import Snapshot
 from cem_dolfinx.offline.basis.automatic_layers import TARGET
 from cem_dolfinx.online.iterative.energy_gmres import ErrorField
 from cem_dolfinx.online.iterative.error_control import warn_of_rounding
@@ -26,14 +29,17 @@ from cem_dolfinx.online.outputs.solution import Instant, Origin, Solution
 from cem_dolfinx.online.responses.inputs import RunInputs
 from cem_dolfinx.online.responses.rational_krylov import Responses
 from cem_dolfinx.online.responses.reduced_run import ReducedRun
+from cem_dolfinx.online.runs.other_steps import Pairing, SecondRun, in_responses
 from cem_dolfinx.online.runs.reference_run import ReferenceRun
 from cem_dolfinx.online.runs.sampled_steps import Samples
 from cem_dolfinx.online.stage_solvers.iterated_stages import SHARPER, IteratedStages
-from cem_dolfinx.online.stage_solvers.stage_solver import GalerkinSolver, StageSolver
+from cem_dolfinx.online.stage_solvers.stage_solver import DirectSolver, GalerkinSolver, StageSolver
+from cem_dolfinx.online.step_errors import StepErrors, StepWatch
 from cem_dolfinx.online.stepping.stepper import Stepper
 from cem_dolfinx.online.systems.equation import fine_residual
-from cem_dolfinx.online.systems.fine import FineSystem
+from cem_dolfinx.online.systems.fine import FineSystem, of_next_degree
 from cem_dolfinx.online.systems.state import State
+from cem_dolfinx.online.systems.system import System
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.problem.problem import Load, Problem
 from cem_dolfinx.problem.time import FINE_OPTIONS, Time
@@ -50,6 +56,7 @@ class Run:
         initial: u at time 0, a broken function.
         first: The step from which the run starts.
         start: u at step ``first``, a broken function.
+        given: The initial value as a field, which a grid of another degree can read.
     """
 
     time: Time
@@ -58,13 +65,14 @@ class Run:
     initial: Floats
     first: int
     start: Floats
+    given: Field
 
 
 def obstacle_to_responses(problem: Problem, time: Time) -> str | None:
     """What keeps a run from stepping in the space of its responses, whatever its data."""
-    if problem.reaction is not None:
-        return "a reaction"
-    return "explicit convection" if time.convection == "explicit" else None
+    return problem.nonlinearity or (
+        "explicit convection" if time.convection == "explicit" else None
+    )
 
 
 class Transient:
@@ -80,17 +88,22 @@ class Transient:
         self._responses: Responses | None = None
 
     def steps(
-        self, load: Load, time: Time, tolerance: float | None, restart: tuple[int, FieldLike] | None
+        self,
+        load: Load | Terms,
+        time: Time,
+        tolerance: float | None,
+        restart: tuple[int, FieldLike] | None,
     ) -> Iterator[Solution]:
         """The solution at the start, and after each step. Bad data is refused at once."""
-        discrete = self._discrete
+        discrete, grid = self._discrete, self._discrete.grid
         first, start = 0, (initial := nodal_values(discrete, time.initial, 0.0))
         level = initial_level(discrete, initial)
         data = SeparatedLoad(discrete, load, time, self._system.extension, level)
         data.read_run()
         if restart:
             first, start = restart[0], nodal_values(discrete, restart[1], time.instants[restart[0]])
-        run = Run(time, data, tolerance, initial, first, start)
+        given = Snapshot(grid.clock).of(as_field(grid, "time.initial", time.initial))
+        run = Run(time, data, tolerance, initial, first, start, given)
         return self._stepped(run) if tolerance is None else self._to_tolerance(run, tolerance)
 
     def _to_tolerance(self, run: Run, tolerance: float) -> Iterator[Solution]:
@@ -113,20 +126,46 @@ class Transient:
 
     def _stepped(self, run: Run) -> Iterator[Solution]:
         """A run of single steps: fine ones, Galerkin ones or, with a tolerance, iterated ones."""
-        solver, data, reference = self._solver, run.data, None
-        if isinstance(own := solver, GalerkinSolver):
-            reacts = self._system.problem.reaction is not None
-            if run.tolerance is not None:
-                needs_correctors = reacts and run.time.splitting == "paper"
-                system = own.system if needs_correctors else self._fine
-                data = data if needs_correctors else data.levelled
-                solver = IteratedStages(system, own.control, run.time, run.tolerance)
-            responds = solver is own and not reacts
+        reference = None
+        if isinstance(own := self._solver, GalerkinSolver):
+            responds = run.tolerance is None and not self._system.problem.nonlinearity
             respond = partial(self._respond, run) if responds else lambda _: None
             states, mean = partial(self._reference_states, own, run), self._norms.mean(run.initial)
             reference = ReferenceRun(run.first, respond, states, self._norms, run.time, mean)
+        solver, data = self._stage_solver(run, run.time)
         steps = Stepper(solver, data, run.time).states(run.first, run.start)
         return self._solutions(run, steps, reference, lambda: solver.iterations)
+
+    def _stage_solver(self, run: Run, time: Time) -> tuple[StageSolver, SeparatedLoad]:
+        """What solves the single steps of a run on some interval, and the data as it needs them."""
+        if not isinstance(own := self._solver, GalerkinSolver) or run.tolerance is None:
+            return own, run.data
+        if self._system.problem.reaction is not None and time.splitting == "paper":
+            return IteratedStages(own.system, own.control, time, run.tolerance), run.data
+        return IteratedStages(self._fine, own.control, time, run.tolerance), run.data.levelled
+
+    def _other_steps(self, run: Run, time: Time, first: int) -> Iterator[State]:
+        """The states of a run with other steps, which has been warned of all but their length."""
+        states = Stepper(*self._stage_solver(run, time), time).states(first, run.start)
+        while True:
+            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+                if (state := next(states, None)) is None:
+                    return
+            yield state
+
+    def _step_watch(
+        self, run: Run, reference: ReducedRun | ReferenceRun | None
+    ) -> tuple[StepWatch, SecondRun]:
+        """What estimates the error of a run's steps, and the second run that it may need."""
+        pairing, steps = Pairing(run.time, run.first, run.data), partial(self._other_steps, run)
+        second = SecondRun(run.time, run.first, run.start, pairing, steps, self._norms)
+
+        @cache
+        def by_responses() -> StepErrors | None:
+            found = reference.responses if isinstance(reference, ReferenceRun) else reference
+            return in_responses(found, run.data.levelled, pairing) if found else None
+
+        return StepWatch(run.time, lambda *asked: by_responses() or second.errors(*asked)), second
 
     def _respond(self, run: Run, tolerance: float) -> ReducedRun | None:
         """A linear run in the space of its responses, or None if it has too many of those."""
@@ -163,14 +202,17 @@ class Transient:
         start = Range.of(comm, np.append(run.initial, run.start))
         samples = Samples(comm, run.first, time.steps, start, ranges_only=reference is None)
         limits = partial(bounds, self._discrete, run.data, time.stage_times(), start)
-        origin = Origin([run.data.terms], self._system.options, limits)
+        closer = partial(closer_run, self._system, run.data.terms, replace(time, initial=run.given))
+        origin = Origin([run.data.terms], self._system.options, limits, closer)
+        watch, second = self._step_watch(run, reference) if run.first < time.steps else (None, None)
         find = self._galerkin_error if run.tolerance is None else self._measured
         for step, state in enumerate(states, run.first):
-            if previous is not None:
+            if previous is not None and second:
                 samples.record(step, state, previous)
+                second.record(step, state, previous)
             own, (kept, past) = state.without_field(), samples.so_far()
             run_error = partial(reference.run_error, kept, step, own) if reference else None
-            instant = Instant(time, step, previous, past, run_error)
+            instant = Instant(time, step, previous, past, run_error, watch)
             yield Solution(
                 own,
                 origin,
@@ -201,9 +243,23 @@ class Transient:
         earlier steps have left of their errors does not show in it.
         """
         assert isinstance(self._solver, GalerkinSolver)
-        system, operator, mass = self._system, self._discrete.operator, self._discrete.mass
+        system, operator, mass = (
+            self._system,
+            self._discrete.tangent(state.fine),
+            self._discrete.mass,
+        )
         rate = ((instant.previous or state).fine - state.fine) / instant.span
         residual = fine_residual(state, instant.time, mass @ rate)
         residual -= mass @ system.projection(mass, residual)
         shifted = operator + mass / max(instant.time, instant.span)
         return self._solver.control.estimate(shifted, residual, state.fine, instant.past())
+
+
+def closer_run(system: System, load: Terms, time: Time, weights: Floats, step: int) -> Solution:
+    """A step of a run from time 0, with elements of the next degree and with halved steps."""
+    raised = of_next_degree(system)
+    terms = [(term.on(raised.discrete), w) for term, w in load if term.slot != "lifting"]
+    initial = as_field(system.problem.grid, "time.initial", time.initial).on(raised.problem.grid)
+    time = replace(time.halved(), initial=initial, **FINE_OPTIONS)
+    solutions = Transient(DirectSolver(raised)).steps(terms, time, None, None)
+    return next(each for each in solutions if each.step == 2 * step)

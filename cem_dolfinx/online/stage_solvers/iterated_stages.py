@@ -48,7 +48,7 @@ class IteratedStages(TwoLevelSolver):
         self._discrete, self._norms, self._time = system.discrete, system.norms, time
         self._margin = 1.0 if as_reference else SHARPER
         # Errors decay, but at worst those of all stages add up.
-        self._share = tolerance / time.steps / time.tableau.error_growth
+        self.accuracy = self._aim(tolerance / time.steps / time.tableau.error_growth)
         self._changes: deque[Floats] = deque(maxlen=CARRIED)
         self._space, self._latest = self._recent_space(), np.empty(0)
         self._largest, self._growth = 0.0, 0.0
@@ -67,9 +67,9 @@ class IteratedStages(TwoLevelSolver):
         particular, fixed = equation.particular, self._discrete.broken.fixed
         start = np.where(fixed, particular.shapes.lifting @ equation.weights, self._latest)
         guess = start + self._space.solve(equation.operator, equation.residual(start))
-        tolerance = self._share * np.exp(-self._growth) * self._margin / SHARPER
+        tolerance = self.accuracy * np.exp(-self._growth) * self._margin / SHARPER
         u, _, iterations = self.control.iterate(
-            equation, guess, tolerance, self._scale, self._margin, hasty=True
+            equation, guess, tolerance, self._scale, self._margin, hasty=not self._discrete.floors
         )
         self._changes.append(u - start)
         if self._space.size < REMEMBERED:

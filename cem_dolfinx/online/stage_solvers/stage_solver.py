@@ -11,6 +11,10 @@ from cem_dolfinx.online.systems.state import State
 from cem_dolfinx.online.systems.system import KEPT_SOLVERS, System
 from cem_dolfinx.parallel import Floats
 
+#: With floors, equations are iterated at least this far. Whether a point is dry can hang on a tiny
+#: difference from its floor, which a large conductance turns into a large flux.
+WITH_FLOORS = 1e-8
+
 
 class Solved(NamedTuple):
     """The solution of an `Equation`.
@@ -33,9 +37,10 @@ class StageSolver(ABC):
         system: The space in which the solutions lie.
         iterations: The Krylov iterations of all stages of a run so far.
         most_shifts: For how many operators 𝒜 + σM it can afford to give a `response` in turn.
+        accuracy: The relative error that it may leave of an equation on its space.
     """
 
-    iterations = 0
+    iterations, accuracy = 0, 0.0
     most_shifts = 30  # an iteration changes σ cheaply, and no run spans more rungs of shifts
 
     def __init__(self, system: System) -> None:
@@ -63,6 +68,10 @@ class StageSolver(ABC):
     def for_steady(self, tolerance: float | None) -> "StageSolver":
         """A solver of steady equations on the same space, held to a tolerance if one is given."""
         return self
+
+    def tangent(self, operator: Operator) -> Operator:
+        """The operator with which it has last solved an equation that has the given one."""
+        return operator
 
     def begin(self, state: State, step: int) -> None:  # noqa: B027
         """Take note that a time step starts from ``state``, after ``step`` steps."""
@@ -111,6 +120,10 @@ class TwoLevelSolver(StageSolver):
     def response(self, operator: Operator, load: Floats, gain: float) -> tuple[Floats, int]:
         return self.control.respond(operator, load, gain)
 
+    def _aim(self, tolerance: float) -> float:
+        """The relative error that an equation is iterated to, for some tolerance."""
+        return min(tolerance, WITH_FLOORS) if self.system.problem.has_floors else tolerance
+
 
 class GalerkinSolver(TwoLevelSolver):
     """Solves in the multiscale space alone, as the paper does."""
@@ -129,11 +142,11 @@ class IteratedSolver(TwoLevelSolver):
 
     def __init__(self, system: System, control: ErrorControl, tolerance: float) -> None:
         super().__init__(system, control)
-        self._tolerance = tolerance
+        self._tolerance, self.accuracy = tolerance, self._aim(tolerance)
 
     def solve(self, equation: Equation) -> Solved:
         state, scale = equation.galerkin_solution(), self.system.norms.scale
-        u, error, iterations = self.control.iterate(equation, state.fine, self._tolerance, scale)
+        u, error, iterations = self.control.iterate(equation, state.fine, self.accuracy, scale)
         if error > self._tolerance:
             warn_of_rounding(error, self._tolerance)
         return Solved(state.plus(u - state.fine), error, iterations)

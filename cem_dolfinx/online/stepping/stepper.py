@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from itertools import batched, islice
 
 from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
+from cem_dolfinx.online.stage_solvers.active_set import with_floors
 from cem_dolfinx.online.stage_solvers.stage_solver import GalerkinSolver, StageSolver
 from cem_dolfinx.online.stepping import blocked_steps, loads_in_time
 from cem_dolfinx.online.stepping.loads_in_time import Level
@@ -26,8 +27,9 @@ class Stepper:
     """
 
     def __init__(self, solver: StageSolver, data: SeparatedLoad, time: Time) -> None:
-        self._solver, self._system, self._data, self._time = solver, solver.system, data, time
-        self._scheme = Scheme(solver, time)
+        self._system, self._data, self._time = solver.system, data, time
+        self._solver = with_floors(solver)
+        self._scheme = Scheme(self._solver, time)
         self._monitor = StabilityMonitor(solver.system.discrete, time)
         self._is_galerkin = isinstance(solver, GalerkinSolver)
         self._evolving = solver.system.is_reduced and loads_in_time.evolves(data, time)
@@ -67,7 +69,8 @@ class Stepper:
     ) -> Iterator[State]:
         system, time, scheme = self._system, self._time, self._scheme
         reacts = system.problem.reaction is not None
-        varies = reacts or self._evolving or self._data.loose or not time.is_uniform
+        data_varies = self._evolving or self._data.loose
+        varies = system.problem.nonlinearity or data_varies or not time.is_uniform
         is_recurrence = self._is_galerkin and system.is_dense and not varies
         in_blocks = is_recurrence and blocked_steps.pays(system.size, time.steps - first)
         for step, levels in enumerate(steps, first):

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -63,7 +64,7 @@ class CoarseSystem(System):
         self._auxiliary, self.is_dense = offline.auxiliary, offline.layout.is_dense
         self.error_norm = "variation" if self._settings.is_stable else "paper"
         self.blocks = dict(blocks or {})
-        self._matrices: dict[Term, Any] = {}
+        self._matrices = WeakKeyDictionary[Term, Any]()  # the terms of floors come and go
         self._patches = {offline.discrete.operator: offline.patches}
 
     @property
@@ -189,7 +190,7 @@ class CoarseSystem(System):
         matrix = operator.sum(self.matrix)
         if not self.is_dense:
             solver = _SparseSolver(self.comm, matrix, self.options.scope("coarse", MUMPS))
-            if operator == self.discrete.operator and self.problem.reaction is None:
+            if operator == self.discrete.operator and not self.problem.nonlinearity:
                 del self._matrices[operator.terms[0][0]]  # a steady solve does not multiply with it
             return solver
         columns = np.array(matrix, order="F")

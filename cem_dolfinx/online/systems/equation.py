@@ -47,10 +47,11 @@ class Equation:
 
 
 def fine_residual(state: State, time: float = 0.0, load: Floats | None = None) -> Floats:
-    """The broken load f + q + reaction(u, time) + load − 𝒜u, for the u of a state."""
-    discrete = state.system.discrete
+    """The broken load f + q + reaction(u, time) + floors(u) + load − 𝒜u, for the u of a state."""
+    discrete, loads = state.system.discrete, list(state.withheld.values())
     if discrete.problem.reaction is not None:
-        reacted = discrete.reaction.load_of(state.fine, time)
-        load = reacted if load is None else load + reacted
+        loads.append(discrete.reaction.load_of(state.fine, time))
+    for each in loads:
+        load = each if load is None else load + each
     equation = Equation(discrete.operator, state.particular, state.weights, load=load)
     return equation.residual(state.fine)

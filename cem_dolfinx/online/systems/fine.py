@@ -4,7 +4,7 @@ from functools import cached_property
 
 from petsc4py import PETSc
 
-from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
+from cem_dolfinx.discrete.discrete_problem import DiscreteProblem, discretize_by_ranks
 from cem_dolfinx.discrete.operators import Operator, Term
 from cem_dolfinx.online.systems.fine_multigrid import FactorCost, Multigrid
 from cem_dolfinx.online.systems.system import Factorized, System
@@ -67,3 +67,8 @@ class FineSystem(System):
     @cached_property
     def _cost(self) -> FactorCost:
         return FactorCost.of(self.problem)
+
+
+def of_next_degree(system: System) -> FineSystem:
+    """The fine system of another one's problem, with elements of the next degree."""
+    return FineSystem(discretize_by_ranks(system.problem._raised()), system.options)

@@ -131,7 +131,17 @@ class State[S: Span]:
             rest = self.extra
         else:
             rest = self.fine - self.particular.shapes.lifting @ self.weights
+        if functional.influx_totals is not None:
+            for name, load in self.withheld.items():  # it counts as the load of the level does
+                inlet = functional.influx_totals[:, system.problem.inlet(name)]
+                values += functional.of_load(load) + inlet * total(system.comm, load.sum())
         return values if rest is None else values + total(system.comm, functional.matrix @ rest)
+
+    @cached_property
+    def withheld(self) -> dict[str, Floats]:
+        """For each exchange with a floor, the broken load −∫ C (floor − u)₊ v."""
+        floors = self.system.discrete.floors
+        return floors.loads(self.fine) if floors else {}
 
     def without_field(self) -> "State":
         """A copy of this state without the cached fine field, which frees its memory."""

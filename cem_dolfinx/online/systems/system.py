@@ -71,6 +71,10 @@ class System(Span):
         """The factorisation of ΨᵀAΨ for an operator, which is made once."""
         return self._solvers.get(operator, lambda: self._factorize(operator))
 
+    def release(self) -> None:
+        """Free the factorisations. They are made again if they are needed."""
+        self._solvers.shrink()
+
     def projection(self, operator: Operator, load: Floats) -> Floats:
         """The Galerkin solution Ψ (ΨᵀAΨ)⁻¹ Ψᵀ load, as a broken function."""
         return self.prolong(self.solver(operator).solve(self.restrict(load)))
