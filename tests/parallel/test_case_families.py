@@ -366,3 +366,34 @@ def test_oude_korendijk(bench, data, method):
     assert 1440 * transmissivity["coefficient"] == pytest.approx(462.6, rel=0.01)
     assert storage["coefficient"] == pytest.approx(1.779e-4, rel=0.03)
     assert transmissivity["log_deviation"] == pytest.approx(0.025, rel=0.1)
+
+
+@pytest.mark.parametrize("method", ["multiscale", "fine"])
+def test_dalem(bench, data, method):
+    """Metres and days, in a quarter of the plane. The known answers are those of TTim."""
+    lines, tests = [0.0, *np.geomspace(1, 2e4, 60).tolist()], data / "pumping_tests"
+    sites = ", ".join(
+        f"{{ name = 'p{r}', at = [{r}, 0], series = '{tests / f'dalem_p{r}.txt'}' }}"
+        for r in (30, 60, 90, 120)
+    )
+    parameters = ", ".join(
+        f"{{ of = '{x}', spread = inf }}" for x in ("diffusion", "capacity", "clay")
+    )
+    bench.write(
+        "case.toml",
+        f"""
+        mesh = {{ x = {lines}, y = {lines} }}
+        equation = {{ diffusion = 1000, capacity = 1e-3 }}
+        well = [{{ name = "pump", at = [0, 0], rate = {-761 / 4} }}]
+        exchange = [{{ name = "clay", level = 0, conductance = 1e-3 }}]
+        time = {{ end = 0.34, steps = 40, growth = 1.15 }}
+        output.formats = []
+        parameter = [{parameters}]
+        observation = [{sites}]
+        """,
+    )
+    summary = bench.summary(f"calibrate --method {method}")
+    found = [each["coefficient"] for each in summary["parameters"]]
+    assert found == pytest.approx([1677, 1.762e-3, 1 / 331], rel=0.03)
+    print(found, summary["warnings"], summary["seconds"])
+    assert not [each for each in summary["warnings"] if "time steps" in each]

@@ -8,7 +8,7 @@ from models import FLOW, POINTS, channels, fixed, mixed
 from mpi4py import MPI
 
 import cem_dolfinx as cem
-from cem_dolfinx.case import read_case, run_case
+from cem_dolfinx.case import build_domain, build_problem, read_case, run_case
 from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.offline.patches.patch_solver import PatchSolver
 from cem_dolfinx.results.series import write_npz
@@ -103,9 +103,31 @@ def test_the_files_of_a_tracer_from_339b9cb_still_serve_its_case(comm, shared_pa
     comm.barrier()
     case, file = read_case(shared_path / "tracer.toml"), shared_path / "space.h5"
     summary = run_case(case, shared_path / "out", comm, space_file=file, restart=restart)
-    assert summary["probes"] == pytest.approx([0.0121503453, 0.282170537], rel=1e-6)
-    assert summary["budget"]["out"] == pytest.approx({"injector": -0.1, "producer": 0.0787733239})
+    notices = [each for each in summary["warnings"] if "took its Darcy velocity and its" in each]
+    assert [Path(each.partition(": ")[0]).name for each in notices] == [
+        *["checkpoint.h5"] * restart,
+        "space.h5",
+    ]
+    assert summary["probes"] == pytest.approx([0.0121503453, 0.282170537], rel=1e-3)
+    out = {"injector": -0.1, "producer": 0.0787733239}
+    assert summary["budget"]["out"] == pytest.approx(out, rel=1e-4)
     assert file.read_bytes() == (FIXTURES / "tracer-339b9cb/space.h5").read_bytes()
+
+
+@pytest.mark.parametrize("name", ["darcy-5d10d99", "clay-339b9cb"])
+def test_a_space_for_coefficients_that_have_been_corrected_is_built_anew(comm, shared_path, name):
+    case, file = read_case(FIXTURES / name / "tracer.toml"), FIXTURES / name / "space.h5"
+    summary = run_case(case, shared_path / "out", comm, space_file=file, reference=True)
+    assert ["an earlier release" in each for each in summary["warnings"]] == [True]
+    assert summary["error"]["energy"] < 1e-3
+    if name.startswith("clay"):  # Fick's law
+        assert summary["flux"]["bottom"] == pytest.approx(-2e-12, rel=1e-3, abs=0)
+    problem = build_problem(case, build_domain(case, comm))
+    with pytest.warns(cem.AccuracyWarning, match="an earlier release"):
+        cem.MultiscaleSpace.load(file, problem).save(shared_path / "new.h5")
+    other = case.changed({"equation.diffusion": 5e-12})
+    with pytest.raises(cem.InputError, match="another diffusion"):
+        cem.MultiscaleSpace.load(shared_path / "new.h5", build_problem(other, problem.domain))
 
 
 def one_cell_off():

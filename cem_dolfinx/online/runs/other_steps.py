@@ -28,14 +28,15 @@ from cem_dolfinx.problem.time import FINE_OPTIONS, INSIDE, Time
 
 #: Steps are paired in a run of at least so many, if none is this many times as long as the next.
 FEWEST_PAIRED, LIKE = 12, 1.5
-#: The data switches if a weight jumps by this share of its range from one step to the next.
-SWITCH = 1e-3
+#: The data switches if a weight jumps by the first share of its range from one step to the next; or
+#: within a step, if it also changes there by so many times as much as in the steps beside it.
+SWITCH, SUDDEN = 1e-3, 4
 #: Two runs are compared at about so many steps that are spread evenly, at so many that follow the
 #: start in geometric progression, and after so many of the largest switches.
 EVEN, EARLY, SWITCHES = 14, 6, 6
 #: What the difference from paired steps is divided by, for schemes of 1 and 2 stages: just after a
-#: switch, and later. Fronts and abrupt starts keep the order below 2, so that is less than 2² − 1.
-DIVISORS = {1: (0.8, 0.9), 2: (1.3, 2.2)}
+#: switch, and later. Fronts and abrupt starts lower the order p, so that is less than 2ᵖ − 1.
+DIVISORS = {1: (0.7, 0.75), 2: (1.8, 2.7)}
 #: Between the steps, the data may depart by this share from the shapes that they have shown.
 ROUGHLY = 1e-4
 
@@ -55,22 +56,19 @@ class Pairing:
     """
 
     def __init__(self, time: Time, first: int, data: SeparatedLoad) -> None:
-        self._time, inner = time, time.instants[first + 1 : -1]
-        before, after = (data.weights(inner * (1 + side * INSIDE)) for side in (-1, 1))
-        ranges = np.ptp(np.hstack([before, after, data.weights(np.zeros(1))]), axis=1)
-        jumps = (np.abs(after - before) / np.where(ranges, ranges, 1)[:, None]).max(axis=0)
-        switches = np.flatnonzero(jumps > SWITCH)
-        self.starts = np.append(first, first + 1 + switches)
+        self._time, (between, within) = time, _switches(time, first, data)
+        self.starts = first + np.append(0, np.flatnonzero(between))
         bounds = [*self.starts.tolist(), time.steps]
         pairs = np.concatenate([np.append(np.arange(a, b, 2)[1:], b) for a, b in pairwise(bounds)])
-        self.ends = pairs if self._allows_pairs(first, bounds) else None
+        self.ends = pairs if not within.any() and self._allows_pairs(first, bounds) else None
 
-        largest = np.append(first, first + 1 + switches[np.argsort(-jumps[switches])[:SWITCHES]])
-        count, usable = time.steps - first, pairs if self.ends is not None else None
-        wanted = first + np.append(np.linspace(1, count, EVEN), np.geomspace(1, count, EARLY))
-        wanted = np.rint(np.append(wanted, largest + 1)).astype(int)
-        wanted = wanted if usable is None else usable[np.searchsorted(usable, wanted)]
-        self.compared: Indices = np.union1d(wanted, largest + 1)
+        count, sizes = time.steps - first, np.maximum(between, within)
+        largest = np.argsort(-sizes, kind="stable")[:SWITCHES]
+        after = first + 1 + np.append(0, largest[sizes[largest] > 0])
+        spread = first + np.append(np.linspace(1, count, EVEN), np.geomspace(1, count, EARLY))
+        wanted = np.append(np.rint(spread).astype(int), after)
+        wanted = wanted if self.ends is None else pairs[np.searchsorted(pairs, wanted)]
+        self.compared: Indices = np.union1d(wanted, after)
 
     def _allows_pairs(self, first: int, bounds: list[int]) -> bool:
         time = self._time
@@ -78,6 +76,19 @@ class Pairing:
         is_plain = all(getattr(time, key) == value for key, value in FINE_OPTIONS.items())
         is_long = time.steps - first >= FEWEST_PAIRED and np.diff(bounds).min() > 1
         return bool(is_plain and is_long and ratios.max() <= np.log(LIKE))
+
+
+def _switches(time: Time, first: int, data: SeparatedLoad) -> tuple[Floats, Floats]:
+    """For each step from ``first`` on, the size of the switch at its start and of one within it."""
+    starts, ends = time.instants[first:-1], time.instants[first + 1 :]
+    early, late = data.weights(starts + INSIDE * ends), data.weights(ends * (1 - INSIDE))
+    ranges = np.ptp(np.hstack([early, late]), axis=1, keepdims=True)
+    ranges[ranges == 0] = 1
+    between = np.append(0, (np.abs(early[:, 1:] - late[:, :-1]) / ranges).max(axis=0))
+    changes = np.abs(late - early) / ranges
+    beside = np.pad(changes, [(0, 0), (1, 1)], mode="edge")
+    within = (changes * (changes > SUDDEN * np.maximum(beside[:, :-2], beside[:, 2:]))).max(axis=0)
+    return between * (between > SWITCH), within * (within > SWITCH)
 
 
 class SecondRun:
