@@ -108,6 +108,26 @@ class Tables:
             )
             yield name, *cells, f"{ours['fine']:.2g} s"
 
+    def errors(self) -> Rows:
+        """The bound of `total_error` between two heads; `step_error_estimate` on 100² cells."""
+        cells = 400 // self._shrink
+        cases = {f"checkerboard {c}, {cells}²": {"cells": cells, "contrast": c} for c in (10, 100)}
+        for n in (1, 4) if self._layer else ():
+            cases[f"SPE10 layer, {60 * n} × {220 * n}"] = {"cells": n, "path": str(self._layer)}
+        yield "medium", "error", "bound / error", "flux", "its interval", "time / a fine solve"
+        for name, given in cases.items():
+            ours = job("benchmarks.errors:bound", **given)
+            fluxes = f"{ours['exact']:.4g}", "{:.4g} to {:.4g}".format(*ours["flux"]["top"])
+            ratio = ours["energy"] / ours["error"]
+            yield name, f"{ours['error']:.2g}", f"{ratio:.2f}", *fluxes, f"{ours['cost']:.1f}"
+        yield ()
+        yield "run", "steps", "error", "fine: estimate / error, time / the run's", "multiscale"
+        counts = {"heating from one side": (6, 200), "a well": (200,), "a plume": (200,)}
+        for name, count in [*((k, n) for k in counts for n in counts[k]), ("a reaction front", 50)]:
+            ours = job("benchmarks.errors:steps", name=name, cells=cells // 4, count=count)
+            ratios = ("{:.2f}, {:.2f}".format(*ours[key]) for key in ("fine", "multiscale"))
+            yield name, count, f"{ours['error']:.0e}", *ratios
+
     def localization(self) -> Rows:
         """Energy errors with 1 to 4 layers: 200² cells, 20² elements, groups of 2."""
         cells, powers = 200 // self._shrink, (2, 4, 6, 8)
