@@ -273,7 +273,10 @@ def checked(document: Any) -> dict[str, Any]:
         tables = CASE("", document)
     except validators.UnknownKey as error:
         homes = " or ".join(f"[{name}]" for name, t in TABLES.items() if error.name in t.keys)
-        message = f"{error.key}: unknown key here; it belongs in {homes}" if homes else str(error)
+        is_moved = homes and error.key.count(".") <= 1  # deeper, it is a key of a field
+        message = (
+            f"{error.key}: unknown key here; it belongs in {homes}" if is_moved else str(error)
+        )
         raise InputError(message) from None
     _check_mesh(tables["mesh"])
     for index, well in enumerate(tables.get("well", [])):

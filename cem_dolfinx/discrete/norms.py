@@ -61,7 +61,7 @@ class Norms:
     """The norms that a discrete problem defines."""
 
     def __init__(self, discrete: DiscreteProblem) -> None:
-        self._discrete, self._comm = discrete, discrete.comm
+        self._discrete, self.comm = discrete, discrete.comm
         self.volume = discrete.grid.domain.volume
 
     def energy(self, u: Floats, *, quick: bool = False) -> float:
@@ -75,7 +75,7 @@ class Norms:
 
     def energy_from(self, u: Floats, flows: Floats) -> float:
         """The `energy` ‖u‖_𝒜, given ``flows``, the product of the diffusion matrix with u."""
-        inside, outside = total(self._comm, [u @ flows, u @ self.boundary_energy(u)])
+        inside, outside = total(self.comm, [u @ flows, u @ self.boundary_energy(u)])
         return float(np.sqrt(abs(inside + outside if inside > -outside else inside - outside)))
 
     def variation(self, u: Floats) -> float:
@@ -85,7 +85,7 @@ class Norms:
         """
         u = u - self._discrete.broken.mean(u)  # so that a high level costs no digits
         square = u @ self._discrete.diffusion.apply(u) + u @ self.boundary_variation(u)
-        return float(np.sqrt(abs(total(self._comm, square))))
+        return float(np.sqrt(abs(total(self.comm, square))))
 
     def boundary_energy(self, u: Floats) -> Floats:
         """The load Bu with u·Bu = ∫_Γ (b − ½β·ν) u² + ∫ r u², which is ‖u‖²_𝒜 less ∫ A∇u·∇u."""
@@ -94,16 +94,16 @@ class Norms:
     def boundary_variation(self, u: Floats) -> Floats:
         """The load Bu with u·Bu = ½ ∫_Γ |β·ν| (u − ū)², the boundary term of `variation`."""
         flows = self._flows
-        passing, carried = total(self._comm, [flows.sum(), flows @ u])
+        passing, carried = total(self.comm, [flows.sum(), flows @ u])
         return flows * (u - carried / passing) if passing else flows
 
     def mean(self, u: Floats) -> float:
         """∫ u over the volume of the domain."""
-        return float(total(self._comm, np.sum(self._discrete.gram @ u)) / self.volume)
+        return float(total(self.comm, np.sum(self._discrete.gram @ u)) / self.volume)
 
     def l2(self, u: Floats) -> float:
         """The L² norm."""
-        return float(np.sqrt(total(self._comm, u @ (self._discrete.gram @ u))))
+        return float(np.sqrt(total(self.comm, u @ (self._discrete.gram @ u))))
 
     def subdomain_energies(self, u: Floats) -> Floats:
         """∫ A∇u·∇u over every subdomain."""
@@ -112,7 +112,7 @@ class Norms:
 
     def rounding(self, u: Floats) -> float:
         """ε (Σᵢ aᵢᵢ uᵢ²)^½, with a the diffusion matrix: the energy of rounding u to float64."""
-        squares = total(self._comm, self._discrete.diffusion.diagonal @ u**2)
+        squares = total(self.comm, self._discrete.diffusion.diagonal @ u**2)
         return float(np.finfo(float).eps * np.sqrt(squares))
 
     def scale(self, u: Floats, past: Range | None = None, norm: str = "variation") -> float:
@@ -127,7 +127,7 @@ class Norms:
             past: The values that a time-dependent run has taken before.
             norm: One of `NORMS`.
         """
-        now = Range.of(self._comm, u)
+        now = Range.of(self.comm, u)
         run = now | (past or now)
         is_flat = run.width <= FLAT * run.size
         height = run.size if is_flat else run.width - self._discrete.broken.widest_range(u)

@@ -20,12 +20,12 @@ from cem_dolfinx.family.models.stages import Readings
 from cem_dolfinx.mesh.point_location import as_points
 from cem_dolfinx.online.iterative.energy_gmres import ErrorField
 from cem_dolfinx.online.outputs.solution import Instant, Origin, Solution
+from cem_dolfinx.online.outputs.step_errors import StepWatch
 from cem_dolfinx.online.run_norms import RunError
 from cem_dolfinx.online.runs.reference_run import ReferenceRun
 from cem_dolfinx.online.runs.sampled_steps import Sample
 from cem_dolfinx.online.runs.steady import closer_solution
 from cem_dolfinx.online.runs.transient import closer_run
-from cem_dolfinx.online.step_errors import StepWatch
 from cem_dolfinx.online.stepping.loads_in_time import Level, static
 from cem_dolfinx.online.systems.fine import FineSystem
 from cem_dolfinx.online.systems.state import State, StepRecord

@@ -70,7 +70,7 @@ class RunError:
     @property
     def l2(self) -> float:
         """maxₙ ‖eⁿ‖ / maxₙ ‖uⁿ‖ in L²."""
-        return float(np.max(self.steps.l2_error) / (self._largest_l2(0.0) or 1.0))
+        return float(np.max(self.steps.l2_error) / (self.largest_l2(0.0) or 1.0))
 
     @property
     def largest(self) -> float:
@@ -89,16 +89,13 @@ class RunError:
         return variation if variation > UNIFORM * ramp else REST * ramp
 
     @cached_property
-    def l2_errors(self) -> Floats:
-        """Each step's error in L², over the run's largest norm of u less its level."""
-        mean, root = np.asarray(self.steps.mean), np.sqrt(self.norms.volume)
-        size = self._largest_l2((mean.min() + mean.max()) / 2)
-        size = size if size > UNIFORM * self._height * root else self._height * root
-        return np.atleast_1d(self.steps.l2_error / size)
-
-    @cached_property
     def _errors(self) -> Floats:
-        return np.maximum(self.steps.energy_error / self.scale, self.l2_errors)
+        mean, root = np.asarray(self.steps.mean), np.sqrt(self.norms.volume)
+        size = self.largest_l2((mean.min() + mean.max()) / 2)
+        size = size if size > UNIFORM * self._height * root else self._height * root
+        return np.atleast_1d(
+            np.maximum(self.steps.energy_error / self.scale, self.steps.l2_error / size)
+        )
 
     @cached_property
     def _height(self) -> float:
@@ -108,6 +105,7 @@ class RunError:
         size = np.abs(means).max()
         return float(spread if spread > FLAT * size else size or 1.0)
 
-    def _largest_l2(self, level: float) -> float:
+    def largest_l2(self, level: float) -> float:
+        """maxₙ ‖uⁿ − level‖ in L²."""
         offsets = np.sqrt(self.norms.volume) * (self.steps.mean - level)
         return float(np.max(np.hypot(self.steps.deviation, offsets)))

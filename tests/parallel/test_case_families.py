@@ -395,5 +395,4 @@ def test_dalem(bench, data, method):
     summary = bench.summary(f"calibrate --method {method}")
     found = [each["coefficient"] for each in summary["parameters"]]
     assert found == pytest.approx([1677, 1.762e-3, 1 / 331], rel=0.03)
-    print(found, summary["warnings"], summary["seconds"])
     assert not [each for each in summary["warnings"] if "time steps" in each]

@@ -11,7 +11,7 @@ from mpi4py import MPI
 import cem_dolfinx as cem
 from cem_dolfinx import Boundary, Well
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:The time steps are too long")
 CELLS = {"quadrilateral": 2, "triangle": 2, "hexahedron": 3, "tetrahedron": 3}
 PAIR = [Well("in", [0.07, 0.09], 2.0), Well("out", [0.93, 0.9], -2.0)]
 

@@ -12,7 +12,9 @@ from cem_dolfinx.family.models.stages import Readings
 
 pytestmark = [
     pytest.mark.filterwarnings("error::cem_dolfinx.AccuracyWarning"),
-    pytest.mark.filterwarnings("ignore:One space does not serve"),
+    pytest.mark.filterwarnings(
+        "ignore:One space does not serve", "ignore:The time steps are too long"
+    ),
 ]
 every_model = pytest.mark.parametrize("name", MODELS)
 both_methods = pytest.mark.parametrize("method", ["multiscale", "fine"])

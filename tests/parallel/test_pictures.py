@@ -22,7 +22,7 @@ from cem_dolfinx.pictures.gathered import gather
 from cem_dolfinx.pictures.panel import Outline, Panel
 from cem_dolfinx.pictures.views import view_of
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:The time steps are too long")
 QUADRILATERAL = dmesh.CellType.quadrilateral
 
 

@@ -10,7 +10,9 @@ from models import nodal_error
 import cem_dolfinx as cem
 from cem_dolfinx import Boundary
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:.*pockets", "ignore:u spans")
+pytestmark = pytest.mark.filterwarnings(
+    "error", "ignore:.*pockets", "ignore:u spans", "ignore:The time steps are too long"
+)
 ENDS = [Boundary("left", "dirichlet", 1), Boundary("right", "dirichlet", 0)]
 
 

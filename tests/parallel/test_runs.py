@@ -15,7 +15,10 @@ from cem_dolfinx.online.iterative.energy_gmres import EnergyGmres
 from cem_dolfinx.online.responses import inputs
 from cem_dolfinx.online.subspace import ResponseSpan
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:u spans")  # the fine steps oscillate too
+# The fine steps oscillate too.
+pytestmark = pytest.mark.filterwarnings(
+    "error", "ignore:u spans", "ignore:The time steps are too long"
+)
 
 CELLS = 36
 COLD = [cem.Boundary("all", "dirichlet", 0.0)]

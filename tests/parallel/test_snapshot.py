@@ -189,7 +189,7 @@ def test_the_wells_of_a_velocity_follow_a_change_in_place(mesh, space_of, change
     other = flow.solve(source=recharge, wells={"in": 2, "out": -2 - recharge})
     velocity.x.array[:] = other.darcy_velocity().x.array
     with warnings.catch_warnings(record=True, action="always") as caught:
-        budget = cem.run_budget(space_of(problem).steps())
+        budget = cem.run_budget(space_of(problem).steps(estimate=False))
     assert ["changed in place" in str(w.message) for w in caught] == [True] * bool(recharge)
     assert budget.out["in"] == pytest.approx(-0.4, rel=1e-3 if recharge else 1e-9)
     assert budget.imbalance < 1e-4

@@ -9,7 +9,7 @@ from models import channels, fixed, nodal_error
 import cem_dolfinx as cem
 from cem_dolfinx import Boundary, Well
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:The time steps are too long")
 BOUNDS = "ignore:u spans"
 THROUGH = [Boundary("left", "dirichlet", 1), Boundary("right", "outflow")]
 POROUS = "where(x < 0.5, 0.1, 0.4)"

@@ -23,9 +23,9 @@ from cem_dolfinx.online.outputs.budget import Budget, steady_budget, step_budget
 from cem_dolfinx.online.outputs.darcy_reconstruction import darcy_velocity
 from cem_dolfinx.online.outputs.guaranteed_bound import admits_bound
 from cem_dolfinx.online.outputs.pressure import Pressure
+from cem_dolfinx.online.outputs.step_errors import StepWatch
 from cem_dolfinx.online.outputs.total_error import TotalError, around, bounded
 from cem_dolfinx.online.run_norms import RunError, StepNorms
-from cem_dolfinx.online.step_errors import StepWatch
 from cem_dolfinx.online.systems.state import State
 from cem_dolfinx.parallel import Floats, scrambled
 from cem_dolfinx.problem.darcy_velocity import DarcyVelocity

@@ -17,11 +17,11 @@ from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
 from cem_dolfinx.discrete.norms import Norms
 from cem_dolfinx.errors import SolveError
 from cem_dolfinx.online.functionals.functional import Functional
+from cem_dolfinx.online.outputs.step_errors import StepErrors
 from cem_dolfinx.online.responses.inputs import RunInputs
 from cem_dolfinx.online.responses.reduced_run import ReducedRun
 from cem_dolfinx.online.responses.reduced_steps import ReducedSteps
 from cem_dolfinx.online.run_norms import RunError, StepNorms
-from cem_dolfinx.online.step_errors import StepErrors
 from cem_dolfinx.online.systems.state import State
 from cem_dolfinx.parallel import Floats, Indices, total
 from cem_dolfinx.problem.time import FINE_OPTIONS, INSIDE, Time
@@ -137,7 +137,7 @@ class SecondRun:
             return values[: len(steps) + 1], values[len(steps) + 1 :]
 
         run = RunError.of(list(norms), self._initial_mean, self._norms)
-        return StepErrors(steps, run, measure, is_rough)
+        return StepErrors(steps, run, self._start, measure, is_rough)
 
     @cached_property
     def _initial_mean(self) -> float:
@@ -206,4 +206,6 @@ def in_responses(found: ReducedRun, data: SeparatedLoad, pairing: Pairing) -> St
         values = total(functional.comm, rows).T
         return own @ values, errors @ values
 
-    return StepErrors(steps, RunError(measured, found.error.initial_mean, norms), measure)
+    return StepErrors(
+        steps, RunError(measured, found.error.initial_mean, norms), inputs.initial, measure
+    )

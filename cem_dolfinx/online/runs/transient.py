@@ -26,6 +26,7 @@ from cem_dolfinx.offline.basis.automatic_layers import TARGET
 from cem_dolfinx.online.iterative.energy_gmres import ErrorField
 from cem_dolfinx.online.iterative.error_control import warn_of_rounding
 from cem_dolfinx.online.outputs.solution import Instant, Origin, Solution
+from cem_dolfinx.online.outputs.step_errors import StepErrors, StepWatch
 from cem_dolfinx.online.responses.inputs import RunInputs
 from cem_dolfinx.online.responses.rational_krylov import Responses
 from cem_dolfinx.online.responses.reduced_run import ReducedRun
@@ -34,7 +35,6 @@ from cem_dolfinx.online.runs.reference_run import ReferenceRun
 from cem_dolfinx.online.runs.sampled_steps import Samples
 from cem_dolfinx.online.stage_solvers.iterated_stages import SHARPER, IteratedStages
 from cem_dolfinx.online.stage_solvers.stage_solver import DirectSolver, GalerkinSolver, StageSolver
-from cem_dolfinx.online.step_errors import StepErrors, StepWatch
 from cem_dolfinx.online.stepping.stepper import Stepper
 from cem_dolfinx.online.systems.equation import fine_residual
 from cem_dolfinx.online.systems.fine import FineSystem, of_next_degree

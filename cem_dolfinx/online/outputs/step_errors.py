@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cem_dolfinx.discrete.norms import REST, Range
 from cem_dolfinx.errors import warn
 from cem_dolfinx.online.functionals.functional import Functional
-from cem_dolfinx.online.run_norms import RunError
+from cem_dolfinx.online.run_norms import UNIFORM, RunError
 from cem_dolfinx.parallel import Floats, Indices
 from cem_dolfinx.problem.time import Time
 
@@ -31,6 +32,7 @@ class StepErrors:
     Attributes:
         steps: The numbers of those steps.
         run: The norms of the errors there, and of u.
+        start: u at the start of the run, a broken function.
         measure: For the rows of some probes, u at the start and at those steps, and the errors at
             those steps, as ``[step, probe]``.
         is_rough: Whether they come from a run with longer steps, and not one with shorter steps.
@@ -38,8 +40,22 @@ class StepErrors:
 
     steps: Indices
     run: RunError
+    start: Floats
     measure: Callable[[Functional], tuple[Floats, Floats]]
     is_rough: bool = False
+
+    @property
+    def in_l2(self) -> Floats:
+        """The error at each step in L², over the largest norm of u less its level.
+
+        The level is the start's value nearest to 0, so that kelvins do not hide an error. A run
+        that comes to rest at once counts against a share of its start.
+        """
+        norms, values = self.run.norms, Range.of(self.run.norms.comm, self.start)
+        level = float(np.clip(0.0, values.low, values.high))
+        rounding = UNIFORM * abs(level) * np.sqrt(norms.volume)
+        size = max(self.run.largest_l2(level), REST * norms.l2(self.start - level), rounding)
+        return np.asarray(self.run.steps.l2_error) / (size or 1.0)
 
 
 @dataclass(eq=False)
@@ -98,7 +114,7 @@ class StepWatch:
 
 def _worst(errors: StepErrors, watched: list[Watched], height: float) -> tuple[float, int, str]:
     """The largest relative error of the run or of a probe, its place among the steps, and whose."""
-    in_l2 = errors.run.l2_errors
+    in_l2 = errors.in_l2
     found = [(float(in_l2.max()), int(in_l2.argmax()), "u, in L²,")]
     for each in (each for each in watched if each.last):
         values, gaps = errors.measure(each.functional)
