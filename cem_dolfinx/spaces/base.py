@@ -75,14 +75,14 @@ class Space:
         """
         given = Load(source=source, values=values, lifting=lifting, wells=wells, levels=levels)
         if time or self.time:
-            return deque(
-                self.steps(time, **vars(given), tolerance=tolerance, estimate=estimate), 1
-            )[0]
-        with one_thread():
-            load = self._completed(given)
-            solution = self._steady.solve(load, _checked(tolerance) or self.plan.tolerance)
-            if estimate:
-                self.vet(solution)
+            run = self.steps(time, **vars(given), tolerance=tolerance, estimate=False)
+            solution = deque(run, maxlen=1)[0]
+        else:
+            with one_thread():
+                load = self._completed(given)
+                solution = self._steady.solve(load, _checked(tolerance) or self.plan.tolerance)
+        if estimate:
+            self._vet(solution, alone=True)
         return solution
 
     def solve_many(
@@ -155,11 +155,15 @@ class Space:
 
         Also warn if it has left the bounds of its data, or if its time steps are too long.
         """
-        if message := self._complaint(solution):
-            warn(message)
-        else:  # else it may be that error which leaves the bounds
-            solution.warn_if_out_of_bounds()
-        solution.warn_of_long_steps()
+        self._vet(solution, alone=False)
+
+    def _vet(self, solution: Solution, *, alone: bool) -> None:
+        with one_thread():
+            if message := self._complaint(solution):
+                warn(message)
+            else:  # else it may be that error which leaves the bounds
+                solution.warn_if_out_of_bounds()
+        solution.warn_of_long_steps(alone=alone)
 
     def _complaint(self, solution: Solution) -> str | None:
         """The warning for a solution that is far from the fine one, or None."""

@@ -206,11 +206,14 @@ class Solution:
             values = self._past or Range.of(self._system.comm, self._state.fine)
             warn_if_beyond(self._problem, limits, values)
 
-    def warn_of_long_steps(self) -> None:
-        """Warn if long steps make the run up to here, or its probes, wrong by over 5 %."""
+    def warn_of_long_steps(self, *, alone: bool = False) -> None:
+        """Warn if long steps make the run up to here, or its probes, wrong by over 5 %.
+
+        If this solution is used ``alone``, what an abrupt start does to its first step is left out.
+        """
         if watch := self._watch:
             with one_thread():
-                watch.vet(self.step, self._past.width if self._past else 0.0)
+                watch.vet(self.step, self._past.width if self._past else 0.0, is_alone=alone)
 
     @property
     def _watch(self) -> StepWatch | None:

@@ -9,7 +9,7 @@ from cem_dolfinx.discrete.norms import REST, Range
 from cem_dolfinx.errors import warn
 from cem_dolfinx.online.functionals.functional import Functional
 from cem_dolfinx.online.run_norms import UNIFORM, RunError
-from cem_dolfinx.parallel import Floats, Indices
+from cem_dolfinx.parallel import Floats, Indices, Mask
 from cem_dolfinx.problem.time import Time
 
 #: The steps draw a warning if they make a run, or a probe, wrong by more than this share.
@@ -35,6 +35,7 @@ class StepErrors:
         start: u at the start of the run, a broken function.
         measure: For the rows of some probes, u at the start and at those steps, and the errors at
             those steps, as ``[step, probe]``.
+        is_abrupt: Whether each of them is the first after the start or a switch of the data.
         is_rough: Whether they come from a run with longer steps, and not one with shorter steps.
     """
 
@@ -42,6 +43,7 @@ class StepErrors:
     run: RunError
     start: Floats
     measure: Callable[[Functional], tuple[Floats, Floats]]
+    is_abrupt: Mask
     is_rough: bool = False
 
     @property
@@ -82,7 +84,7 @@ class StepWatch:
         self._time, self.estimate = time, estimate
         self._vetted: tuple[int, float] | None = None
         self._watched: dict[object, Watched] = {}
-        self._has_warned = False
+        self._has_warned = self._is_alone = False
 
     def note(self, functional: Functional, points: Floats, step: int) -> None:
         """Take note that a step was probed. If the run has been vetted, vet these probes now."""
@@ -93,8 +95,16 @@ class StepWatch:
             known = self._watched.setdefault(functional.key, new)
             known.first, known.last = min(known.first, step), max(known.last, step)
 
-    def vet(self, step: int, height: float) -> None:
-        """Warn if the steps up to one are too long. ``height`` is the range of u in the run."""
+    def vet(self, step: int, height: float, *, is_alone: bool = False) -> None:
+        """Warn if the steps up to one are too long.
+
+        Args:
+            step: The last step that counts.
+            height: The range of u in the run.
+            is_alone: Whether the user gets that step alone. Then the first step after an abrupt
+                change counts only by what it leaves in the later ones.
+        """
+        self._is_alone = is_alone
         if step == self._time.steps:
             self._vetted = step, height
         self._vet(list(self._watched.values()), step, height)
@@ -103,18 +113,22 @@ class StepWatch:
         if self._has_warned:
             return
         errors = self.estimate(step, False)
-        error, place, subject = _worst(errors, watched, height)
+        error, place, subject = _worst(errors, watched, height, self._is_alone)
         if error > LARGE_STEP_ERROR and errors.is_rough:  # a warning must not be a false alarm
             errors = self.estimate(step, True)
-            error, place, subject = _worst(errors, watched, height)
+            error, place, subject = _worst(errors, watched, height, self._is_alone)
         if error > LARGE_STEP_ERROR:
             self._has_warned = True
             warn(_message(self._time, error, int(errors.steps[place]), subject))
 
 
-def _worst(errors: StepErrors, watched: list[Watched], height: float) -> tuple[float, int, str]:
+def _worst(
+    errors: StepErrors, watched: list[Watched], height: float, is_alone: bool
+) -> tuple[float, int, str]:
     """The largest relative error of the run or of a probe, its place among the steps, and whose."""
     in_l2 = errors.in_l2
+    if is_alone:
+        in_l2[:-1][errors.is_abrupt[:-1]] = 0
     found = [(float(in_l2.max()), int(in_l2.argmax()), "u, in L²,")]
     for each in (each for each in watched if each.last):
         values, gaps = errors.measure(each.functional)

@@ -68,7 +68,9 @@ class Pairing:
         spread = first + np.append(np.linspace(1, count, EVEN), np.geomspace(1, count, EARLY))
         wanted = np.append(np.rint(spread).astype(int), after)
         wanted = wanted if self.ends is None else pairs[np.searchsorted(pairs, wanted)]
-        self.compared: Indices = np.union1d(wanted, after)
+        self.compared: Indices = np.union1d(
+            wanted, np.append(after, (after + 1).clip(max=time.steps))
+        )
 
     def _allows_pairs(self, first: int, bounds: list[int]) -> bool:
         time = self._time
@@ -137,7 +139,8 @@ class SecondRun:
             return values[: len(steps) + 1], values[len(steps) + 1 :]
 
         run = RunError.of(list(norms), self._initial_mean, self._norms)
-        return StepErrors(steps, run, self._start, measure, is_rough)
+        is_abrupt = np.isin(steps - 1 - is_rough, self._pairing.starts)
+        return StepErrors(steps, run, self._start, measure, is_abrupt, is_rough)
 
     @cached_property
     def _initial_mean(self) -> float:
@@ -206,6 +209,5 @@ def in_responses(found: ReducedRun, data: SeparatedLoad, pairing: Pairing) -> St
         values = total(functional.comm, rows).T
         return own @ values, errors @ values
 
-    return StepErrors(
-        steps, RunError(measured, found.error.initial_mean, norms), inputs.initial, measure
-    )
+    run = RunError(measured, found.error.initial_mean, norms)
+    return StepErrors(steps, run, inputs.initial, measure, np.isin(steps - 1, pairing.starts))
