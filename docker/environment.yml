@@ -18,7 +18,6 @@ dependencies:
   - slepc4py
   - cffi>=1.16
   - h5py>=3.11
-  - imagecodecs>=2024.9.22
   - matplotlib-base>=3.9
   - meshio>=5.3.5
   - numpy>=2
@@ -26,7 +25,7 @@ dependencies:
   - psutil>=5.9
   - pymetis>=2025.2
   - pyvista>=0.46
+  - rasterio>=1.4
   - rich>=13.7
   - scipy>=1.15
   - threadpoolctl>=3.5
-  - tifffile>=2024.8.30

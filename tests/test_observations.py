@@ -155,6 +155,17 @@ def test_dates_count_from_the_start(write, text, start):
     assert readings(read_observations(write(text), unit="days", start=start)) == [("A", 12.25, 1)]
 
 
+def test_observations_are_read_as_series_are(write):
+    samples = write("P1 14/01/2024 12:00:00 8.4\nP2 15/01/2024 06:00:00 8.3\n", "heads.smp")
+    assert readings(read_observations(samples, **DAYS)) == [("P1", 13.5, 8.4), ("P2", 14.25, 8.3)]
+    one = read_observations(series=[SiteSeries("B", samples, site="P2")], **DAYS)
+    assert readings(one) == [("B", 14.25, 8.3)]
+    wide = write("No,year,month,day,hour,A\n1,2024,1,2,6,dry\n2,2024,1,3,12,5\n")
+    assert readings(read_observations(wide, nodata="dry", **DAYS)) == [("A", 2.5, 5)]
+    series = [SiteSeries("A", write("1,1\nb,c\n5,2\n"), time="c", skip=1)]
+    assert readings(read_observations(series=series)) == [("A", 2, 5)]
+
+
 def test_all_files_count_from_the_earliest_date(write):
     series = [SiteSeries("B", write("2024-01-03,2\n2024-01-02,3\n", "b.csv"))]
     with pytest.warns(AccuracyWarning, match=r"2024-01-02 in b\.csv; give `start`"):

@@ -3,6 +3,7 @@
 import gzip
 
 import h5py
+import imagecodecs
 import numpy as np
 import pytest
 import pyvista
@@ -21,6 +22,7 @@ pytestmark = pytest.mark.filterwarnings("error::cem_dolfinx.AccuracyWarning")
 HOLE = [[False, False, False], [False, False, True]]
 NORTH_UP = [(33550, "d", 3, (10, 10, 0)), (33922, "d", 6, (0, 0, 0, 100, 220, 0))]
 ESRI = "ncols 3\nnrows 2\nxllcorner 100\nyllcorner 200\ncellsize 10\n10 20 30\n1 2 3\n"
+CONTROL_POINTS = (0, 0, 0, 100, 220, 0, 3, 0, 0, 130, 220, 0, 0, 2, 0, 100, 200, 0)
 LINES = [[100, 110, 120, 130], [200, 210, 220]]
 
 
@@ -152,16 +154,27 @@ def test_compressions_and_byte_orders(tmp_path, byteorder, dtype, compression):
     ("pixels", "tags"),
     [
         (G[::-1], NORTH_UP),
-        (G, [(33550, "d", 3, (10, -10, 0)), (33922, "d", 6, (0, 0, 0, 100, 200, 0))]),
+        (G, [affine(10, 0, 100, 0, 10, 200)]),
+        (G[::-1], [*NORTH_UP, (274, "H", 1, 4)]),
+        (G[::-1], [*NORTH_UP, affine(1, 0, 0, 0, 1, 0)]),
+        (G[::-1], [(33922, "d", 18, CONTROL_POINTS)]),
         (G[:, ::-1], [affine(-10, 0, 130, 0, 10, 200)]),
         (G[::-1], [affine(10, 0, 105, 0, -10, 215), (34735, "H", 8, (1, 1, 0, 1, 1025, 0, 1, 2))]),
     ],
-    ids=["north up", "south up", "east first", "pixel is point"],
+    ids=[
+        "north up",
+        "south up",
+        "turned",
+        "both",
+        "control points",
+        "east first",
+        "pixel is point",
+    ],
 )
 def test_the_tags_place_the_pixels(tmp_path, pixels, tags):
     path = tiff(tmp_path, pixels, *tags)
     assert_array_equal(read_field(path), G)
-    assert lines(path) == LINES
+    assert_allclose(np.concatenate(lines(path)), np.concatenate(LINES), 1e-15)  # points are fitted
 
 
 def test_a_rotated_raster_draws_a_warning(tmp_path):
@@ -177,7 +190,8 @@ def test_a_tiff_is_turned_as_a_viewer_turns_it(tmp_path, orientation):
 
 
 def test_a_band_with_its_scale_offset_and_mark(tmp_path):
-    items = '<Item role="scale" sample="1">0.5</Item><Item role="offset" sample="1">-1</Item>'
+    items = '<Item name="SCALE" role="scale" sample="1">0.5</Item>'
+    items += '<Item name="OFFSET" role="offset" sample="1">-1</Item>'
     tags = (42112, "s", 0, f"<GDALMetadata>{items}</GDALMetadata>"), (42113, "s", 0, "62")
     bands = np.int16([G[::-1], 2 * G[::-1] + 2])
     path = tiff(tmp_path, bands, *tags, photometric="minisblack", planarconfig="separate")
@@ -213,6 +227,52 @@ def test_channels_of_a_stack_are_no_layers(tmp_path):
     path = tiff(tmp_path, np.ones((4, 2, 5, 6), "u1"), imagej=True, metadata={"axes": "ZCYX"})
     with pytest.raises(InputError, match="several channels"):
         read_field(path)
+
+
+def test_a_negative_height_is_north_up_as_in_gdal(tmp_path):
+    path = tiff(tmp_path, G[::-1], (33550, "d", 3, (10, -10, 0)), NORTH_UP[1])
+    with pytest.warns(AccuracyWarning, match="negative height"):
+        assert_array_equal(read_field(path), G)
+    assert_array_equal(read_field(path, flip=["y"]), G[::-1])
+
+
+def test_the_gaps_of_lerc(tmp_path):
+    blob = imagecodecs.lerc_encode(np.float32(G[::-1]), masks=~np.array(HOLE[::-1]))
+    path = tiff(tmp_path, iter([blob]), shape=G.shape, dtype="f4", compression="lerc")
+    assert read_field(path, masked=True).tolist() == [[1, 2, 3], [10, 20, None]]
+
+
+@pytest.mark.parametrize("dtype", ["?", "u1", "u2", "i2", "u4"])
+def test_white_is_zero_at_any_depth(tmp_path, dtype):
+    path = tiff(tmp_path, np.array([[0, 1]] * 2, dtype), photometric="miniswhite")
+    assert read_field(path, levels=[1, 9]).tolist() == [[9, 1]] * 2
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"bigtiff": True, "byteorder": ">"},
+        {"compression": "lzw"},
+        {"imagej": True, "metadata": {"axes": "ZYX"}},
+        {"imagej": True, "truncate": True, "byteorder": ">"},
+        {"truncate": True},
+        {"ome": True},
+    ],
+    ids=str,
+)
+def test_stacks(tmp_path, options):
+    block = np.arange(60, dtype="u2").reshape(5, 2, 6)
+    assert_array_equal(read_field(tiff(tmp_path, block[:, ::-1], **options)), block)
+
+
+def test_only_the_named_tiff_is_opened(tmp_path):
+    content = tiff(tmp_path, G[::-1]).read_bytes()
+    assert_array_equal(read_field(written(tmp_path, "zip:a!b?.tif", content)), G)
+    source = f"<SimpleSource><SourceFilename>{tmp_path}/k.tif</SourceFilename></SimpleSource>"
+    band = f'<VRTRasterBand dataType="Float64" band="1">{source}</VRTRasterBand>'
+    virtual = f'<VRTDataset rasterXSize="3" rasterYSize="2">{band}</VRTDataset>'
+    with pytest.raises(InputError, match="another format"):
+        read_field(written(tmp_path, "other.tif", virtual))
 
 
 # VTK

@@ -3,9 +3,10 @@
 import pytest
 from files import INPUTS, written
 
-from cem_dolfinx import InputError
+from cem_dolfinx import AccuracyWarning, InputError
 from cem_dolfinx.readers.time_series import read_series
 
+pytestmark = pytest.mark.filterwarnings("error")
 VALUES = [-50, 37.5, 0]
 
 
@@ -104,11 +105,214 @@ def test_orders_and_units(read, text, options, times):
         ("2024-01-01,off\n2024-01-02,2\n2024-01-03,2", {"unit": "days"}, "line 1: 'off'"),
         ("t,q\n0,1\n1,nan", {}, "line 3: 'nan' is not a number"),
         ("t,q\n0,1\n1,2\nTotal,3", {}, "line 4: 'Total' is not a number"),
-        ("load,day\n0,0\n5,1", {}, "the time must be in the first column"),
         ("1\n2\n3", {}, "a column of times and one of values"),
     ],
     ids=lambda value: str(value)[:24],
 )
 def test_refusals(read, text, options, message):
+    with pytest.raises(InputError, match=message):
+        read(text, **options)
+
+
+HOURS = {"unit": "hours"}
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "times", "values"),
+    [
+        ("hhmm.csv", {"variable": "stage", **HOURS}, [0, 36, 54], [1, 2, 3]),
+        ("tz_column.tsv", HOURS, [0, 1], [1, 2]),
+        ("yyyymmddhh.csv", HOURS, [0, 1, 2], [1, 2, 3]),
+        ("counter.csv", {"variable": "Level"}, [0, 60, 600], [1, 2, 3]),
+        ("gauge.rdb", HOURS, [0, 24], [1.5, 2.5]),
+        ("logger.csv", {"variable": "LEVEL", "unit": "seconds"}, [0, 10], [8.5, 8.6]),
+        ("pandas_unnamed.csv", HOURS, [0, 24], [1.5, 2.5]),
+        ("nodata_series.csv", {"nodata": -9999, **HOURS}, [0, 48], [1, 3]),
+        ("site_first_gap.csv", {"nodata": "", **HOURS}, [0, 48], [1, 3]),
+    ],
+)
+def test_files_of_loggers_and_agencies(name, options, times, values):
+    assert [array.tolist() for array in read_series(INPUTS / name, **options)] == [times, values]
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("site_first_gap.csv", "line 3: a value is missing"),
+        ("short_first_row.csv", "line 2 has 1 cell but line 1 names 2"),
+        ("two_digit_year.csv", "years have two digits"),
+    ],
+)
+def test_faulty_files_are_refused_by_the_cause(name, message):
+    with pytest.raises(InputError, match=message):
+        read_series(INPUTS / name, **HOURS)
+
+
+@pytest.mark.parametrize(
+    ("header", "first", "second", "options"),
+    [
+        ("date,hour,q", "2024-01-31,22", "2024-02-01,4", {}),
+        ("q0,date,hour,minute,q", "7,2024-01-31,22,30", "8,2024-02-01,4,30", {"variable": "q"}),
+        ("Date,Time,q", "31/01/2024,2200", "01/02/2024,400", {}),
+        ("Date,Time,q", "31/01/2024,220000", "01/02/2024,040000", {}),
+        ("Time,Date,q", "10:00 PM,1/31/2024", "4:00 a.m.,2/1/2024", {}),
+        ("Date,Time,q", "2024-01-31 00:00:00,22:00", "2024-02-01 00:00:00,04:00", {}),
+        ("Datum;Uhrzeit;Pegel", "31.01.2024;22:00", "01.02.2024;04:00", {}),
+        ("date time q", "2024-01-31 22:00", "2024-02-01 04:00", {}),
+        ("date time q", "20240131 2200", "20240201 0400", {}),
+        ("Year,Month,Day,Hour,q", "2024,1,31,22", "2024,2,1,4", {}),
+        ("day,month,year,hh,mm,ss,q", "31,Jan,2024,22,0,5", "1,Feb,2024,4,0,5", {}),
+        ("#YY MM DD hh mm q\n#yr mo dy hr mn m", "2024 01 31 22 50", "2024 02 01 04 50", {}),
+        ("year,doy,hhmm,q", "2023,365,2200", "2024,1,400", {}),
+        ("# STN,YYYYMMDD,   HH,   RH", "  260,20240131,   24", "  260,20240201,    6", {}),
+        ("STATIONS_ID;MESS_DATUM;q", "44;202401312200", "44;202402010400", {}),
+        ("stamp,q", "20240131220000", "20240201040000", {}),
+        ("stamp,q", "20240131T2200Z", "20240201T0400Z", {}),
+        ("date,q", "2024-01-31 2200", "2024-02-01 0400", {}),
+        ("date,q", "2024.01.31 22:00", "2024.02.01 04:00", {}),
+        ("date,q", "31Jan2024 22:00", "01Feb2024 04:00", {}),
+        ("date,q", "2024-03-31 00:00 CET", "2024-03-31 07:00 CEST", {}),
+        ("date,time,zone,q", "2024-11-03,00:00,PDT", "2024-11-03,05:00,PST", {}),
+        ("time,utc_offset,q", "2024-03-31 00:00,1", "2024-03-31 07:00,2", {}),
+        ("time,tz,q", "2024-03-31 00:00,Europe/Berlin", "2024-03-31 07:00,Europe/Berlin", {}),
+        ("n,well,when,q", "1,A,2024-01-31 22:00", "2,A,2024-02-01 04:00", {}),
+        ("Day,Date,q", "Wed,2024-01-31 22:00", "Thu,2024-02-01 04:00", {}),
+        ("Date and Time,Seconds,q", "2024-01-31 22:00,0", "2024-02-01 04:00,21600", {}),
+        ("Elapsed,Date,Time,q", "0,2024-01-31,22:00", "360,2024-02-01,04:00", {}),
+        ("", "P1 31/01/2024 22:00:00", "P1 01/02/2024 04:00:00", {}),
+        ("", "4101 31/01/2024 22:00:00", "4101 01/02/2024 04:00:00", {}),
+        ("", "1,2024-01-31,22:00", "2,2024-02-01,04:00", {}),
+        ("", "2024 1 31 22", "2024 2 1 4", {"time": [1, 2, 3, 4]}),
+        ("", "20240131 2200", "20240201 0400", {"time": [1, 2]}),
+        ("a,b,q", "2024-01-31,22.5", "2024-02-01,4.5", {"time": ["a", "b"]}),
+        ("from,to,q", "2024-01-01,2024-01-31 22:00", "2024-01-02,2024-02-01 04:00", {"time": "to"}),
+        ("when,4101", "2024-01-31 22:00", "2024-02-01 04:00", {}),
+        ("2024,1,1\n3,4\nwhen,q", "2024-01-31 22:00", "2024-02-01 04:00", {"skip": 2}),
+        ("Nummer\n1001\nOrt,Aue\nWann,Pegel", "2024-01-31 22:00", "2024-02-01 04:00", {}),
+        (
+            '"TOA5","Aue","CR300","7"\n"TIMESTAMP","RECORD","Lvl"\n"TS","RN","m"\n"","","Avg"',
+            '"2024-01-31 22:00:00",5',
+            '"2024-02-01 04:00:00",6',
+            {},
+        ),
+        (
+            '"Plot Title: 7"\n"#","Date Time, GMT-05:00","Pres, kPa (S/N: 7)"',
+            "1,01/31/24 10:00:00 PM",
+            "2,02/01/24 04:00:00 AM",
+            {},
+        ),
+    ],
+    ids=lambda value: str(value)[:24],
+)
+def test_the_time_is_found_by_names_and_contents(read, header, first, second, options):
+    mark = next(mark for mark in ";, " if mark in first or mark == " ")
+    mark = "," if "," in header.rpartition("\n")[2] else mark
+    text = f"{header}\n{first}{mark}1.5\n{second}{mark}2.5\n"
+    assert read(text, **options, **HOURS) == [[0, 6], [1.5, 2.5]]
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("load,day\n5,0\n7,6", {}),
+        ("step,time,q\n1,0,5\n2,6,7", {}),
+        ("kper,kstp,totim,head\n1,1,0,5\n1,2,6,7", {"variable": "head"}),
+        ("site,t,q\nA,0,5\nA,6,7", {}),
+        ("t,T\n0,5\n6,7", {}),
+        ("Stunden,T\n0,5\n6,7", {}),
+        ("time,4101,4102\n0,1,5\n6,2,7", {"variable": "4102"}),
+        ("time,0.5,1.5\n0,1,5\n6,2,7", {"variable": "1.5"}),
+        ("a,b,c\n1,0,5\n2,6,7", {"time": "b", "variable": "c"}),
+        (",t,a,b\n0,0,1,5\n1,6,2,7", {"variable": 3}),
+        ("t,q,note\n0,5\n6,7,dry", {}),
+        ("t\tq\n0\t\t5\n6\t7", {}),
+        ("t;q\n0;5\n6;7\nEND OF DATA FILE OF DATALOGGER FOR WINDOWS\n", {}),
+        ("t,q\n0,5\n1,Ice\n2,-1\n3,NA\n4,\n6,7", {"nodata": ["ice", -1, ""]}),
+        ("t,q\n0,5\n1,1.00000002E+30\n6,7", {"nodata": 1e30}),
+        ("well,t,q\nA,0,1\nB,0,5\nA,6,2\nB,6,7", {"site": "B"}),
+        ("well,t,q\nA,0,1\nB,0,5\nA,6,2\nB,6,7", {"variable": "B"}),
+        ("site_no,t,p,q\n7,0,1,1\n8,0,1,5\n8,6,1,7", {"site": 8, "variable": "q"}),
+    ],
+    ids=lambda value: str(value)[:24],
+)
+def test_times_that_are_numbers(read, text, options):
+    assert read(text, **options) == [[0, 6], [5, 7]]
+
+
+def test_fortran_leaves_out_the_letter_of_a_long_exponent(read):
+    assert read("time,P1\n1,0.4250-187\n2,-1.5+100", nodata=[])[1] == [4.25e-188, -1.5e100]
+    assert read("1 0.4250-187\n2 0.5D-01")[1] == [4.25e-188, 0.05]
+
+
+def test_other_columns_settle_the_decimal_mark(read):
+    assert read("t\tq\n0,5\t1,234\n1\t2,345")[1] == [1.234, 2.345]
+    with pytest.raises(InputError, match="thousands"):
+        read("t;q\n0,5;1.234\n1;2.345")
+
+
+def test_a_gap_in_the_first_row_does_not_move_the_origin(read):
+    assert read("date,q\n2024-01-01,-9999\n2024-01-02,2", nodata=-9999, **HOURS) == [[24], [2]]
+
+
+@pytest.mark.parametrize("mark", [-9999, -999.25, -32768, 1e30, -2e30, 9.96921e36, -99.9, 9999])
+def test_a_usual_mark_draws_a_warning_unless_it_is_named(read, mark):
+    text = f"t,q\n0,1\n1,{mark}\n2,3"
+    with pytest.warns(AccuracyWarning, match="line 3: .* `nodata"):
+        assert read(text)[1] == [1, mark, 3]
+    assert read(text, nodata=mark) == [[0, 2], [1, 3]]
+    assert read(text, nodata=[])[1] == [1, mark, 3]
+
+
+def test_an_ordinary_reading_is_no_mark(read):
+    assert read("t,q\n0,1003\n1,999\n2,-99")[1] == [1003, 999, -99]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("1,0,5\n2,60,7", {"variable": 3}, "'1' and '2' could each be the time"),
+        ("No,level\n1,5\n2,7", {}, "could each be the time"),
+        ("20240130 0600 5\n20240131 1200 7", {"variable": 3, **HOURS}, "give `time`"),
+        ("date,t,q\n2024-01-01,3,5\n2024-01-02,4,7", {"variable": "q", **HOURS}, "give `time`"),
+        ("date,q\n45322,5\n45323,7", {}, "'date' holds numbers"),
+        ("t,well,q\n0,A,5\n1,B,7", {}, "several sites"),
+    ],
+)
+def test_a_doubt_about_the_first_column_draws_a_warning(read, text, options, message):
+    with pytest.warns(AccuracyWarning, match=message):
+        assert read(text, **options)[1] == [5, 7]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("date,time,q\n2024-01-01,0.25,1\n2024-01-02,0.5,2", HOURS, "give `time`"),
+        ("2024 1 31 5\n2024 2 1 7", {"variable": 4}, "give `time`"),
+        ("id,start,end,q\nA,2024-01-01,2024-01-02,1", HOURS, "give `time`"),
+        ("time,q\n10:00,1\n11:00,2", HOURS, "times of day, but none holds dates"),
+        ("P1 14/03/2011 00:00:00 8\nP2 15/03/2011 12:00:00 9", HOURS, "`site` to one of: P1, P2"),
+        ("well,t,q\nA,0,1\nB,1,2", {"site": "C"}, "no row has 'C'"),
+        ("date,hour,q\n2024-01-01,3,1\n2024-01-02,25,2", HOURS, "line 3: '25' is no hour"),
+        ("date,q\n2024013122,1\n2024013123,2\n2024023100,3", HOURS, "line 4: '2024023100'"),
+        ("time,tz,q\n2024-01-01 01:00,EST,1\n2024-01-01 02:00,XYZ,2", HOURS, "line 3"),
+        ("site,date,q\nA,2024-01-01,1\nA,,2", HOURS, "line 3 has no date"),
+        ("A1,2024-01-01,\nA1,2024-01-02,2", HOURS, "line 1: a value is missing"),
+        ("2024-01-01\n2024-01-02,2\n2024-01-03,3", HOURS, "line 1 has 1 cell"),
+        ("t,q\n0\n1,2\n2,3", {}, "line 2 has 1 cell"),
+        ("A,1,5\nsite,t,q\nA,2,6", {}, "line 1 looks like a row of data.*`skip = 1`"),
+        ("date,T,rain\n2024-01-01,1,2", HOURS, "several variables"),
+        ("t,q\n0,-1", {"nodata": -1}, "leaves none"),
+        ("t,q\n0,1", {"time": "day"}, "set `time` to one of: t, q"),
+        ("t,u,q\n0,1,2", {"time": ["t", "u"]}, "line 2: .* is not a year-first date"),
+        ("t,u,q\n10:00,1,2", {"time": "t"}, "`time`: the columns t do not make a date"),
+        ("A1,,1\nA1,2024-01-02,2", HOURS, "line 1 has no date"),
+        ("t,q\n0,1", {"time": []}, "`time` must be"),
+        ("t,q\n0,1", {"skip": -1}, "`skip` must be"),
+        ("t,q\n0,1", {"skip": 5}, "no line is left"),
+        ("t,q\n0,1", {"nodata": True}, "`nodata` must be"),
+    ],
+    ids=lambda value: str(value)[:24],
+)
+def test_what_is_ambiguous_or_faulty_is_refused_by_the_cause(read, text, options, message):
     with pytest.raises(InputError, match=message):
         read(text, **options)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from cem_dolfinx import AccuracyWarning, InputError, read_field
 from cem_dolfinx.readers.field import FieldFile
 from cem_dolfinx.readers.field_options import FieldOptions
+from cem_dolfinx.readers.formats.detect import field_companions
 
 pytestmark = pytest.mark.filterwarnings("error::cem_dolfinx.AccuracyWarning")
 
@@ -177,10 +178,10 @@ def test_the_labels_of_rows_are_no_values(read):
         ((INPUTS / "time_series.csv").read_text(), {}, "write `series`"),
         ("Date;head\n2024-01-01;1\n2024-01-02;2", {"variable": "head"}, "write `series`"),
         ("# t q\n0 1\n5 2", {}, "write `series`"),
-        ("x,y,k,rock\n0,0,1,sand\n1,0,clay", {}, "line 3 has 3 cells but line 2 has 4"),
+        ("x,y,k,rock\n0,0,1,sand\n1,0,clay", {}, "line 3 has 3 cells but line 1 names 4"),
         ("k1,k2,k3\n1,2,3\n4,,6", {}, "line 3: a value is missing"),
         ("1,2,\n,5,6", {}, "line 2: a value is missing"),
-        ("1,2,start\n3,4\n5,6", {}, "line 2 has 2 cells but line 1 has 3"),
+        ("1,2,start\n3,4\n5,6", {}, "line 1 has 3 cells but line 2 has 2"),
         ("NODATA -1\n1 2 3\n4 5 -1", {}, "line 1: .* give it as `nodata`"),
         ("factor = 1e-3\n1 2 3\n4 5 6", {}, "line 1: .* bears on the values"),
         ("1 2\n3 10\n20 30", {"mesh": [3, 2]}, "`transpose`"),
@@ -252,3 +253,119 @@ def test_modflow(read, text, options, expected):
 def test_bad_modflow(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+def test_lines_that_may_wrap_ask_for_the_shape(read):
+    text = (INPUTS / "wrapped.npf").read_text()
+    for mesh in (None, [50, 50]):
+        with pytest.raises(InputError, match=r"16 lines of 10 values may be .*`shape"):
+            read(text, mesh=mesh)
+    expected = np.tile(np.repeat([1, 100], 10), (8, 1))
+    assert_array_equal(read(text, shape=[20, 8]), expected)
+    assert_array_equal(read(f"BEGIN DIMENSIONS\nNROW 8\nNCOL 20\nEND\n{text}"), expected)
+    with pytest.raises(InputError, match="160 values, but its DIMENSIONS give 20×9"):
+        read(f"BEGIN DIMENSIONS\nNROW 9\nNCOL 20\nEND\n{text}")
+    with pytest.warns(AccuracyWarning, match="longer rows that wrap"):
+        read("INTERNAL\n" + "1 2 3 4 5 6\n" * 4)
+    assert read("INTERNAL 1 (10F4.0) 0\n" + "1 2 3 4 5 6\n" * 4).shape == (4, 6)
+
+
+DIS = """BEGIN OPTIONS
+  XORIGIN 100
+END OPTIONS
+BEGIN DIMENSIONS
+  NLAY 2
+  NROW 2
+  NCOL 3
+END DIMENSIONS
+BEGIN GRIDDATA
+  DELR
+    INTERNAL FACTOR 10
+    1 2 3
+  DELC
+    INTERNAL
+    5
+    1
+  TOP
+    CONSTANT 9
+  BOTM LAYERED
+    CONSTANT 8
+    CONSTANT 0
+  IDOMAIN
+    INTERNAL
+    1 1 -1 1 1 1 1 1
+    1 1 1 0
+END GRIDDATA
+"""
+
+
+def test_a_package_takes_the_grid_beside_it(tmp_path):
+    grid, path = written(tmp_path, "m.dis", DIS), written(tmp_path, "m.npf", NPF)
+    assert field_companions(path) == [grid]
+    file = FieldFile.read(path, FieldOptions(variable="k"))
+    lines = [line.tolist() for line in file.stored.lines]
+    assert lines == [[100, 110, 130, 160], [0, 1, 6], [0, 8, 9]]
+    with pytest.warns(AccuracyWarning, match="read_raster"):
+        field = read_field(path, variable="k", masked=True)
+    assert field.tolist() == [[[7, 7, None], [7, 7, 7]], [[2, 4, 6], [20, 40, None]]]
+
+
+@pytest.mark.parametrize(
+    ("k", "ratio", "expected"),
+    [
+        ("CONSTANT 50", "CONSTANT 0.1", [[5]]),
+        (f"INTERNAL FACTOR 2\n{ROWS}", "CONSTANT 0.25", G / 2),
+        ("CONSTANT 4", f"INTERNAL FACTOR 0.5\n{ROWS}", 2 * G),
+        (f"INTERNAL\n{ROWS}INTERNAL\n{ROWS}", "CONSTANT 2\nCONSTANT 3", [3 * G, 2 * G]),
+    ],
+    ids=["constants", "one ratio", "one K", "layers"],
+)
+@pytest.mark.parametrize("name", ["K22", "K33"])
+def test_a_ratio_multiplies_k(read, name, k, ratio, expected):
+    text = (INPUTS / "ratio.npf").read_text().replace("K33", name)
+    text = text.replace("CONSTANT 50", k).replace("CONSTANT 0.1", ratio)
+    assert_allclose(read(text, variable=name.lower()), np.array(expected, float), strict=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "variable", "message"),
+    [
+        (NPF.replace("icelltype\n    CONSTANT 0", "angle1\n CONSTANT 30"), "k", "ANGLE1 turns"),
+        (NPF.replace("SAVE_FLOWS", "TVK6 FILEIN m.tvk"), "k", "TVK6 changes"),
+        (DIS.replace("XORIGIN", "ANGROT"), "idomain", "ANGROT turns"),
+        (DIS.replace("CONSTANT 9", f"INTERNAL\n{ROWS}").replace("T 8", "T 0.5"), "botm", "level"),
+    ],
+    ids=lambda value: value[-12:],
+)
+def test_what_is_not_applied_is_named(read, text, variable, message):
+    with pytest.warns(AccuracyWarning, match=message):
+        read(text, variable=variable)
+
+
+@pytest.mark.parametrize(
+    ("text", "variable", "message"),
+    [
+        (DIS.replace("NROW 2\n  NCOL 3", "NCPL 6"), "top", "NCPL.* unstructured"),
+        (DIS.replace("INTERNAL FACTOR 10\n    1 2 3", "OPEN/CLOSE dx"), "top", "DELR: line 11"),
+        (DIS.replace("1 2 3", "1 0 3"), "top", "larger than 0"),
+        (NPF.replace("icelltype", "K"), "k", "given twice"),
+        (NPF.replace("SAVE_FLOWS", "K33OVERK").replace("k  L", "k33 L"), "k33", "has no K"),
+    ],
+    ids=lambda value: value[-12:],
+)
+def test_bad_packages(read, text, variable, message):
+    with pytest.raises(InputError, match=message):
+        read(text, variable=variable)
+
+
+@pytest.mark.parametrize("row", [",,", ";;", '"","",""', "\t\t"])
+def test_an_empty_row_inside_a_grid_is_refused(read, row):
+    text = (
+        (INPUTS / "empty_row.csv")
+        .read_text()
+        .replace(",,", row)
+        .replace(",", row[-1].replace('"', ","))
+    )
+    with pytest.raises(InputError, match="line 2 is an empty row"):
+        read(text)
+    assert read(text, shape=[3, 1, 2]).shape == (2, 1, 3)

@@ -60,9 +60,7 @@ _PARAMETER = {
 }
 _READING = {
     "sigma": positive_number.about("The deviation of the noise, where a row gives none."),
-    "unit": SERIES.keys["unit"],
-    "dates": SERIES.keys["dates"],
-    "nodata": validators.number.about("The mark of a missing value, as the file has it."),
+    **{key: SERIES.keys[key] for key in ("unit", "dates", "time", "skip", "nodata")},
 }
 _CALIBRATION = {
     "observations": text.about("A table of readings: x, y, perhaps z and t, or a name; and value."),
@@ -73,7 +71,7 @@ _CALIBRATION = {
 _OBSERVATION = {
     "name": text.about("The name of the site, or of a flux."),
     "at": POINT.about("The site's point, unless calibration.sites has it."),
-    **{key: SERIES.keys[key] for key in ("series", "variable", "scale")},
+    **{key: SERIES.keys[key] for key in ("series", "variable", "site", "scale")},
     **_READING,
 }
 FAMILY_TABLES = {

@@ -6,8 +6,8 @@ from typing import Any
 from cem_dolfinx.case import validators
 from cem_dolfinx.case.validators import Table, Validator, flag, listed, number, text, whole, word
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.readers.series_options import UNITS, time_unit
 from cem_dolfinx.readers.tables.dates import ORDERS
-from cem_dolfinx.readers.time_series import UNITS, time_unit
 
 CELLS = listed(whole(), "2 or 3 whole numbers", 2, 3)
 POINT = listed(number, "2 or 3 numbers", 2, 3)
@@ -20,6 +20,13 @@ def _variable(key: str, value: Any) -> str | int:
     if isinstance(value, bool) or not isinstance(value, int) or value < 1:
         raise validators.refusal(key, "a name, or the number of a column counted from 1", value)
     return value
+
+
+@validators.validator(anyOf=[{"type": "string"}, number])
+def _mark(key: str, value: Any) -> str | float:
+    if isinstance(value, str) or value != value:  # TOML's nan stands for the usual gaps
+        return str(value)
+    return number(key, value)
 
 
 #: The keys of a field file that a velocity in one file takes too.
@@ -47,12 +54,20 @@ FILE = Table(
 )
 SERIES = Table(
     {
-        "series": text.about("A table of values in time, whose first column is the time."),
+        "series": text.about("A table of times and values."),
         "hold": flag.about("Whether each value stays until the next time.", default=False),
         "variable": _variable.about("The column of values, by its name or its number from 1."),
         "scale": number.about("A factor on the series' values.", default=1),
         "unit": Validator(time_unit, enum=list(UNITS)).about("The unit of time, for dates."),
         "dates": word(*ORDERS).about("The order of dates that can be read in two ways."),
+        "time": listed(_variable, "columns", single=True).about(
+            "The column or the columns of the time."
+        ),
+        "skip": whole(0).about("The number of lines before the header."),
+        "nodata": listed(_mark, "marks", single=True).about(
+            'The marks of a missing value; "" for empty cells.'
+        ),
+        "site": _variable.about("The site whose rows to read, in a table of several."),
     },
     "series",
     name="series",

@@ -18,7 +18,8 @@ from cem_dolfinx.readers.field import FieldFile
 from cem_dolfinx.readers.field_options import FieldOptions
 from cem_dolfinx.readers.nearest import read_nearest
 from cem_dolfinx.readers.raster import for_mesh, grid_lines
-from cem_dolfinx.readers.time_series import read_series
+from cem_dolfinx.readers.series_options import SeriesOptions
+from cem_dolfinx.readers.time_series import described_series
 
 
 class Fields:
@@ -81,12 +82,13 @@ class Fields:
     ) -> Series:
         path = self._case.path(series)
         with collective(self._domain.comm):
-            times, values = read_series(path, **options)
+            times, values, columns = described_series(path, SeriesOptions(**options))
         with np.errstate(over="ignore"):  # the series refuses what is not finite
             values = scale * values
         self._notes[key] = (
             f"{path.name}: series, {len(times):,} rows from t = {times[0]:g} to {times[-1]:g}, "
             f"{'held' if hold else 'linear'} between them, {values.min():.6g} to {values.max():.6g}"
+            f"; {columns}"
         )
         return Series(times, values, hold=hold)
 

@@ -1,6 +1,5 @@
 """A coefficient on a grid, from any file that users keep one in."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,15 +13,12 @@ from cem_dolfinx.errors import InputError, warn
 from cem_dolfinx.fields.distributed_array import Shares
 from cem_dolfinx.parallel import Floats, Mask, collective, total
 from cem_dolfinx.readers.common.checks import check_size, reading
+from cem_dolfinx.readers.common.nodata import marked, usual_marks
 from cem_dolfinx.readers.common.stored_field import Stored, by, is_even
 from cem_dolfinx.readers.field_axes import arranged, flipped, planar
 from cem_dolfinx.readers.field_options import FieldOptions
 from cem_dolfinx.readers.formats.detect import read_stored
 
-_USUAL_MARKS = (-999, -999.25, -9999, -99999, -999999, -32768)  #: Common marks of no data.
-#: Marks of no data lie beyond this size, as MODFLOW's 1e30 and the largest float32 do. Headers and
-#: people round them, so they match within this relative tolerance.
-_HUGE, _HUGE_RTOL = 9.9e29, 1e-5
 _MOST_COUNTED, _MOST_LISTED = 1000, 6  #: A message counts, and lists, so many distinct entries.
 #: By what share even cells may differ in size: between grid lines, and around rounded points.
 _EVEN_LINES, _EVEN_POINTS = 1e-4, 0.02
@@ -129,8 +125,8 @@ class FieldFile:
             shares = Shares.of(comm, stored.values)
             check_size([len(shares.own)])
             entries = shares.cut(stored.values)
-            missing = np.isnan(entries) | _marked(entries, stored.nodata)
-            missing |= _marked(entries, options.nodata)
+            missing = np.isnan(entries) | marked(entries, stored.nodata)
+            missing |= marked(entries, options.nodata)
             if np.ma.is_masked(stored.values):
                 missing |= shares.cut(np.ma.getmaskarray(stored.values))
             inactive = None if stored.inactive is None else shares.cut(stored.inactive)
@@ -139,8 +135,11 @@ class FieldFile:
             file.warn(text)
         if stored.guess and options.flip is None:
             file.warn(f"{stored.guess}, or `flip = []` if that is right.")
-        if options.nodata is None and (mark := _likely_mark(*file._range(entries[~missing]))):
-            file.warn(f"{mark:g} is taken as a value. If it marks no data, give it as `nodata`.")
+        if options.nodata is None:
+            for mark in usual_marks(np.array(file._range(entries[~missing])))[:1]:
+                file.warn(
+                    f"{mark:g} is taken as a value. If it marks no data, give it as `nodata`."
+                )
         return file
 
     @property
@@ -179,8 +178,9 @@ class FieldFile:
         inactive = self.stored.inactive
         if inactive is not None and (count := self.shares.count(used & inactive)):
             self.warn(
-                f"ACTNUM makes {count:,} of its {self.shares.size:,} cells inactive, but they are "
-                "not left out. Give this file as `mesh.active` too."
+                f"{'IDOMAIN' if self.stored.format == 'MODFLOW' else 'ACTNUM'} makes {count:,} of "
+                f"its {self.shares.size:,} cells inactive, but they are not left out. "
+                "Give this file as `mesh.active` too."
             )
 
     def describe(self, values: Floats) -> str:
@@ -226,19 +226,3 @@ class FieldFile:
                 f"{self.path}: {source} {entry:g} at {where}, counted from 0 "
                 f"({count} of {self.shares.size} values); every value {demand}"
             )
-
-
-def _marked(entries: NDArray[Any], mark: float | None) -> Mask:
-    """Where the entries equal a mark, in their own precision."""
-    if mark is None:
-        return np.zeros(entries.shape, bool)
-    if _HUGE < abs(mark) < math.inf:
-        return np.isclose(entries.astype(np.float64), mark, _HUGE_RTOL, 0)
-    return np.asarray(entries == float(mark))
-
-
-def _likely_mark(least: float, largest: float) -> float | None:
-    """An extreme entry that is more often a mark of no data than a value."""
-    if least in _USUAL_MARKS or -math.inf < least < -_HUGE:
-        return least
-    return largest if _HUGE < largest < math.inf else None

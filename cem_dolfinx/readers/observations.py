@@ -1,9 +1,11 @@
 """The observations of a calibration, from long tables, wide tables and a file for each site."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import date
+from datetime import date, datetime
 from numbers import Real
 from os import PathLike
 from pathlib import Path
@@ -11,19 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from cem_dolfinx.errors import InputError, choice, naming, positive, warn
+from cem_dolfinx.errors import InputError, naming, positive, warn
 from cem_dolfinx.parallel import Floats, Indices
-from cem_dolfinx.readers import observation_tables as tables
 from cem_dolfinx.readers.common.numerals import is_number
-from cem_dolfinx.readers.field_options import FieldOptions
-from cem_dolfinx.readers.observation_tables import Point, point_text
-from cem_dolfinx.readers.observation_times import Source, common_times
-from cem_dolfinx.readers.tables.dates import ORDERS
+from cem_dolfinx.readers.observation_tables import Point, Readings, read_all, read_one, read_sites
+from cem_dolfinx.readers.series_options import SeriesOptions, time_unit
+from cem_dolfinx.readers.sheet import opened
+from cem_dolfinx.readers.tables.dates import Dates, parse_dates
 from cem_dolfinx.readers.tables.in_memory import as_text
-from cem_dolfinx.readers.time_series import time_unit
-
-#: What loggers, well logs and MODFLOW write for a missing value.
-_USUAL_MARKS = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, 9999, 1e30, -1e30)
 
 type _Places = dict[str, tuple[Point, str]]  #: The point of each name, and where it was given.
 
@@ -53,32 +50,34 @@ class Observations:
     notes: tuple[str, ...]
 
 
-@dataclass(frozen=True)
-class SiteSeries:
-    """One site and its own file, or its column of a wide one.
+@dataclass
+class SiteSeries(SeriesOptions):
+    """One site and its own file, or its column or its rows of a larger one.
 
     Attributes:
         name: The name of the site or the flux.
         series: The file.
         at: The point. Without it the point comes from the table of sites, or else it is a flux.
         sigma: The deviation of the noise in the scaled values, where a row gives none.
-        variable: The name of the column of values, or its number from 1. By default the column
-            called `name` if there is one, or else the only column of values.
         scale: A factor on the values in the file. Its size multiplies the file's deviations.
-        unit: The unit of time of the case, in which dates count.
-        dates: ``"day-first"``, ``"month-first"`` or ``"year-first"``, if the dates do not tell.
-        nodata: The mark of a missing value, as it stands in the file.
     """
 
     name: str
     series: Path | str
     at: Sequence[float] | None = None
     sigma: float | None = None
-    variable: str | int | None = None
     scale: float = 1.0
-    unit: str | None = None
-    dates: str | None = None
-    nodata: float | None = None
+
+
+@dataclass(frozen=True)
+class _Source:
+    """The readings of a table, what messages call it and a row of it, and two of `SiteSeries`."""
+
+    readings: Readings
+    label: str
+    row_word: str
+    scale: float = 1.0
+    sigma: float = math.nan
 
 
 def read_observations(
@@ -86,10 +85,8 @@ def read_observations(
     series: Sequence[SiteSeries] = (),
     *,
     sites: Path | str | Mapping[Any, Sequence[float]] | None = None,
-    unit: str | None = None,
-    dates: str | None = None,
     start: str | date | None = None,
-    nodata: float | None = None,
+    **options: Any,
 ) -> Observations:
     """Read the observations in a table and in the files of single sites, in the order of the rows.
 
@@ -98,12 +95,10 @@ def read_observations(
     Args:
         table: A long or a wide table: a path, a mapping from names to columns, a DataFrame, a
             structured array or a list of dicts. `Observations` are returned as they are.
-        series: Sites with their own files. Their `unit`, `dates` and `nodata` default to these.
+        series: Sites with their own files. Their `unit`, `dates` and `nodata` default to the table's.
         sites: A table of names and coordinates, or a mapping from names to points.
-        unit: The unit of time of the case, in which dates count. Numbers are taken as they are.
-        dates: ``"day-first"``, ``"month-first"`` or ``"year-first"``, if the dates do not tell.
         start: The date that is t = 0. Without it the earliest date is taken, with a warning.
-        nodata: The mark of a missing value.
+        **options: `unit`, `dates`, `time`, `skip` and `nodata`, as in `read_series`.
 
     Raises:
         InputError: If a table or an option is not valid, or no reading is found.
@@ -112,23 +107,21 @@ def read_observations(
         if series:
             raise InputError("`series` cannot be added to observations that are already read")
         return table
-    unit, dates, nodata = _options(unit, dates, nodata)
-    places, sources = _places(sites), []
+    places, sources, checked = _places(sites), [], SeriesOptions(**options)
     if table is not None:
         label, row_word = _label(table, "the observations")
-        with tables.opened(table, label, places) as rows:
-            sheet = tables.read_sheet(rows, places, dates, nodata)
-        sources.append(Source(label, row_word, sheet, unit))
-    doubts = [doubt for source in sources for doubt in _unnamed_marks(source)]
+        with opened(table, checked, label, places) as rows:
+            sources.append(_Source(read_all(rows, places, checked), label, row_word))
     for each in series:
+        common = [key for key in ("unit", "dates", "nodata") if getattr(each, key) is None]
         with naming(f"the observation {each.name!r}"):
-            source = _read_series(each, places, unit, dates, nodata)
-            doubts += _unnamed_marks(source)
-            sources.append(_scaled(source, each))
-    times, doubts_about_times = common_times(sources, start, dates)
-    observations = _joined(sources, times, places)
-    for message in doubts + doubts_about_times:
-        warn(message)
+            sources.append(
+                _read_series(replace(each, **{k: options.get(k) for k in common}), places)
+            )
+    observations = _joined(sources, _origin(sources, start, checked.dates), places)
+    for source in sources:
+        source.readings.sheet.warn(source.label, source.row_word)
+    _warn_of_units(sources)
     return observations
 
 
@@ -141,17 +134,6 @@ def _is_finite(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def _options(unit: Any, dates: Any, nodata: Any) -> tuple[str | None, str | None, float | None]:
-    """The options `unit`, `dates` and `nodata`, checked and in their usual spelling."""
-    if not (nodata is None or isinstance(nodata, float) or _is_finite(nodata)):
-        raise InputError(f"`nodata`: must be a number, not {nodata!r}")
-    return (
-        None if unit is None else time_unit("`unit`", unit),
-        None if dates is None else choice("`dates`", dates, ORDERS),
-        nodata,
-    )
-
-
 def _point(key: str, value: Any) -> Point:
     point = list(value) if np.iterable(value) else []
     if len(point) not in (2, 3) or not all(map(_is_finite, point)):
@@ -159,12 +141,17 @@ def _point(key: str, value: Any) -> Point:
     return tuple(map(float, point))
 
 
+def _point_text(point: Point) -> str:
+    """A point as in ``(0.5, 2)``, with all the digits that tell it from any other."""
+    return f"({', '.join(as_text(coordinate + 0.0) for coordinate in point)})"  # + 0.0: no -0
+
+
 def _place(places: _Places, name: str, point: Point, origin: str) -> None:
     """Give a name its point, unless it has another one already."""
     known, where = places.setdefault(name, (point, origin))
     if known != point:
         raise InputError(
-            f"{name!r} is at {point_text(point)} in {origin}, but at {point_text(known)} in "
+            f"{name!r} is at {_point_text(point)} in {origin}, but at {_point_text(known)} in "
             f"{where}; give each name one point"
         )
 
@@ -176,65 +163,90 @@ def _places(sites: Any) -> _Places:
         points = {as_text(name): _point(f"`sites`: {name}", at) for name, at in sites.items()}
         return {name: (point, "`sites`") for name, point in points.items()}
     label, row_word = _label(sites, "`sites`")
-    with tables.opened(sites, label) as table:
-        found = tables.read_sites(table)
+    with opened(sites, SeriesOptions(), label) as table:
+        found = read_sites(table)
     return {name: (point, f"{label}, {row_word} {line}") for name, (point, line) in found.items()}
 
 
-def _read_series(
-    site: SiteSeries, places: _Places, unit: str | None, dates: str | None, nodata: float | None
-) -> Source:
-    """Read the file of one site, by its own options before the common ones, and note its point."""
+def _read_series(site: SiteSeries, places: _Places) -> _Source:
+    """Read the file of one site, and note its point."""
     if not (name := as_text(site.name)):
         raise InputError("`name`: must not be empty")
-    nodata = nodata if site.nodata is None else site.nodata
-    unit, dates, nodata = _options(site.unit or unit, site.dates or dates, nodata)
-    variable = FieldOptions(variable=site.variable).request(None).variable
-    if site.at is not None:
-        _place(places, name, _point("`at`", site.at), "its `at`")
-    label, row_word = _label(site.series, "`series`")
-    with tables.opened(site.series, label, () if is_number(name) else (name,)) as table:
-        sheet = tables.read_site_sheet(table, name, variable, dates, nodata)
-    return Source(label, row_word, sheet, unit)
-
-
-def _scaled(source: Source, site: SiteSeries) -> Source:
-    """Apply the `scale` of a site, and its `sigma` where the rows give none."""
     if not _is_finite(site.scale) or site.scale == 0:
         raise InputError(f"`scale`: must be a finite number other than 0, not {site.scale!r}")
-    sigmas = abs(site.scale) * source.sheet.sigmas
-    if site.sigma is not None:
-        sigmas[np.isnan(sigmas)] = positive("`sigma`", site.sigma)
-    values = site.scale * source.sheet.values
-    return replace(source, sheet=replace(source.sheet, values=values, sigmas=sigmas))
+    if site.at is not None:
+        _place(places, name, _point("`at`", site.at), "its `at`")
+    sigma = math.nan if site.sigma is None else positive("`sigma`", site.sigma)
+    label, row_word = _label(site.series, "`series`")
+    with opened(site.series, site, label, () if is_number(name) else (name,)) as table:
+        return _Source(read_one(table, name, site), label, row_word, site.scale, sigma)
 
 
-def _unnamed_marks(source: Source) -> list[str]:
-    """A warning for each of the usual marks of a missing value that is among the values."""
-    sheet = source.sheet
-    return [
-        f"{source.origin(sheet.rows[cells[0]])}: {mark:g} is taken as a reading ({cells.size} in "
-        f"all), but often marks a missing value; if it does, give `nodata = {mark:g}`"
-        for mark in _USUAL_MARKS
-        if (cells := np.flatnonzero(sheet.values == mark)).size
-    ]
+def _origin(sources: Sequence[_Source], start: object, order: str | None) -> datetime | None:
+    """The date that is t = 0. All dates must agree in their unit, and in having a zone or none."""
+    sheets = [(source.label, source.readings.sheet) for source in sources]
+    dated = [(label, s.times, s.options.unit) for label, s in sheets if isinstance(s.times, Dates)]
+    if len(units := {unit: label for label, _, unit in dated if unit}) > 1:
+        found = " and ".join(f"in {unit} in {label}" for unit, label in units.items())
+        raise InputError(f"dates would count {found}; `unit` is the one unit of time of the case")
+    zones = {dates.zoned: label for label, dates, _ in dated}
+    if start is not None:
+        try:
+            given = parse_dates([as_text(start)], np.array([1]), order)
+        except InputError as error:
+            cause = str(error).replace("a number, or a date like the others", "a date")
+            raise InputError(f"`start`: {cause.removeprefix('line 1: ')}") from None
+        zones.setdefault(given.zoned, "`start`")
+    if len(zones) > 1:
+        raise InputError(
+            f"{zones[False]} has no time zone, but {zones[True]} has one; give all dates a zone, "
+            "as in 2024-01-31 13:45+01:00, or none"
+        )
+    if start is not None or not units:
+        return given.moments[0] if start is not None else dated[0][1].moments[0] if dated else None
+    moment, label = min((min(dates.moments), label) for label, dates, _ in dated)
+    warn(
+        f"the dates of the observations count from the earliest, {f'{moment:%Y-%m-%d %X}'.removesuffix(' 00:00:00')} in {label}; "
+        "give `start`, the date that is t = 0 of the case"
+    )
+    return moment
 
 
-def _joined(sources: Sequence[Source], times: Sequence[Floats], places: _Places) -> Observations:
-    """The readings of all tables less their gaps, given the time of each row of each table."""
+def _warn_of_units(sources: Sequence[_Source]) -> None:
+    """Warn if the headers of times that are numbers name different units."""
+    units: dict[str, str] = {}
+    for source in (each for each in sources if not isinstance(each.readings.sheet.times, Dates)):
+        for word in re.findall(r"[a-z]+", source.readings.sheet.time_label.lower()):
+            with suppress(InputError):
+                units.setdefault(time_unit("", word), source.label)
+    if len(set(units.values())) > 1:
+        found = " and ".join(f"in {unit} in {label}" for unit, label in units.items())
+        warn(f"the times are {found}, but numbers are taken as they are; convert them to one unit")
+
+
+def _joined(sources: Sequence[_Source], origin: datetime | None, places: _Places) -> Observations:
+    """The readings of all tables less their gaps, with dates counted from an origin."""
     names, origins, notes, numbers = [], [], [], []
-    for source, row_times in zip(sources, times, strict=True):
-        sheet = source.sheet
-        sites = list(sheet.names)
-        for cell, point in enumerate(sheet.points):
+    for source in sources:
+        readings, sheet = source.readings, source.readings.sheet
+        where = [f"{source.label}, {source.row_word} {line}" for line in sheet.table.lines]
+        sites = []
+        for (site, point), row in zip(readings.sites, where, strict=True):
+            sites.append(
+                [name or site or f"u{_point_text(point or ())}" for name in readings.names]
+            )
             if point is not None:
-                sites[cell] = sites[cell] or f"u{point_text(point)}"
-                _place(places, sites[cell], point, source.origin(sheet.rows[cell]))
-        kept = np.flatnonzero(~np.isnan(sheet.values))
-        names += [sites[cell] for cell in kept]
-        origins += [source.origin(row) for row in sheet.rows[kept]]
-        numbers.append(np.array([row_times[sheet.rows], sheet.values, sheet.sigmas])[:, kept])
-        notes.append(_note(source, sites, kept, numbers[-1][0]))
+                _place(places, sites[-1][0], point, row)
+        rows, columns = np.nonzero(~np.isnan(sheet.values))
+        with naming(source.label):
+            times = sheet.since(origin, "`start`")[rows]
+        sigmas = np.nan_to_num(abs(source.scale) * readings.sigmas[rows], nan=source.sigma)
+        numbers.append(np.array([times, source.scale * sheet.values[rows, columns], sigmas]))
+        read = [sites[row][column] for row, column in zip(rows, columns, strict=True)]
+        names += read
+        origins += [where[row] for row in rows]
+        dropped = {site for row in sites for site in row} - {*read, "u()"}
+        notes.append(f"{source.label}: {_note(readings, {*read}, dropped, numbers[-1])}")
     if not names:
         raise InputError(f"there is no reading: {'; '.join(notes) or 'give a table or a series'}")
     all_times, values, sigmas = np.hstack(numbers)
@@ -256,16 +268,17 @@ def _joined(sources: Sequence[Source], times: Sequence[Floats], places: _Places)
     )
 
 
-def _note(source: Source, sites: Sequence[str], kept: Indices, times: Floats) -> str:
-    """What a table held, given the site of each cell, the cells with readings and their times."""
-    sheet, read = source.sheet, {sites[cell] for cell in kept}
-    counts = {"row": len(sheet.table.lines), "site": len(read), "gap": len(sites) - len(kept)}
-    parts = [", ".join(f"{n} {word}{'s' * (n != 1)}" for word, n in counts.items()) + " skipped"]
-    for label, numbers in ((sheet.time_label or "time", times), ("values", sheet.values[kept])):
-        if np.isfinite(numbers).any():
-            parts.append(f"{label} from {numbers.min():g} to {numbers.max():g}")
-    if dropped := [site for site in dict.fromkeys(sites) if site and site not in read]:
-        parts.append(f"dropped, as no reading is left: {', '.join(dropped)}")
-    if sheet.ignored:
-        parts.append(f"columns not read: {', '.join(sheet.ignored)}")
-    return f"{source.label}: {'; '.join(parts)}"
+def _note(readings: Readings, read: set[str], dropped: set[str], numbers: Floats) -> str:
+    """What a table held, given its sites with and without readings, and their times and values."""
+    sheet = readings.sheet
+    counts = {"row": len(sheet.values), "site": len(read), "gap": np.isnan(sheet.values).sum()}
+    parts = [", ".join(f"{n} {word}{'s' * int(n != 1)}" for word, n in counts.items()) + " skipped"]
+    time = sheet.time_label if sheet.table.names else "time"
+    for label, row in ((time, numbers[0]), ("values", numbers[1])):
+        if np.isfinite(row).any():
+            parts.append(f"{label} from {row.min():g} to {row.max():g}")
+    if dropped:
+        parts.append(f"dropped, as no reading is left: {', '.join(sorted(dropped))}")
+    if readings.ignored:
+        parts.append(f"columns not read: {', '.join(readings.ignored)}")
+    return "; ".join(parts)

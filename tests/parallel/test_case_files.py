@@ -51,6 +51,16 @@ def test_a_wrapped_list_has_as_many_values_as_cells(bench):
     assert flux(bench, *sets) == pytest.approx(2 / 1.01)
 
 
+def test_modflow_packages_in_a_case(bench):
+    sets = diffusion("wrapped.npf"), "mesh.cells=[50,50]"
+    assert "give `shape" in bench.refusal(*sets)
+    sets = diffusion("wrapped.npf", "shape=[20,8]"), "mesh.cells=[20,8]"
+    assert flux(bench, *sets) == pytest.approx(2 / 1.01)
+    active = "mesh={cells=[20,4], size=[10,2], active={file='graded.dis', variable='idomain'}}"
+    sides = "boundary[0].on=bottom", "boundary[1].on=top"
+    assert flux(bench, active, *sides, "equation.diffusion=1") == pytest.approx(1.5)
+
+
 def test_a_row_for_each_cell(bench):
     message = bench.refusal(diffusion("kx_ky_kz.csv"), "mesh.cells=[4,2]")
     assert "a row for each of the 8 cells and 3 columns" in message
@@ -163,6 +173,18 @@ def test_a_series_of_dates_is_a_value_in_time(bench):
     assert bench.run(*sets, "equation.source=1")["probes"] == pytest.approx([1.1])
     assert "u.csv: series, 2 rows from t = 0 to 0.5, linear between them, 1 to 1.5" in bench.stdout
     assert "cannot be a series" in bench.refusal("equation.diffusion={series='u.csv'}")
+
+
+def test_a_run_tells_how_a_series_was_read(bench):
+    bench.write(
+        "q.csv", "logger 7,on\nNo,Date,Hour,q\n1,20240101,0,2\n2,20240101,1,-1\n3,20240101,2,7"
+    )
+    series = "series='q.csv', unit='h', time=['Date', 'Hour'], skip=1, nodata=-1, hold=true"
+    assert bench.run(*TIME, "boundary=[]", f"equation.source={{{series}}}")[
+        "probes"
+    ] == pytest.approx([0.2])
+    line = "2 rows from t = 0 to 2, held between them, 2 to 7; q against Date + Hour, t = 0 at "
+    assert f"{line}2024-01-01 00:00:00, 1 left out" in " ".join(bench.stdout.split())
 
 
 def test_a_series_that_holds(bench):

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import h5py
 import meshio
 import numpy as np
 import pytest
@@ -10,11 +11,12 @@ from dolfinx import io
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
-from cem_dolfinx.errors import InputError
+from cem_dolfinx.errors import AccuracyWarning, InputError
 from cem_dolfinx.parallel import collective
-from cem_dolfinx.readers.meshes.read import read_mesh
+from cem_dolfinx.readers.meshes.read import read_mesh, require_boundary
 
 FIXTURES = Path(__file__).parents[1] / "data"
+INPUTS = FIXTURES.parent / "inputs"
 CELLS = {"triangle": 16, "quadrilateral": 8, "tetrahedron": 12, "hexahedron": 2}
 SQUARE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [2, 0, 0]], float)
 
@@ -146,7 +148,7 @@ def test_two_sets_of_tags_are_kept_apart(comm, shared_path):
         (SQUARE, {"line": [[0, 1]]}, "no 2-D or 3-D cells"),
         (SQUARE, {"triangle": [[0, 1, 5]]}, "names a point"),
         (SQUARE, {"triangle": [[0, 1, 1]]}, "same vertex twice"),
-        (SQUARE[:, ::-1], {"triangle": [[0, 1, 2]]}, "plane z = constant"),
+        (SQUARE[:, [0, 1, 1]], {"triangle": [[0, 1, 2]]}, "plane z = constant"),
         (SQUARE * np.nan, {"triangle": [[0, 1, 2]]}, "NaN"),
     ],
 )
@@ -154,6 +156,67 @@ def test_unusable_meshes_are_refused(comm, shared_path, points, cells, message):
     on_first_rank(comm, lambda: meshio.Mesh(points, cells).write(shared_path / "m.xdmf"))
     with pytest.raises(InputError, match=f"m.xdmf: .*{message}"):
         read_mesh(shared_path / "m.xdmf")
+
+
+def test_tagged_lines_that_are_no_edges_draw_a_warning():
+    with pytest.warns(AccuracyWarning, match="'fracture', 1 of the 2 lines are not edges of cells"):
+        domain = read_mesh(INPUTS / "partly_loose.msh")
+    assert count(domain, 1, domain.boundaries["fracture"]) == 1
+    with pytest.warns(AccuracyWarning, match="1 of the 1 lines"):
+        domain = read_mesh(path := INPUTS / "loose_fracture.msh")
+    with pytest.raises(InputError, match="its lines are not edges of cells"):
+        require_boundary(path, domain, "fracture")
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        ([("quad", [[0, 1, 3, 2]]), ("line", [[0, 3], [0, 1], [1, 0]])], "1 of the 2 lines"),
+        ([("hexahedron", [[0, 1, 3, 2, 4, 5, 7, 6]]), ("triangle", [[0, 1, 3]])], "not faces"),
+    ],
+)
+def test_a_diagonal_is_no_facet(comm, shared_path, cells, message):
+    tags = {"tags": [[1] * len(nodes) for _, nodes in cells]}
+    mesh = meshio.Mesh(np.array([*np.ndindex(2, 2, 2)], float)[:, ::-1], cells, cell_data=tags)
+    on_first_rank(comm, lambda: mesh.write(shared_path / "m.xdmf"))
+    with pytest.warns(AccuracyWarning, match=message):
+        read_mesh(shared_path / "m.xdmf")
+
+
+def test_a_vertical_section_is_a_plane_mesh(comm, shared_path):
+    with pytest.warns(AccuracyWarning, match="x–z plane"):
+        assert read_mesh(INPUTS / "section_xz.msh").upper.tolist() == [1, 1]
+    mesh = meshio.Mesh(SQUARE[:, [2, 0, 1]] * [1, 2, 3], {"quad": [[0, 1, 2, 3]]})
+    on_first_rank(comm, lambda: mesh.write(shared_path / "m.xdmf"))
+    with pytest.warns(AccuracyWarning, match="y–z plane"):
+        assert read_mesh(shared_path / "m.xdmf").upper.tolist() == [2, 3]
+
+
+def test_the_first_step_of_opengeosys(comm, shared_path):
+    domain = read_mesh(INPUTS / "collection.xdmf")
+    assert (domain.mesh.topology.cell_name(), count(domain, 2, domain.cells)) == (
+        "quadrilateral",
+        1,
+    )
+
+    def write():
+        with h5py.File(shared_path / "m.h5", "w") as file:
+            file["x"], file["cells"] = [SQUARE, 2 * SQUARE], [[4, 0, 1, 2, 4, 0, 2, 3]]
+            file["tags"] = [[3, 4]]
+        item = '<DataItem Format="HDF">m.h5:/{}</DataItem>'.format
+        steps = "".join(
+            f"<Grid><Geometry>{item(f'x|{step} 0 0:1 1 1:1 5 3:2 5 3')}</Geometry>"
+            f'<Topology Type="Mixed">{item("cells|0 0:1 1:1 8:1 8")}</Topology>'
+            f'<Attribute Center="Cell">{item("tags|0 0:1 1:1 2:1 2")}</Attribute></Grid>'
+            for step in (0, 1)
+        )
+        text = f'<Xdmf><Domain><Grid CollectionType="Temporal">{steps}</Grid></Domain></Xdmf>'
+        (shared_path / "m.xdmf").write_text(text)
+
+    on_first_rank(comm, write)
+    domain = read_mesh(shared_path / "m.xdmf")
+    assert domain.upper.tolist() == [1, 1]
+    assert_group(domain, 2, domain.materials["4"], lambda x: x[1] >= x[0])
 
 
 def cut(path):

@@ -45,7 +45,7 @@ def check_size(shape: Iterable[int]) -> None:
         raise InputError(f"{count:,} values do not fit in memory")
 
 
-def choose(variable: str | int | None, names: Sequence[str]) -> str:
+def choose(variable: str | int | None, names: Sequence[str], key: str = "variable") -> str:
     """Pick a variable by its name, or the only one.
 
     Letter case, a unit in brackets and the name of a struct may be left out if no doubt remains.
@@ -60,7 +60,7 @@ def choose(variable: str | int | None, names: Sequence[str]) -> str:
         if len(matches) == 1:
             return matches[0]
     fault = "it holds several variables" if variable is None else f"no variable {variable!r}"
-    raise InputError(f"{fault}; set `variable` to one of: {', '.join(names)}")
+    raise InputError(f"{fault}; set `{key}` to one of: {', '.join(names)}")
 
 
 def choose_with_column(variable: str | int | None, names: Sequence[str]) -> tuple[str, int | None]:
@@ -78,10 +78,10 @@ def choose_with_column(variable: str | int | None, names: Sequence[str]) -> tupl
     return choose(variable, names), None
 
 
-def pick_column(number: int, count: int) -> int:
+def pick_column(number: int, count: int, key: str = "variable") -> int:
     """The index of a column or band whose number is counted from 1."""
     if not 1 <= number <= count:
-        raise InputError(f"`variable` asks for number {number}, but there are only 1 to {count}")
+        raise InputError(f"`{key}` asks for number {number}, but there are only 1 to {count}")
     return number - 1
 
 

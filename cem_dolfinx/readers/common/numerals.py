@@ -13,6 +13,8 @@ from cem_dolfinx.readers.common.encoding import line_number
 _NUMBER = r"[+-]?(?:(?:[0-9]++\.?[0-9]*+|\.[0-9]+)(?:[ed][+-]?[0-9]+)?|nan|inf(?:inity)?)"
 NUMBER = re.compile(_NUMBER, re.IGNORECASE)
 _OTHER_WORD = re.compile(rf"(?<!\S)(?!{_NUMBER}(?!\S))\S+", re.IGNORECASE)
+#: Fortran leaves out the E of an exponent of three digits, as in 0.4250-187.
+_BARE_EXPONENT = re.compile(r"(?<!\S)([+-]?\d*\.\d+)([+-][1-3]\d\d)(?!\S)")
 _TYPOGRAPHY = {"−–‐‑": "-", "\u00a0\u2009\u202f": " ", "“”„": '"', "‘’": "'"}
 _SHOWN = 40  #: The most characters of a word that a message quotes.
 
@@ -29,7 +31,7 @@ def plain(text: str) -> str:
 
 
 def parse_numbers(text: str, first_line: int = 1) -> Floats:
-    """Read numbers that white space separates. Exponents may have Fortran's ``D``.
+    """Read numbers that white space separates. Exponents may have Fortran's ``D``, or no letter.
 
     Args:
         text: The numbers.
@@ -41,6 +43,8 @@ def parse_numbers(text: str, first_line: int = 1) -> Floats:
     try:
         return np.loadtxt(io.StringIO(line), comments=None, ndmin=1)
     except ValueError:
+        if _BARE_EXPONENT.search(text):
+            return parse_numbers(_BARE_EXPONENT.sub(r"\1e\2", text), first_line)
         word = _OTHER_WORD.search(text)
         if word is None:
             raise
@@ -97,7 +101,8 @@ def missing_value(line: int) -> InputError:
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number or a repeat, with any decimal mark and thousands separators."""
-    return NUMBER.fullmatch(re.sub(r"[.,]|^\d+\*| (?=\d{3}\b)", "", cell)) is not None
+    digits = re.sub(r"[.,]|^\d+\*| (?=\d{3}\b)", "", cell)
+    return bool(NUMBER.fullmatch(digits) or _BARE_EXPONENT.fullmatch(cell))
 
 
 def without_spaces(text: str, delimiter: str) -> str:
@@ -112,12 +117,13 @@ def without_spaces(text: str, delimiter: str) -> str:
     return text.replace(" ", "").replace("\t", "")
 
 
-def with_decimal_points(text: str, delimiter: str) -> str:
+def with_decimal_points(text: str, delimiter: str, beside: str = "") -> str:
     """Turn decimal commas into points and drop thousands separators, or refuse if in doubt.
 
     Args:
         text: Numbers that white space separates, from the first line of a file.
         delimiter: What separated the numbers in the file. A semicolon suggests decimal commas.
+        beside: Other numbers of the file, which may show its decimal mark.
     """
     marks = [mark for mark in ",." if mark in text]
     if len(marks) == 2:
@@ -126,11 +132,12 @@ def with_decimal_points(text: str, delimiter: str) -> str:
                 return text.replace(group, "").replace(decimal, ".")
         odd = "." if _only_groups(text, ".") else ","
         raise _unclear(text, odd, "is in doubt, since the numbers have both commas and points")
-    if marks and _only_groups(text, mark := marks[0]):
+    if marks and _only_groups(f"{text} {beside}", mark := marks[0]):
         if re.search(rf"[{mark}]\d{{3}}[{mark}]", text):
             return text.replace(mark, "")
-        unusual = "." if delimiter == ";" else ","
-        if mark == unusual and (mark == "," or re.search(r"(?<!\S)[+-]?\d+(?!\S)", text)):
+        unusual, other = "." if delimiter == ";" else ",", ",.".replace(mark, "")
+        has_whole = re.search(r"(?<!\S)[+-]?\d+(?!\S)", text)
+        if (mark == unusual and (mark == "," or has_whole)) or not _only_groups(beside, other):
             raise _unclear(text, mark, "may have a decimal mark or a thousands separator")
     return text.replace(",", ".")
 

@@ -10,7 +10,17 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.readers.common.encoding import GZIP, HEAD_BYTES, NotText, read_text
 from cem_dolfinx.readers.common.numerals import plain
 from cem_dolfinx.readers.common.stored_field import Request, Stored
-from cem_dolfinx.readers.formats import eclipse, esri, geotiff, gslib, images, matlab, modflow, vtk
+from cem_dolfinx.readers.formats import (
+    eclipse,
+    esri,
+    geotiff,
+    gslib,
+    images,
+    matlab,
+    modflow,
+    modflow_package,
+    vtk,
+)
 from cem_dolfinx.readers.formats.eclipse_syntax import records
 from cem_dolfinx.readers.formats.numpy_raw import read_numpy, read_raw
 from cem_dolfinx.readers.tables.orientation import read_delimited
@@ -59,7 +69,7 @@ def read_stored(path: Path, request: Request) -> Stored:
 
 
 def field_companions(path: Path) -> list[Path]:
-    """The files beside ``path`` that a field depends on: sidecars, or a deck's includes."""
+    """The files beside ``path`` that a field depends on: sidecars, includes or a grid."""
     suffix = _suffix(path)
     if suffix in _IMAGES:
         return geotiff.sidecars(path.with_suffix("") if path.suffix.lower() == ".gz" else path)
@@ -69,6 +79,8 @@ def field_companions(path: Path) -> list[Path]:
         text = plain(read_text(path, numeric=True))
     except NotText:
         return []
+    if modflow.is_modflow(text):
+        return modflow_package.grid_files(text, path)
     deck = records(text, path.parent) if _is_deck(suffix, text) else ()
     return list(dict.fromkeys(record.included for record in deck if record.included))
 
@@ -101,7 +113,7 @@ def _read_text(path: Path, suffix: str, request: Request) -> Stored:
     if suffix in (".gslib", ".sgems"):
         return gslib.read_gslib(text, request)
     if suffix not in (".grdecl", ".inc") and modflow.is_modflow(text):
-        return modflow.read_modflow(text, request)
+        return modflow_package.read_modflow(text, path, request)
     if suffix != ".csv" and gslib.gslib_header(text):
         return gslib.read_gslib(text, request)
     if _is_deck(suffix, text):

@@ -1,26 +1,30 @@
 """Grey and labelled images, stacks of them, and GeoTIFF rasters."""
 
-import logging
+import re
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tifffile
 from numpy.typing import NDArray
 from PIL import Image, ImageOps, ImageSequence
-from tifffile import PHOTOMETRIC
+from PIL.ExifTags import Base as Tag
+from PIL.TiffImagePlugin import ImageFileDirectory_v2
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.readers.common.checks import check_size, pick_column
 from cem_dolfinx.readers.common.stored_field import Request, Stored
-from cem_dolfinx.readers.formats.geotiff import TAGS, Georeference
+from cem_dolfinx.readers.formats import geotiff
 
 _COLOUR = "it is in colour; save it as a grey image, or with a palette of one entry a material"
 _TRANSPARENT = "it is partly transparent; save it without alpha"
-_ORIENTATION = 274  #: The code of the TIFF tag that tells a viewer how to turn the image.
+_DEPTH, _PIXEL_SCALE = 32997, 33550  #: The codes of the tags ImageDepth and ModelPixelScale.
+_RASTER = {_PIXEL_SCALE, 33922, 34264, 34735, 42112, 42113}  #: The tags of GeoTIFF and of GDAL.
+_REDUCED, _MASK, _WHITE_IS_ZERO, _PALETTE = 1, 4, 0, 3
+#: How ImageJ, OME and tifffile give the lengths of a stack's axes.
+_AXES = re.compile(r'^(?:channels|slices|frames)=(\d+)|\bSize[CZT]="(\d+)"', re.MULTILINE)
 
 
 def read_image(path: Path, sidecars: Sequence[Path], request: Request) -> Stored:
@@ -37,22 +41,25 @@ def read_image(path: Path, sidecars: Sequence[Path], request: Request) -> Stored
         is_png = file.read(4) == b"\x89PNG"
     if is_png:
         request.require_no_variable("a PNG")
-    pages, tags = (_png(path), {}) if is_png else _tiff(path, band)
+    with warnings.catch_warnings(), geotiff.alone(path, sidecars) as link:
+        warnings.filterwarnings("error", "(?i).*(corrupt|truncated)")  # else pages go missing
+        warnings.simplefilter("ignore", Image.DecompressionBombWarning)
+        image, name = (_png(path), str(link)) if is_png else _tiff(link, band)
+        with geotiff.opened(name, "PNG" if is_png else "GTiff") as dataset:
+            return geotiff.placed(image, dataset, (band or 1) - 1)
+
+
+def _stacked(pages: Sequence[NDArray[Any]], kind: str) -> Stored:
     if len({page.shape for page in pages}) > 1:
         raise InputError("its pages differ in size")
     orientation = "as one sees it" + ", the first page lowest" * (len(pages) > 1)
-    values = pages[0] if len(pages) == 1 else np.ma.stack(pages)
-    image = Stored(values, "PNG" if is_png else "TIFF", orientation)
-    return Georeference.of(tags, sidecars, (band or 1) - 1).applied(image)
+    return Stored(pages[0] if len(pages) == 1 else np.ma.stack(pages), kind, orientation)
 
 
-def _png(path: Path) -> list[NDArray[Any]]:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "(?i).*(corrupt|truncated)")  # else pages go missing
-        warnings.simplefilter("ignore", Image.DecompressionBombWarning)
-        with Image.open(path, formats=["PNG"]) as image:
-            check_size([*image.size, getattr(image, "n_frames", 1)])
-            return [_png_pixels(page) for page in ImageSequence.Iterator(image)]
+def _png(path: Path) -> Stored:
+    with Image.open(path, formats=["PNG"]) as image:
+        check_size([*image.size, getattr(image, "n_frames", 1)])
+        return _stacked([_png_pixels(page) for page in ImageSequence.Iterator(image)], "PNG")
 
 
 def _png_pixels(page: Image.Image) -> NDArray[Any]:
@@ -73,51 +80,108 @@ def _png_pixels(page: Image.Image) -> NDArray[Any]:
     raise InputError(_TRANSPARENT if grey else _COLOUR)
 
 
-def _tiff(path: Path, band: int | None) -> tuple[list[NDArray[Any]], dict[int, Any]]:
-    """The layers at full resolution, and the tags that place them."""
-    with _logged_errors_raise(), tifffile.TiffFile(path) as file:
-        every = [page.aspage() for page in file.pages]
-        full = [page for page in every if not page.is_reduced] or every[:1]
-        pages = [page for page in full if not page.is_mask]
-        tags = {code: pages[0].tags[code].value for code in TAGS if code in pages[0].tags}
-        series = file.series[0]
-        if sum(n > 1 for n, a in zip(series.shape, series.axes, strict=True) if a not in "YXS") > 1:
-            raise InputError("it is a stack with several channels or times; save one of them")
-        check_size([max(series.size, sum(page.size for page in pages))])
-        # A stack of more than 4 GB from ImageJ describes only its first page.
-        arrays = [series.asarray()] if series.is_truncated else [p.asarray() for p in pages]
-        layers = [
-            layer
-            for page, array in zip(pages, arrays, strict=True)
-            for layer in _tiff_pixels(page, array, band, is_raster=bool(tags))
+def _tiff(link: Path, band: int | None) -> tuple[Stored, str]:
+    """The pages at full resolution, and the name under which GDAL opens the first."""
+    every = _directories(link)
+    full = {
+        name: tags for name, tags in every.items() if not tags.get(Tag.NewSubfileType, 0) & _REDUCED
+    }
+    masks = [name for name, tags in full.items() if tags.get(Tag.NewSubfileType, 0) & _MASK]
+    pages = [name for name in full if name not in masks] or list(every)[:1]
+    tags, layers = every[pages[0]], []
+    count = _stack_length(tags, len(pages))
+    for name in pages:
+        with geotiff.opened(name) as page:
+            check_size([count, page.count, *page.shape])
+            if len(pages) < count:  # a stack of more than 4 GB describes only its first page
+                dtype = np.dtype(page.dtypes[0]).newbyteorder(">" if tags.prefix == b"MM" else "<")
+                start = int(page.get_tag_item("BLOCK_OFFSET_0_0", "TIFF", 1))
+                bands = np.array(
+                    np.memmap(link, dtype, "r", start, (page.count, count, *page.shape))
+                )
+            else:
+                bands = page.read()[:, None]
+            layers += list(_tiff_pixels(page, bands, every[name], band, bool(_RASTER & set(tags))))
+            if name == pages[0]:
+                turn = 1 if geotiff.transform_of(page) else tags.get(Tag.Orientation, 1)
+    for index, name in enumerate(masks):
+        with geotiff.opened(name) as page:
+            layers[index] = np.ma.masked_array(layers[index], page.read(1) == 0)
+    image = _stacked([_upright(layer, turn) for layer in layers], "TIFF")
+    if tags.get(_PIXEL_SCALE, (0, 0))[1] < 0:
+        guess = "its pixels have a negative height, and as in GDAL its first row is taken as north"
+        image = replace(image, guess=f'{guess}. Give `flip = ["y"]` if it is the south one')
+    return image, pages[0]
+
+
+def _directories(link: Path) -> dict[str, Any]:
+    """The tags of each page, by GDAL's name for it. GDAL does not tell those of a mere picture."""
+    found: dict[str, Any] = {}
+    with link.open("rb") as file:
+        head = file.read(16)
+        header = b"II+\0" + head[4:] if b"+" in head[2:4] else head[:8]  # BigTIFF, or the classic
+        start = ImageFileDirectory_v2(header, head[:2]).next
+        while start and (name := f"GTIFF_DIR:off:{start}:{link}") not in found:
+            tags = found[name if found else str(link)] = ImageFileDirectory_v2(header, head[:2])
+            file.seek(start)
+            tags.load(file)
+            start = tags.next
+    return found
+
+
+def _stack_length(tags: Any, pages: int) -> int:
+    """The number of layers by the description of a stack, which must have just one more axis."""
+    text = str(tags.get(Tag.ImageDescription, ""))
+    lengths = [
+        int(a or b)
+        for a, b in _AXES.findall(text)
+        if not (b and int(b) == tags.get(Tag.SamplesPerPixel))
+    ]
+    if shape := re.search(r'"shape": \[([\d, ]+)\]', text):
+        lengths = [int(n) for n in shape[1].split(",")][
+            : -2 - (tags.get(Tag.SamplesPerPixel, 1) > 1)
         ]
-        if masks := [page.asarray() == 0 for page in full if page.is_mask]:
-            layers = [np.ma.masked_array(*pair) for pair in zip(layers, masks, strict=True)]
-        return [_upright(layer, pages[0].tags.valueof(_ORIENTATION, 1)) for layer in layers], tags
+    if sum(length > 1 for length in lengths) > 1:
+        raise InputError("it is a stack with several channels or times; save one of them")
+    if tags.get(_DEPTH, 1) > 1:
+        raise InputError("it has its layers in one page, by the tag ImageDepth; save it as a stack")
+    images = re.search(r"(?s)^ImageJ=.*^images=(\d+)", text, re.MULTILINE)
+    if (
+        pages > 1
+        or tags.get(Tag.Compression, 1) != 1
+        or not (images or '"truncated": true' in text)
+    ):
+        return pages
+    return int(images[1]) if images else max(lengths)
 
 
 def _tiff_pixels(
-    page: tifffile.TiffPage, array: NDArray[Any], band: int | None, *, is_raster: bool
+    page: Any, bands: NDArray[Any], tags: Any, band: int | None, is_raster: bool
 ) -> NDArray[Any]:
-    """The values of a page, as ``[layer, row, column]``. In a raster, colours are only a legend."""
-    planes, _, rows, columns, samples = page.shaped
-    array = array.reshape(planes, -1, rows, columns, samples)
-    array = np.moveaxis(array, 0, -1).reshape(-1, rows, columns, planes * samples)
-    alpha = None
-    if page.extrasamples and page.extrasamples[-1] != tifffile.EXTRASAMPLE.UNSPECIFIED:
-        array, alpha = array[..., :-1], array[..., -1]
-    bands = array.shape[-1]
-    in_colour = page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR)
-    if band is None and bands > 1 and not (in_colour and _is_grey(array)):
+    """The ``[layer, row, column]`` of one band. In a raster, colours are only a legend."""
+    meanings, alpha = [meaning.name for meaning in page.colorinterp], None
+    if meanings[-1] == "alpha" and len(bands) > 1:
+        bands, alpha = bands[:-1], bands[-1]
+    in_colour = meanings[0] == "red"
+    if band is None and len(bands) > 1 and not (in_colour and _is_grey(np.moveaxis(bands, 0, -1))):
         fault = f"{_COLOUR}, or" if in_colour else "it has several channels;"
-        raise InputError(f"{fault} pick one of its {bands} bands with `variable`, counted from 1")
-    pixels = array[..., pick_column(band or 1, bands)]
-    if not is_raster:
-        if page.photometric == PHOTOMETRIC.MINISWHITE and page.bitspersample <= 8:
-            pixels = 2**page.bitspersample - 1 - pixels.astype(int)
-        elif page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None:
-            colours = (page.colormap.T >> 8).astype(np.uint8)[pixels.astype(int)]
-            pixels = colours[..., 0] if _is_grey(colours) else pixels
+        raise InputError(
+            f"{fault} pick one of its {len(bands)} bands with `variable`, counted from 1"
+        )
+    pixels = bands[pick_column(band or 1, len(bands))]
+    if not is_raster and tags.get(Tag.PhotometricInterpretation) == _WHITE_IS_ZERO:
+        if pixels.dtype.kind == "f":
+            raise InputError(
+                "white is zero in it, but floats have no black; save it as black is zero"
+            )
+        pixels = (
+            ~pixels & (2 ** tags.get(Tag.BitsPerSample, (1,))[0] - 1)
+            if pixels.dtype.kind == "u"
+            else ~pixels
+        )
+    elif not is_raster and tags.get(Tag.PhotometricInterpretation) == _PALETTE:
+        colours = (np.reshape(tags[Tag.ColorMap], (3, -1)).T >> 8).astype(np.uint8)[pixels]
+        pixels = colours[..., 0] if _is_grey(colours) else pixels
     if alpha is None or _is_uniform(alpha):
         return pixels
     if not is_raster:
@@ -137,17 +201,3 @@ def _is_grey(colours: NDArray[Any]) -> bool:
 
 def _is_uniform(alpha: NDArray[Any]) -> bool:
     return bool((alpha == alpha.flat[0]).all())
-
-
-@contextmanager
-def _logged_errors_raise() -> Iterator[None]:
-    """Refuse a file on which tifffile logs an error and carries on with some of the pages."""
-    records: list[logging.LogRecord] = []
-    hold_back: Any = records.append  # a filter that returns None keeps the record out of the log
-    tifffile.logger().addFilter(hold_back)
-    try:
-        yield
-    finally:
-        tifffile.logger().removeFilter(hold_back)
-    if errors := [record for record in records if record.levelno >= logging.ERROR]:
-        raise InputError(f"damaged or cut short ({errors[0].getMessage()})")

@@ -4,50 +4,43 @@ The records are those of the array readers of MODFLOW-2005, in free or fixed for
 GRIDDATA block of MODFLOW 6.
 """
 
+import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.readers.common.checks import check_size, choose
+from cem_dolfinx.readers.common.checks import Shape, check_size
 from cem_dolfinx.readers.common.encoding import line_number
 from cem_dolfinx.readers.common.numerals import parse_numbers, parse_rows
-from cem_dolfinx.readers.common.stored_field import Request, Stored
+from cem_dolfinx.readers.common.stored_field import Request, Stored, by
 from cem_dolfinx.readers.tables.orientation import wrapping_doubt
 
 _FORMAT = r"\([ \t]*(?:FREE|BINARY|[\dP, ]*[IFEGD][SN]?\d[^\n]*)\)"
-_CONTROL = re.compile(
+CONTROL = re.compile(
     r"^[ \t]*(?:INTERNAL(?=[ \t]*(?:$|#)|[ \t,]+(?:FACTOR|IPRN|[-+.\d(]))"
     r"|(?:CONSTANT|EXTERNAL)(?=[ \t,]+[-+.\d])|OPEN/CLOSE\b"
     rf"|(?P<unit>-?\d+)(?=[ \t]+[-+.\dED]+[ \t]*{_FORMAT})).*",
     re.IGNORECASE | re.MULTILINE,
 )
-_GRIDDATA = re.compile(r"^[ \t]*BEGIN[ \t]+GRIDDATA(.*?)^[ \t]*END\b", re.I | re.M | re.S)
-_NAME = re.compile(r"^[ \t]*(?!INTERNAL\b|NAN\b)([A-Z]\w*)(?:[ \t]+LAYERED)?[ \t]*$", re.I | re.M)
 _HEAD = 20000  #: The characters at the start of a file that are searched for a control record.
 _FIXED = re.compile(r"\([\dP, ]*[IFEGD][SN]?([1-9]\d*)(?:\.(\d+))?[ \t]*\)", re.IGNORECASE)
-
-
-@dataclass(frozen=True)
-class _Layer:
-    """The values under a control record: a number, rows, or a flat list, and their factor."""
-
-    values: Floats
-    factor: float = 1.0
+#: Lines of more values than this are hardly wrapped, and those of fewer only in a long array.
+_WIDEST_WRAP, _NARROWEST_WRAP = 40, 5
+_USUAL_WRAPS = (10, 20)  #: The values in a line of the usual formats, such as (10E12.4).
 
 
 def is_modflow(text: str) -> bool:
     """Whether a text has an array control record near its start."""
-    return _CONTROL.search(text[:_HEAD]) is not None
+    return CONTROL.search(text[:_HEAD]) is not None
 
 
-def read_modflow(text: str, request: Request) -> Stored:
-    """Read a file that is one array, or one array of a MODFLOW 6 package."""
-    text = re.sub(r"(?:#|!|^[ \t]*//).*", "", text, flags=re.MULTILINE)
-    start, end = _array(text, request)
-    controls = list(_CONTROL.finditer(text, start, end))
+def read_array(text: str, span: tuple[int, int], request: Request, grid: Shape = ()) -> Stored:
+    """Read the records in a span of a text, perhaps for a ``grid`` of layers, rows and columns."""
+    start, end = span
+    controls = list(CONTROL.finditer(text, start, end))
     before = text[start : controls[0].start() if controls else end]
     if (stray := re.search(r"^[ \t]*[-+.\d]", before, re.MULTILINE)) or not controls:
         line = line_number(text, start + (stray.start() if stray else 0))
@@ -61,31 +54,54 @@ def read_modflow(text: str, request: Request) -> Stored:
         for control, stop in zip(controls, ends, strict=True)
     ]
     # With one factor for all, `nodata` can still name an entry as the file has it.
-    factor = layers[0].factor if len({layer.factor for layer in layers}) == 1 else None
-    arrays = [layer.values * (layer.factor if factor is None else 1) for layer in layers]
-    orientation = "the first row is the north one" + " of the top layer" * (len(layers) > 1)
-    values = _stacked(arrays, request)
-    layer = replace(request, mesh=request.mesh and request.mesh[:2])
-    doubts = wrapping_doubt(values.shape[-2], values.shape[-1], layer) if values.ndim > 1 else ()
+    factor = layers[0][1] if len({factor for _, factor in layers}) == 1 else None
+    arrays = [values * (own if factor is None else 1) for values, own in layers]
+    values = _on_grid(arrays, grid) if grid else _stacked(arrays, request)
+    orientation = "the first row is the north one" + " of the top layer" * (values.ndim > 2)
+    doubts = () if grid or values.ndim < 2 else _wrapping(controls[0][0], values.shape, request)
     return Stored(
         values, "MODFLOW", orientation, top_first=True, factor=factor or 1, warnings=doubts
     )
 
 
-def _array(text: str, request: Request) -> tuple[int, int]:
-    """Where the records of the chosen array start and end."""
-    block = _GRIDDATA.search(text)
-    start, end = block.span(1) if block else (0, len(text))
-    names = list(_NAME.finditer(text, start, end))
-    if not names or _CONTROL.search(text, start, names[0].start()):
-        request.require_no_variable("this MODFLOW file")
-        return start, end
-    words = [name[1] for name in names]
-    index = words.index(choose(request.variable, words))
-    return names[index].end(), [*(name.start() for name in names), end][index + 1]
+def _wrapping(control: str, shape: Shape, request: Request) -> tuple[str, ...]:
+    """Warn or refuse if lines that are taken for the rows of the grid may be parts of rows."""
+    rows, columns = shape[-2:]
+    layer = replace(request, mesh=request.mesh and request.mesh[:2])
+    full = re.search(r"(\d+)[IFEGD][SN]?\d", control.partition("(")[2], re.IGNORECASE)
+    if request.shape or (full and columns < int(full[1])) or 1 in (rows, columns):
+        return ()
+    if doubt := wrapping_doubt(rows, columns, layer):
+        return doubt
+    nx, ny = layer.mesh or (1, 0)
+    if (
+        nx * rows == ny * columns
+        or columns > _WIDEST_WRAP
+        or max(rows + 1, columns) < _NARROWEST_WRAP
+    ):
+        return ()
+    doubt = (
+        f"its {rows} lines of {columns} values may be rows of the grid, or longer rows that wrap; "
+        f"give `shape = [NCOL, NROW{', NLAY' * (len(shape) > 2)}]`, which is "
+        f"{list(shape[::-1])} if they are the rows"
+    )
+    if columns in _USUAL_WRAPS and rows > columns:
+        raise InputError(doubt)
+    return (f"{doubt}, as they are taken now.",)
 
 
-def _layer(control: re.Match[str], body: str, line: int) -> _Layer:
+def _on_grid(layers: list[Floats], grid: Shape) -> Floats:
+    """The values of one record for all cells, or of one for each layer, however their lines wrap."""
+    check_size(grid)
+    size, count = math.prod(grid) // len(layers), grid[0] if len(grid) > 2 else 1
+    if len(layers) not in (1, count) or any(a.ndim and a.size != size for a in layers):
+        found = " + ".join(str(layer.size) for layer in layers)
+        raise InputError(f"it holds {found} values, but its DIMENSIONS give {by(grid[::-1])} cells")
+    return np.stack([np.broadcast_to(layer.ravel(), size) for layer in layers]).reshape(grid)
+
+
+def _layer(control: re.Match[str], body: str, line: int) -> tuple[Floats, float]:
+    """The values under a control record, as a number, rows or a flat list; and their factor."""
     kind, *words = control[0].upper().replace(",", " ").replace("(", " (").split()
     if kind in ("EXTERNAL", "OPEN/CLOSE") or "BINARY" in control[0].upper():
         raise InputError(
@@ -100,13 +116,13 @@ def _layer(control: re.Match[str], body: str, line: int) -> _Layer:
     if kind in ("CONSTANT", "0"):
         if body.strip():
             raise InputError(f"line {line}: values follow a constant array; remove one of the two")
-        return _Layer(np.array(number))
+        return np.array(number), 1.0
     values, _, widths = parse_rows(_in_free_format(control[0], body, line).replace(",", " "), line)
     if not values.size:
         raise InputError(f"line {line}: no values follow the control record")
     even = len(widths) > 1 and widths[0] > 1 and (widths == widths[0]).all()
     # MODFLOW takes a factor of 0 for 1.
-    return _Layer(values.reshape(len(widths), -1) if even else values, number or 1.0)
+    return values.reshape(len(widths), -1) if even else values, number or 1.0
 
 
 def _in_free_format(control: str, body: str, line: int) -> str:

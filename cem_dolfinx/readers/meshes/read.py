@@ -10,7 +10,7 @@ from cem_dolfinx.parallel import collective, total
 from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.readers.common.checks import reading
 from cem_dolfinx.readers.meshes.gmsh import read_msh
-from cem_dolfinx.readers.meshes.to_domain import Share, build_domain
+from cem_dolfinx.readers.meshes.to_domain import EMBED, LOOSE, Share, build_domain
 from cem_dolfinx.readers.meshes.xdmf import read_xdmf, xdmf_companions
 
 _GMSH, _XDMF = (".msh", ".msh2", ".msh4"), (".xdmf", ".xmf")
@@ -40,7 +40,7 @@ def read_mesh(
     with collective(comm), reading(path):
         share = _read_share(path, comm, None if facets is None else Path(facets))
     with naming(str(path)):
-        domain = build_domain(comm, share)
+        domain = build_domain(comm, share, lambda text: warn(f"{path}: {text}"))
     if facets is not None and not domain.boundaries:
         raise InputError(f"{facets}: it has no facets with whole numbers as their tags")
     if _has_only_empty_groups(domain):
@@ -57,8 +57,12 @@ def require_boundary(path: Path, domain: Domain, name: str) -> None:
             hint = f"{path.name} has no facet tags; name the file that has them as `mesh.facets`"
             raise InputError(f"{error}. {hint}") from None
         raise
-    if name.lower() in map(str.lower, domain.boundaries) and _has_only_empty_groups(domain):
+    groups = [facets for key, facets in domain.boundaries.items() if key.lower() == name.lower()]
+    if groups and _has_only_empty_groups(domain):
         raise InputError(f"{name!r} and the other groups of {path.name} are empty. {_SAVE_ALL}")
+    if groups and not total(domain.comm, sum(map(len, groups))):
+        cause = f"its {LOOSE[domain.dim - 1]}, or it has none"
+        raise InputError(f"{name!r} has no facet in {path.name}: {cause}. {EMBED}")
 
 
 def mesh_companions(path: Path, facets: Path | None = None) -> list[Path]:

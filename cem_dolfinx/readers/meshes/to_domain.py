@@ -1,6 +1,6 @@
 """From the blocks of cells and facets in a mesh file to a distributed, named domain."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import basix
@@ -30,7 +30,10 @@ _SYNONYMS = {
     "tetra": "tetrahedron",
 }
 _GMSH_HINT = "Gmsh saves only physical groups, so give the whole domain one"
-_FLAT = 1e-9  #: The z of a 2-D mesh may vary by this share of its extent, for rounding.
+#: What is wrong with tagged entities of some dimension that the mesh lacks, and the remedy.
+LOOSE = {1: "lines are not edges of cells", 2: "surface elements are not faces of cells"}
+EMBED = "Make the mesh follow them, in Gmsh by embedding or by BooleanFragments"
+_FLAT = 1e-9  #: A coordinate across a 2-D mesh may vary by this share of its extent, for rounding.
 
 
 @dataclass
@@ -73,7 +76,7 @@ class Share:
     names: Mapping[tuple[int, int], str] = field(default_factory=dict)
 
 
-def build_domain(comm: MPI.Comm, share: Share) -> Domain:
+def build_domain(comm: MPI.Comm, share: Share, warn: Callable[[str], None]) -> Domain:
     """Check the ranks' shares of a mesh, partition it, and find its tagged cells and facets."""
     shape, width, dim = _cell_type(comm, share.blocks)
     count = comm.allreduce(len(share.points))
@@ -94,9 +97,9 @@ def build_domain(comm: MPI.Comm, share: Share) -> Domain:
     start = offset(comm, int(used.sum()))
     numbers = np.where(used, start + np.cumsum(used) - 1, -1)
     cells = nodes.read(numbers).reshape(-1, width)[:, cell_perm_vtk(dmesh.to_type(shape), width)]
-    x, degree = _coordinates(comm, share.points[used], dim), _NODES[shape].index(width) + 1
+    x, degree = _coordinates(comm, share.points[used], dim, warn), _NODES[shape].index(width) + 1
     mesh = new_mesh(comm, cells.astype(np.int64), x, cell=shape, degree=degree)
-    boundaries, materials = (_groups(mesh, each, share, numbers) for each in (dim - 1, dim))
+    boundaries, materials = (_groups(mesh, d, share, numbers, warn) for d in (dim - 1, dim))
     return Domain(mesh, boundaries=boundaries, materials=materials)
 
 
@@ -117,34 +120,48 @@ def _cell_type(comm: MPI.Comm, blocks: Sequence[Block]) -> tuple[str, int, int]:
     return kinds[0]
 
 
-def _coordinates(comm: MPI.Comm, points: Floats, dim: int) -> Floats:
+def _coordinates(comm: MPI.Comm, points: Floats, dim: int, warn: Callable[[str], None]) -> Floats:
     if not comm.allreduce(bool(np.isfinite(points).all()), MPI.LAND):
         raise InputError("a point has a coordinate that is NaN or infinite")
     upper = total(comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
     extent = upper - total(comm, points.min(axis=0, initial=np.inf), MPI.MIN)
-    if dim == 2 and extent[2] > _FLAT * extent.max():
+    if dim == 3 or (flat := extent <= _FLAT * extent.max())[2]:
+        return points[:, :dim]
+    if not flat.any():
         raise InputError(
-            "its cells are 2-D but do not lie in a plane z = constant; "
-            f"if it is meant as a volume: {_GMSH_HINT}"
+            "its cells are 2-D but do not lie in a plane z = constant, nor in one of constant x or "
+            f"y; if it is meant as a volume: {_GMSH_HINT}"
         )
-    return points[:, :dim]
+    first = "x" if flat[1] else "y"
+    warn(f"it is a section in the {first}–z plane, so its {first} and z are read as x and y.")
+    return points[:, ["xy".index(first), 2]]
 
 
-def _groups(mesh: dmesh.Mesh, dim: int, share: Share, numbers: Indices) -> dict[str, Indices]:
+def _groups(
+    mesh: dmesh.Mesh, dim: int, share: Share, numbers: Indices, warn: Callable[[str], None]
+) -> dict[str, Indices]:
     """The local entities of each tag and name. Several sets of tags add keys ``set:tag``."""
     comm = mesh.comm
     blocks = [block for block in share.blocks if block.dim == dim]
     labels = sorted(set().union(*comm.allgather({name for b in blocks for name in b.tags})))
     corners = len(basix.topology(mesh.basix_cell())[dim][0])
-    blocks = [b for b in blocks if _NODES.get(b.shape, (2,))[0] == corners]
-    sets = {}
+    names, sets = comm.bcast(share.names), {}
     for label in labels:
-        tagged = [block for block in blocks if label in block.tags]
-        vertices = _stacked([block.nodes[:, :corners] for block in tagged], corners)
-        vertices = Gather(comm, len(numbers), vertices.ravel()).read(numbers).reshape(-1, corners)
-        tags = _stacked([block.tags[label].reshape(-1, 1) for block in tagged], 1).ravel()
-        on_mesh = (vertices >= 0).all(axis=1)
-        sets[label] = _locate(mesh, dim, vertices[on_mesh], tags[on_mesh])
+        rows = _stacked(
+            [_tagged(b, label, corners) for b in blocks if label in b.tags], corners + 1
+        )
+        rows = np.unique(route(comm, rows, rows[:, 1:].max(axis=1) % comm.size), axis=0)
+        vertices = Gather(comm, len(numbers), rows[:, 1:].clip(0).ravel()).read(numbers)
+        vertices = np.where(rows[:, 1:] < 0, -1, vertices.reshape(-1, corners))
+        sets[label] = _locate(mesh, dim, vertices, rows[:, 0])
+        owned = mesh.topology.index_map(dim).size_local
+        counts = [((rows[:, 0] == t).sum(), (e < owned).sum()) for t, e in sets[label].items()]
+        for tag, (listed, located) in zip(sets[label], total(comm, counts), strict=True):
+            if located < listed:
+                warn(
+                    f"in the group {names.get((dim, tag), str(tag))!r}, {listed - located} of the "
+                    f"{listed} {LOOSE[dim]}, and are left out. {EMBED}."
+                )
 
     groups = {}
     for label, found in sets.items():
@@ -155,16 +172,27 @@ def _groups(mesh: dmesh.Mesh, dim: int, share: Share, numbers: Indices) -> dict[
                 groups[str(tag)] = entities
     named: dict[str, Indices] = {}
     none = np.empty(0, np.int32)
-    for (tag_dim, tag), name in comm.bcast(share.names).items():
+    for (tag_dim, tag), name in names.items():
         if tag_dim == dim:
             named[name] = np.union1d(named.get(name, none), groups.setdefault(str(tag), none))
     return named | {key: entities for key, entities in groups.items() if key not in named}
 
 
+def _tagged(block: Block, label: str, corners: int) -> Indices:
+    """The tag and the vertices of each entity. One of another shape starts with the vertex -1."""
+    vertices = np.resize(
+        block.nodes.T[: _NODES.get(block.shape, (2,))[0]], (corners, len(block.nodes))
+    )
+    if _NODES.get(block.shape, (2,))[0] != corners:
+        vertices[0] = -1 - vertices[0]
+    return np.column_stack([block.tags[label], np.sort(vertices.T)])
+
+
 def _locate(mesh: dmesh.Mesh, dim: int, vertices: Indices, tags: Indices) -> dict[int, Indices]:
     """Send tagged entities to the ranks that hold them. An entity may have several tags."""
     every_tag = np.unique(np.concatenate(mesh.comm.allgather(np.unique(tags))))
-    codes = every_tag.searchsorted(tags).astype(np.int32)
+    on_mesh = (vertices >= 0).all(axis=1)
+    vertices, codes = vertices[on_mesh], every_tag.searchsorted(tags[on_mesh]).astype(np.int32)
     mesh.topology.create_connectivity(dim, mesh.topology.dim)
     local, codes = io.distribute_entity_data(mesh, dim, vertices.astype(np.int64), codes)
     distinct, which = np.unique(np.sort(local), axis=0, return_inverse=True)

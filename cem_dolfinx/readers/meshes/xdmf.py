@@ -1,4 +1,4 @@
-"""XDMF meshes as DOLFINx and meshio write them. Each rank reads its own rows of the arrays."""
+"""XDMF meshes as DOLFINx, meshio and OpenGeoSys write them. Each rank reads its own rows of the arrays."""
 
 from pathlib import Path
 from typing import Any
@@ -6,8 +6,8 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import h5py
-import meshio
 import numpy as np
+from meshio.xdmf.common import translate_mixed_cells
 from mpi4py import MPI
 from numpy.typing import NDArray
 
@@ -41,7 +41,7 @@ def xdmf_companions(path: Path, facets: Path | None = None) -> list[Path]:
     for file in (path, *others):
         with reading(file):
             items = ElementTree.parse(file).iterfind(".//DataItem[@Format='HDF']")
-        arrays += [file.parent / (item.text or "").strip().rpartition(":")[0] for item in items]
+        arrays += [file.parent / _address(item)[0] for item in items]
     return list(dict.fromkeys(others + arrays))
 
 
@@ -51,7 +51,11 @@ def _facet_files(path: Path) -> list[Path]:
 
 
 def _read_file(path: Path, comm: MPI.Comm) -> Share:
-    grids = ElementTree.parse(path).findall("Domain/Grid[Topology]")
+    root = ElementTree.parse(path)
+    steps = root.findall("Domain//Grid[@CollectionType='Temporal']/Grid[Topology]")
+    grids = (
+        root.findall("Domain/Grid[Topology]") or steps[:1] or root.findall("Domain//Grid[Topology]")
+    )
     geometries = [geometry for grid in grids for geometry in grid.findall("Geometry")]
     if len({geometry.findtext("DataItem") for geometry in geometries}) != 1:
         raise InputError(f"it holds {len(geometries)} meshes, not one")
@@ -66,19 +70,18 @@ def _blocks(grid: Element, path: Path, comm: MPI.Comm) -> list[Block]:
     topology = grid.findall("Topology")[0]
     shape = topology.get("TopologyType") or topology.get("Type", "")
     if shape == "Mixed":  # its rows differ in length, so one rank has to read them all
-        return _mixed_blocks(path) if comm.rank == 0 else []
+        if comm.rank:
+            return []
+        comm = MPI.COMM_SELF
     nodes = _rows(topology, path, comm)
     attributes = grid.findall("Attribute[@Center='Cell']")
     tags = {each.get("Name", ""): _rows(each, path, comm) for each in attributes}
-    return [_block(shape, nodes, tags)]
-
-
-def _mixed_blocks(path: Path) -> list[Block]:
-    mesh = meshio.xdmf.read(path)
-    return [
-        _block(cells.type, cells.data, {name: data[i] for name, data in mesh.cell_data.items()})
-        for i, cells in enumerate(mesh.cells)
-    ]
+    if shape != "Mixed":
+        return [_block(shape, nodes, tags)]
+    runs = translate_mixed_cells(nodes.ravel())
+    ends = np.cumsum([len(run.data) for run in runs])[:-1]
+    parts = {name: np.split(values, ends) for name, values in tags.items()}
+    return [_block(r.type, r.data, {n: p[i] for n, p in parts.items()}) for i, r in enumerate(runs)]
 
 
 def _block(shape: str, nodes: NDArray[Any], data: dict[str, NDArray[Any]]) -> Block:
@@ -96,10 +99,11 @@ def _block(shape: str, nodes: NDArray[Any], data: dict[str, NDArray[Any]]) -> Bl
 def _rows(parent: Element, path: Path, comm: MPI.Comm) -> NDArray[Any]:
     """This rank's rows of the array under an element."""
 
-    def own(array: Any) -> NDArray[Any]:
-        start, stop = (len(array) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-        check_size([stop - start, *array.shape[1:]])
-        return array[start:stop]
+    def own(array: Any, *step: int) -> NDArray[Any]:
+        length, *rest = array.shape[len(step) :]
+        start, stop = (length * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+        check_size([stop - start, *rest])
+        return array[*step, start:stop]
 
     item = parent.findall("DataItem")[0]
     text, storage = (item.text or "").strip(), item.get("Format", "XML")
@@ -111,6 +115,16 @@ def _rows(parent: Element, path: Path, comm: MPI.Comm) -> NDArray[Any]:
         return own(array.astype(np.int64) if whole and (array % 1 == 0).all() else array)
     if storage != "HDF":
         raise InputError(f"data in the format {storage!r} is not read; write it as HDF or XML")
-    name, _, dataset = text.rpartition(":")
+    name, dataset, step = _address(item)
     with reading(path.parent / name), h5py.File(path.parent / name, "r", locking=False) as file:
-        return own(file[dataset])
+        return own(file[dataset], *step)
+
+
+def _address(item: Element) -> tuple[str, str, list[int]]:
+    """The HDF5 file and array of an item, and the time step that OpenGeoSys puts after a bar."""
+    address, _, slab = (item.text or "").strip().partition("|")
+    starts, _, counts, lengths = (part.split() for part in (slab or ":::").split(":"))
+    if slab and counts != ["1", *lengths[1:]]:
+        raise InputError(f"only a part of {address} is its mesh; write the mesh anew, on its own")
+    name, _, dataset = address.rpartition(":")
+    return name, dataset, [int(start) for start in starts[:1]]

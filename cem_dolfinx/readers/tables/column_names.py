@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from string import ascii_lowercase
 
 from cem_dolfinx.readers.common.checks import bare_name
@@ -43,12 +44,43 @@ _FRAMES = (
     *(("x", "y"), ("x", "z"), ("x", "depth"), ("i", "j"), ("column", "row")),
 )
 _TIME = re.compile(
-    r"(?:elapsed[ _])?(?:t|(?:date)?[ _]?time(?:stamp)?|date|(?:sec(?:ond)?|min(?:ute)?|hour|day|"
-    r"week|month|year)s?)(?:[ _/].*)?"
+    r"(?:(?:elapsed|sample|mess|peil|obs|sim|model|local|utc|unix|tot(?:al)?)[ _]?)?"
+    r"(?:t|(?:date)?[ _.-]?time(?:stamp)?|date|datum|zeit|tijd|fecha|elapsed|totim|uhrzeit|yyyy\W?mm\w*|"
+    r"(?:sec(?:ond)?|min(?:ute)?|hour|day|week|month|year)s?)(?:[ _/,].*)?"
 )
+#: The parts of a time that may have columns of their own, and the names of those.
+_PARTS = {
+    "year": r"year|yr|yy(?:yy)?|jahr|jaar|ann[ée]e|a[ñn]o",
+    "month": r"month|mon?|mnth|mm|monat|maand|mois|mes",
+    "day": r"day|dy|dd?|tag|dag|jour|d[ií]a|doy|day ?of ?(?:year|month)|julian ?day|[jy]day",
+    "hour": r"hour|hr|hh|stunde|uur|heure|hora|hh ?mm(?: ?ss)?|hrmn",
+    "minute": r"minute|min|mn|mi",
+    "second": r"second|sec|ss",
+    "ms": r"ms|msec|milliseconds?",
+    "time": r"(?:\w+ )?(?:time|tm)(?: (?:utc|gmt|local|of day))?|(?:uhr)?zeit|tijd",
+    "zone": r"tz(?: cd)?|time ?zone|utc ?offset",
+}
+_PLACE = r"site|well|stations?|stn|location|piezometer|bore(?:hole)?|point|probe|sensor|gau?ge"
+_MEASURED = r"obs|observed|observation|measured|measurement"
+_QUANTITY = (
+    r"value|val|reading|(?:hydraulic)?head|(?:(?:ground)?water)?level|drawdown|pressure"
+    r"|conc(?:entration)?|temp(?:erature)?|u|h"
+)
+_FLUX = r"flux|flow|rate|discharge|q"
+#: The names of each role, in small letters and without units, spaces and underscores. The role
+#: "flux" holds the values in a long table, but may be the name of a flux in a wide one.
+_ROLES = {
+    "name": rf"(?:{_PLACE})(?:name|id|no|nr|number|code)?|name|id|obs(?:name|nme|id)",
+    "value": rf"(?:{_MEASURED})?(?:{_QUANTITY})s?(?:{_MEASURED}|m|ft)?|(?:{_MEASURED})s?",
+    "flux": rf"(?:{_MEASURED})?(?:{_FLUX})",
+    "sigma": r"sigma|σ|sd|std|stdd?ev|(?:standard|std)(?:deviation|error)|stderr|uncertainty",
+    "weight": r"weights?",
+    "remark": r"(?:comment|remark|note|flag|unit)s?|quality|status|index|unnamed:0",
+}
+_HEIGHTS = ("elev", "alt")  #: Beside a well these are mostly of the ground, and so are not z.
 _UNIT = re.compile(
     r"|-+|%|[(\[].*[)\]]|\S*[/^°²³]\S*|[kcmµu]?m[23]?|ft|m?d(?:arcy)?|deg(?:rees?)?|s|h|yr?|days?"
-    r"|[km]?(?:pa|w|g)|bar|psi|met(?:er|re)s?|feet|frac(?:tion)?",
+    r"|[km]?(?:pa|w|g)|bar|psi|met(?:er|re)s?|feet|frac(?:tion)?|min",
     re.IGNORECASE,
 )
 
@@ -81,6 +113,26 @@ def axis_kind(name: str) -> str | None:
 def is_time(name: str) -> bool:
     """Whether a column has a name of the time."""
     return _TIME.fullmatch(bare_name(name)) is not None
+
+
+def time_part(name: str, *, after_hour: bool = False) -> str | None:
+    """The key of `_PARTS` that a name stands for. MM is the month, but the minute after an hour."""
+    word = re.sub(r"[\s_.#:-]+", " ", bare_name(name)).strip()
+    word = "minute" if after_hour and word == "mm" else word
+    return next((part for part, pattern in _PARTS.items() if re.fullmatch(pattern, word)), None)
+
+
+@lru_cache
+def role_of(name: str) -> str | None:
+    """What a column of some name holds: a key of `_ROLES`, "time", "x", "y", "z", or None."""
+    word = re.sub(r"[\s_.-]", "", bare_name(name))
+    for role, pattern in _ROLES.items():
+        if re.fullmatch(pattern, word):
+            return role
+    if is_time(name):
+        return "time"
+    kind = axis_kind(name)
+    return kind if kind in ("x", "y", "z") and not word.startswith(_HEIGHTS) else None
 
 
 def are_units(cells: Sequence[str]) -> bool:

@@ -3,7 +3,9 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from functools import lru_cache
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -12,12 +14,24 @@ from cem_dolfinx.parallel import Floats, Indices
 
 #: Where the year, the month and the day stand in a date.
 ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
-_EARLIEST, _END = 18000101, 22000101  #: Only numbers of the years 1800 to 2199 pass as dates.
+#: The hours by which zones are ahead of UTC. Names with several meanings have the North American.
+_ZONES = {
+    **{"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "MEZ": 1, "CEST": 2},
+    **{"MESZ": 2, "EET": 2, "EEST": 3, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "AST": -4},
+    **{"ADT": -3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8},
+    **{"PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10},
+}
+_OFFSET = r"(?:UTC|GMT)?([+-])(\d\d?):?(\d\d)?"
+ZONE = re.compile(rf"{'|'.join(_ZONES)}|{_OFFSET}|(?-i:[A-Z][a-z]+/[A-Z][\w/]+)", re.IGNORECASE)
+#: A date in digits alone, of the years 1800 to 2199, perhaps with an hour, a minute and a second.
+COMPACT = re.compile(r"(?:1[89]|2[01])\d\d(?:0[1-9]|1[012])(?:0[1-9]|[12]\d|3[01])(?:\d\d){0,3}")
+_MOST_SHORT_YEARS = 75  #: Years of two digits that span more have probably crossed from 68 to 69.
 
 _MONTHS = "january february march april may june july august september october november december"
+_DIGITS = re.compile(r"^(\d{8}|\d{4}-\d\d-\d\d(?=[T ]))[T _]?(\d\d):?(\d\d)?:?(\d\d)?(?![\d:])")
 _CLOCK = re.compile(
     r"(?:^|[T\s,]+)(?P<hours>\d\d?):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d(?:[.,]\d+)?))?"
-    r"(?:[T\s]*(?P<half>[AP])M)?\s*(?P<zone>Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?$",
+    rf"(?:\s*(?P<half>[AP])\.?M\.?)?\s*(?P<zone>{ZONE.pattern})?$",
     re.IGNORECASE,
 )
 
@@ -49,10 +63,9 @@ def parse_dates(cells: Sequence[str], lines: Indices, order: str | None) -> Date
         lines: The line of each date in the file.
         order: One of `ORDERS`. Without it, the dates must allow just one reading.
     """
-    clocks = [_CLOCK.search(cell) for cell in cells]
-    days = [
-        cell[: clock.start()] if clock else cell for cell, clock in zip(cells, clocks, strict=True)
-    ]
+    spelt = [_DIGITS.sub(lambda m: "{} {}:{}:{}".format(*m.groups("00")), cell) for cell in cells]
+    clocks = list(map(_CLOCK.search, spelt))
+    days = [c[: clock.start()] if clock else c for c, clock in zip(spelt, clocks, strict=True)]
     readings = {name: [_day(day, name) for day in days] for name in ([order] if order else ORDERS)}
     whole = {name: found for name, found in readings.items() if None not in found}
     if not whole:
@@ -73,23 +86,21 @@ def parse_dates(cells: Sequence[str], lines: Indices, order: str | None) -> Date
     zoned = [bool(clock and clock["zone"]) for clock in clocks]
     if any(zoned) and not all(zoned):
         raise InputError(f"line {lines[zoned.index(False)]} has no time zone, but others have one")
-    moments = [
-        day + _time_of_day(clock, line)
-        for day, clock, line in zip(first, clocks, lines, strict=True)
-        if day is not None
-    ]
+    starts = [day for day in first if day is not None]
+    if max(starts).year - min(starts).year > _MOST_SHORT_YEARS and not re.search(r"\d{4}", days[0]):
+        raise InputError(
+            f"its years have two digits, and would run from {min(starts).year} to "
+            f"{max(starts).year}; write each year with four"
+        )
+    moments = [_moment(*row) for row in zip(starts, clocks, lines, strict=True)]
     return Dates(cells, moments, any(zoned))
 
 
-def is_compact_date(number: float) -> bool:
-    """Whether a number such as 20240131 spells a date."""
-    return _EARLIEST <= number < _END and _day(f"{number:.10g}", "year-first") is not None
-
-
+@lru_cache(maxsize=16)  # a logger has many rows for each day
 def _day(text: str, order: str) -> datetime | None:
     """The start of a day, or None if a text is no date in some order. A month starts on its 1st."""
     compact = re.fullmatch(r"(\d{4})(\d\d)(\d\d)", text)
-    parts = list(compact.groups()) if compact else re.split(r"[-/.,\s]+", text.strip(" .").lower())
+    parts = list(compact.groups()) if compact else re.findall(r"\d+|[^-/.,\s\d]+", text.lower())
     named = [index for index, part in enumerate(parts) if part.isalpha()]
     if len(parts) == 2 and 4 in map(len, parts):  # such as 2024-01 and Jan 2024
         parts = [*sorted(parts, key=lambda part: not (len(part) == 4 and part.isdecimal())), "1"]
@@ -110,10 +121,10 @@ def _day(text: str, order: str) -> datetime | None:
         return None
 
 
-def _time_of_day(clock: re.Match[str] | None, line: int) -> timedelta:
-    """The time since midnight, less the offset of its zone."""
+def _moment(day: datetime, clock: re.Match[str] | None, line: int) -> datetime:
+    """A time of day on a day, in UTC."""
     if clock is None:
-        return timedelta()
+        return day
     hours, half = int(clock["hours"]), (clock["half"] or "").upper()
     if hours > (12 if half else 24):
         raise InputError(f"line {line}: {clock[0].strip(' T,')!r} is no time of day")
@@ -122,6 +133,14 @@ def _time_of_day(clock: re.Match[str] | None, line: int) -> timedelta:
         minutes=int(clock["minutes"]),
         seconds=float((clock["seconds"] or "0").replace(",", ".")),
     )
-    if zone := re.fullmatch(r"([+-])(\d\d):?(\d\d)?", clock["zone"] or ""):
-        time -= int(f"{zone[1]}1") * timedelta(hours=int(zone[2]), minutes=int(zone[3] or 0))
-    return time
+    try:
+        return (day + time).replace(tzinfo=_zone(clock["zone"] or "Z")).astimezone(UTC)
+    except (KeyError, ValueError):
+        raise InputError(f"line {line}: {clock['zone']!r} is no time zone; write +01:00") from None
+
+
+def _zone(name: str) -> tzinfo:
+    if offset := re.fullmatch(_OFFSET, name.upper()):
+        sign, hours, minutes = offset.groups("0")
+        return timezone(int(f"{sign}1") * timedelta(hours=int(hours), minutes=int(minutes)))
+    return ZoneInfo(name) if "/" in name else timezone(timedelta(hours=_ZONES[name.upper()]))

@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,28 +10,54 @@ import numpy as np
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.readers.common import numerals
 from cem_dolfinx.readers.common.encoding import line_number
-from cem_dolfinx.readers.tables import headers
-from cem_dolfinx.readers.tables.column_names import are_numbered, are_units, axes_named, is_time
-from cem_dolfinx.readers.tables.table import Table, counts
-from cem_dolfinx.readers.tables.text_cells import named_cells, with_texts
-
-# A spreadsheet's #N/A, #DIV/0! or ##### stands for a value, and must not hide its row.
-_COMMENT = re.compile(
-    r"""(?:^"?|(?<=\s))(?:#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]|#+ +[-\d])|%|!|//|--(?= )).*""", re.M
+from cem_dolfinx.readers.tables import headers, records
+from cem_dolfinx.readers.tables.cells import without_comments
+from cem_dolfinx.readers.tables.column_names import (
+    are_numbered,
+    are_units,
+    axes_named,
+    is_time,
+    role_of,
 )
+from cem_dolfinx.readers.tables.table import Table, counts
+
+_DELIMITERS = ";\t|, "  #: They are tried in this order.
 _DECLARATION = re.compile(r'\s*"?sep=(.)"?[,;\t ]*$', re.I | re.M)
+
+
+def read_records(text: str, knows: Callable[[str], object], skip: int = 0) -> Table:
+    """Read a table of texts under the line with the most known names, or else by `read_table`.
+
+    Args:
+        text: The content of the file.
+        knows: Whether a cell is the name of a column that the caller expects.
+        skip: The number of lines to pass over.
+    """
+    if len(parts := text.split("\n", skip)) <= skip or not parts[-1].strip():
+        raise InputError(
+            f"no line is left after `skip = {skip}`" if skip else "it holds no numbers"
+        )
+    body, declared = _without_declaration(text := "\n" * skip + parts[-1])
+    if table := records.under_header(body, declared or _DELIMITERS, knows, least=1):
+        return table
+    table = read_table(text)
+    if table.cells.ndim == 1:  # rows that end in an empty cell look short
+        if (whole := _texts(body, table.delimiter)) is None:
+            raise InputError(str(table.fault).partition(";")[0] + "; complete the row")
+        return whole
+    return table if table.fault else replace(table, cells=table.cells.astype("T"), delimiter=",")
 
 
 def read_table(text: str) -> Table:
     """Read the rows of a text, and the names above them. Some columns may hold texts."""
-    commented, delimiter = without_declaration(text)
+    commented, delimiter = _without_declaration(text)
     text = without_comments(commented)
     try:
         table = _numbers(text, delimiter)
     except InputError as fault:
-        if (mixed := with_texts(text, delimiter, fault)) is None:
+        if (mixed := _texts(text, delimiter or _DELIMITERS)) is None:
             raise
-        table = mixed
+        table = replace(mixed, fault=fault)
     if table.cells.ndim == 1 or axes_named(table.names):
         return table
     # The names may stand in a comment, also above a plain row of units.
@@ -42,18 +69,11 @@ def read_table(text: str) -> Table:
     return replace(table, names=names, in_comment=True)
 
 
-def without_declaration(text: str) -> tuple[str, str | None]:
+def _without_declaration(text: str) -> tuple[str, str | None]:
     """A text less Excel's first line ``sep=;``, and the delimiter that such a line declares."""
     if declared := _DECLARATION.match(text):
         return "\n" * declared[0].count("\n") + text[declared.end() :], declared[1]
     return text, None
-
-
-def without_comments(text: str) -> str:
-    """A text less its comments, with the same line numbers."""
-    if any(mark in text for mark in ("#", "%", "!", "//", "--")):
-        return _COMMENT.sub("", text)
-    return text
 
 
 def _numbers(text: str, declared: str | None) -> Table:
@@ -71,13 +91,15 @@ def _numbers(text: str, declared: str | None) -> Table:
             f"{width}; complete the row, put # before a line that holds no values, or give "
             f"`shape` if the {values.size} values are one list"
         )
-        return named_cells(text, delimiter, fault) or Table(values, lines, fault=fault)
+        return _named_cells(text, delimiter, fault) or Table(
+            values, lines, delimiter=delimiter, fault=fault
+        )
     cells, names = values.reshape(-1, width), headers.names_among(rows, width)
     last = rows[-1] if rows and not names else []
     if len(last) > width:
         line = "\n".join(titles).rstrip().count("\n") + 1
         fault = InputError(f"line {line} names {len(last)} columns but {width} hold values")
-        if table := named_cells(text, delimiter, fault):
+        if table := _named_cells(text, delimiter, fault):
             return table
         if axes_named(last):
             raise fault
@@ -86,6 +108,21 @@ def _numbers(text: str, declared: str | None) -> Table:
         quoted = titles[-1].startswith('"')
         names = ["", *last] if quoted or are_numbered(last) or axes_named(last) else []
     return Table(cells, lines, names, delimiter=delimiter, first_word=body.split(None, 1)[0])
+
+
+def _texts(text: str, delimiters: str) -> Table | None:
+    return records.under_header(text, delimiters, role_of) or records.without_header(
+        text, delimiters
+    )
+
+
+def _named_cells(text: str, delimiter: str, fault: InputError) -> Table | None:
+    """Read a table with its empty cells as texts. Return None unless it is whole and has names."""
+    try:
+        table = records.under_header(text, delimiter, role_of)
+    except InputError:
+        return None
+    return replace(table, fault=fault) if table else None
 
 
 def _titles(text: str) -> list[str]:

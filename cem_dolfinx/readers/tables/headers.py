@@ -1,18 +1,18 @@
 """The lines above the values of a table: titles, the names of the columns, and their units."""
 
-import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.readers.common.numerals import is_number, not_a_number
+from cem_dolfinx.readers.tables.cells import is_datum, kind_of, split, trimmed, without_comments
 from cem_dolfinx.readers.tables.column_names import are_units, axes_named, is_time
 
 #: The first row of values is looked for in this many lines.
 MOST_TITLES = 1000
 
 _VALUE_LIKE = re.compile(r"[+-]?[.,]?\d|#|(?:n/?a|nan|null|none|-|\?)$", re.I)
-_PROSE = ("and", "by", "in", "is", "of", "the", "then")
+_PROSE = ("and", "at", "by", "in", "is", "of", "over", "the", "then", "vs", "vs.", "versus")
 _SETTING = re.compile(
     r"\W*(?:(?P<nodata>no[ _]?data|missing|null|undef(?:ined)?|fill)(?:[ _]?values?)?"
     r"|(?:scale[ _]?)?factor|scale|mult(?:iplier)?|(?:add_)?offset)[\s=:,;\"]+[-+.\deE]+\W*",
@@ -20,32 +20,13 @@ _SETTING = re.compile(
 )
 
 
-def split(line: str, delimiter: str) -> list[str]:
-    """The cells of a line. Between spaces, a unit in brackets stays with its name."""
-    if delimiter == " ":
-        cells = re.findall(r'"[^"]*"|\S+(?:(?<![)\]])\s+[(\[][^)\]]*[)\]])?', line)
-        return [cell.strip('"') for cell in cells]
-    row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    return [cell.strip().strip("'") for cell in row]
-
-
-def filled(cells: list[str]) -> list[str]:
-    """A row less the empty cells at its end."""
-    return cells[: max((index + 1 for index, cell in enumerate(cells) if cell), default=0)]
-
-
 def title_rows(titles: Sequence[str], delimiter: str, width: int) -> list[list[str]]:
     """The cells of the titles, less a row of units. A line that bears on the values is refused."""
     rows: dict[int, list[str]] = {}
     above: list[str] = []
-    for number, title in enumerate(titles, 1):
-        if setting := _SETTING.fullmatch(title):
-            remedy = "give it as `nodata`" if setting["nodata"] else "apply it, as `scale` does"
-            raise InputError(
-                f"line {number}: {title.strip()!r} bears on the values, but belongs to no format "
-                f"that is read; {remedy}, and put # before the line"
-            )
-        cells = filled(split(title, delimiter))
+    for number, title in enumerate(map(without_comments, titles), 1):
+        _refuse_setting(title, number)
+        cells = trimmed(split(title, delimiter))
         while len(cells) > width and not cells[0]:
             del cells[0]
         if cells and not (len(above) >= width and _are_units_of(above, cells)):
@@ -60,6 +41,64 @@ def title_rows(titles: Sequence[str], delimiter: str, width: int) -> list[list[s
         if words and (fills_row or annotated_row or like_values > 2 * len(words)):
             raise not_a_number(words[0], number)
     return list(rows.values())
+
+
+def check_preamble(
+    rows: Sequence[tuple[int, str, list[str]]], header: int, data: list[str]
+) -> None:
+    """Refuse the lines above a header that bear on the values, or that look like rows of data.
+
+    Args:
+        rows: The number, the text and the cells of each line that is not empty.
+        header: The line of the header.
+        data: The first row of data under it.
+    """
+    before: list[str] = []
+    for number, line, cells in rows:
+        _refuse_setting(line, number)
+        kinds = list(map(kind_of, cells))
+        if kinds == list(map(kind_of, data)) or (
+            kinds == before and {"date", "number"} <= {*kinds}
+        ):
+            raise InputError(
+                f"line {number} looks like a row of data, but the header is in line {header}; keep "
+                f"one table in a file, or give `skip = {header - 1}` to pass over the lines above"
+            )
+        before = kinds
+
+
+def _refuse_setting(title: str, number: int) -> None:
+    if setting := _SETTING.fullmatch(title):
+        remedy = "give it as `nodata`" if setting["nodata"] else "apply it, as `scale` does"
+        raise InputError(
+            f"line {number}: {title.strip()!r} bears on the values, but belongs to no format "
+            f"that is read; {remedy}, and put # before the line"
+        )
+
+
+def is_legend(cells: list[str], data: list[str]) -> bool:
+    """Whether a row under a header gives units, formats or other names, judged by a row of data."""
+    words = [cell for cell in cells if kind_of(cell) == "word"]
+    has_words = bool(words) and not any(is_datum(cell) and cell != "1" for cell in cells)
+    if "1" in cells:  # the unit of a pure number
+        return has_words and is_datum(data[0]) and are_units(cells[:1]) and cells[0] != ""
+    return has_words and (sum(map(is_datum, data)) > 1 or any(are_units([w]) for w in words))
+
+
+def are_names(
+    names: list[str], knows: Callable[[str], object], below: list[str], mark: str
+) -> bool:
+    """Whether cells may be a header, given the `kind_of` each cell below and the delimiter.
+
+    After a name of the time, and above dates, whole numbers and depths are the names of sites.
+    """
+    strange = [name for name in names if is_datum(name) and not knows(name)]
+    is_wide = any(map(is_time, names[:3])) or (
+        below[0] == "date" and not re.search(r"\d", names[0])
+    )
+    are_codes = all(re.fullmatch(r"\d+(?:\.\d+|-\d{3,})?", name) for name in strange)
+    is_prose = mark == " " and any(name in _PROSE for name in names)
+    return any(map(kind_of, names)) and not is_prose and (not strange or (is_wide and are_codes))
 
 
 def _are_units_of(names: list[str], cells: list[str]) -> bool:
@@ -82,7 +121,7 @@ def names_in_comments(comments: Sequence[str], width: int) -> list[str]:
     rows: list[list[str]] = []
     for comment in comments:
         line = re.sub(r"^[\s\"#%!/-]*(?:(?i:columns?|fields|variables) ?[:=])?", "", comment)
-        splits = (filled(split(line.strip(), delimiter)) for delimiter in ";,\t| ")
+        splits = (trimmed(split(line.strip(), delimiter)) for delimiter in ";,\t| ")
         cells = next((cells for cells in splits if len(cells) == width), [])
         if not cells or any(is_number(cell) or cell in _PROSE for cell in cells):
             continue

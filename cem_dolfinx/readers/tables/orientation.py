@@ -5,6 +5,7 @@ two readings remain, the user is told how to choose.
 """
 
 import math
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.readers.common.checks import bare_name, pick_column
+from cem_dolfinx.readers.common.encoding import line_number
 from cem_dolfinx.readers.common.stored_field import Request, Stored, by, is_even
 from cem_dolfinx.readers.tables.column_names import Axis, are_numbered, axes_named, is_time
 from cem_dolfinx.readers.tables.delimited import read_table
@@ -63,6 +65,11 @@ def read_delimited(text: str, request: Request, *, points: bool = False) -> Stor
         return read_column(table, None, _XYZ[: table.width - 1])
     if table.cells.shape[::-1] != request.cells and (lattice := _leading_lattice(table)):
         return _points_or_picture(table, lattice, request)
+    if not request.shape and (line := _empty_row(text, table)):
+        raise InputError(
+            f"line {line} is an empty row inside the grid; fill it in or remove it, or give `shape` "
+            "if it only parts the layers"
+        )
     return _picture(table, request)
 
 
@@ -104,6 +111,13 @@ def wrapping_doubt(rows: int, columns: int, request: Request) -> tuple[str, ...]
         f"`shape = {other}` if they are one wrapped list, or `shape = [{columns}, {rows}]` if not."
     )
     return (warning,) if other else ()
+
+
+def _empty_row(text: str, table: Table) -> int | None:
+    """The first line between the rows of a table that has cells, all of which are empty."""
+    rows = re.finditer(r'(?m)^[ "]*(?:[,;|\t][ "]*)+$|^""$', text)
+    lines = (line_number(text, row.start()) for row in rows)
+    return next((line for line in lines if table.lines[0] < line < table.lines[-1]), None)
 
 
 def _row_for_each_cell(rows: int, columns: int) -> InputError:

@@ -1,118 +1,202 @@
-"""Delimited text whose header is told by its names, and whose cells stay as they are spelt.
+"""Delimited text in which some cells are words, dates or empty. They stay as they are spelt."""
 
-`read_table` tells a header from the rows by where the numbers start. That fails where names look
-like numbers, as a well "007" does, and where the first rows hold only gaps.
-"""
-
+import csv
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 from numpy.dtypes import StringDType
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.readers.common.numerals import is_number
-from cem_dolfinx.readers.tables import headers, text_cells
-from cem_dolfinx.readers.tables.column_names import are_units, is_time
-from cem_dolfinx.readers.tables.delimited import read_table, without_comments, without_declaration
-from cem_dolfinx.readers.tables.table import GAPS, Table
+from cem_dolfinx.readers.tables import headers
+from cem_dolfinx.readers.tables.cells import (
+    WORD,
+    is_datum,
+    kind_of,
+    split,
+    trimmed,
+    with_joined_clocks,
+    without_comments,
+)
+from cem_dolfinx.readers.tables.column_names import are_units
+from cem_dolfinx.readers.tables.table import Table
 
 _SAMPLED_ROWS = 20  #: A header must fit half of so many rows under it; a title does not.
-_NUMBERED_NAME = re.compile(r"[^\W\d] #\d")  #: As in "Well #3", where # starts no comment.
+_NO_COMMENT = re.compile(r'[^\W\d] #\d|^"?#"?[,;\t]+"?[^\W\d]')  #: As in Well #3, and in #,Date.
+_BROKEN_ROW = re.compile(r'^(?:[^"\n]|"[^"\n]*")*+"[^"]*"(?:[^"\n]|"[^"]*")*+$', re.MULTILINE)
+_FOOTER = re.compile(r"^[ \t]*END OF\b[^\d\n]*\s*\Z", re.IGNORECASE | re.MULTILINE)
 
 type _Row = tuple[int, list[str]]  #: The number of a line, and its cells.
 
 
-def read_records(text: str, knows: Callable[[str], bool]) -> Table:
-    """Read a table of texts under the line with the most known names, or else by `read_table`.
+def under_header(
+    text: str, delimiters: str, knows: Callable[[str], object], least: int = 0
+) -> Table | None:
+    """Read the table under the line with the most known names. Return None if there is none.
 
     Args:
-        text: The content of the file.
+        text: The content of the file. The header may stand in a comment, or under any preamble.
+        delimiters: Those to try, in order.
         knows: Whether a cell is the name of a column that the caller expects.
+        least: The fewest known names that a header must have.
     """
-    body, declared = without_declaration(text)
-    lines = text_cells.with_whole_rows(body).split("\n")
-    for in_comment in (False, True):
-        for delimiter in declared or ";\t|, ":
-            if header := _header(lines, delimiter, knows, in_comment):
-                return replace(_under(header, lines, delimiter), in_comment=in_comment)
-    table = read_table(text)
-    if table.cells.ndim == 1 and table.fault:  # rows that end in an empty cell look short
-        if not (whole := text_cells.with_texts(without_comments(body), declared, table.fault)):
-            raise InputError(str(table.fault).partition(";")[0] + "; complete the row")
-        table = whole
-    return replace(table, cells=table.cells.astype(StringDType()))
+    lines = _lines(text)
+    ways = [(mark, in_comment) for in_comment in (False, True) for mark in delimiters]
+    found = [(*_header(lines, *way, knows, max(least, way[1])), *way) for way in ways]
+    found.sort(key=lambda each: (not each[1], each[0] < 1))
+    _, start, names, delimiter, in_comment = found[0]
+    if not start:
+        return None
+    rows = list(islice(_rows(lines, start + 1, delimiter, len(names)), _SAMPLED_ROWS))
+    data = next((cells for _, cells in rows if any(map(is_datum, cells))), [""])
+    if not (rows := [row for row in rows if not headers.is_legend(row[1], data)]):
+        raise InputError(f"no row stands under the header in line {start}")
+    titles = _rows(lines[: start - 1], 1, delimiter, len(names))
+    headers.check_preamble([(n, lines[n - 1], cells) for n, cells in titles], start, data)
+    return replace(_table(lines, rows[0][0], delimiter, names, start), in_comment=in_comment)
 
 
-def _is_datum(cell: str) -> bool:
-    return is_number(cell) or text_cells.starts_as_date(cell)
+def without_header(text: str, delimiters: str) -> Table | None:
+    """Read a table from the first row that starts with a datum, or has a date and a number."""
+    lines = _lines(text)
+    for delimiter in delimiters:
+        for number, cells in _rows(lines[: headers.MOST_TITLES], 1, delimiter):
+            kinds, below = [k for k in map(kind_of, cells) if k], _next(lines, number, delimiter)
+            is_site = (
+                len(cells) == len(below) > 2
+                and any(map(is_datum, cells))
+                and "date" in map(kind_of, below[1:])
+            )
+            if is_site or kinds[:1] not in ([], ["word"]) or {"date", "number"} <= set(kinds):
+                if len(cells) == 1 == len(below):
+                    break
+                headers.title_rows(lines[: number - 1], delimiter, len(cells))
+                return _table(lines, number, delimiter, [])
+    return None
 
 
-def _rows(lines: Sequence[str], first: int, delimiter: str, width: int) -> Iterator[_Row]:
-    """The rows from a line on. A mark such as # is text if the row needs it to have its width."""
-    for number, line in enumerate(lines[first - 1 :], first):
-        line = text_cells.with_joined_clocks(line) if delimiter == " " else line
-        bare = without_comments(line)
-        if not any(cells := headers.split(bare, delimiter)):
-            continue
-        if bare != line and (len(cells) < width or _NUMBERED_NAME.search(line)):
-            whole = headers.split(line, delimiter)
-            cells = whole if len(headers.filled(whole)) <= width <= len(whole) else cells
-        yield number, cells if any(cells[width:]) else cells[:width]
+def _lines(text: str) -> list[str]:
+    """The lines less a logger's last words. Line breaks in a quoted cell go to the row's end."""
+    if '"' in text:
+        text = _BROKEN_ROW.sub(lambda m: m[0].replace("\n", " ") + "\n" * m[0].count("\n"), text)
+    return _FOOTER.sub("", text).split("\n")
+
+
+def _cells(line: str, delimiter: str, width: int = 0) -> list[str]:
+    """Split a line in the first way that gives it a width, or else in the usual way.
+
+    A time of day may be a cell of its own, tabs may only align, and a mark such as # may be text.
+    """
+    bare = without_comments(line)
+    ways = [(with_joined_clocks(bare) if delimiter == " " else bare, delimiter), (bare, delimiter)]
+    ways += [(with_joined_clocks(bare), " ")] * (delimiter == "\t")
+    if bare.strip() and bare != line:
+        ways.insert(0 if _NO_COMMENT.search(line) else len(ways), (line, delimiter))
+    for way in ways if width else ():
+        if len(trimmed(cells := split(*way))) <= width <= len(cells):
+            return cells[:width]
+    return split(*ways[0])
+
+
+def _rows(lines: Sequence[str], first: int, delimiter: str, width: int = 0) -> Iterator[_Row]:
+    """The rows that are not empty, from a line on."""
+    for number in range(first, len(lines) + 1):
+        if any(cells := _cells(lines[number - 1], delimiter, width)):
+            yield number, cells
+
+
+def _next(lines: Sequence[str], number: int, delimiter: str) -> list[str]:
+    """The cells of the first row under a line."""
+    return next(_rows(lines, number + 1, delimiter), (0, [""]))[1]
 
 
 def _header(
-    lines: Sequence[str], delimiter: str, knows: Callable[[str], bool], in_comment: bool
-) -> _Row | None:
-    """The first line with the most known names, among those that fit the rows under them."""
-    best, best_score = None, (0, 0)
+    lines: Sequence[str],
+    delimiter: str,
+    in_comment: bool,
+    knows: Callable[[str], object],
+    least: int,
+) -> tuple[int, int, list[str]]:
+    """The count of known names, the line and the names of the likeliest header; line 0 if none."""
+    best: tuple[int, int, list[str]] = (least - 1, 0, [])
+    above: list[str] = []
     for number, line in enumerate(lines[: headers.MOST_TITLES], 1):
-        names = headers.split(without_comments(line), delimiter)
-        is_row = any(names) and all(_is_datum(name) for name in names if name)
+        names = cells = split(without_comments(line), delimiter)
         if in_comment:
-            below = next(_rows(lines, number + 1, delimiter, 0), None) if not any(names) else None
-            names = headers.names_in_comments([line], len(below[1])) if below else []
-        elif _NUMBERED_NAME.search(line):
-            names = headers.split(line, delimiter)
-        strange = [name for name in names if _is_datum(name) and not knows(name)]
-        is_wide = bool(names) and is_time(names[0]) and all(map(str.isdecimal, strange))
-        score = (sum(map(knows, names)), -len(strange))
-        may_be_header = len(headers.filled(names)) > 1 and score[0] and (is_wide or not strange)
-        if may_be_header and score > best_score and _fits(lines, (number, names), delimiter):
-            best, best_score = (number, names), score
-        if is_row:
+            width = len(_next(lines, number, delimiter)) if line.strip() and not any(cells) else 0
+            names = headers.names_in_comments([line], width) if width else []
+        elif (
+            any(cells)
+            and cells != split(line, delimiter)
+            and not _fits(lines, number, cells, delimiter)
+        ):
+            names = split(line, delimiter)
+        elif _NO_COMMENT.search(line):
+            names = split(line, delimiter)
+        names, kinds = trimmed(names), list(map(kind_of, cells))
+        score = sum(bool(knows(name)) for name in names)
+        is_better = score > best[0] or (least <= score == best[0] and not are_units(names))
+        if len(names) > 1 and is_better and names != best[2]:
+            below = list(map(kind_of, _next(lines, number, delimiter)))
+            is_amid_rows = below == above and score == best[0]
+            are_names = headers.are_names(names, knows, below, delimiter)
+            if are_names and not is_amid_rows and _fits(lines, number, names, delimiter):
+                best, kinds = (score, number, names), []
+        if sum(map(bool, kinds)) > 1 and "word" not in kinds:
             break
+        above = kinds if any(map(is_datum, cells)) else above
     return best
 
 
-def _fits(lines: Sequence[str], header: _Row, delimiter: str) -> bool:
-    """Whether at least half of the first rows under a line have a cell for each of its names."""
-    number, names = header
-    width = len(headers.filled(names))
-    rows = zip(range(_SAMPLED_ROWS), _rows(lines, number + 1, delimiter, width), strict=False)
-    fitting = [width <= len(cells) <= len(names) for _, (_, cells) in rows]
-    return bool(fitting) and 2 * sum(fitting) >= len(fitting)
+def _fits(lines: Sequence[str], number: int, names: list[str], delimiter: str) -> bool:
+    """Whether the rows under a line have a cell for each name: half of them, or the longest."""
+    width = len(trimmed(names))
+    rows = islice(_rows(lines, number + 1, delimiter, width), _SAMPLED_ROWS)
+    widths = [len(cells) for _, cells in rows]
+    is_longest = delimiter != " " and max(widths, default=0) == width
+    return bool(widths) and (is_longest or 2 * widths.count(width) >= len(widths))
 
 
-def _under(header: _Row, lines: Sequence[str], delimiter: str) -> Table:
-    """The table under a header, less a row of units and any repeats of the header."""
-    start, names = header[0], headers.filled(header[1])
-    titles = [without_comments(line) for line in lines[: start - 1]]
-    # This refuses a title that bears on the values. The names are replaced, as some are numbers.
-    headers.title_rows([*titles, delimiter.join(["name"] * len(names))], delimiter, len(names))
-    rows = [row for row in _rows(lines, start + 1, delimiter, len(names)) if row[1] != names]
-    if rows and not any(map(_is_datum, first := rows[0][1])):
-        units = (are_units([cell]) for cell in first if cell.lower() not in GAPS)
-        rows = rows[1:] if any(units) else rows
-    if not rows:
-        raise InputError(f"no row stands under the header in line {start}")
-    for number, cells in rows:
-        if len(cells) != len(names):
+def _table(
+    lines: Sequence[str], first: int, delimiter: str, names: list[str], header: int = 0
+) -> Table:
+    """The rows from a line on, less repeats of the header. Only odd rows are split one by one."""
+    text = without_comments("\n".join(lines[first - 1 :]))
+    bare = (with_joined_clocks(text) if delimiter == " " else text).split("\n")
+    numbers = first + np.flatnonzero(
+        np.strings.strip(np.array(bare, "T"), f' \t"{delimiter}') != ""
+    )
+    bare = np.array(bare, object)[numbers - first].tolist()
+    if delimiter == " ":
+        rows = list(map(WORD.findall, bare))
+    elif len(rows := list(csv.reader(bare, delimiter=delimiter, skipinitialspace=True))) < len(
+        bare
+    ):
+        rows = [split(line, delimiter) for line in bare]  # a quote was left open
+    widths = np.array(list(map(len, rows)))
+    width = len(names) or int(np.bincount(widths).argmax())
+    usual = int((widths == width).argmax())
+    has_mark = np.strings.find(np.array(lines, "T")[numbers - 1], " #") >= 0
+    for row in np.flatnonzero((widths != width) | has_mark):
+        cells = rows[row] = _cells(lines[numbers[row] - 1], delimiter, width)
+        lacking = rows[usual][len(cells) :] if widths[usual] == width else ["0"]
+        if (
+            1 < len(cells) < width
+            and kind_of(cells[-1]) != "word"
+            and not any(map(is_datum, lacking))
+        ):
+            cells += [""] * (width - len(cells))  # it lacks only remarks
+        if len(cells) != width:
+            other = f"{header} names {width} columns" if header else f"{numbers[usual]} has {width}"
             raise InputError(
-                f"line {number} has {len(cells)} cells but line {start} names {len(names)} "
-                "columns; give each column one cell, with NA for a gap and quotes around a text "
-                "that holds the delimiter, or put # before a line that holds no values"
+                f"line {numbers[row]} has {len(cells)} cell{'s' * (len(cells) > 1)} but line {other}; "
+                "give each column one cell, with NA for a gap and quotes around a text that holds "
+                "the delimiter, or put # before a line that holds no values"
             )
-    texts = np.array([cells for _, cells in rows], StringDType())
-    return Table(texts, np.array([number for number, _ in rows]), names, delimiter=delimiter)
+    texts = np.strings.strip(np.array(rows, StringDType()), " \t'\"")
+    kept = (texts != np.array(names or [""] * width, "T")).any(axis=1)
+    used = np.flatnonzero((texts != "").any(axis=0) | (np.array(names or [""], "T") != ""))
+    columns = slice(used[0], used[-1] + 1)
+    return Table(texts[kept, columns], numbers[kept], names[columns], delimiter=delimiter)

@@ -1,7 +1,10 @@
 """A table of numbers and perhaps texts, and the choice of one of its columns."""
 
+import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -11,11 +14,13 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import Floats, Indices
 from cem_dolfinx.readers.common import numerals
 from cem_dolfinx.readers.common.checks import choose, pick_column
+from cem_dolfinx.readers.common.nodata import marked
+from cem_dolfinx.readers.tables.cells import GAPS, kind_of
 
 _INDEX_NAMES = ("", "id", "index", "row", "unnamed: 0")
-#: How spreadsheets, R, databases and pandas write a missing value, in small letters.
-GAPS = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "nat", "<na>")
+_COUNTER = re.compile(r"|#|n[or]?\.?|id|i|index|unnamed: 0|row|line|rec(?:ord)?|scan|step|sample")
 _SAMPLED_ROWS = 1000  #: A column without a number in so many first rows is taken for text.
+_TYPICAL_ROWS = 50  #: So many cells tell what a column holds, and which decimal mark a table has.
 
 
 @dataclass(frozen=True)
@@ -66,19 +71,41 @@ class Table:
     def has_index(self) -> bool:
         """Whether the first column numbers the rows, as those of pandas and R do."""
         named = self.width > 1 and bool(self.names) and self.names[0].lower() in _INDEX_NAMES
-        return named and numerals.is_number(str(self.cells[0, 0])) and counts(self.column(0))
+        return named and kind_of(str(self.cells[0, 0])) == "number" and counts(self.column(0))
+
+    def is_counter(self, column: int) -> bool:
+        """Whether a column of texts numbers the rows, by its name and its values."""
+        is_named = bool(self.names) and _COUNTER.fullmatch(self.names[column].lower()) is not None
+        if not is_named or not all(map(str.isdecimal, self.texts(column))):
+            return False
+        return self.rises(column) if self.names[column] else self.has_steps(column, 1)
+
+    def has_steps(self, column: int, step: int) -> bool:
+        """Whether a column of texts holds whole numbers, most of which rise by some step."""
+        cells = self.texts(column, _SAMPLED_ROWS)
+        steps = np.diff(np.array(cells, float)) if all(map(str.isdecimal, cells)) else [-1]
+        return bool(2 * np.count_nonzero(np.equal(steps, step)) >= max(len(steps), 1))
+
+    def rises(self, column: int) -> bool:
+        """Whether the cells of a column that are no gaps are numbers, each above the last."""
+        try:
+            return bool((np.diff(self.rows(self.filled(column)).column(column)) > 0).all())
+        except (InputError, IndexError):
+            return False
 
     def without_index(self) -> "Table":
         """The table less its first column."""
         return replace(self, cells=self.cells[:, 1:], names=self.names[1:])
 
-    def choose(self, variable: str | int | None, apart: Collection[int] = ()) -> int:
+    def choose(
+        self, variable: str | int | None, apart: Collection[int] = (), key: str = "variable"
+    ) -> int:
         """The column with a name or a number from 1, or the only one `with_values`."""
         if isinstance(variable, int):
-            return pick_column(variable, self.width)
+            return pick_column(variable, self.width, key)
         if variable is not None and not self.names:
             raise InputError(
-                f"no variable {variable!r}: the table has no header with column names; "
+                f"`{key}` is {variable!r}, but the table has no header with column names; "
                 "give the number of the column, counted from 1"
             )
         columns = self.with_values(apart) if variable is None else range(self.width)
@@ -86,9 +113,9 @@ class Table:
             self.require_numbers()
             raise InputError("none of its columns is left to hold the values")
         labels = [self.label(column) for column in columns]
-        label = choose(variable, labels)
+        label = choose(variable, labels, key)
         if labels.count(label) > 1:
-            raise InputError(f"several columns are named {label}; set `variable` to a number")
+            raise InputError(f"several columns are named {label}; set `{key}` to a number")
         return columns[labels.index(label)]
 
     def column(self, column: int) -> Floats:
@@ -101,7 +128,19 @@ class Table:
         lines = np.full(self.lines[-1], "", object)
         lines[self.lines - 1] = cells
         text = numerals.without_spaces("\n".join(lines), "\n")
-        return numerals.parse_numbers(numerals.with_decimal_points(text, self.delimiter))
+        head = self.cells[:_TYPICAL_ROWS].ravel()
+        beside = " ".join(cell for cell in head if kind_of(cell) == "number")
+        return numerals.parse_numbers(numerals.with_decimal_points(text, self.delimiter, beside))
+
+    def kind(self, column: int) -> str:
+        """The commonest `kind_of` among the first texts in a column, or "" if it has only gaps."""
+        kinds = Counter(map(kind_of, self.texts(column, _TYPICAL_ROWS)))
+        return max(kinds, key=lambda kind: (kinds[kind], kind != "word"), default="")
+
+    def texts(self, column: int, most: int | None = None) -> list[str]:
+        """The first cells of a column that are no gaps. A whole number loses the .0 of a float."""
+        cells = (cell for cell in self.cells[:, column] if cell.lower() not in GAPS)
+        return [cell.removesuffix(".0") for cell in islice(cells, most)]
 
     def rows(self, kept: NDArray[Any]) -> "Table":
         """The table of some rows, given by a mask or by their indices."""
@@ -109,13 +148,19 @@ class Table:
 
     def filled(self, column: int) -> NDArray[np.bool_]:
         """For each row, whether its cell in a column is none of the `GAPS`."""
-        return np.array([str(cell).lower() not in GAPS for cell in self.cells[:, column]], bool)
+        cells = np.strings.lower(self.cells[:, column])
+        return ~np.any([cells == gap for gap in GAPS], axis=0)
 
-    def column_with_gaps(self, column: int) -> Floats:
-        """The numbers in a column, with NaN for each of the `GAPS`. Infinity is refused."""
-        values = np.full(len(self.lines), np.nan)
-        if (filled := self.filled(column)).any():
+    def column_with_gaps(self, column: int, marks: Collection[float | str] = ()) -> Floats:
+        """The numbers in a column, with NaN for the `GAPS` and some marks. Infinity is refused."""
+        values, cells = np.full(len(self.lines), np.nan), np.strings.lower(self.cells[:, column])
+        filled = self.filled(column)
+        for mark in (mark for mark in marks if isinstance(mark, str)):
+            filled &= cells != mark.lower()
+        if filled.any():
             values[filled] = self.rows(filled).finite_column(column)
+        for number in (mark for mark in marks if not isinstance(mark, str)):
+            values[marked(values, number)] = np.nan
         return values
 
     def finite_column(self, column: int) -> Floats:

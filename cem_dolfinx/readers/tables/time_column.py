@@ -1,39 +1,225 @@
-"""The times in a column of a table: numbers, or dates with perhaps a time of day beside them."""
+"""Which columns of a table hold its time, by their names and contents; and the times in them."""
 
 import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from datetime import timedelta
 
+import numpy as np
+
+from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.readers.common.numerals import is_number
-from cem_dolfinx.readers.tables.dates import Dates, is_compact_date, parse_dates
+from cem_dolfinx.readers.common.checks import bare_name
+from cem_dolfinx.readers.tables.column_names import is_time, role_of, time_part
+from cem_dolfinx.readers.tables.dates import COMPACT, ZONE, Dates, parse_dates
 from cem_dolfinx.readers.tables.table import Table
 
+_ORDER = ("year", "month", "day", "hour", "minute", "second")
+#: For the parts that are added to a date, their seconds and their largest value.
+_SHIFTS = {"hour": (3600, 24), "minute": (60, 60), "second": (1, 60), "ms": (1e-3, 1000)}
+_WEAK = re.compile(r"(?:t|min)(?:[ _/,].*)?")  #: These may be a temperature and a minimum.
+_BESIDE_DATES = re.compile(r"T\b|(?i:year|month|week|day|min\b|t[ _])")  #: No time of day.
+_MIDNIGHT = re.compile(r"[T ]+(?:0?0:00(?::00)?|12:00(?::00)? ?AM)$", re.IGNORECASE)
+_HAS_CLOCK = re.compile(r":|T\d|\d{10}|\d{8}[ _]\d|\d{4}-\d\d-\d\d \d")
 
-def is_clock(cell: object) -> bool:
-    """Whether a cell holds a time of day on its own, such as 13:45."""
-    return re.fullmatch(r"\d\d?:\d\d.*", str(cell)) is not None
+
+@dataclass(frozen=True)
+class TimeColumns:
+    """The columns that make up the time, counted from 0.
+
+    Attributes:
+        parts: The column of the "number" or the "date", or of each `time_part`, in falling order.
+        rivals: Other columns that could be the time, or a part of it.
+    """
+
+    parts: dict[str, int]
+    rivals: Sequence[int] = ()
+
+    @property
+    def columns(self) -> list[int]:
+        """The columns of all parts."""
+        return list(self.parts.values())
+
+    def doubt(self, table: Table) -> str:
+        """The message that asks which of the `rivals` belong to the time."""
+        labels = " and ".join(repr(table.label(c)) for c in (self.columns[0], *self.rivals))
+        return f"the columns {labels} could each be the time or a part of it; give `time`"
+
+    def read(self, table: Table, order: str | None) -> Floats | Dates:
+        """The time of each row. `order` is one of `dates.ORDERS`, if the dates do not tell."""
+        for part, column in self.parts.items():
+            for line in table.lines[~table.filled(column)]:
+                lack = {"number": "a value but no time", "clock": "no time of day"}
+                raise InputError(f"line {line} has {lack.get(part, f'no {part}')}; fill it in")
+        if "number" in self.parts:
+            return table.finite_column(self.parts["number"])
+        texts = {part: table.texts(column) for part, column in self.parts.items()}
+        shifts = {part: _SHIFTS[part] for part in texts if part in _SHIFTS}
+        if "hour" in texts and _is_hhmm(texts["hour"], table.label(self.parts["hour"])):
+            digits = 6 if max(map(len, texts["hour"])) > 4 else 4
+            texts["clock"] = [":".join(re.findall("..?", c.zfill(digits))) for c in texts["hour"]]
+            del shifts["hour"]
+        seconds = np.zeros(len(table.lines))
+        if "year" in texts and "month" not in texts:  # the day counts through the year
+            shifts["day"], seconds = (86400, 366), seconds - 86400
+        for part, (size, most) in shifts.items():
+            numbers = table.finite_column(self.parts[part])
+            for row in np.flatnonzero((numbers < (part == "day")) | (numbers > most)):
+                raise InputError(f"line {table.lines[row]}: {texts[part][row]!r} is no {part}")
+            seconds += size * numbers
+            del texts[part]
+        if "year" in texts:
+            calendar = (texts.get(part, ["1"] * len(seconds)) for part in _ORDER[:3])
+            texts["date"], order = list(map("-".join, zip(*calendar, strict=True))), "year-first"
+        cells = texts["date"]
+        for row, clock in enumerate(texts.get("clock", ())):
+            cells[row] = f"{_MIDNIGHT.sub('', cells[row])} {clock}"
+        for row, zone in enumerate(texts.get("zone", ())):
+            cells[row] += " 00:00" * (not _HAS_CLOCK.search(cells[row]))
+            cells[row] += f" +{zone}" if zone[0].isdecimal() else f" {zone}"
+        dates = parse_dates(cells, table.lines, order)
+        moments = [m + timedelta(seconds=s) for m, s in zip(dates.moments, seconds, strict=True)]
+        return replace(dates, moments=moments)
 
 
-def read_times(
-    table: Table, column: int, order: str | None, clock: int | None = None
-) -> Floats | Dates:
-    """Read a column of times, as numbers or as dates according to its first cell.
+def given_time(table: Table, wanted: Sequence[str | int]) -> TimeColumns:
+    """The time in the columns that the user names. Parts without names go from year to second."""
+    columns = [table.choose(column, key="time") for column in wanted]
+    kinds = _kinds(table, columns, columns)
+    if len(columns) == 1 and kinds[columns[0]] != "clock":
+        return TimeColumns({"date" if kinds[columns[0]] == "date" else "number": columns[0]})
+    left = (part for part in _ORDER[3 * ("date" in kinds.values()) :] if part not in kinds.values())
+    kinds = {c: next(left, "") if kind in ("number", "time") else kind for c, kind in kinds.items()}
+    if len(parts := _date_parts(table, kinds)) < len(columns):
+        raise InputError(
+            f"`time`: the columns {', '.join(map(table.label, columns))} do not make a date; name "
+            "a date and its time of day, or a year, a month, a day and so on"
+        )
+    return TimeColumns(parts)
+
+
+def find_time(
+    table: Table, apart: Collection[int] = (), *, dated: bool, is_series: bool
+) -> TimeColumns | None:
+    """Find the time. Dates go before numbers, and names before the order of the columns.
 
     Args:
-        table: The rows, each of which must have a time.
-        column: The column of the times, counted from 0.
-        order: One of `dates.ORDERS`, if the dates do not tell.
-        clock: The column of the times of day. Without it, the next column is taken if it has any.
+        table: The table, of texts.
+        apart: Columns that hold something else.
+        dated: Whether the user expects dates.
+        is_series: Whether the table must have a time, be it in a column of any name.
     """
-    first = str(table.cells[0, column])
-    if not first or (is_number(first) and not re.fullmatch(r"\d\d?\.\d\d?\.\d+", first)):
-        numbers = table.finite_column(column)
-        if not all(map(is_compact_date, numbers)):
-            return numbers
-        cells = [f"{number:.0f}" for number in numbers]
-    else:
-        cells = table.cells[:, column].tolist()
-        if clock is None and column + 1 < table.width and is_clock(table.cells[0, column + 1]):
-            clock = column + 1
-    if clock is not None:
-        cells = [f"{day} {time}" for day, time in zip(cells, table.cells[:, clock], strict=True)]
-    return parse_dates(cells, table.lines, order)
+    names = dict(enumerate(table.names or [""] * table.width))
+    columns = [c for c in names if c not in apart]
+    named = [c for c in columns if is_time(names[c])]
+    kinds = _kinds(table, columns, named or [c for c in columns if not role_of(names[c])])
+    lead = next((c for c in names if not table.is_counter(c)), 0)
+    dates = [c for c in columns if kinds[c] == "date" and (is_series or c == 0 or c in named)]
+    dates = [c for c in dates if c in named] or dates
+    numbers = [c for c in named if kinds[c] not in ("date", "clock", "zone", "word", "")]
+    if dates and lead in numbers and not dated and table.rises(lead):
+        return TimeColumns({"number": lead})
+    if dates[1:] and dates[0] != lead:
+        raise InputError(TimeColumns({"date": dates[0]}, dates[1:]).doubt(table))
+    for c in columns:  # those of another name count only beside a time
+        is_stray = kinds[c] in ("date", "clock", "zone") and c not in (*named, *dates)
+        is_beside = kinds[c] != "date" and kinds.get(c - 1) in ("date", "clock", "time", *_ORDER)
+        is_first = kinds[c] == "clock" and c + 1 in dates
+        if is_stray and not (is_beside or is_first or time_part(names[c])):
+            kinds[c] = "word"
+    if parts := _date_parts(table, kinds):
+        return _with_rivals(table, parts, kinds, dates[1:], numbers)
+    for clock in (c for c in columns if kinds[c] == "clock" and lead not in numbers):
+        raise InputError(
+            f"the column {table.label(clock)!r} holds times of day, but none holds dates; add the "
+            "dates, or name a column of numbers as `time`"
+        )
+    weak = [c for c in numbers if _WEAK.fullmatch(bare_name(names[c])) and c != lead]
+    strong = [c for c in numbers if c not in weak]
+    weak = [c for c in weak if names[c] != "T"]
+    may_lead = is_series and lead in columns and not role_of(names[lead])
+    if may_lead and not (strong and not table.in_comment) and (not numbers or table.rises(lead)):
+        rivals = [c for c in strong + weak if table.rises(c)]
+        if table.width > lead + 2 and kinds.get(lead + 1) == "number":
+            counts = table.has_steps(lead, 1) and not table.names and table.rises(lead + 1)
+            rivals += [lead + 1] * (counts or table.has_steps(lead, 0))  # a counter; a year or site
+        return TimeColumns({"number": lead}, rivals)
+    choices = (strong if is_series else strong + weak) or weak or numbers or named
+    if not (choices := [c for c in choices if kinds[c]]):
+        return (
+            TimeColumns({"number": 0}, [1]) if is_series and lead == 1 == table.width - 1 else None
+        )
+    clocks = [c for c in columns if kinds[c] == "clock"]
+    found = TimeColumns({"number": choices[0]}, choices[1:] + clocks)
+    if found.rivals and choices[0] != lead:
+        raise InputError(found.doubt(table))
+    return found
+
+
+def _kinds(table: Table, columns: Sequence[int], compact: Collection[int]) -> dict[int, str]:
+    """For each column its `time_part` or `Table.kind`. In `compact` ones 2024013122 is a date."""
+    kinds: dict[int, str] = {}
+    for column in columns:
+        kind, cells = table.kind(column), table.texts(column, 1000)
+        part = time_part(table.label(column), after_hour="hour" in kinds.values())
+        if column in compact and 2 * sum(bool(COMPACT.fullmatch(c)) for c in cells) > len(cells):
+            kind = "date"
+        elif kind in ("word", "clock") and ZONE.fullmatch(cells[0]):
+            kind = "zone"
+        elif kind == "number" or (
+            kind == "word" and part in ("month", "zone") and len({*cells}) > 1
+        ):
+            kind = part or kind
+        kinds[column] = kind
+    return kinds
+
+
+def _date_parts(table: Table, kinds: dict[int, str]) -> dict[str, int]:
+    """The first column of each part of a date that fits the others; none if they make no date."""
+    first = {kind: column for column, kind in reversed(kinds.items())}
+    if "date" not in first and not ("year" in first and {"month", "day"} & set(first)):
+        return {}
+    parts = ["date"] if "date" in first else ["year", "month", "day"]
+    if "date" in first and _has_clock(table, first["date"]):
+        parts += ["ms"] * (first.get("ms") == first["date"] + 1 < table.width - 1)
+    elif "clock" in first:
+        parts += ["clock", "ms"]
+    elif "hour" in first:
+        parts += ["hour", "minute", *["second", "ms"] * ("minute" in first)]
+    return {part: first[part] for part in (*parts, "zone") if part in first}
+
+
+def _with_rivals(
+    table: Table, parts: dict[str, int], kinds: dict[int, str], dates: list[int], named: list[int]
+) -> TimeColumns:
+    """A date, with a time of day such as 0630, or else with the columns that may hold one."""
+    if {"clock", "hour"} & set(parts) or _has_clock(table, next(iter(parts.values()))):
+        return TimeColumns(parts, dates)
+    for column in (c for c in kinds if kinds[c] == "time"):
+        cells = table.texts(column)
+        lengths, has_unit = (
+            set(map(len, cells)),
+            bare_name(table.label(column)) != table.label(column).lower(),
+        )
+        is_padded = lengths == {4} or (lengths == {6} and min(cells) < "1") or set(cells) == {"0"}
+        is_clock = is_padded or (max(lengths) in (3, 4) and not table.rises(column))
+        if has_unit or not is_clock or not all(map(str.isdecimal, cells)):
+            raise InputError(TimeColumns(parts, [column]).doubt(table))
+        return TimeColumns(_date_parts(table, kinds | {column: "hour"}), dates)
+    rivals = [
+        c for c in named if c not in parts.values() and not _BESIDE_DATES.match(table.names[c])
+    ]
+    after = max(parts.values()) + 1
+    if not table.names and after < table.width - 1 and all(map(str.isdecimal, table.texts(after))):
+        rivals.append(after)
+    return TimeColumns(parts, dates + rivals)
+
+
+def _has_clock(table: Table, column: int) -> bool:
+    """Whether some date in a column has a time of day other than midnight."""
+    return any(_HAS_CLOCK.search(_MIDNIGHT.sub("", cell)) for cell in table.texts(column))
+
+
+def _is_hhmm(cells: Sequence[str], name: str) -> bool:
+    """Whether hours come with their minutes, as 0630 does."""
+    return all(map(str.isdecimal, cells)) and (max(map(len, cells)) > 2 or "mm" in name.lower())

@@ -1,4 +1,4 @@
-"""Which columns of a table of observations hold the name, the point, the time and the value."""
+"""Which columns of a series or of a table of observations hold the name, the point, the time and the value."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -6,41 +6,9 @@ from dataclasses import dataclass
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.readers.common.checks import bare_name
-from cem_dolfinx.readers.tables.column_names import axis_kind, is_time
+from cem_dolfinx.readers.tables.cells import kind_of
+from cem_dolfinx.readers.tables.column_names import role_of
 from cem_dolfinx.readers.tables.table import Table
-from cem_dolfinx.readers.tables.text_cells import starts_as_date
-from cem_dolfinx.readers.tables.time_column import is_clock
-
-_PLACE = r"site|well|station|location|piezometer|bore(?:hole)?|point|probe|sensor"
-_MEASURED = r"obs|observed|observation|measured|measurement"
-_QUANTITY = (
-    r"value|val|reading|(?:hydraulic)?head|(?:(?:ground)?water)?level|drawdown|pressure"
-    r"|conc(?:entration)?|temp(?:erature)?|u|h"
-)
-_FLUX = r"flux|flow|rate|discharge|q"
-#: The names of each role, in small letters and without units, spaces and underscores. The role
-#: "flux" holds the values in a long table, but may be the name of a flux in a wide one.
-_ROLES = {
-    "name": rf"(?:{_PLACE})(?:name|id|no|number|code)?|name|id|obs(?:name|nme|id)",
-    "value": rf"(?:{_MEASURED})?(?:{_QUANTITY})s?(?:{_MEASURED}|m|ft)?|(?:{_MEASURED})s?",
-    "flux": rf"(?:{_MEASURED})?(?:{_FLUX})",
-    "sigma": r"sigma|σ|sd|std|stdd?ev|(?:standard|std)(?:deviation|error)|stderr|uncertainty",
-    "weight": r"weights?",
-    "remark": r"(?:comment|remark|note|flag|unit)s?|quality|status|index|unnamed:0",
-}
-_HEIGHTS = ("elev", "alt")  #: Beside a well these are mostly of the ground, and so are not z.
-
-
-def role_of(name: str) -> str | None:
-    """What a column of some name holds: a key of `_ROLES`, "time", "x", "y", "z", or None."""
-    word = re.sub(r"[\s_.-]", "", bare_name(name))
-    for role, pattern in _ROLES.items():
-        if re.fullmatch(pattern, word):
-            return role
-    if is_time(name):
-        return "time"
-    kind = axis_kind(name)
-    return kind if kind in ("x", "y", "z") and not word.startswith(_HEIGHTS) else None
 
 
 @dataclass(frozen=True)
@@ -78,6 +46,11 @@ class Columns:
             f"call one {names}"
         )
 
+    def has_numbers(self, column: int) -> bool:
+        """Whether a column has cells meant as numbers, also such as <0.1 and (2.5)."""
+        cells = self.table.cells[:, column]
+        return any(re.match(r"\W*\d", c) and kind_of(c) in ("number", "word") for c in cells)
+
     def name(self) -> int | None:
         """The column of names. Beside another one, "id" is taken to number the rows."""
         columns = self.having("name")
@@ -101,17 +74,3 @@ class Columns:
                 "deviation; give a column `sigma`, with sigma = 1/weight"
             )
         return self.only(self.having("sigma"), "sigma")
-
-    def time(self) -> tuple[int | None, int | None]:
-        """The column of the times, and the column of the times of day if those stand apart."""
-        table = self.table
-        named = [column for column in self.having("time") if table.filled(column).any()]
-        clocks = [column for column in named if any(map(is_clock, table.cells[:, column]))]
-        days = [column for column in named if column not in clocks]
-        days = [column for column in days if table.names[column] != "T"] or days  # a temperature
-        if not days and self.roles[0] in (None, "remark") and starts_as_date(table.cells[0, 0]):
-            days = [0]
-        time = self.only(days or clocks, "time")
-        if days and not clocks and days[0] + 1 in self.having(None):
-            clocks = [days[0] + 1] if any(map(is_clock, table.cells[:, days[0] + 1])) else []
-        return time, self.only(clocks, "time of day") if days else None

@@ -1,0 +1,230 @@
+"""The times and the values in one table, for a series and for observations alike."""
+
+import re
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from datetime import datetime
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cem_dolfinx.errors import InputError, warn
+from cem_dolfinx.parallel import Floats, Mask
+from cem_dolfinx.readers.common.checks import bare_name, reading
+from cem_dolfinx.readers.common.encoding import read_text
+from cem_dolfinx.readers.common.nodata import likely_marks
+from cem_dolfinx.readers.common.numerals import is_number, plain
+from cem_dolfinx.readers.formats.detect import refuse_by_name
+from cem_dolfinx.readers.series_options import UNITS, SeriesOptions
+from cem_dolfinx.readers.tables.column_names import role_of, time_part
+from cem_dolfinx.readers.tables.dates import Dates
+from cem_dolfinx.readers.tables.delimited import read_records
+from cem_dolfinx.readers.tables.in_memory import table_of
+from cem_dolfinx.readers.tables.roles import Columns
+from cem_dolfinx.readers.tables.table import Table
+from cem_dolfinx.readers.tables.time_column import TimeColumns, find_time, given_time
+
+_WEEKDAY = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)(?:\w*day)?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Some columns of values in a table, and the time of each row.
+
+    Attributes:
+        table: The rows.
+        options: How they were read.
+        columns: The columns of values, counted from 0.
+        values: The numbers, as ``[row, column]``; NaN for a gap.
+        time: The columns of the time, if there is one.
+        timed: The rows that have a time. Only those without a value may lack one.
+        times: The times of those rows.
+        doubts: What to warn of.
+    """
+
+    table: Table
+    options: SeriesOptions
+    columns: Sequence[int]
+    values: Floats
+    time: TimeColumns | None
+    timed: Mask
+    times: Floats | Dates
+    doubts: Sequence[str] = ()
+
+    @staticmethod
+    def of(
+        table: Table, options: SeriesOptions, columns: Sequence[int], time: TimeColumns | None
+    ) -> "Sheet":
+        """Read the columns of the values and of the time."""
+        values = np.column_stack([table.column_with_gaps(c, options.nodata or ()) for c in columns])
+        timed = np.zeros(len(values), bool)
+        if time:
+            timed = np.all([table.filled(column) for column in time.columns], axis=0)
+            timed |= ~np.isnan(values).all(axis=1)
+        times = time.read(table.rows(timed), options.dates) if time and timed.any() else np.empty(0)
+        return Sheet(table, options, columns, values, time, timed, times)
+
+    @property
+    def time_label(self) -> str:
+        """The names of the columns of the time."""
+        return " + ".join(map(self.table.label, self.time.columns if self.time else ()))
+
+    def since(self, origin: datetime | None, words: str) -> Floats:
+        """The time of each row, or NaN. Dates count from an origin, which some `words` name."""
+        result, times = np.full(len(self.timed), np.nan), self.times
+        if isinstance(times, Dates) and origin:
+            if self.options.unit is None:
+                raise InputError(
+                    f"its times are dates, which count from {words}; give the `unit` of time that "
+                    f"the case uses: {', '.join(UNITS)}"
+                )
+            times = times.seconds_since(origin) / UNITS[self.options.unit]
+        result[self.timed] = times
+        return result
+
+    def warn(self, label: str, row_word: str = "line") -> None:
+        """Warn of the `doubts`, of dates that are numbers, and of likely marks of no data."""
+        for doubt in self.doubts:
+            warn(f"{label}: {doubt}")
+        is_date = re.match(r"(?i)(?:mess_)?(?:date|datum|yy+\W?mm)", self.time_label)
+        if is_date and not isinstance(self.times, Dates) and not self.options.time:
+            warn(
+                f"{label}: the column {self.time_label!r} holds numbers, which are taken as times "
+                "of the case; write dates as 2024-01-31 13:45, or name the column as `time`"
+            )
+        for mark in likely_marks(self.values) if self.options.nodata != [] else ():
+            lines = self.table.lines[(self.values == mark).nonzero()[0]]
+            warn(
+                f"{label}, {row_word} {lines[0]}: {mark:g} is taken as a value ({len(lines)} in "
+                f"all), but often marks a missing one; give `nodata = {mark:g}`, or `nodata = []` "
+                "if it is a value"
+            )
+
+
+@contextmanager
+def opened(
+    source: Any, options: SeriesOptions, label: str = "", names: Collection[str] = ()
+) -> Iterator[Table]:
+    """Yield the table in a file or in memory, and put its path or its `label` before any error.
+
+    `names` are those of the sites, which help to find the header of a wide table.
+    """
+    if not isinstance(source, str | PathLike):
+        try:
+            yield table_of(source)
+        except InputError as error:
+            message = re.sub(r"^line(?= \d)", "row", str(error))
+            raise InputError(f"{label}: {message.partition(', or make the line')[0]}") from None
+        return
+    given = (options.variable, *(options.time or ()))
+    known = {*names, *(name for name in given if isinstance(name, str) and not is_number(name))}
+    with reading(path := Path(source)):
+        refuse_by_name(path, "a table", "save it as .csv")
+        yield read_records(
+            plain(read_text(path, numeric=True)),
+            lambda cell: cell in known or role_of(cell) or (len(cell) > 1 and time_part(cell)),
+            options.skip or 0,
+        )
+
+
+def time_of(
+    table: Table, options: SeriesOptions, apart: Collection[int], *, is_series: bool
+) -> TimeColumns | None:
+    """The columns that `time` names, or else those that `find_time` takes."""
+    if options.time:
+        return given_time(table, options.time)
+    return find_time(table, apart, dated=bool(options.unit or options.dates), is_series=is_series)
+
+
+def site_sheet(table: Table, options: SeriesOptions, name: str = "") -> Sheet:
+    """Read one site: its own file, its column of a wide table, or its rows of a long one.
+
+    Args:
+        table: The table.
+        options: How to read it.
+        name: The name of an observation, which may be steady. A series has none.
+    """
+    if table.width < 2 and not name:
+        raise InputError("a series needs a column of times and one of values")
+    if table.width > 2 and not options.time and table.has_index:
+        table = table.without_index()
+    if table.in_comment and table.width == 2 and "time" not in map(role_of, table.names):
+        is_title = options.variable not in table.names and not options.time  # such as "# well W1"
+        table = replace(table, names=()) if is_title else table
+    variable, site = options.variable, str(options.site or name)
+    if not options.site and isinstance(variable, str) and (table.cells == variable).any():
+        variable, site = (variable, site) if variable in table.names else (None, variable)
+    own = [c for c, label in enumerate(table.names) if label == site != ""]
+    own = own or [
+        c for c, label in enumerate(table.names) if bare_name(label) == site.lower() != ""
+    ]
+    roles = Columns.of(table, [table.names[column] for column in own])
+    value = roles.only(own, f"values of {site!r}") if variable is None else table.choose(variable)
+    is_series = not name or (len(table.lines) > 1 and not roles.having("x", "y"))
+    apart = [] if value is None or (value == 0 and variable == 1) else [value]
+    time = time_of(table, options, apart, is_series=is_series or not (own or table.names))
+    if time is None and is_series and (not name or own or not roles.having("name", "sigma")):
+        raise roles.missing("times of its rows", "`time`, or name its column as `time`")
+    parts = time.columns if time else []
+    if value in parts:
+        raise InputError(
+            f"`variable` names the column {table.label(value or 0)!r}, which is the time"
+        )
+    sites = _site_columns(roles, parts, value)
+    if value is None:
+        value = _value_column(roles, [*parts, *sites], site if name else "")
+    doubts = []
+    if time and (rivals := [c for c in time.rivals if c != value or not roles.roles[parts[0]]]):
+        doubts.append(replace(time, rivals=rivals).doubt(table))
+    if site and not own and (columns := [c for c in sites if site in table.texts(c)]):
+        cells = table.cells[:, columns[0]]
+        table = table.rows((cells == site) | (cells == f"{site}.0"))
+    elif not own and site != name:
+        raise InputError(f"no row has {site!r} as its site; set `site` to a name before the time")
+    for column in (c for c in sites if len(set(table.texts(c))) > 1):
+        found = ", ".join(list(dict.fromkeys(table.texts(column)))[:12])
+        doubts.append(
+            f"the column {table.label(column)!r} holds several sites; set `site` to one of: {found}"
+        )
+        if name or parts[0] > 0:
+            raise InputError(f"no row has {name!r}: " * bool(name) + doubts[-1])
+    return replace(Sheet.of(table, options, [value], time), doubts=doubts)
+
+
+def _site_columns(roles: Columns, time: list[int], value: int | None) -> list[int]:
+    """The columns that may tell sites apart: by their names, or as they stand before the time."""
+    table, found = roles.table, []
+    for column, role in enumerate(roles.roles):
+        if (
+            column in (*time, value)
+            or table.is_counter(column)
+            or not (cells := table.texts(column, 1))
+        ):
+            continue
+        is_word = table.kind(column) == "word" and not _WEEKDAY.fullmatch(cells[0])
+        is_code = not table.names and cells[0].isdecimal() and not table.has_steps(column, 1)
+        if role == "name" or (
+            role is None and column < min(time, default=0) and (is_word or is_code)
+        ):
+            found.append(column)
+    return found
+
+
+def _value_column(roles: Columns, taken: Collection[int], name: str) -> int:
+    """The only column of values beside those that are taken. `name` is that of an observation."""
+    table = roles.table
+    left = [c for c in range(table.width) if c not in taken and not table.is_counter(c)]
+    left = left if table.names else [c for c in left if c > min(taken, default=-1)] or left
+    numeric = [c for c in left if roles.has_numbers(c)] or left
+    kinds = (None, "value", "flux", *(() if name else ("x", "y", "z", "weight")))
+    is_weak = [c for c in numeric if re.match(r"(?i)(?:t|min)(?![^\W_])", table.label(c))]
+    free = [c for c in numeric if roles.roles[c] in kinds or c in is_weak] or numeric
+    if not free:
+        raise roles.missing("values", "`value`")
+    if len(free) > 1:
+        fault = f"no column is called {name!r}" if name else "it holds several variables"
+        raise InputError(f"{fault}; set `variable` to one of: {', '.join(map(table.label, free))}")
+    return free[0]
