@@ -22,6 +22,8 @@ from cem_dolfinx.readers.sheet import opened
 from cem_dolfinx.readers.tables.dates import Dates, parse_dates
 from cem_dolfinx.readers.tables.in_memory import as_text
 
+_COMMON = ("unit", "dates", "nodata")  #: The options of the table that serve single sites too.
+
 type _Places = dict[str, tuple[Point, str]]  #: The point of each name, and where it was given.
 
 
@@ -95,7 +97,7 @@ def read_observations(
     Args:
         table: A long or a wide table: a path, a mapping from names to columns, a DataFrame, a
             structured array or a list of dicts. `Observations` are returned as they are.
-        series: Sites with their own files. Their `unit`, `dates` and `nodata` default to the table's.
+        series: Sites with their own files. `unit`, `dates` and `nodata` default to the table's.
         sites: A table of names and coordinates, or a mapping from names to points.
         start: The date that is t = 0. Without it the earliest date is taken, with a warning.
         **options: `unit`, `dates`, `time`, `skip` and `nodata`, as in `read_series`.
@@ -113,11 +115,9 @@ def read_observations(
         with opened(table, checked, label, places) as rows:
             sources.append(_Source(read_all(rows, places, checked), label, row_word))
     for each in series:
-        common = [key for key in ("unit", "dates", "nodata") if getattr(each, key) is None]
+        common: Any = {key: options.get(key) for key in _COMMON if getattr(each, key) is None}
         with naming(f"the observation {each.name!r}"):
-            sources.append(
-                _read_series(replace(each, **{k: options.get(k) for k in common}), places)
-            )
+            sources.append(_read_series(replace(each, **common), places))
     observations = _joined(sources, _origin(sources, start, checked.dates), places)
     for source in sources:
         source.readings.sheet.warn(source.label, source.row_word)
@@ -202,13 +202,16 @@ def _origin(sources: Sequence[_Source], start: object, order: str | None) -> dat
             f"{zones[False]} has no time zone, but {zones[True]} has one; give all dates a zone, "
             "as in 2024-01-31 13:45+01:00, or none"
         )
-    if start is not None or not units:
-        return given.moments[0] if start is not None else dated[0][1].moments[0] if dated else None
-    moment, label = min((min(dates.moments), label) for label, dates, _ in dated)
-    warn(
-        f"the dates of the observations count from the earliest, {f'{moment:%Y-%m-%d %X}'.removesuffix(' 00:00:00')} in {label}; "
-        "give `start`, the date that is t = 0 of the case"
-    )
+    if start is not None:
+        return given.moments[0]
+    if not dated:
+        return None
+    moment, cell, label = min((*min(zip(d.moments, d.cells, strict=True)), n) for n, d, _ in dated)
+    if units:  # or else the lack of a unit is refused
+        warn(
+            f"the dates of the observations count from the earliest, {cell} in {label}; give "
+            "`start`, the date that is t = 0 of the case"
+        )
     return moment
 
 

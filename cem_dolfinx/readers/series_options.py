@@ -22,7 +22,7 @@ def time_unit(key: str, value: object) -> str:
 
 @dataclass(kw_only=True)
 class SeriesOptions:
-    """How to read a table in time. `read_series` explains each; `time` and `nodata` become lists."""
+    """How to read a table in time. See `read_series`. `time` and `nodata` become lists."""
 
     variable: Any = None
     unit: str | None = None

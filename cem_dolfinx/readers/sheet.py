@@ -27,6 +27,7 @@ from cem_dolfinx.readers.tables.roles import Columns
 from cem_dolfinx.readers.tables.table import Table
 from cem_dolfinx.readers.tables.time_column import TimeColumns, find_time, given_time
 
+_MOST_LISTED = 12  #: A message lists so many sites.
 _WEEKDAY = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)(?:\w*day)?", re.IGNORECASE)
 
 
@@ -151,46 +152,43 @@ def site_sheet(table: Table, options: SeriesOptions, name: str = "") -> Sheet:
         raise InputError("a series needs a column of times and one of values")
     if table.width > 2 and not options.time and table.has_index:
         table = table.without_index()
-    if table.in_comment and table.width == 2 and "time" not in map(role_of, table.names):
-        is_title = options.variable not in table.names and not options.time  # such as "# well W1"
-        table = replace(table, names=()) if is_title else table
+    is_used = options.time or options.variable in table.names or "time" in map(role_of, table.names)
+    if table.in_comment and table.width == 2 and not is_used:
+        table = replace(table, names=())  # a title, such as "# well W1"
     variable, site = options.variable, str(options.site or name)
-    if not options.site and isinstance(variable, str) and (table.cells == variable).any():
-        variable, site = (variable, site) if variable in table.names else (None, variable)
-    own = [c for c, label in enumerate(table.names) if label == site != ""]
-    own = own or [
-        c for c, label in enumerate(table.names) if bare_name(label) == site.lower() != ""
-    ]
+    is_no_column = isinstance(variable, str) and variable not in table.names
+    if is_no_column and not options.site and (table.cells == variable).any():
+        variable, site = None, variable
+    own = [c for c, label in enumerate(table.names) if site and label == site]
+    own = own or [c for c, n in enumerate(table.names) if site and bare_name(n) == site.lower()]
     roles = Columns.of(table, [table.names[column] for column in own])
     value = roles.only(own, f"values of {site!r}") if variable is None else table.choose(variable)
-    is_series = not name or (len(table.lines) > 1 and not roles.having("x", "y"))
-    apart = [] if value is None or (value == 0 and variable == 1) else [value]
-    time = time_of(table, options, apart, is_series=is_series or not (own or table.names))
-    if time is None and is_series and (not name or own or not roles.having("name", "sigma")):
+    is_series = not name or (len(table.lines) > 1 and not roles.having("x", "y", "sigma"))
+    may_lead = is_series or not (own or roles.roles[0])
+    time = time_of(table, options, [] if value is None else [value], is_series=may_lead)
+    time = time or (None if variable is None else time_of(table, options, [], is_series=may_lead))
+    if time is None and is_series and (not name or own or not roles.having("name")):
         raise roles.missing("times of its rows", "`time`, or name its column as `time`")
-    parts = time.columns if time else []
-    if value in parts:
-        raise InputError(
-            f"`variable` names the column {table.label(value or 0)!r}, which is the time"
-        )
+    if value in (parts := time.columns if time else []):
+        raise InputError(f"`variable` names the column {variable!r}, which is the time")
     sites = _site_columns(roles, parts, value)
     if value is None:
         value = _value_column(roles, [*parts, *sites], site if name else "")
     doubts = []
-    if time and (rivals := [c for c in time.rivals if c != value or not roles.roles[parts[0]]]):
+    if time and (
+        rivals := [c for c in time.rivals if c != value or roles.roles[parts[0]] != "time"]
+    ):
         doubts.append(replace(time, rivals=rivals).doubt(table))
     if site and not own and (columns := [c for c in sites if site in table.texts(c)]):
         cells = table.cells[:, columns[0]]
         table = table.rows((cells == site) | (cells == f"{site}.0"))
     elif not own and site != name:
-        raise InputError(f"no row has {site!r} as its site; set `site` to a name before the time")
+        raise InputError(f"no row has {site!r} in a column of sites; call that column `site`")
     for column in (c for c in sites if len(set(table.texts(c))) > 1):
-        found = ", ".join(list(dict.fromkeys(table.texts(column)))[:12])
-        doubts.append(
-            f"the column {table.label(column)!r} holds several sites; set `site` to one of: {found}"
-        )
+        found = ", ".join(list(dict.fromkeys(table.texts(column)))[:_MOST_LISTED])
+        doubts.append(f"it holds several sites; set `site` to one of: {found}")
         if name or parts[0] > 0:
-            raise InputError(f"no row has {name!r}: " * bool(name) + doubts[-1])
+            raise InputError(doubts[-1])
     return replace(Sheet.of(table, options, [value], time), doubts=doubts)
 
 
@@ -198,25 +196,22 @@ def _site_columns(roles: Columns, time: list[int], value: int | None) -> list[in
     """The columns that may tell sites apart: by their names, or as they stand before the time."""
     table, found = roles.table, []
     for column, role in enumerate(roles.roles):
-        if (
-            column in (*time, value)
-            or table.is_counter(column)
-            or not (cells := table.texts(column, 1))
-        ):
-            continue
-        is_word = table.kind(column) == "word" and not _WEEKDAY.fullmatch(cells[0])
-        is_code = not table.names and cells[0].isdecimal() and not table.has_steps(column, 1)
-        if role == "name" or (
-            role is None and column < min(time, default=0) and (is_word or is_code)
-        ):
+        first = "".join(table.texts(column, 1))
+        is_word = table.kind(column) == "word" and not _WEEKDAY.fullmatch(first)
+        is_code = not table.names and first.isdecimal() and not table.has_steps(column, 1)
+        is_before = role is None and column < min(time, default=0) and (is_word or is_code)
+        if (role == "name" or is_before) and not table.is_counter(column):
             found.append(column)
-    return found
+    return [column for column in found if column not in (*time, value)]
 
 
 def _value_column(roles: Columns, taken: Collection[int], name: str) -> int:
     """The only column of values beside those that are taken. `name` is that of an observation."""
     table = roles.table
-    left = [c for c in range(table.width) if c not in taken and not table.is_counter(c)]
+    left = [c for c in range(table.width) if c not in taken]
+    left = [
+        c for c in left if not (table.is_counter(c) and (not c or table.has_steps(c, 1)))
+    ] or left
     left = left if table.names else [c for c in left if c > min(taken, default=-1)] or left
     numeric = [c for c in left if roles.has_numbers(c)] or left
     kinds = (None, "value", "flux", *(() if name else ("x", "y", "z", "weight")))

@@ -11,8 +11,8 @@ from cem_dolfinx.parallel import Floats, Mask
 #: What loggers, well logs and GIS write for a missing value.
 _USUAL = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -32768)
 #: Marks that are also ordinary readings, and so count only at twice the size of all others.
-_POSSIBLE = (-99, -99.9, -99.99, -777, -888, -6999, -7999, -8888, -9999999, 1e20, -1e20)
-_POSSIBLE += (99.99, 999, 999.9, 999.99, 6999, 9999, 9999.9, 9999.99, 32767, 65535, 99999, 999999)
+_POSSIBLE = [-99, -99.9, -99.99, -777, -888, -6999, -7999, -8888, -9999999, 1e20, -1e20]
+_POSSIBLE += [99.99, 999, 999.9, 999.99, 6999, 9999, 9999.9, 9999.99, 32767, 65535, 99999, 999999]
 #: Marks of no data lie beyond this size, as MODFLOW's 1e30 and the largest float32 do. Headers and
 #: people round them, so they match within this relative tolerance.
 _HUGE, _HUGE_RTOL = 9.9e29, 1e-5

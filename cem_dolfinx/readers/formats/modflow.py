@@ -71,8 +71,8 @@ def _wrapping(control: str, shape: Shape, request: Request) -> tuple[str, ...]:
     full = re.search(r"(\d+)[IFEGD][SN]?\d", control.partition("(")[2], re.IGNORECASE)
     if request.shape or (full and columns < int(full[1])) or 1 in (rows, columns):
         return ()
-    if doubt := wrapping_doubt(rows, columns, layer):
-        return doubt
+    if doubts := wrapping_doubt(rows, columns, layer):
+        return doubts
     nx, ny = layer.mesh or (1, 0)
     if (
         nx * rows == ny * columns
@@ -91,7 +91,7 @@ def _wrapping(control: str, shape: Shape, request: Request) -> tuple[str, ...]:
 
 
 def _on_grid(layers: list[Floats], grid: Shape) -> Floats:
-    """The values of one record for all cells, or of one for each layer, however their lines wrap."""
+    """The values of one record for all cells, or of one for each layer, however they wrap."""
     check_size(grid)
     size, count = math.prod(grid) // len(layers), grid[0] if len(grid) > 2 else 1
     if len(layers) not in (1, count) or any(a.ndim and a.size != size for a in layers):

@@ -1,4 +1,4 @@
-"""XDMF meshes as DOLFINx, meshio and OpenGeoSys write them. Each rank reads its own rows of the arrays."""
+"""XDMF meshes of DOLFINx, meshio and OpenGeoSys. Each rank reads its own rows of the arrays."""
 
 from pathlib import Path
 from typing import Any

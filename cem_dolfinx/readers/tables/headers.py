@@ -97,7 +97,7 @@ def are_names(
         below[0] == "date" and not re.search(r"\d", names[0])
     )
     are_codes = all(re.fullmatch(r"\d+(?:\.\d+|-\d{3,})?", name) for name in strange)
-    is_prose = mark == " " and any(name in _PROSE for name in names)
+    is_prose = mark == " " and any(name in _PROSE or name.endswith(":") for name in names)
     return any(map(kind_of, names)) and not is_prose and (not strange or (is_wide and are_codes))
 
 

@@ -67,8 +67,8 @@ def read_delimited(text: str, request: Request, *, points: bool = False) -> Stor
         return _points_or_picture(table, lattice, request)
     if not request.shape and (line := _empty_row(text, table)):
         raise InputError(
-            f"line {line} is an empty row inside the grid; fill it in or remove it, or give `shape` "
-            "if it only parts the layers"
+            f"line {line} is an empty row inside the grid; fill it in or remove it, or give "
+            "`shape` if it only parts the layers"
         )
     return _picture(table, request)
 

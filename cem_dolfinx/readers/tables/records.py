@@ -27,6 +27,7 @@ _SAMPLED_ROWS = 20  #: A header must fit half of so many rows under it; a title 
 _NO_COMMENT = re.compile(r'[^\W\d] #\d|^"?#"?[,;\t]+"?[^\W\d]')  #: As in Well #3, and in #,Date.
 _BROKEN_ROW = re.compile(r'^(?:[^"\n]|"[^"\n]*")*+"[^"]*"(?:[^"\n]|"[^"]*")*+$', re.MULTILINE)
 _FOOTER = re.compile(r"^[ \t]*END OF\b[^\d\n]*\s*\Z", re.IGNORECASE | re.MULTILINE)
+_DELIMITED = re.compile(r"[;|]|[-/:]\d\d+,")  #: A row with these is not parted by spaces.
 
 type _Row = tuple[int, list[str]]  #: The number of a line, and its cells.
 
@@ -43,9 +44,12 @@ def under_header(
         least: The fewest known names that a header must have.
     """
     lines = _lines(text)
-    ways = [(mark, in_comment) for in_comment in (False, True) for mark in delimiters]
-    found = [(*_header(lines, *way, knows, max(least, way[1])), *way) for way in ways]
-    found.sort(key=lambda each: (not each[1], each[0] < 1))
+    last = without_comments("\n".join(lines[-_SAMPLED_ROWS:])).strip().rpartition("\n")[2]
+    marks = [mark for mark in delimiters if mark != " " or not _DELIMITED.search(last)]
+    ways = [(mark, in_comment) for in_comment in (False, True) for mark in marks or " "]
+    found = [(*_header(lines, *way, knows, least), *way) for way in ways]
+    # Known names outside a comment go first. Between spaces, they may only be words of a title.
+    found.sort(key=lambda each: (not each[1], each[0] < 1 or each[4] or each[3] == " ", -each[0]))
     _, start, names, delimiter, in_comment = found[0]
     if not start:
         return None
@@ -64,12 +68,9 @@ def without_header(text: str, delimiters: str) -> Table | None:
     for delimiter in delimiters:
         for number, cells in _rows(lines[: headers.MOST_TITLES], 1, delimiter):
             kinds, below = [k for k in map(kind_of, cells) if k], _next(lines, number, delimiter)
-            is_site = (
-                len(cells) == len(below) > 2
-                and any(map(is_datum, cells))
-                and "date" in map(kind_of, below[1:])
-            )
-            if is_site or kinds[:1] not in ([], ["word"]) or {"date", "number"} <= set(kinds):
+            is_like = len(cells) == len(below) > 2 and "date" in map(kind_of, below[1:])
+            has_data = (is_like and any(map(is_datum, cells))) or {"date", "number"} <= set(kinds)
+            if has_data or kinds[:1] not in ([], ["word"]):
                 if len(cells) == 1 == len(below):
                     break
                 headers.title_rows(lines[: number - 1], delimiter, len(cells))
@@ -120,28 +121,26 @@ def _header(
     least: int,
 ) -> tuple[int, int, list[str]]:
     """The count of known names, the line and the names of the likeliest header; line 0 if none."""
+    least = max(least, int(in_comment))
     best: tuple[int, int, list[str]] = (least - 1, 0, [])
     above: list[str] = []
+    below: _Row = (0, [])
     for number, line in enumerate(lines[: headers.MOST_TITLES], 1):
         names = cells = split(without_comments(line), delimiter)
+        if below[0] <= number:
+            below = next(_rows(lines, number + 1, delimiter), (len(lines) + 1, [""]))
+        is_cut = any(cells) and without_comments(line) != line
         if in_comment:
-            width = len(_next(lines, number, delimiter)) if line.strip() and not any(cells) else 0
-            names = headers.names_in_comments([line], width) if width else []
-        elif (
-            any(cells)
-            and cells != split(line, delimiter)
-            and not _fits(lines, number, cells, delimiter)
-        ):
-            names = split(line, delimiter)
-        elif _NO_COMMENT.search(line):
+            names = [] if any(cells) else headers.names_in_comments([line], len(below[1]))
+        elif _NO_COMMENT.search(line) or (is_cut and not _fits(lines, number, cells, delimiter)):
             names = split(line, delimiter)
         names, kinds = trimmed(names), list(map(kind_of, cells))
         score = sum(bool(knows(name)) for name in names)
         is_better = score > best[0] or (least <= score == best[0] and not are_units(names))
         if len(names) > 1 and is_better and names != best[2]:
-            below = list(map(kind_of, _next(lines, number, delimiter)))
-            is_amid_rows = below == above and score == best[0]
-            are_names = headers.are_names(names, knows, below, delimiter)
+            next_kinds = list(map(kind_of, below[1]))
+            is_amid_rows = next_kinds == above and score == best[0]
+            are_names = headers.are_names(names, knows, next_kinds, delimiter)
             if are_names and not is_amid_rows and _fits(lines, number, names, delimiter):
                 best, kinds = (score, number, names), []
         if sum(map(bool, kinds)) > 1 and "word" not in kinds:
@@ -164,17 +163,13 @@ def _table(
 ) -> Table:
     """The rows from a line on, less repeats of the header. Only odd rows are split one by one."""
     text = without_comments("\n".join(lines[first - 1 :]))
-    bare = (with_joined_clocks(text) if delimiter == " " else text).split("\n")
-    numbers = first + np.flatnonzero(
-        np.strings.strip(np.array(bare, "T"), f' \t"{delimiter}') != ""
-    )
-    bare = np.array(bare, object)[numbers - first].tolist()
-    if delimiter == " ":
-        rows = list(map(WORD.findall, bare))
-    elif len(rows := list(csv.reader(bare, delimiter=delimiter, skipinitialspace=True))) < len(
-        bare
-    ):
-        rows = [split(line, delimiter) for line in bare]  # a quote was left open
+    every = np.array((with_joined_clocks(text) if delimiter == " " else text).split("\n"), "T")
+    numbers = first + np.flatnonzero(np.strings.strip(every, f' \t"{delimiter}') != "")
+    bare = every[numbers - first].tolist()
+    reader = csv.reader(bare, delimiter=delimiter, skipinitialspace=True)
+    rows = list(map(WORD.findall, bare) if delimiter == " " else reader)
+    if len(rows) < len(bare):  # a quote was left open
+        rows = [split(line, delimiter) for line in bare]
     widths = np.array(list(map(len, rows)))
     width = len(names) or int(np.bincount(widths).argmax())
     usual = int((widths == width).argmax())
@@ -182,18 +177,15 @@ def _table(
     for row in np.flatnonzero((widths != width) | has_mark):
         cells = rows[row] = _cells(lines[numbers[row] - 1], delimiter, width)
         lacking = rows[usual][len(cells) :] if widths[usual] == width else ["0"]
-        if (
-            1 < len(cells) < width
-            and kind_of(cells[-1]) != "word"
-            and not any(map(is_datum, lacking))
-        ):
+        if len(cells) > 1 and kind_of(cells[-1]) != "word" and not any(map(is_datum, lacking)):
             cells += [""] * (width - len(cells))  # it lacks only remarks
         if len(cells) != width:
             other = f"{header} names {width} columns" if header else f"{numbers[usual]} has {width}"
+            count = f"{len(cells)} cell{'s' * (len(cells) > 1)}"
             raise InputError(
-                f"line {numbers[row]} has {len(cells)} cell{'s' * (len(cells) > 1)} but line {other}; "
-                "give each column one cell, with NA for a gap and quotes around a text that holds "
-                "the delimiter, or put # before a line that holds no values"
+                f"line {numbers[row]} has {count} but line {other}; give each column one cell, "
+                "with NA for a gap and quotes around a text that holds the delimiter, or put # "
+                "before a line that holds no values"
             )
     texts = np.strings.strip(np.array(rows, StringDType()), " \t'\"")
     kept = (texts != np.array(names or [""] * width, "T")).any(axis=1)

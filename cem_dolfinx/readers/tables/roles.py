@@ -1,4 +1,4 @@
-"""Which columns of a series or of a table of observations hold the name, the point, the time and the value."""
+"""Which columns of a table of readings hold the name, the point, the value and its deviation."""
 
 import re
 from collections.abc import Collection, Sequence

@@ -18,7 +18,9 @@ from cem_dolfinx.readers.common.nodata import marked
 from cem_dolfinx.readers.tables.cells import GAPS, kind_of
 
 _INDEX_NAMES = ("", "id", "index", "row", "unnamed: 0")
-_COUNTER = re.compile(r"|#|n[or]?\.?|id|i|index|unnamed: 0|row|line|rec(?:ord)?|scan|step|sample")
+_COUNTER = re.compile(
+    r"|#|n[or]?\.?|id|i|index|unnamed: 0|row|line|rec(?:ord)?|scan|(?:time ?)?step|sample"
+)
 _SAMPLED_ROWS = 1000  #: A column without a number in so many first rows is taken for text.
 _TYPICAL_ROWS = 50  #: So many cells tell what a column holds, and which decimal mark a table has.
 

@@ -15,12 +15,15 @@ from cem_dolfinx.readers.tables.dates import COMPACT, ZONE, Dates, parse_dates
 from cem_dolfinx.readers.tables.table import Table
 
 _ORDER = ("year", "month", "day", "hour", "minute", "second")
+_BEFORE_CLOCK = ("date", "clock", "half", "time", *_ORDER)
 #: For the parts that are added to a date, their seconds and their largest value.
 _SHIFTS = {"hour": (3600, 24), "minute": (60, 60), "second": (1, 60), "ms": (1e-3, 1000)}
 _WEAK = re.compile(r"(?:t|min)(?:[ _/,].*)?")  #: These may be a temperature and a minimum.
-_BESIDE_DATES = re.compile(r"T\b|(?i:year|month|week|day|min\b|t[ _])")  #: No time of day.
+_NO_CLOCK = re.compile(r"T\b|(?i:year|month|week|day|min\b|t[ _])")  #: Names beside a date.
 _MIDNIGHT = re.compile(r"[T ]+(?:0?0:00(?::00)?|12:00(?::00)? ?AM)$", re.IGNORECASE)
 _HAS_CLOCK = re.compile(r":|T\d|\d{10}|\d{8}[ _]\d|\d{4}-\d\d-\d\d \d")
+
+type Kinds = dict[int, str]  #: What each column holds: a `time_part`, or a `Table.kind`.
 
 
 @dataclass(frozen=True)
@@ -72,11 +75,14 @@ class TimeColumns:
             calendar = (texts.get(part, ["1"] * len(seconds)) for part in _ORDER[:3])
             texts["date"], order = list(map("-".join, zip(*calendar, strict=True))), "year-first"
         cells = texts["date"]
-        for row, clock in enumerate(texts.get("clock", ())):
-            cells[row] = f"{_MIDNIGHT.sub('', cells[row])} {clock}"
-        for row, zone in enumerate(texts.get("zone", ())):
-            cells[row] += " 00:00" * (not _HAS_CLOCK.search(cells[row]))
-            cells[row] += f" +{zone}" if zone[0].isdecimal() else f" {zone}"
+        if "clock" in texts:
+            rows = zip(cells, texts["clock"], texts.get("half", [""] * len(cells)), strict=True)
+            cells = [
+                f"{_MIDNIGHT.sub('', day)} {clock} {half}".strip() for day, clock, half in rows
+            ]
+        for index, zone in enumerate(texts.get("zone", ())):
+            cells[index] += " 00:00" * (not _HAS_CLOCK.search(cells[index]))
+            cells[index] += f" +{zone}" if zone[0].isdecimal() else f" {zone}"
         dates = parse_dates(cells, table.lines, order)
         moments = [m + timedelta(seconds=s) for m, s in zip(dates.moments, seconds, strict=True)]
         return replace(dates, moments=moments)
@@ -112,8 +118,9 @@ def find_time(
     names = dict(enumerate(table.names or [""] * table.width))
     columns = [c for c in names if c not in apart]
     named = [c for c in columns if is_time(names[c])]
-    kinds = _kinds(table, columns, named or [c for c in columns if not role_of(names[c])])
     lead = next((c for c in names if not table.is_counter(c)), 0)
+    unknown = [c for c in columns if not role_of(names[c]) and (c == lead or not named)]
+    kinds = _kinds(table, columns, named + unknown)
     dates = [c for c in columns if kinds[c] == "date" and (is_series or c == 0 or c in named)]
     dates = [c for c in dates if c in named] or dates
     numbers = [c for c in named if kinds[c] not in ("date", "clock", "zone", "word", "")]
@@ -123,58 +130,81 @@ def find_time(
         raise InputError(TimeColumns({"date": dates[0]}, dates[1:]).doubt(table))
     for c in columns:  # those of another name count only beside a time
         is_stray = kinds[c] in ("date", "clock", "zone") and c not in (*named, *dates)
-        is_beside = kinds[c] != "date" and kinds.get(c - 1) in ("date", "clock", "time", *_ORDER)
+        is_beside = kinds[c] != "date" and kinds.get(c - 1) in _BEFORE_CLOCK
         is_first = kinds[c] == "clock" and c + 1 in dates
         if is_stray and not (is_beside or is_first or time_part(names[c])):
             kinds[c] = "word"
     if parts := _date_parts(table, kinds):
         return _with_rivals(table, parts, kinds, dates[1:], numbers)
-    for clock in (c for c in columns if kinds[c] == "clock" and lead not in numbers):
+    return _in_numbers(table, kinds, lead, named, numbers, is_series)
+
+
+def _in_numbers(
+    table: Table, kinds: Kinds, lead: int, named: list[int], numbers: list[int], is_series: bool
+) -> TimeColumns | None:
+    """The time of a table without dates.
+
+    Args:
+        table: The table.
+        kinds: What its columns hold.
+        lead: The first column that is no counter.
+        named: The columns with a name of the time.
+        numbers: Those of them that hold numbers.
+        is_series: Whether `lead`, or else a counter, may be the time without such a name.
+    """
+    clocks = [c for c in kinds if kinds[c] == "clock"]
+    if clocks and lead not in numbers:
         raise InputError(
-            f"the column {table.label(clock)!r} holds times of day, but none holds dates; add the "
-            "dates, or name a column of numbers as `time`"
+            f"the column {table.label(clocks[0])!r} holds times of day, but none holds dates; add "
+            "the dates, or name a column of numbers as `time`"
         )
-    weak = [c for c in numbers if _WEAK.fullmatch(bare_name(names[c])) and c != lead]
+    weak = [c for c in numbers if _WEAK.fullmatch(bare_name(table.names[c])) and c != lead]
     strong = [c for c in numbers if c not in weak]
-    weak = [c for c in weak if names[c] != "T"]
-    may_lead = is_series and lead in columns and not role_of(names[lead])
-    if may_lead and not (strong and not table.in_comment) and (not numbers or table.rises(lead)):
+    weak = [c for c in weak if table.names[c] != "T"]
+    role = role_of(table.names[lead]) if table.names else None
+    may_lead = is_series and lead in kinds and (not role or not (named or role == "name"))
+    if is_series and lead == 1 == table.width - 1 and not named:
+        return TimeColumns({"number": 0}, [1])
+    if may_lead and (table.in_comment or not strong) and (not numbers or table.rises(lead)):
         rivals = [c for c in strong + weak if table.rises(c)]
         if table.width > lead + 2 and kinds.get(lead + 1) == "number":
-            counts = table.has_steps(lead, 1) and not table.names and table.rises(lead + 1)
+            counts = table.has_steps(lead, 1) and table.rises(lead + 1)
             rivals += [lead + 1] * (counts or table.has_steps(lead, 0))  # a counter; a year or site
-        return TimeColumns({"number": lead}, rivals)
-    choices = (strong if is_series else strong + weak) or weak or numbers or named
-    if not (choices := [c for c in choices if kinds[c]]):
-        return (
-            TimeColumns({"number": 0}, [1]) if is_series and lead == 1 == table.width - 1 else None
-        )
-    clocks = [c for c in columns if kinds[c] == "clock"]
-    found = TimeColumns({"number": choices[0]}, choices[1:] + clocks)
+        choices = [lead, *(rivals or [(lead + 1) % table.width] * (role not in (None, "x")))]
+    else:
+        choices = (strong if is_series else strong + weak) or weak or numbers or named
+    if not (choices := [c for c in choices if kinds.get(c) != ""]):
+        return None
+    parts = [c for c in kinds if kinds[c] in _ORDER and kinds[choices[0]] in _ORDER]
+    found = TimeColumns({"number": choices[0]}, [*dict.fromkeys(choices + clocks + parts)][1:])
     if found.rivals and choices[0] != lead:
         raise InputError(found.doubt(table))
     return found
 
 
-def _kinds(table: Table, columns: Sequence[int], compact: Collection[int]) -> dict[int, str]:
+def _kinds(table: Table, columns: Sequence[int], compact: Collection[int]) -> Kinds:
     """For each column its `time_part` or `Table.kind`. In `compact` ones 2024013122 is a date."""
-    kinds: dict[int, str] = {}
+    kinds: Kinds = {}
     for column in columns:
         kind, cells = table.kind(column), table.texts(column, 1000)
         part = time_part(table.label(column), after_hour="hour" in kinds.values())
         if column in compact and 2 * sum(bool(COMPACT.fullmatch(c)) for c in cells) > len(cells):
             kind = "date"
-        elif kind in ("word", "clock") and ZONE.fullmatch(cells[0]):
-            kind = "zone"
-        elif kind == "number" or (
-            kind == "word" and part in ("month", "zone") and len({*cells}) > 1
+        elif kind == "word" and cells[0].upper() in ("AM", "PM"):
+            kind = "half"
+        elif (
+            kind == "word"
+            and ZONE.fullmatch(cells[0])
+            and (part or not re.fullmatch(r"\w[a-z]+", cells[0]))
         ):
-            kind = part or kind
+            kind = "zone"
+        elif kind == "number" or (part in ("month", "zone") and len({*cells}) > 1):
+            kind = part if part and kind in ("number", "word") else kind
         kinds[column] = kind
     return kinds
 
 
-def _date_parts(table: Table, kinds: dict[int, str]) -> dict[str, int]:
+def _date_parts(table: Table, kinds: Kinds) -> dict[str, int]:
     """The first column of each part of a date that fits the others; none if they make no date."""
     first = {kind: column for column, kind in reversed(kinds.items())}
     if "date" not in first and not ("year" in first and {"month", "day"} & set(first)):
@@ -183,36 +213,36 @@ def _date_parts(table: Table, kinds: dict[int, str]) -> dict[str, int]:
     if "date" in first and _has_clock(table, first["date"]):
         parts += ["ms"] * (first.get("ms") == first["date"] + 1 < table.width - 1)
     elif "clock" in first:
-        parts += ["clock", "ms"]
+        parts += ["clock", "half", "ms"]
     elif "hour" in first:
         parts += ["hour", "minute", *["second", "ms"] * ("minute" in first)]
     return {part: first[part] for part in (*parts, "zone") if part in first}
 
 
 def _with_rivals(
-    table: Table, parts: dict[str, int], kinds: dict[int, str], dates: list[int], named: list[int]
+    table: Table, parts: dict[str, int], kinds: Kinds, dates: list[int], named: list[int]
 ) -> TimeColumns:
     """A date, with a time of day such as 0630, or else with the columns that may hold one."""
+    rivals = dates + [c for c in kinds if kinds[c] == "half" and "hour" in parts]
     if {"clock", "hour"} & set(parts) or _has_clock(table, next(iter(parts.values()))):
-        return TimeColumns(parts, dates)
+        return TimeColumns(parts, rivals)
     for column in (c for c in kinds if kinds[c] == "time"):
-        cells = table.texts(column)
-        lengths, has_unit = (
-            set(map(len, cells)),
-            bare_name(table.label(column)) != table.label(column).lower(),
-        )
+        lengths = set(map(len, cells := table.texts(column)))
+        has_unit = re.search(r"(?i)[(\[](?!utc|gmt|hhmm)", table.label(column))
         is_padded = lengths == {4} or (lengths == {6} and min(cells) < "1") or set(cells) == {"0"}
         is_clock = is_padded or (max(lengths) in (3, 4) and not table.rises(column))
         if has_unit or not is_clock or not all(map(str.isdecimal, cells)):
             raise InputError(TimeColumns(parts, [column]).doubt(table))
-        return TimeColumns(_date_parts(table, kinds | {column: "hour"}), dates)
-    rivals = [
-        c for c in named if c not in parts.values() and not _BESIDE_DATES.match(table.names[c])
-    ]
-    after = max(parts.values()) + 1
-    if not table.names and after < table.width - 1 and all(map(str.isdecimal, table.texts(after))):
-        rivals.append(after)
-    return TimeColumns(parts, dates + rivals)
+        return TimeColumns(_date_parts(table, kinds | {column: "hour"}), rivals)
+    rivals += [c for c in named if c not in parts.values() and not _NO_CLOCK.match(table.names[c])]
+    if (after := max(parts.values()) + 1) in kinds and after < table.width - 1:
+        cells = table.texts(after)
+        may_be_hour = not table.names or table.label(after).lower() in ("h", "hrs")
+        if all(map(str.isdecimal, cells)) and (
+            may_be_hour or any(c < "1" and c[1:] for c in cells)
+        ):
+            rivals.append(after)
+    return TimeColumns(parts, list(dict.fromkeys(rivals)))
 
 
 def _has_clock(table: Table, column: int) -> bool:
