@@ -166,6 +166,10 @@ def test_observations_are_read_as_series_are(write):
     assert readings(read_observations(series=series)) == [("A", 2, 5)]
 
 
+def test_a_datum_is_no_date(write):
+    assert readings(read_observations(write("name,datum,head\nA,12.5,3\n"))) == [("A", None, 3)]
+
+
 def test_all_files_count_from_the_earliest_date(write):
     series = [SiteSeries("B", write("2024-01-03,2\n2024-01-02,3\n", "b.csv"))]
     with pytest.warns(AccuracyWarning, match=r"2024-01-02 in b\.csv; give `start`"):

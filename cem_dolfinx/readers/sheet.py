@@ -16,7 +16,7 @@ from cem_dolfinx.parallel import Floats, Mask
 from cem_dolfinx.readers.common.checks import bare_name, reading
 from cem_dolfinx.readers.common.encoding import read_text
 from cem_dolfinx.readers.common.nodata import likely_marks
-from cem_dolfinx.readers.common.numerals import is_number, plain
+from cem_dolfinx.readers.common.numerals import plain
 from cem_dolfinx.readers.formats.detect import refuse_by_name
 from cem_dolfinx.readers.series_options import UNITS, SeriesOptions
 from cem_dolfinx.readers.tables.column_names import role_of, time_part
@@ -28,6 +28,8 @@ from cem_dolfinx.readers.tables.table import Table
 from cem_dolfinx.readers.tables.time_column import TimeColumns, find_time, given_time
 
 _MOST_LISTED = 12  #: A message lists so many sites.
+_DATE_NAME = re.compile(r"(?:mess_)?(?:date|datum|yy+\W?mm)", re.IGNORECASE)
+_MONTH = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[012])")  #: As in 202401.
 _WEEKDAY = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)(?:\w*day)?", re.IGNORECASE)
 
 
@@ -90,7 +92,8 @@ class Sheet:
         """Warn of the `doubts`, of dates that are numbers, and of likely marks of no data."""
         for doubt in self.doubts:
             warn(f"{label}: {doubt}")
-        is_date = re.match(r"(?i)(?:mess_)?(?:date|datum|yy+\W?mm)", self.time_label)
+        first = "".join(self.table.texts(self.time.columns[0], 1)) if self.time else ""
+        is_date = _DATE_NAME.match(self.time_label) or _MONTH.fullmatch(first)
         if is_date and not isinstance(self.times, Dates) and not self.options.time:
             warn(
                 f"{label}: the column {self.time_label!r} holds numbers, which are taken as times "
@@ -121,7 +124,7 @@ def opened(
             raise InputError(f"{label}: {message.partition(', or make the line')[0]}") from None
         return
     given = (options.variable, *(options.time or ()))
-    known = {*names, *(name for name in given if isinstance(name, str) and not is_number(name))}
+    known = {*names, *(name for name in given if isinstance(name, str))}
     with reading(path := Path(source)):
         refuse_by_name(path, "a table", "save it as .csv")
         yield read_records(
@@ -174,16 +177,16 @@ def site_sheet(table: Table, options: SeriesOptions, name: str = "") -> Sheet:
     sites = _site_columns(roles, parts, value)
     if value is None:
         value = _value_column(roles, [*parts, *sites], site if name else "")
-    doubts = []
+    doubts, words = [], [c for c in range(table.width) if table.kind(c) == "word"]
     if time and (
         rivals := [c for c in time.rivals if c != value or roles.roles[parts[0]] != "time"]
     ):
         doubts.append(replace(time, rivals=rivals).doubt(table))
-    if site and not own and (columns := [c for c in sites if site in table.texts(c)]):
+    if site and not own and (columns := [c for c in sites + words if site in table.texts(c)]):
         cells = table.cells[:, columns[0]]
         table = table.rows((cells == site) | (cells == f"{site}.0"))
     elif not own and site != name:
-        raise InputError(f"no row has {site!r} in a column of sites; call that column `site`")
+        raise InputError(f"no row has {site!r} as its site")
     for column in (c for c in sites if len(set(table.texts(c))) > 1):
         found = ", ".join(list(dict.fromkeys(table.texts(column)))[:_MOST_LISTED])
         doubts.append(f"it holds several sites; set `site` to one of: {found}")
@@ -208,10 +211,8 @@ def _site_columns(roles: Columns, time: list[int], value: int | None) -> list[in
 def _value_column(roles: Columns, taken: Collection[int], name: str) -> int:
     """The only column of values beside those that are taken. `name` is that of an observation."""
     table = roles.table
-    left = [c for c in range(table.width) if c not in taken]
-    left = [
-        c for c in left if not (table.is_counter(c) and (not c or table.has_steps(c, 1)))
-    ] or left
+    left = [c for c in range(int(table.is_counter(0)), table.width) if c not in taken]
+    left = [c for c in left if not (table.is_counter(c) and table.has_steps(c, 1))] or left
     left = left if table.names else [c for c in left if c > min(taken, default=-1)] or left
     numeric = [c for c in left if roles.has_numbers(c)] or left
     kinds = (None, "value", "flux", *(() if name else ("x", "y", "z", "weight")))

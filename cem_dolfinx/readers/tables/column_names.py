@@ -45,8 +45,8 @@ _FRAMES = (
 )
 _TIME = re.compile(
     r"(?:(?:elapsed|sample|mess|peil|obs|sim|model|local|utc|unix|tot(?:al)?)[ _]?)?"
-    r"(?:t|(?:date)?[ _.-]?time(?:stamp)?|date|datum|zeit|tijd|fecha|elapsed|totim|uhrzeit|yyyy\W?mm\w*|"
-    r"(?:sec(?:ond)?|min(?:ute)?|hour|day|week|month|year)s?)(?:[ _/,].*)?"
+    r"(?:t|(?:date)?[ _.-]?time(?:stamp)?|date|datum|zeit|tijd|fecha|elapsed|totim|uhrzeit|"
+    r"yyyy\W?mm\w*|(?:sec(?:ond)?|min(?:ute)?|hour|day|week|month|year)s?)(?:[ _/,].*)?"
 )
 #: The parts of a time that may have columns of their own, and the names of those.
 _PARTS = {

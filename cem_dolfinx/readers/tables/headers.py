@@ -57,9 +57,8 @@ def check_preamble(
     for number, line, cells in rows:
         _refuse_setting(line, number)
         kinds = list(map(kind_of, cells))
-        if kinds == list(map(kind_of, data)) or (
-            kinds == before and {"date", "number"} <= {*kinds}
-        ):
+        is_second = kinds == before and {"date", "number"} <= set(kinds)
+        if is_second or kinds == list(map(kind_of, data)):
             raise InputError(
                 f"line {number} looks like a row of data, but the header is in line {header}; keep "
                 f"one table in a file, or give `skip = {header - 1}` to pass over the lines above"
@@ -90,12 +89,12 @@ def are_names(
 ) -> bool:
     """Whether cells may be a header, given the `kind_of` each cell below and the delimiter.
 
-    After a name of the time, and above dates, whole numbers and depths are the names of sites.
+    Numbers are names beside that of the time or a known one, above dates, and as pandas has them.
     """
     strange = [name for name in names if is_datum(name) and not knows(name)]
-    is_wide = any(map(is_time, names[:3])) or (
-        below[0] == "date" and not re.search(r"\d", names[0])
-    )
+    is_word = not re.search(r"\d", names[0])
+    is_wide = any(map(is_time, names[:3])) or names == ["", *map(str, range(len(names) - 1))]
+    is_wide |= is_word and (below[0] == "date" or len(strange) < sum(map(is_datum, names)))
     are_codes = all(re.fullmatch(r"\d+(?:\.\d+|-\d{3,})?", name) for name in strange)
     is_prose = mark == " " and any(name in _PROSE or name.endswith(":") for name in names)
     return any(map(kind_of, names)) and not is_prose and (not strange or (is_wide and are_codes))

@@ -46,6 +46,7 @@ def under_header(
     lines = _lines(text)
     last = without_comments("\n".join(lines[-_SAMPLED_ROWS:])).strip().rpartition("\n")[2]
     marks = [mark for mark in delimiters if mark != " " or not _DELIMITED.search(last)]
+    marks = [mark for mark in marks if mark in text]
     ways = [(mark, in_comment) for in_comment in (False, True) for mark in marks or " "]
     found = [(*_header(lines, *way, knows, least), *way) for way in ways]
     # Known names outside a comment go first. Between spaces, they may only be words of a title.
@@ -68,7 +69,8 @@ def without_header(text: str, delimiters: str) -> Table | None:
     for delimiter in delimiters:
         for number, cells in _rows(lines[: headers.MOST_TITLES], 1, delimiter):
             kinds, below = [k for k in map(kind_of, cells) if k], _next(lines, number, delimiter)
-            is_like = len(cells) == len(below) > 2 and "date" in map(kind_of, below[1:])
+            is_like = len(cells) == len(below) and "date" in map(kind_of, below[1:])
+            is_like = len(below) > 2 and (is_like or cells[0] == below[0])
             has_data = (is_like and any(map(is_datum, cells))) or {"date", "number"} <= set(kinds)
             if has_data or kinds[:1] not in ([], ["word"]):
                 if len(cells) == 1 == len(below):

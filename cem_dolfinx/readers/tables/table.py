@@ -19,7 +19,8 @@ from cem_dolfinx.readers.tables.cells import GAPS, kind_of
 
 _INDEX_NAMES = ("", "id", "index", "row", "unnamed: 0")
 _COUNTER = re.compile(
-    r"|#|n[or]?\.?|id|i|index|unnamed: 0|row|line|rec(?:ord)?|scan|(?:time ?)?step|sample"
+    r"(?:i|index|unnamed: 0|row|line|rec(?:ord)?|scan|(?:time ?)?step|sample|count(?:er)?|seq)?"
+    r"[ _.]*(?:#|n[or]?\.?|num(?:ber)?|id)?"
 )
 _SAMPLED_ROWS = 1000  #: A column without a number in so many first rows is taken for text.
 _TYPICAL_ROWS = 50  #: So many cells tell what a column holds, and which decimal mark a table has.
@@ -103,6 +104,9 @@ class Table:
         self, variable: str | int | None, apart: Collection[int] = (), key: str = "variable"
     ) -> int:
         """The column with a name or a number from 1, or the only one `with_values`."""
+        is_name = isinstance(variable, str) or (variable or 0) > self.width  # such as a well 4101
+        if is_name and list(self.names).count(str(variable)) == 1:
+            return self.names.index(str(variable))
         if isinstance(variable, int):
             return pick_column(variable, self.width, key)
         if variable is not None and not self.names:

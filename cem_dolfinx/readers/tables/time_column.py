@@ -15,12 +15,13 @@ from cem_dolfinx.readers.tables.dates import COMPACT, ZONE, Dates, parse_dates
 from cem_dolfinx.readers.tables.table import Table
 
 _ORDER = ("year", "month", "day", "hour", "minute", "second")
-_BEFORE_CLOCK = ("date", "clock", "half", "time", *_ORDER)
 #: For the parts that are added to a date, their seconds and their largest value.
 _SHIFTS = {"hour": (3600, 24), "minute": (60, 60), "second": (1, 60), "ms": (1e-3, 1000)}
 _WEAK = re.compile(r"(?:t|min)(?:[ _/,].*)?")  #: These may be a temperature and a minimum.
 _NO_CLOCK = re.compile(r"T\b|(?i:year|month|week|day|min\b|t[ _])")  #: Names beside a date.
 _MIDNIGHT = re.compile(r"[T ]+(?:0?0:00(?::00)?|12:00(?::00)? ?AM)$", re.IGNORECASE)
+#: A zone in a column of any name. As "est" and -120 may be a flag and a value, they are none.
+_PLAIN_ZONE = re.compile(rf"(?![+-](?!\d\d:|0\d[03]0))(?:{ZONE.pattern})")
 _HAS_CLOCK = re.compile(r":|T\d|\d{10}|\d{8}[ _]\d|\d{4}-\d\d-\d\d \d")
 
 type Kinds = dict[int, str]  #: What each column holds: a `time_part`, or a `Table.kind`.
@@ -121,6 +122,8 @@ def find_time(
     lead = next((c for c in names if not table.is_counter(c)), 0)
     unknown = [c for c in columns if not role_of(names[c]) and (c == lead or not named)]
     kinds = _kinds(table, columns, named + unknown)
+    # A datum that holds no dates is the level from which heads count.
+    named = [c for c in named if kinds[c] == "date" or not c or "datum" not in names[c].lower()]
     dates = [c for c in columns if kinds[c] == "date" and (is_series or c == 0 or c in named)]
     dates = [c for c in dates if c in named] or dates
     numbers = [c for c in named if kinds[c] not in ("date", "clock", "zone", "word", "")]
@@ -128,14 +131,13 @@ def find_time(
         return TimeColumns({"number": lead})
     if dates[1:] and dates[0] != lead:
         raise InputError(TimeColumns({"date": dates[0]}, dates[1:]).doubt(table))
-    for c in columns:  # those of another name count only beside a time
-        is_stray = kinds[c] in ("date", "clock", "zone") and c not in (*named, *dates)
-        is_beside = kinds[c] != "date" and kinds.get(c - 1) in _BEFORE_CLOCK
-        is_first = kinds[c] == "clock" and c + 1 in dates
-        if is_stray and not (is_beside or is_first or time_part(names[c])):
-            kinds[c] = "word"
-    if parts := _date_parts(table, kinds):
-        return _with_rivals(table, parts, kinds, dates[1:], numbers)
+    kinds = {c: "word" if kinds[c] == "date" and c not in dates else kinds[c] for c in columns}
+    clocks = [c for c in columns if kinds[c] == "clock" and not time_part(names[c])]
+    # A time of day under another name, such as "sunrise", counts only beside the date.
+    strays = [c for c in clocks if not (kinds.get(c - 1) in ("date", *_ORDER) or c + 1 in dates)]
+    if parts := _date_parts(table, kinds | dict.fromkeys(strays, "word")):
+        others = [c for c in named + strays if re.match(r"\d", "".join(table.texts(c, 1)))]
+        return _with_rivals(table, parts, kinds, dates[1:], others)
     return _in_numbers(table, kinds, lead, named, numbers, is_series)
 
 
@@ -161,12 +163,15 @@ def _in_numbers(
     weak = [c for c in numbers if _WEAK.fullmatch(bare_name(table.names[c])) and c != lead]
     strong = [c for c in numbers if c not in weak]
     weak = [c for c in weak if table.names[c] != "T"]
+    words = table.texts(lead) if kinds.get(lead) == "word" and not table.names else []
+    lead += len(set(words)) < len(words) and table.width > 2  # the name of a site repeats
     role = role_of(table.names[lead]) if table.names else None
     may_lead = is_series and lead in kinds and (not role or not (named or role == "name"))
     if is_series and lead == 1 == table.width - 1 and not named:
         return TimeColumns({"number": 0}, [1])
     if may_lead and (table.in_comment or not strong) and (not numbers or table.rises(lead)):
         rivals = [c for c in strong + weak if table.rises(c)]
+        rivals += [0] * (lead > 0 and table.is_counter(0) and table.names[0] != "")
         if table.width > lead + 2 and kinds.get(lead + 1) == "number":
             counts = table.has_steps(lead, 1) and table.rises(lead + 1)
             rivals += [lead + 1] * (counts or table.has_steps(lead, 0))  # a counter; a year or site
@@ -188,15 +193,13 @@ def _kinds(table: Table, columns: Sequence[int], compact: Collection[int]) -> Ki
     for column in columns:
         kind, cells = table.kind(column), table.texts(column, 1000)
         part = time_part(table.label(column), after_hour="hour" in kinds.values())
-        if column in compact and 2 * sum(bool(COMPACT.fullmatch(c)) for c in cells) > len(cells):
+        is_compact = 2 * sum(bool(COMPACT.fullmatch(cell)) for cell in cells) > len(cells)
+        is_zone = all(map((ZONE if part == "zone" else _PLAIN_ZONE).fullmatch, cells))
+        if column in compact and is_compact:
             kind = "date"
         elif kind == "word" and cells[0].upper() in ("AM", "PM"):
             kind = "half"
-        elif (
-            kind == "word"
-            and ZONE.fullmatch(cells[0])
-            and (part or not re.fullmatch(r"\w[a-z]+", cells[0]))
-        ):
+        elif cells and is_zone and role_of(table.label(column)) != "name":
             kind = "zone"
         elif kind == "number" or (part in ("month", "zone") and len({*cells}) > 1):
             kind = part if part and kind in ("number", "word") else kind
@@ -234,7 +237,7 @@ def _with_rivals(
         if has_unit or not is_clock or not all(map(str.isdecimal, cells)):
             raise InputError(TimeColumns(parts, [column]).doubt(table))
         return TimeColumns(_date_parts(table, kinds | {column: "hour"}), rivals)
-    rivals += [c for c in named if c not in parts.values() and not _NO_CLOCK.match(table.names[c])]
+    rivals += [c for c in named if c not in parts.values() and not _NO_CLOCK.match(table.label(c))]
     if (after := max(parts.values()) + 1) in kinds and after < table.width - 1:
         cells = table.texts(after)
         may_be_hour = not table.names or table.label(after).lower() in ("h", "hrs")
