@@ -164,6 +164,8 @@ def test_observations_are_read_as_series_are(write):
     assert readings(read_observations(wide, nodata="dry", **DAYS)) == [("A", 2.5, 5)]
     series = [SiteSeries("A", write("1,1\nb,c\n5,2\n"), time="c", skip=1)]
     assert readings(read_observations(series=series)) == [("A", 2, 5)]
+    found = read_observations(series=[SiteSeries("A", "heads.csv")], time="c", skip=1)
+    assert readings(found) == [("A", 2, 5)]
 
 
 def test_a_datum_is_no_date(write):

@@ -7,6 +7,7 @@ import imagecodecs
 import numpy as np
 import pytest
 import pyvista
+import rasterio
 import scipy.io
 import tifffile
 from files import INPUTS, G, saved, written
@@ -263,6 +264,16 @@ def test_white_is_zero_at_any_depth(tmp_path, dtype):
 def test_stacks(tmp_path, options):
     block = np.arange(60, dtype="u2").reshape(5, 2, 6)
     assert_array_equal(read_field(tiff(tmp_path, block[:, ::-1], **options)), block)
+
+
+def test_an_overview_that_a_sidecar_names_is_not_opened(tmp_path, caplog):
+    other = tiff(tmp_path, G[:1]).rename(tmp_path / "other.tif")
+    item = f'<Metadata domain="OVERVIEWS"><MDI key="OVERVIEW_FILE">{other}</MDI></Metadata>'
+    written(tmp_path, "k.tif.aux.xml", f"<PAMDataset>{item}</PAMDataset>")
+    with rasterio.Env(CPL_DEBUG=True), caplog.at_level("DEBUG", "rasterio"):
+        assert_array_equal(read_field(tiff(tmp_path, G[::-1], *NORTH_UP)), G)
+    opened = [line for line in caplog.messages if "GDALOpen(" in line]
+    assert opened and not any("other.tif" in line for line in opened)
 
 
 def test_only_the_named_tiff_is_opened(tmp_path):

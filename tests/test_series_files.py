@@ -322,6 +322,8 @@ def test_a_doubt_about_the_first_column_draws_a_warning(read, text, options, mes
         ("t,q\n0\n1,2\n2,3", {}, "line 2 has 1 cell"),
         ("A,1,5\nsite,t,q\nA,2,6", {}, "line 1 looks like a row of data.*`skip = 1`"),
         ("date,T,rain\n2024-01-01,1,2", HOURS, "several variables"),
+        ("t,q\n0 1\n1,2\n2,3", {}, "line 2 has 1 cell"),
+        ('t,q\n0,1\n1,",2', {}, "line 3 has 3 cells"),
         ("t,q\n0,-1", {"nodata": -1}, "leaves none"),
         ("t,q\n0,1", {"time": "day"}, "set `time` to one of: t, q"),
         ("t,u,q\n0,1,2", {"time": ["t", "u"]}, "line 2: .* is not a year-first date"),

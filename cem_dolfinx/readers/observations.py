@@ -97,7 +97,8 @@ def read_observations(
     Args:
         table: A long or a wide table: a path, a mapping from names to columns, a DataFrame, a
             structured array or a list of dicts. `Observations` are returned as they are.
-        series: Sites with their own files. `unit`, `dates` and `nodata` default to the table's.
+        series: Sites with their own files. Their `unit`, `dates` and `nodata` default to
+            ``options``, and so do `time` and `skip` if there is no table.
         sites: A table of names and coordinates, or a mapping from names to points.
         start: The date that is t = 0. Without it the earliest date is taken, with a warning.
         **options: `unit`, `dates`, `time`, `skip` and `nodata`, as in `read_series`.
@@ -115,7 +116,8 @@ def read_observations(
         with opened(table, checked, label, places) as rows:
             sources.append(_Source(read_all(rows, places, checked), label, row_word))
     for each in series:
-        common: Any = {key: options.get(key) for key in _COMMON if getattr(each, key) is None}
+        keys = options if table is None else _COMMON
+        common: Any = {key: options.get(key) for key in keys if getattr(each, key) is None}
         with naming(f"the observation {each.name!r}"):
             sources.append(_read_series(replace(each, **common), places))
     observations = _joined(sources, _origin(sources, start, checked.dates), places)

@@ -158,10 +158,11 @@ def site_sheet(table: Table, options: SeriesOptions, name: str = "") -> Sheet:
     is_used = options.time or options.variable in table.names or "time" in map(role_of, table.names)
     if table.in_comment and table.width == 2 and not is_used:
         table = replace(table, names=())  # a title, such as "# well W1"
-    variable, site = options.variable, str(options.site or name)
+    variable: str | int | None = options.variable
+    site = str(options.site or name)
     is_no_column = isinstance(variable, str) and variable not in table.names
     if is_no_column and not options.site and (table.cells == variable).any():
-        variable, site = None, variable
+        variable, site = None, str(variable)
     own = [c for c, label in enumerate(table.names) if site and label == site]
     own = own or [c for c, n in enumerate(table.names) if site and bare_name(n) == site.lower()]
     roles = Columns.of(table, [table.names[column] for column in own])

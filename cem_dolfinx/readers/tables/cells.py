@@ -23,7 +23,8 @@ _DATE = re.compile(
 
 
 def split(line: str, delimiter: str) -> list[str]:
-    """The cells of a line, without their quotes."""
+    """The cells of a line, without their quotes. If one is left open, none counts."""
+    line = line.replace('"', "") if line.count('"') % 2 else line
     if delimiter == " ":
         return [cell.strip('"') for cell in WORD.findall(line)]
     row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])

@@ -42,7 +42,7 @@ def read_records(text: str, knows: Callable[[str], object], skip: int = 0) -> Ta
         return table
     table = read_table(text)
     if table.cells.ndim == 1:  # rows that end in an empty cell look short
-        if (whole := _texts(body, table.delimiter)) is None:
+        if (whole := _texts(body, table.delimiter)) is None or whole.lines[0] > table.lines[0]:
             raise InputError(str(table.fault).partition(";")[0] + "; complete the row")
         return whole
     return table if table.fault else replace(table, cells=table.cells.astype("T"), delimiter=",")

@@ -13,6 +13,7 @@ MOST_TITLES = 1000
 
 _VALUE_LIKE = re.compile(r"[+-]?[.,]?\d|#|(?:n/?a|nan|null|none|-|\?)$", re.I)
 _PROSE = ("and", "at", "by", "in", "is", "of", "over", "the", "then", "vs", "vs.", "versus")
+_CODE = re.compile(r"\d+[sdn]$|1$|1/[^\W\d]")  #: The formats of the USGS, and units such as 1/s.
 _SETTING = re.compile(
     r"\W*(?:(?P<nodata>no[ _]?data|missing|null|undef(?:ined)?|fill)(?:[ _]?values?)?"
     r"|(?:scale[ _]?)?factor|scale|mult(?:iplier)?|(?:add_)?offset)[\s=:,;\"]+[-+.\deE]+\W*",
@@ -78,10 +79,13 @@ def _refuse_setting(title: str, number: int) -> None:
 def is_legend(cells: list[str], data: list[str]) -> bool:
     """Whether a row under a header gives units, formats or other names, judged by a row of data."""
     words = [cell for cell in cells if kind_of(cell) == "word"]
-    has_words = bool(words) and not any(is_datum(cell) and cell != "1" for cell in cells)
+    if not words or any(
+        is_datum(c) or re.match(r"[-+]?\d", c) for c in cells if not _CODE.match(c)
+    ):
+        return False
     if "1" in cells:  # the unit of a pure number
-        return has_words and is_datum(data[0]) and are_units(cells[:1]) and cells[0] != ""
-    return has_words and (sum(map(is_datum, data)) > 1 or any(are_units([w]) for w in words))
+        return is_datum(data[0]) and cells[0] != "" and are_units(cells[:1])
+    return sum(map(is_datum, data)) > 1 or any(are_units([word]) for word in words)
 
 
 def are_names(
@@ -97,7 +101,9 @@ def are_names(
     is_wide |= is_word and (below[0] == "date" or len(strange) < sum(map(is_datum, names)))
     are_codes = all(re.fullmatch(r"\d+(?:\.\d+|-\d{3,})?", name) for name in strange)
     is_prose = mark == " " and any(name in _PROSE or name.endswith(":") for name in names)
-    return any(map(kind_of, names)) and not is_prose and (not strange or (is_wide and are_codes))
+    is_row = re.match(r"[-+]?\d", names[0]) and not any(map(knows, names))
+    has_names = any(map(kind_of, names)) and not is_prose and not is_row
+    return has_names and (not strange or (is_wide and are_codes))
 
 
 def _are_units_of(names: list[str], cells: list[str]) -> bool:

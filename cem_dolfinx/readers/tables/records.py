@@ -73,7 +73,8 @@ def without_header(text: str, delimiters: str) -> Table | None:
             is_like = len(below) > 2 and (is_like or cells[0] == below[0])
             has_data = (is_like and any(map(is_datum, cells))) or {"date", "number"} <= set(kinds)
             if has_data or kinds[:1] not in ([], ["word"]):
-                if len(cells) == 1 == len(below):
+                rows = islice(_rows(lines, number, delimiter), _SAMPLED_ROWS)
+                if np.mean([len(row) > 1 for _, row in rows]) < 0.5:
                     break
                 headers.title_rows(lines[: number - 1], delimiter, len(cells))
                 return _table(lines, number, delimiter, [])
@@ -175,7 +176,8 @@ def _table(
     widths = np.array(list(map(len, rows)))
     width = len(names) or int(np.bincount(widths).argmax())
     usual = int((widths == width).argmax())
-    has_mark = np.strings.find(np.array(lines, "T")[numbers - 1], " #") >= 0
+    whole = np.array(lines, "T")[numbers - 1]
+    has_mark = (np.strings.find(whole, " #") >= 0) | (np.strings.count(whole, '"') % 2 == 1)
     for row in np.flatnonzero((widths != width) | has_mark):
         cells = rows[row] = _cells(lines[numbers[row] - 1], delimiter, width)
         lacking = rows[usual][len(cells) :] if widths[usual] == width else ["0"]
