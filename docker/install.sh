@@ -9,7 +9,7 @@ system() {
     apt-get update
     DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
         ca-certificates gcc libc6-dev python3.13-dev python3.13-venv \
-        libegl1 libegl-mesa0 libgl1 libgl1-mesa-dri
+        libexpat1 libegl1 libegl-mesa0 libgl1 libgl1-mesa-dri
     rm -rf /var/lib/apt/lists/*
     useradd --uid 1000 --create-home cem
     install -d -o cem -g cem /results

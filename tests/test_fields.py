@@ -107,6 +107,7 @@ def test_colours_need_a_palette(read):
     labels = Image.fromarray(np.uint8([[0, 1], [2, 2]]))
     labels.putpalette([255, 0, 0, 0, 255, 0, 0, 0, 255])
     assert_array_equal(read("k.png", saved(labels.save, "png")), [[2, 2], [0, 1]])
+    assert_array_equal(read("k.png", saved(labels.save, "png", transparency=0)), [[2, 2], [0, 1]])
     with pytest.raises(InputError, match="colour"):
         read("k.png", saved(labels.convert("RGB").save, "png"))
 

@@ -224,6 +224,13 @@ def test_a_world_file_and_gdals_file_beside_an_image(tmp_path):
     assert lines(path) == LINES
 
 
+def test_a_world_file_beside_a_png(tmp_path):
+    path = written(tmp_path, "k.png", saved(Image.fromarray(np.uint8(G)).save, "png"))
+    written(tmp_path, "k.pgw", "10,0\n0\n0\n10\n105\n205\n")
+    assert_array_equal(read_field(path), G)
+    assert lines(path) == LINES
+
+
 def test_channels_of_a_stack_are_no_layers(tmp_path):
     path = tiff(tmp_path, np.ones((4, 2, 5, 6), "u1"), imagej=True, metadata={"axes": "ZCYX"})
     with pytest.raises(InputError, match="several channels"):

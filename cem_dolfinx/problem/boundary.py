@@ -210,6 +210,9 @@ def _select(domain: NamedMesh, key: str, condition: Boundary) -> Indices:
                 raise InputError(
                     f"{name!r} has no facet on the boundary of the mesh; "
                     "only a dirichlet condition can hold inside it"
+                    if inside
+                    else f"{name!r} has no facet in the mesh; lines or surfaces with that tag are "
+                    "not edges or faces of cells"
                 )
             facets = np.union1d(facets, found)
     if (where := condition.where) is not None:

@@ -286,6 +286,7 @@ def test_series_with_dates_calibrate_a_well_up_to_its_bound(bench):
         """,
     )
     assert bench.summary("calibrate")["parameters"][0]["coefficient"] == pytest.approx(-2, 1e-4)
+    assert "3 rows, 1 site, 1 gap skipped; date from 1 to 12; values from -24 to -2" in bench.stdout
     assert bench.table("residuals.csv")["time"].tolist() == [1, 12]
     assert bench.summary("calibrate", "parameter[0].bounds=[0,1.5]")["parameters"][0]["at_bound"]
 

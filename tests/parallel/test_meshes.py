@@ -11,6 +11,7 @@ from dolfinx import io
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
+from cem_dolfinx import Boundary, FineSpace, Problem
 from cem_dolfinx.errors import AccuracyWarning, InputError
 from cem_dolfinx.parallel import collective
 from cem_dolfinx.readers.meshes.read import read_mesh, require_boundary
@@ -166,6 +167,8 @@ def test_tagged_lines_that_are_no_edges_draw_a_warning():
         domain = read_mesh(path := INPUTS / "loose_fracture.msh")
     with pytest.raises(InputError, match="its lines are not edges of cells"):
         require_boundary(path, domain, "fracture")
+    with pytest.raises(InputError, match="not edges or faces of cells"):
+        FineSpace(Problem(domain, diffusion=1, boundary=[Boundary("fracture", "dirichlet", 0)]))
 
 
 @pytest.mark.parametrize(

@@ -31,6 +31,8 @@ def reading(path: Path) -> Iterator[None]:
         raise type(error)(f"{path}: {error}") from error.__cause__
     except PermissionError as error:
         raise InputError(f"{path}: no permission to read it") from error
+    except ImportError as error:
+        raise InputError(f"{path}: the library that reads it does not load ({error})") from error
     except MemoryError as error:
         raise InputError(f"{path}: it announces more data than fits in memory") from error
     except Exception as error:  # the libraries raise every kind of exception on a damaged file

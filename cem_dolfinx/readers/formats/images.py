@@ -41,12 +41,15 @@ def read_image(path: Path, sidecars: Sequence[Path], request: Request) -> Stored
         is_png = file.read(4) == b"\x89PNG"
     if is_png:
         request.require_no_variable("a PNG")
-    with warnings.catch_warnings(), geotiff.alone(path, sidecars) as link:
+    with warnings.catch_warnings():
         warnings.filterwarnings("error", "(?i).*(corrupt|truncated)")  # else pages go missing
         warnings.simplefilter("ignore", Image.DecompressionBombWarning)
-        image, name = (_png(path), str(link)) if is_png else _tiff(link, band)
-        with geotiff.opened(name, "PNG" if is_png else "GTiff") as dataset:
-            return geotiff.placed(image, dataset, (band or 1) - 1)
+        if is_png and not sidecars:
+            return replace(image := _png(path), values=image.values[..., ::-1, :])
+        with geotiff.alone(path, sidecars) as link:
+            image, name = (_png(path), str(link)) if is_png else _tiff(link, band)
+            with geotiff.opened(name, "PNG" if is_png else "GTiff") as dataset:
+                return geotiff.placed(image, dataset, (band or 1) - 1)
 
 
 def _stacked(pages: Sequence[NDArray[Any]], kind: str) -> Stored:
