@@ -31,6 +31,8 @@ def reading(path: Path) -> Iterator[None]:
         raise type(error)(f"{path}: {error}") from error.__cause__
     except PermissionError as error:
         raise InputError(f"{path}: no permission to read it") from error
+    except ImportError as error:
+        raise InputError(f"{path}: the library that reads it does not load ({error})") from error
     except MemoryError as error:
         raise InputError(f"{path}: it announces more data than fits in memory") from error
     except Exception as error:  # the libraries raise every kind of exception on a damaged file
@@ -45,7 +47,7 @@ def check_size(shape: Iterable[int]) -> None:
         raise InputError(f"{count:,} values do not fit in memory")
 
 
-def choose(variable: str | int | None, names: Sequence[str]) -> str:
+def choose(variable: str | int | None, names: Sequence[str], key: str = "variable") -> str:
     """Pick a variable by its name, or the only one.
 
     Letter case, a unit in brackets and the name of a struct may be left out if no doubt remains.
@@ -60,7 +62,7 @@ def choose(variable: str | int | None, names: Sequence[str]) -> str:
         if len(matches) == 1:
             return matches[0]
     fault = "it holds several variables" if variable is None else f"no variable {variable!r}"
-    raise InputError(f"{fault}; set `variable` to one of: {', '.join(names)}")
+    raise InputError(f"{fault}; set `{key}` to one of: {', '.join(names)}")
 
 
 def choose_with_column(variable: str | int | None, names: Sequence[str]) -> tuple[str, int | None]:
@@ -78,10 +80,10 @@ def choose_with_column(variable: str | int | None, names: Sequence[str]) -> tupl
     return choose(variable, names), None
 
 
-def pick_column(number: int, count: int) -> int:
+def pick_column(number: int, count: int, key: str = "variable") -> int:
     """The index of a column or band whose number is counted from 1."""
     if not 1 <= number <= count:
-        raise InputError(f"`variable` asks for number {number}, but there are only 1 to {count}")
+        raise InputError(f"`{key}` asks for number {number}, but there are only 1 to {count}")
     return number - 1
 
 
