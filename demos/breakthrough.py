@@ -8,7 +8,7 @@ thickness, and the other pumps as much. For the first 60 days the injected water
 
 The channels bring the peak to the pumping well before one pore volume has passed, which takes 400
 days, and the rock between them leaves a long tail. The curve differs from that of the fine mesh
-by less than 10⁻³ of its peak. Upwinding and the time steps smooth both alike.
+by less than 10⁻³ of its peak. Upwinding smooths both alike.
 
 On a mesh this small the fine run is by far the faster: for your own test, start with `FineSpace`.
 """
@@ -28,7 +28,7 @@ mesh = cem.box_mesh(MPI.COMM_WORLD, CELLS, size=SIZE)
 conductivity = cem.channel_medium(CELLS, contrast=100, roughness=0.5)
 wells = [cem.Well("injector", (21, 101), RATE), cem.Well("producer", (379, 101), -RATE)]
 flow = cem.Problem(mesh, diffusion=conductivity, wells=wells)
-head = cem.MultiscaleSpace(flow).solve()
+head = cem.FineSpace(flow).solve()
 
 tracer = cem.Problem(
     flow.domain,
@@ -37,7 +37,7 @@ tracer = cem.Problem(
     velocity=head.darcy_velocity(),
     stabilization="upwind",
     wells=[cem.Well("injector", value="t <= 60")],
-    time=cem.Time(end=800, steps=160),
+    time=cem.Time(end=800, steps=160, scheme="sdirk2"),  # Euler steps would be 18 % off
 )
 run = list(cem.MultiscaleSpace(tracer).steps())
 days = np.array([step.time for step in run])

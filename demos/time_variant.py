@@ -32,7 +32,8 @@ reference = cem.FineSpace(problem).solve()
 errors = {}
 for scheme in ("euler", "sdirk2"):
     for steps in (5, 10, 20):
-        *_, solution = space.steps(cem.Time(end=1, steps=steps, initial=g, scheme=scheme))
+        time = cem.Time(end=1, steps=steps, initial=g, scheme=scheme)
+        solution = space.solve(time, estimate=False)  # it would warn that so few steps are too long
         errors[scheme, steps] = solution.error(reference)
 
 if mesh.comm.rank == 0:
