@@ -66,7 +66,10 @@ def fine(
     name, solver, setting_up = best
     if tolerance := solver.getTolerances()[0]:
         name += f", to {tolerance:.0e}"
-    return _measured(plain, solver, len(exact)) | {"name": name, "set-up": seconds + setting_up}
+    try:
+        return _measured(plain, solver, len(exact)) | {"name": name, "set-up": seconds + setting_up}
+    except RuntimeError:  # a kept hierarchy can be indefinite for another member
+        return None
 
 
 def coarser(given: Figures, factor: int, count: int) -> Figures:

@@ -31,7 +31,7 @@ METHODS = ("multiscale", "fine")
 #: The settings of a family's space. Wider functions would cost much, and gain nothing.
 NARROW: dict[str, Any] = {"layers": 1, "patch_group": 1, "localization": "stable"}
 #: In `Family.evaluate`, each rank solves so many members between two exchanges with the others.
-BATCH = 20
+BATCH = 100
 
 #: The names of some fluxes, or of one.
 type Fluxes = Sequence[str | int] | str | None
