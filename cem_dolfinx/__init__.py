@@ -26,6 +26,7 @@ from cem_dolfinx.readers.time_series import read_series
 from cem_dolfinx.spaces.fine import FineSpace
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace
 from cem_dolfinx.spaces.plan import Plan
+from cem_dolfinx.spaces.speed import choose_space
 
 __all__ = [
     "AccuracyWarning",
@@ -54,6 +55,7 @@ __all__ = [
     "box_mesh",
     "calibrate",
     "channel_medium",
+    "choose_space",
     "read_field",
     "read_mesh",
     "read_raster",

@@ -20,6 +20,7 @@ from cem_dolfinx.progress import Progress, silent
 from cem_dolfinx.readers.meshes.read import read_mesh, require_boundary
 from cem_dolfinx.spaces.fine import FineSpace
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace
+from cem_dolfinx.spaces.speed import choose_space
 
 type AnySpace = MultiscaleSpace | FineSpace
 #: A dictionary that takes a line about each field file that is read, by its key in the case.
@@ -102,7 +103,7 @@ def build_space(
     """
     # What a case leaves out is its default, and not whatever a saved space has.
     options: dict[str, Any] = {"preset": "default", "tolerance": None}
-    options |= without(case["multiscale"], "enrich")
+    options |= case.settings
     options |= {"petsc_options": case["petsc"], "progress": progress}
     if file and problem.comm.bcast(file.exists()):
         space = MultiscaleSpace.load(file, problem, **options)
@@ -110,13 +111,30 @@ def build_space(
         space = MultiscaleSpace(problem, **options)
         if file:
             space.save(file)
+    return _enriched(case, space)
+
+
+def space_for(
+    case: Case, problem: Problem, method: str, file: Path | None, progress: Progress
+) -> AnySpace:
+    """The space of a method. With a ``file``, the automatic one is multiscale."""
+    if method == "fine":
+        tolerance = case["solver"].get("tolerance")
+        return FineSpace(problem, tolerance=tolerance, petsc_options=case["petsc"])
+    if method == "multiscale" or file:
+        return build_space(case, problem, file=file, progress=progress)
+    space = choose_space(problem, **case.settings, petsc_options=case["petsc"], progress=progress)
+    return _enriched(case, space) if isinstance(space, MultiscaleSpace) else space
+
+
+def _enriched(case: Case, space: MultiscaleSpace) -> MultiscaleSpace:
     if rounds := case["multiscale"].get("enrich"):
         space.enrich(rounds=rounds)
     return space
 
 
 def fine_space(case: Case, problem: Problem) -> FineSpace:
-    """The fine space, with the case's ``[petsc]``."""
+    """The fine space without a tolerance, and with the case's ``[petsc]``."""
     return FineSpace(problem, petsc_options=case["petsc"])
 
 

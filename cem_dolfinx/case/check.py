@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from cem_dolfinx.case.build import build_domain, build_problem, without
+from cem_dolfinx.case.build import build_domain, build_problem
 from cem_dolfinx.case.family import check_family
 from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
@@ -26,7 +26,7 @@ from cem_dolfinx.online.functionals.fluxes import plane_of
 from cem_dolfinx.parallel import total
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.solvers import Options, one_thread
-from cem_dolfinx.spaces.speed import faster_run
+from cem_dolfinx.spaces.speed import faster_method
 
 #: The bytes that a run's history is taken to need per step, and per probe or flux in a step.
 STEP_BYTES, VALUE_BYTES = 100, 50
@@ -47,7 +47,7 @@ def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
         data = _checked_data(discretize_by_ranks(problem))
         sizes, peclet = dict.fromkeys(("elements", "coarse", "memory_mb")), None
     else:
-        settings = Settings.of(**without(case["multiscale"], "enrich"))
+        settings = Settings.of(**case.settings)
         elements = coarse_elements(problem, settings)
         expected_size(problem, elements, settings, settings.modes or 1)
         discrete = discretize(problem, elements.labels, elements.owners)
@@ -57,6 +57,7 @@ def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
             modes = expected_modes(discrete, elements, settings, Options())
         sizes = expected_size(problem, elements, settings, modes)
         peclet = problem.largest_peclet(elements.sizes[elements.labels])
+    verdict = faster_method(problem, data)
     return {
         "mesh": mesh_facts(problem),
         "fields": journal.fields,
@@ -64,7 +65,7 @@ def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
         "unknowns": {"fine": problem.grid.nodes.size_global, "coarse": sizes["coarse"]},
         "peclet": {"cell": problem.cell_peclet, "coarse": peclet},
         "memory_mb": sizes["memory_mb"],
-        "faster": faster_run(problem, data),
+        "faster": {"run": verdict.method, "factor": verdict.factor},
         "family": family,
     }
 

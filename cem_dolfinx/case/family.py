@@ -52,13 +52,17 @@ def build_family(
             "multiscale.enrich: serves one problem, and a family has many. Leave it out, and use "
             "more coarse elements or modes."
         )
+    method, settings = case.method, case.settings
+    if method == "auto":  # one space wins wherever it can serve
+        method = "fine" if Members(problem, parameters).obstacle() else "multiscale"
+        settings = settings | {"tolerance": None} if method == "multiscale" else settings
     return Family(
         problem,
         parameters,
-        method=case.method,
+        method=method,
         petsc_options=case["petsc"],
         progress=journal.progress,
-        **without(case["multiscale"], "enrich"),
+        **settings,
     )
 
 
@@ -79,7 +83,8 @@ def check_family(case: Case, problem: Problem, journal: Journal) -> dict[str, in
         require_family(case)
         members = Members(problem, build_parameters(case, problem, journal))
         counts["multipliers"] = len(members.names)
-        if not (case.is_fine or problem.has_floors) and (obstacle := members.obstacle()):
+        is_asked = case.method == "multiscale" and not problem.has_floors
+        if is_asked and (obstacle := members.obstacle()):
             warn(f'{obstacle}, so ensemble and calibrate need solver.method = "fine".')
     if case["calibration"] or case["observation"]:
         counts["observations"] = len(build_observations(case, problem, journal).values)

@@ -77,13 +77,19 @@ class Case:
 
     @property
     def method(self) -> str:
-        """``"multiscale"`` or ``"fine"``, as ``[solver]`` has it."""
+        """``"multiscale"``, ``"fine"`` or ``"auto"``, as ``[solver]`` has it."""
         return self["solver"].get("method", "multiscale")
 
     @property
     def is_fine(self) -> bool:
         """Whether the case asks to be solved on the fine mesh."""
         return self.method == "fine"
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The settings of a multiscale space: ``[multiscale]``, and any ``solver.tolerance``."""
+        given = self["multiscale"] | {k: v for k, v in self["solver"].items() if k == "tolerance"}
+        return {key: value for key, value in given.items() if key != "enrich"}
 
     @property
     def grid_lines(self) -> list[Floats] | None:

@@ -138,6 +138,8 @@ def _digests(case: Case, companions: bool, more: Sequence[str] = ()) -> dict[str
         parts["equation"] = case["equation"] | {"wells": case["well"]}
     if case["exchange"]:
         parts["equation"] = parts["equation"] | {"exchanges": case["exchange"]}
+    if "tolerance" in case["solver"]:
+        parts["solver.tolerance"] = case["solver"]["tolerance"]
     parts["output.probes"] = case.output["probes"] + case["output"].get("fluxes", [])
     parts["time"] = without(case["time"], *REFERENCE_KEYS)
     return {

@@ -6,7 +6,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from cem_dolfinx.case.build import AnySpace, build_space, fine_space
+from cem_dolfinx.case.build import space_for
 from cem_dolfinx.case.check import prepared
 from cem_dolfinx.case.journal import Journal
 from cem_dolfinx.case.reading import Case
@@ -64,10 +64,8 @@ def run_case(
         for warning in past.warnings:
             journal.warn(warning)
         with journal.running("offline"):
-            if fine:
-                space: AnySpace = fine_space(case, problem)
-            else:
-                space = build_space(case, problem, file=space_file, progress=journal.progress)
+            method = "fine" if fine else case.method
+            space = space_for(case, problem, method, space_file, journal.progress)
 
         if not restart:
             folder.clear_draft()

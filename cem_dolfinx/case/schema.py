@@ -10,13 +10,13 @@ from cem_dolfinx.case.validators import Table, Validator, flag, listed, number, 
 from cem_dolfinx.discrete.forms import WEIGHTS
 from cem_dolfinx.discrete.norms import NORMS
 from cem_dolfinx.errors import InputError, naming
-from cem_dolfinx.family.family import METHODS
 from cem_dolfinx.mesh.box import CUTS, grid_lines
 from cem_dolfinx.offline.settings import LOCALIZATIONS, PRESETS, SPECTRAL_FORMS, STEPPINGS, Settings
 from cem_dolfinx.problem.boundary import TYPES
 from cem_dolfinx.problem.problem import STABILIZATIONS
 from cem_dolfinx.problem.time import TIME_OPTIONS, Time
 from cem_dolfinx.solvers import SOLVERS, Options
+from cem_dolfinx.spaces.speed import METHODS
 
 FORMATS, DEFAULT_FORMATS = ("vtx", "xdmf", "npz", "png", "gif"), ("vtx", "npz", "png")
 
@@ -224,7 +224,11 @@ _OUTPUT = {
 }
 _SOLVER = {
     "method": word(*METHODS).about(
-        "Whether to solve in the multiscale space or on the fine mesh.", default="multiscale"
+        "Whether to solve in the multiscale space, on the fine mesh, or (auto) in the faster way.",
+        default="multiscale",
+    ),
+    "tolerance": validators.positive_number.about(
+        "The relative error that either method may have, against the fine solution."
     ),
 }
 TABLES = {
@@ -291,6 +295,9 @@ def checked(document: Any) -> dict[str, Any]:
         interval(time)
     check_parameters(tables.get("parameter", []))
     multiscale = dict(tables.get("multiscale", {}))
+    tolerance = tables.get("solver", {}).get("tolerance")
+    if tolerance and multiscale.get("tolerance", tolerance) != tolerance:
+        raise InputError("solver.tolerance: differs from multiscale.tolerance; give one of them")
     floors = any("floor" in each for each in tables.get("exchange", []))
     is_nonlinear = floors or "reaction" in tables["equation"]
     if multiscale.pop("enrich", 0) and ("time" in tables or is_nonlinear):

@@ -48,6 +48,7 @@ def summarize(
     coarse = space if isinstance(space, MultiscaleSpace) else None
     summary: dict[str, Any] = {
         "method": "multiscale" if coarse else "fine",
+        "plan": str(space.plan).splitlines(),
         "unknowns": {"fine": problem.grid.nodes.size_global, "coarse": coarse and coarse.size},
         "eigenvalues": coarse and coarse.eigenvalues,
         "peclet": {"cell": space.cell_peclet, "coarse": coarse and coarse.coarse_peclet},
@@ -135,6 +136,8 @@ def versions() -> dict[str, Any]:
 
 def _settings(case: Case, space: AnySpace, reference: Solution | None) -> dict[str, Any]:
     settings: dict[str, Any] = {"fine": True}
+    if space.plan.tolerance:
+        settings["tolerance"] = space.plan.tolerance
     if isinstance(space, MultiscaleSpace):
         settings = space.settings | {"enrich": case["multiscale"].get("enrich", 0), "fine": False}
     if space.time is not None:

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from cem_dolfinx.case import Case, read_case, validators
 from cem_dolfinx.case.overrides import parse_override, parse_value
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.family.family import METHODS
+from cem_dolfinx.spaces.speed import METHODS
 
 
 def add_case(parser: ArgumentParser) -> None:

@@ -33,8 +33,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(arguments: Namespace, terminal: Terminal) -> None:
     """Run the case that the arguments name, and print its summary."""
     case = chosen_case(arguments, terminal.comm)
-    if arguments.fine and arguments.method == "multiscale":
-        raise InputError("--fine: cannot go with --method multiscale")
+    if arguments.fine and arguments.method not in (None, "fine"):
+        raise InputError(f"--fine: cannot go with --method {arguments.method}")
     if (steps := arguments.reference_steps) is not None:
         if not case["time"]:
             raise InputError("--reference-steps: the case is steady; use --reference")
@@ -60,13 +60,15 @@ def execute(arguments: Namespace, terminal: Terminal) -> None:
 
 def _facts(case: Case, summary: dict[str, Any]) -> list[tuple[str, str]]:
     settings, facts = summary["settings"], _space_facts(summary) + time_facts(case, summary)
+    if case.method == "auto":
+        facts.insert(0, ("method", summary["plan"][0].removeprefix("method: ")))
     if summary["peclet"]["cell"]:
         numbers = {"cell": summary["peclet"]["cell"]} if settings["fine"] else summary["peclet"]
         facts.append(("Péclet number", figures(numbers, ".3g")))
     facts += _estimate_facts(summary)
     measured = [key for key in ("error", "run_error", "localization") if summary.get(key)]
     facts += [(key.replace("_", " "), figures(summary[key], ".2e")) for key in measured]
-    if settings.get("tolerance") or summary["iterations"]:
+    if (settings.get("tolerance") and not settings["fine"]) or summary["iterations"]:
         facts.append(("iterations", str(summary["iterations"])))
 
     total = summary.get("total_error", {})
@@ -97,7 +99,7 @@ def _estimate_facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
     def row(name: str, norm: str, value: float | None, against: str) -> None:
         facts.append((name, f"{figures({norm: value}, '.2e')}, against {against}"))
 
-    if not summary["settings"]["fine"]:
+    if not summary["settings"]["fine"] or summary.get("run_error_estimate"):
         fine = "the fine mesh" + " with the same steps" * is_run
         row("estimated error", "energy", summary["error_estimate"], fine)
         if is_run:

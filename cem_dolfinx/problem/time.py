@@ -124,6 +124,11 @@ class Time:
         """The Butcher tableau of ``scheme``, or of the default scheme if none is named."""
         return TABLEAUS[self.scheme or TIME_PRESETS["default"]["scheme"]]
 
+    @property
+    def solves_per_length(self) -> float:
+        """The number of stages for each length of step, which share one matrix."""
+        return self.steps * self.tableau.stages / len(np.unique(self.lengths))
+
     def stage_times(self, fractions: Floats | None = None) -> Floats:
         """Time 0, and the times at which the data is read: just before the end of each stage.
 

@@ -20,13 +20,13 @@ from cem_dolfinx.spaces.plan import fine_plan
 class FineSpace(Space):
     """The fine finite element space: the reference for a multiscale solution.
 
-    MUMPS solves its system or, where that would be much slower or would not fit, tuned multigrid.
+    It takes the solver that suits the job: PETSc's own factors, MUMPS, or tuned multigrid.
     Time steps always treat convection implicitly, and split a reaction with η = f(uⁿ).
 
     Args:
         problem: The problem.
         tolerance: The default ``tolerance`` of `solve`. With one, a linear run whose data is a few
-            shapes steps in the space of its responses, and not on the fine mesh.
+            shapes steps in the space of its responses, where that is faster than fine steps.
         petsc_options: PETSc options, each starting with the name of a solver: ``fine_`` for the
             fine system's, ``reaction_`` or ``velocity_``.
         petsc_options_prefix: What precedes those names in PETSc's database.

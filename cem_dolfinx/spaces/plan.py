@@ -65,12 +65,12 @@ def multiscale_plan(problem: Problem, settings: Settings) -> Plan:
     return Plan("multiscale", settings.localization, stepping, tolerance, reasons)
 
 
-def fine_plan(problem: Problem, tolerance: float | None) -> Plan:
-    """The plan of a `FineSpace`."""
+def fine_plan(problem: Problem, tolerance: float | None, why: str = "as asked for") -> Plan:
+    """The plan of a `FineSpace`. ``why`` is the reason for its tolerance."""
     stepping, cause = "fine", "as no tolerance is set"
     why_held = "the fine equations are solved as they are"
     if tolerance is not None:
-        stepping, why_held = "accurate", "as asked for"
+        stepping, why_held = "accurate", why
         cause = "as a tolerance is set" + _way(problem, "fine steps")
     reasons = "this is a FineSpace", "the fine space has no patches", cause, why_held
     return Plan("fine", None, stepping, tolerance, reasons)
@@ -82,4 +82,7 @@ def _way(problem: Problem, otherwise: str) -> str:
         return ""
     if obstacle := obstacle_to_responses(problem, problem.time):
         return f"; by {otherwise}, as {obstacle} rules out responses"
-    return f"; by responses if at most {MOST_VARYING} shapes of the data vary, else by {otherwise}"
+    return (
+        f"; by responses if at most {MOST_VARYING} shapes of the data vary and they cost less, "
+        f"else by {otherwise}"
+    )

@@ -1,74 +1,110 @@
-"""Whether the fine or the multiscale run of a case is likely to be faster.
+"""Which method is likely to be faster for a problem, and the space that takes it.
 
 The seconds are those of one rank of the machine in the manual. Only their ratio is told.
 """
 
-import numpy as np
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
+from cem_dolfinx.errors import InputError
+from cem_dolfinx.offline.basis.automatic_layers import TARGET
+from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.online.responses.inputs import MOST_VARYING
-from cem_dolfinx.online.systems.fine_multigrid import FactorCost
-from cem_dolfinx.parallel import total
+from cem_dolfinx.online.responses.rational_krylov import expected_responses
+from cem_dolfinx.online.runs.transient import obstacle_to_responses
+from cem_dolfinx.online.stage_solvers.prices import Prices
+from cem_dolfinx.online.systems.fine_cost import FactorCost
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.problem.time import with_defaults
+from cem_dolfinx.progress import Progress, silent
+from cem_dolfinx.spaces.fine import FineSpace
+from cem_dolfinx.spaces.multiscale import MultiscaleSpace
+from cem_dolfinx.spaces.plan import fine_plan
 
-#: Seconds per node of a factorisation: a constant, and the part per unit of `FactorCost.work`.
-FACTORISATION = 6e-6, 5e-10
-#: Seconds per node of a fine stage by MUMPS (a constant, and per factor entry), and by multigrid.
-STAGE, MULTIGRID = (1e-7, 1e-9), 1e-5
-#: Seconds per node, in 2-D and 3-D: the offline stage, and a two-level iteration with its response.
-OFFLINE, ITERATION = {2: 2.5e-5, 3: 2e-4}, {2: 5e-7, 3: 4e-6}
-#: Seconds that each fine stage and each two-level iteration cost whatever the size of the mesh.
-STAGE_OVERHEAD, OVERHEAD = 4e-4, 3e-3
-#: The iterations for each shape of the data, without and with a flow that carries u far.
-RESPONDING = 75, 250
-#: The two-level iterations of an iterated stage and its estimate.
-STAGE_ITERATIONS = 6
-#: The flow carries u far above this Péclet number of the whole domain.
-CARRYING = 100
-#: The set-up of multigrid, for each length of step, counts as so many of its solves.
-MULTIGRID_SETUP = 3
+METHODS = ("multiscale", "fine", "auto")
+#: Seconds per node, in 2-D and 3-D: of the assembly, and of the offline stage with its estimate.
+ASSEMBLY, OFFLINE = {2: 2e-6, 3: 1e-5}, {2: 1.5e-5, 3: 1.2e-4}
 
 
-def faster_run(problem: Problem, data: SeparatedLoad) -> dict[str, str | float]:
-    """The ``run`` that is likely to be faster, and the ``factor`` by which."""
-    fine, multiscale = _fine(problem), _multiscale(problem, data)
-    run = "fine" if fine <= multiscale else "multiscale"
-    return {"run": run, "factor": float(f"{max(fine, multiscale) / min(fine, multiscale):.2g}")}
+class Verdict(NamedTuple):
+    """Which method is likely to be faster.
+
+    Attributes:
+        method: ``"fine"`` or ``"multiscale"``.
+        factor: The expected time of the other method, over that of this one.
+        responds: Whether the fine method is fastest in the space of its responses.
+    """
+
+    method: str
+    factor: float
+    responds: bool
 
 
-def _fine(problem: Problem) -> float:
-    cost, nodes = FactorCost.of(problem), problem.grid.nodes.size_global
-    lengths = len(np.unique(problem.time.lengths)) if problem.time else 1
-    if cost.favours_multigrid(problem):
-        return nodes * MULTIGRID * (MULTIGRID_SETUP * lengths + _stages(problem))
-    factorisation = FACTORISATION[0] + FACTORISATION[1] * cost.work
-    stage = STAGE_OVERHEAD + nodes * (STAGE[0] + STAGE[1] * cost.entries)
-    return nodes * lengths * factorisation + _stages(problem) * stage
-
-
-def _multiscale(problem: Problem, data: SeparatedLoad) -> float:
-    nodes, dim = problem.grid.nodes.size_global, problem.grid.dim
-    shapes = len(data.weights(np.zeros(1)))
-    is_linear_run = problem.time is not None and not problem.nonlinearity
-    if not is_linear_run or data.loose or shapes > 1 + MOST_VARYING:
-        iterations = STAGE_ITERATIONS * _stages(problem)
+def faster_method(problem: Problem, data: SeparatedLoad | None) -> Verdict:
+    """Compare both methods for a problem's own solve. A run needs its ``data``."""
+    nodes, dim, responds = problem.grid.nodes.size_global, problem.grid.dim, False
+    fine, multiscale = nodes * ASSEMBLY[dim], nodes * (ASSEMBLY[dim] + OFFLINE[dim])
+    if problem.time is None or data is None:
+        fine += FactorCost.of(problem).cheapest(1)[1].of(1)
     else:
-        iterations = shapes * RESPONDING[_domain_peclet(problem) > CARRYING]
-    return nodes * OFFLINE[dim] + iterations * (OVERHEAD + nodes * ITERATION[dim])
+        time = with_defaults(problem.time, "default", problem.is_upwind)
+        shapes, both = data.count, [Prices.direct(problem, time), Prices.two_level(problem, time)]
+        seconds = [each.steps for each in both]
+        if not (obstacle_to_responses(problem, time) or data.loose or shapes > 1 + MOST_VARYING):
+            count = expected_responses(problem, shapes)
+            seconds = [min(each.steps, each.growing(count)) for each in both]
+            responds = seconds[0] < both[0].steps
+        fine, multiscale = fine + seconds[0], multiscale + seconds[1]
+    factor = float(f"{max(fine, multiscale) / min(fine, multiscale):.2g}")
+    return Verdict("fine" if fine <= multiscale else "multiscale", factor, responds)
 
 
-def _stages(problem: Problem) -> int:
-    """The number of linear solves in a run."""
-    if problem.time is None:
-        return 1
-    time = with_defaults(problem.time, "default", problem.is_upwind)
-    return time.steps * (time.tableau.stages + (problem.reaction is not None))
+def choose_space(
+    problem: Problem,
+    *,
+    tolerance: float | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
+    petsc_options_prefix: str = "cem_",
+    progress: Progress = silent,
+    **settings: Any,
+) -> FineSpace | MultiscaleSpace:
+    """The space in which a problem's own solve is expected to be fastest. Its `plan` says why.
 
+    For many solves of one medium, build a `Family` or a `MultiscaleSpace` instead.
 
-def _domain_peclet(problem: Problem) -> float:
-    """The mean speed times the longest side, over the mean diffusion."""
-    domain = problem.domain
-    cells = np.array([problem.velocity.speed, problem.diffusion.mean.at_cells()])
-    speed, diffusion = total(problem.comm, cells[:, : domain.owned_cells] @ domain.volumes)
-    return float(speed / diffusion * np.max(domain.upper - domain.lower))
+    Args:
+        problem: The problem.
+        tolerance: The relative error that a solve may have against the fine solution. Without one,
+            a run may have 10⁻³, as in a `MultiscaleSpace`.
+        petsc_options: As for `MultiscaleSpace`.
+        petsc_options_prefix: As for `MultiscaleSpace`.
+        progress: As for `MultiscaleSpace`.
+        **settings: Those of a `MultiscaleSpace`, in case that is the faster.
+
+    Example:
+        >>> mesh = cem.box_mesh(MPI.COMM_WORLD, (8, 8))
+        >>> problem = cem.Problem(mesh, diffusion=1, boundary=[cem.Boundary("all", "dirichlet", 0)])
+        >>> cem.choose_space(problem).plan.method
+        'fine'
+    """
+    if unknown := settings.keys() - Settings.__dataclass_fields__.keys():
+        raise InputError(f"choose_space: unknown settings: {', '.join(sorted(unknown))}")
+    Settings.of(**settings)
+    options: Any = {"petsc_options": petsc_options, "petsc_options_prefix": petsc_options_prefix}
+    space: FineSpace | MultiscaleSpace = FineSpace(problem, tolerance=tolerance, **options)
+    discrete = space._system.discrete
+    data = SeparatedLoad(discrete, problem.load, problem.time) if problem.time else None
+    verdict = faster_method(discrete.problem, data)
+    if verdict.method == "multiscale":
+        del space, discrete, data
+        space = MultiscaleSpace(
+            problem, tolerance=tolerance, progress=progress, **options, **settings
+        )
+    elif verdict.responds and tolerance is None:
+        space.plan = fine_plan(problem, TARGET, "the default, as responses are faster than steps")
+    other = "multiscale" if verdict.method == "fine" else "fine"
+    why = f"expected to be {verdict.factor:g} times as fast as the {other} method"
+    space.plan = replace(space.plan, reasons=(why, *space.plan.reasons[1:]))
+    return space

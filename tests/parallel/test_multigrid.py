@@ -1,11 +1,14 @@
-"""The fine space's own choice of multigrid, and its way back to MUMPS."""
+"""The fine space's own choice of a solver, and its way back to MUMPS."""
+
+import warnings
 
 import pytest
 from models import POINTS, channels
 
 import cem_dolfinx as cem
-from cem_dolfinx.online.systems import fine_multigrid
-from cem_dolfinx.online.systems.fine_multigrid import FactorCost, Multigrid
+from cem_dolfinx.online.systems import fine_cost
+from cem_dolfinx.online.systems.fine_cost import FactorCost
+from cem_dolfinx.online.systems.fine_multigrid import Multigrid
 
 MUMPS = {"fine_pc_type": "lu", "fine_pc_factor_mat_solver_type": "mumps"}
 VORTEX = ["sin(pi*x)*cos(pi*y)", "-cos(pi*x)*sin(pi*y)"]
@@ -21,7 +24,8 @@ def used(monkeypatch):
         found.append(self._solver.ksp.pc.getType())
         return result
 
-    monkeypatch.setattr(fine_multigrid, "SLOW", 0)
+    monkeypatch.setattr(fine_cost, "MUMPS_SECONDS", ((2e-4, 0), (0, 0)))
+    monkeypatch.setattr(fine_cost, "PETSC_SECONDS", ((2e-4, 0), (0, 0)))
     monkeypatch.setattr(Multigrid, "solve", noted)
     return found
 
@@ -47,7 +51,7 @@ def test_mumps_takes_over_where_multigrid_fails(comm, used, monkeypatch):
     space = cem.FineSpace(problem)
     assert space.solve(estimate=False).error(reference)["energy"] < 1e-7
     assert set(used) == {"lu"}
-    monkeypatch.setattr(fine_multigrid, "ROOM", 0)
+    monkeypatch.setattr(fine_cost, "ROOM", 0)
     with pytest.raises(cem.SolveError, match="Use more ranks"):
         cem.FineSpace(problem).solve()
 
@@ -56,7 +60,7 @@ def test_a_run_takes_multigrid_only_if_factors_do_not_fit(comm, used, monkeypatc
     problem = channels(comm, time=cem.Time(0.1, 3, 1.0))
     reference = list(cem.FineSpace(problem).steps())
     assert not used
-    monkeypatch.setattr(fine_multigrid, "ROOM", 0)
+    monkeypatch.setattr(fine_cost, "ROOM", 0)
     assert max(cem.run_error(cem.FineSpace(problem).steps(), reference).values()) < 1e-7
     assert set(used) == {"gamg"}
 
@@ -69,3 +73,29 @@ def test_the_work_of_a_factorisation_follows_the_shape_in_cells(comm):
     assert work((12, 12, 12)) == pytest.approx(13**3)
     assert work((40, 40)) == pytest.approx(41)
     assert work((4, 100, 4)) < 200
+
+
+@pytest.mark.parametrize(
+    ("work", "entries", "solves", "ranks", "name"),
+    [
+        (800, 230, 1, 1, "mumps"),
+        (800, 230, 400, 1, "petsc"),
+        (800, 230, 400, 2, "mumps"),
+        (27_000, 1150, 1, 1, "multigrid"),
+        (27_000, 1150, 100, 1, "mumps"),
+    ],
+)
+def test_the_solver_follows_the_job(work, entries, solves, ranks, name):
+    assert FactorCost(500_000, work, entries, True, True).cheapest(solves, ranks)[0] == name
+
+
+@pytest.mark.parametrize(("diffusion", "pivots"), [(1.0, False), (1e-20, False), (1e-9, True)])
+def test_factors_without_pivoting_are_used_only_where_they_are_right(comm, diffusion, pivots):
+    velocity = [1, 0.3] if pivots else None  # central differences leave next to no diagonal
+    given = {"diffusion": diffusion, "velocity": velocity, "source": diffusion}
+    with warnings.catch_warnings(action="ignore"):
+        problem = channels(comm, 21, **given, boundary=[cem.Boundary("all", "dirichlet", "x")])
+        space, reference = cem.FineSpace(problem), cem.FineSpace(problem, petsc_options=MUMPS)
+        assert space.solve().error(reference.solve())["l2"] < 1e-6
+    used = space._system.solver(space._system.discrete.operator).ksp.pc.getFactorSolverType()
+    assert used == ("mumps" if pivots or comm.size > 1 else "petsc")

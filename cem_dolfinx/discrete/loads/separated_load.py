@@ -85,6 +85,11 @@ class SeparatedLoad:
             self._check_balance()
 
     @property
+    def count(self) -> int:
+        """The number of `shapes`."""
+        return len(self._samples)
+
+    @property
     def levelled(self) -> "SeparatedLoad":
         """A copy whose lifting g̃ is the level of u at all nodes but the Dirichlet ones."""
         data = copy(self)

@@ -12,7 +12,7 @@ from cem_dolfinx.family.members.problems import Members
 from cem_dolfinx.family.models.model import MemberSystem, Model
 from cem_dolfinx.family.summands.affine import AffineMatrix
 from cem_dolfinx.family.summands.expansion import Expansion, Outputs
-from cem_dolfinx.online.systems.fine import FineSystem
+from cem_dolfinx.online.systems.fine import REPEATED, FineSystem
 from cem_dolfinx.parallel import Floats, offset, scrambled, total
 from cem_dolfinx.solvers import Options
 
@@ -41,6 +41,7 @@ class _FineMatrices:
 
     def __init__(self, system: FineSystem) -> None:
         self._system, self._discrete = system, system.discrete
+        system.solves = max(system.solves, REPEATED)  # a solve for each reading or value
 
     def solve(self, shift: float, loads: Floats, *, transposed: bool = False) -> Floats:
         discrete, system = self._discrete, self._system

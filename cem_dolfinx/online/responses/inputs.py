@@ -8,14 +8,13 @@ from mpi4py import MPI
 
 from cem_dolfinx.discrete.loads.separated_load import SeparatedLoad
 from cem_dolfinx.discrete.loads.shapes import Shapes
+from cem_dolfinx.online.stage_solvers.prices import MOST_MARKED
 from cem_dolfinx.online.stepping import loads_in_time
 from cem_dolfinx.parallel import Floats, Indices, total
 from cem_dolfinx.problem.time import Time
 
 #: Responses serve a run in which at most so many shapes vary in time, as each needs its own.
 MOST_VARYING = 12
-#: Of more equal steps than this, only some are looked at while the responses grow.
-MOST_MARKED = 2048
 #: A shape is a combination of others if it differs from one by less than this share.
 SAME = 1e-10
 #: Of a long run, steps are marked after the start and the BENDS sharpest bends of the weights,

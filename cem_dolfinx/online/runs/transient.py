@@ -28,7 +28,7 @@ from cem_dolfinx.online.iterative.error_control import warn_of_rounding
 from cem_dolfinx.online.outputs.solution import Instant, Origin, Solution
 from cem_dolfinx.online.outputs.step_errors import StepErrors, StepWatch
 from cem_dolfinx.online.responses.inputs import RunInputs
-from cem_dolfinx.online.responses.rational_krylov import Responses
+from cem_dolfinx.online.responses.rational_krylov import Responses, expected_responses
 from cem_dolfinx.online.responses.reduced_run import ReducedRun
 from cem_dolfinx.online.runs.other_steps import Pairing, SecondRun, in_responses
 from cem_dolfinx.online.runs.reference_run import ReferenceRun
@@ -174,6 +174,11 @@ class Transient:
             return None
         known = self._responses and self._responses.serving(inputs, tolerance)
         if self._responses is None or not known:
+            expected = expected_responses(self._system.problem, len(inputs.weights))
+            if isinstance(self._solver, DirectSolver) and not self._solver.affords(
+                run.time, expected
+            ):
+                return None  # single steps are exact, so responses must promise a gain
             self._responses = None  # free them before the next ones grow
             self._responses = Responses(self._solver, inputs, tolerance)
         if (found := self._responses.run(known or inputs, tolerance)) is None:

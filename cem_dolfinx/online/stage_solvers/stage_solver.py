@@ -5,15 +5,20 @@ from typing import NamedTuple
 
 from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.online.iterative.error_control import ErrorControl, warn_of_rounding
+from cem_dolfinx.online.stage_solvers.prices import Prices
 from cem_dolfinx.online.systems.coarse import CoarseSystem
 from cem_dolfinx.online.systems.equation import Equation
+from cem_dolfinx.online.systems.fine import REPEATED
 from cem_dolfinx.online.systems.state import State
 from cem_dolfinx.online.systems.system import KEPT_SOLVERS, System
 from cem_dolfinx.parallel import Floats
+from cem_dolfinx.problem.time import Time
 
 #: With floors, equations are iterated at least this far. Whether a point is dry can hang on a tiny
 #: difference from its floor, which a large conductance turns into a large flux.
 WITH_FLOORS = 1e-8
+#: A multiscale space may always spend so long on responses, as further runs reuse them.
+FREE_SECONDS = 3.0
 
 
 class Solved(NamedTuple):
@@ -65,6 +70,10 @@ class StageSolver(ABC):
             v as a broken function, and the Krylov iterations that it took.
         """
 
+    def affords(self, time: Time, count: int) -> bool:
+        """Whether so many responses cost a run less than its single steps would."""
+        return False
+
     def for_steady(self, tolerance: float | None) -> "StageSolver":
         """A solver of steady equations on the same space, held to a tolerance if one is given."""
         return self
@@ -100,7 +109,12 @@ class DirectSolver(StageSolver):
         return Solved(state)
 
     def response(self, operator: Operator, load: Floats, gain: float) -> tuple[Floats, int]:
+        self.system.solves = REPEATED
         return self.system.projection(operator, load), 0
+
+    def affords(self, time: Time, count: int) -> bool:
+        prices = Prices.direct(self.system.problem, time)
+        return prices.growing(count) <= prices.steps
 
     def for_steady(self, tolerance: float | None) -> StageSolver:
         return DirectSolver(self.system, refines=True)
@@ -119,6 +133,10 @@ class TwoLevelSolver(StageSolver):
 
     def response(self, operator: Operator, load: Floats, gain: float) -> tuple[Floats, int]:
         return self.control.respond(operator, load, gain)
+
+    def affords(self, time: Time, count: int) -> bool:
+        prices = Prices.two_level(self.system.problem, time)
+        return prices.growing(count) <= max(prices.steps, FREE_SECONDS)
 
     def _aim(self, tolerance: float) -> float:
         """The relative error that an equation is iterated to, for some tolerance."""

@@ -37,6 +37,7 @@ class Stepper:
     def states(self, first: int, u: Floats) -> Iterator[State]:
         """Yield the state at step ``first``, from a broken function u, and after each later one."""
         self._monitor.convection()
+        self._system.solves = self._time.solves_per_length
         levels = self._levels(first)
         state = State.of(*next(levels), u)
         if not first and self._is_galerkin:

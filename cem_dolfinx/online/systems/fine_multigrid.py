@@ -1,7 +1,6 @@
 """Tuned algebraic multigrid for the fine system, where a factorisation is too slow or too large."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from cem_dolfinx.errors import SolveError
-from cem_dolfinx.memory import available_memory
 from cem_dolfinx.parallel import Floats, total
-from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.solvers import MUMPS, Options, Solver
 
 #: The Krylov method of one pass. Further passes refine what its tolerance leaves.
@@ -30,43 +27,10 @@ TUNINGS: tuple[dict[str, Any], ...] = (
 )
 #: A solve ends when the estimate of its relative energy error is below this.
 ACCURATE = 1e-9
+#: The later passes of a solve together take its residual down by this further factor.
+FURTHER = 1e-5
 #: A solve has failed if its corrections stop falling above this relative energy error.
 ACCEPTABLE = 1e-6
-#: A single steady solve takes multigrid above this `FactorCost.work`, that of a cube of 47³ nodes.
-SLOW = 1e5
-#: MUMPS's factors count as fitting if they take less than this share of the available memory.
-ROOM = 0.5
-
-
-@dataclass(frozen=True)
-class FactorCost:
-    """What nested dissection takes on a block of a × b × c nodes, with a ≥ b ≥ c.
-
-    Attributes:
-        work: b c², to which the operations per node are proportional.
-        entries: The entries of the factors per node, about 22 c (1 + log₂(b/c)).
-        fits: Whether the factors fit in memory.
-    """
-
-    work: float
-    entries: float
-    fits: bool
-
-    @staticmethod
-    def of(problem: Problem) -> "FactorCost":
-        """The cost for a block with a problem's number of nodes and its proportions in cells."""
-        grid, domain, comm = problem.grid, problem.domain, problem.comm
-        sides = (domain.upper - domain.lower) / total(comm, domain.spans.sum(axis=0))
-        sides *= (grid.nodes.size_global / sides.prod()) ** (1 / grid.dim)
-        c, b, _ = np.sort(np.append(sides, 1.0)[:3].clip(min=1))
-        entries = float(22 * c * (1 + np.log2(b / c)))
-        needed = 8 * entries * grid.nodes.size_global / comm.size
-        return FactorCost(float(b * c**2), entries, bool(needed < ROOM * available_memory(comm)))
-
-    def favours_multigrid(self, problem: Problem) -> bool:
-        """Whether to iterate. A factorisation that fits pays for itself over many solves."""
-        is_once = problem.time is None and problem.reaction is None
-        return not self.fits or (is_once and self.work > SLOW)
 
 
 class Multigrid:
@@ -126,9 +90,12 @@ class Multigrid:
 
     def _refined(self, solver: Solver, load: Floats) -> Floats:
         comm = self._comm
-        solution, residual, energies = np.zeros_like(load), load, []
+        solution, residual, energies = np.zeros_like(load), load, list[float]()
+        solver.ksp.setTolerances(atol=0.0)
         while True:
             correction = solver.solve(residual)
+            if not energies:  # later passes, and a rough one, stop where this load is solved
+                solver.ksp.setTolerances(atol=FURTHER * solver.ksp.getResidualNorm())
             energies.append(float(np.sqrt(abs(total(comm, correction @ residual)))))
             solution = solution + correction
             residual = load - self._apply(solution)

@@ -42,9 +42,10 @@ class System(Span):
     Attributes:
         is_dense: Whether the matrices are small and dense.
         progress: The callback to which long loops report.
+        solves: The number of solves that are expected with each matrix from now on.
     """
 
-    is_dense = False
+    is_dense, solves = False, 1.0
     progress: Progress = staticmethod(silent)
 
     def __init__(
