@@ -236,3 +236,10 @@ def test_faults_beyond_one_file_are_refused(write):
         read_observations({"name": ["A", "B"], "value": [1, "dry"]})
     with pytest.raises(InputError, match="value has 1 rows but name has 2"):
         read_observations({"name": ["A", "B"], "value": [1]})
+
+
+def test_several_quantities_at_one_site_draw_a_warning():
+    table = {"name": ["A", "B", "A"], "t": [0, 0, 1], "value": [1, 2, 3]}
+    assert read_observations(table | {"unit": ["m", "m3/d", "m"]}).names == ("A", "B")
+    with pytest.warns(AccuracyWarning, match="'param' holds head, temp"):
+        read_observations(table | {"param": ["head", "head", "temp"]})

@@ -1,6 +1,7 @@
 """Fields on a grid of their own: GIS rasters, VTK, MATLAB structs and raw volumes."""
 
 import gzip
+import sys
 
 import h5py
 import imagecodecs
@@ -265,12 +266,42 @@ def test_white_is_zero_at_any_depth(tmp_path, dtype):
         {"imagej": True, "truncate": True, "byteorder": ">"},
         {"truncate": True},
         {"ome": True},
+        {"compression": "png"},
+        {"volumetric": True},
+        {"volumetric": True, "tile": (2, 16, 16), "compression": "zlib"},
     ],
     ids=str,
 )
 def test_stacks(tmp_path, options):
     block = np.arange(60, dtype="u2").reshape(5, 2, 6)
     assert_array_equal(read_field(tiff(tmp_path, block[:, ::-1], **options)), block)
+
+
+@pytest.mark.parametrize("compression", ["png", "jpeg2000", "jpegxl"])
+@pytest.mark.parametrize("byteorder", "<>")
+def test_compressions_that_gdal_may_lack(tmp_path, compression, byteorder):
+    options = {"compression": compression, "byteorder": byteorder}
+    path = tiff(tmp_path, np.uint16(G[::-1]), *NORTH_UP, (42113, "s", 0, "30"), **options)
+    content = path.read_bytes()
+    assert read_field(path, masked=True).tolist() == [[1, 2, 3], [10, 20, None]]
+    assert lines(path) == LINES
+    assert path.read_bytes() == content
+    grey = np.uint8(G[::-1, :, None]).repeat(3, axis=2)
+    assert_array_equal(read_field(tiff(tmp_path, grey, photometric="rgb", **options)), G)
+
+
+def test_a_missing_decoder_is_named(tmp_path, monkeypatch):
+    path = tiff(tmp_path, np.uint8(G), compression="png")
+    monkeypatch.setitem(sys.modules, "imagecodecs", None)
+    with pytest.raises(InputError, match="pip install tifffile imagecodecs"):
+        read_field(path)
+
+
+@pytest.mark.parametrize("key", ["scale_factor", "add_offset", "_FillValue"])
+def test_netcdfs_attributes_are_named(tmp_path, key):
+    item = f'<GDALMetadata><Item name="{key}" sample="0">2</Item></GDALMetadata>'
+    with pytest.warns(AccuracyWarning, match=f"{key} = 2 is not applied"):
+        assert_array_equal(read_field(tiff(tmp_path, G[::-1], (42112, "s", 0, item))), G)
 
 
 def test_an_overview_that_a_sidecar_names_is_not_opened(tmp_path, caplog):

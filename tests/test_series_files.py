@@ -268,7 +268,9 @@ def test_a_gap_in_the_first_row_does_not_move_the_origin(read):
     assert read("date,q\n2024-01-01,-9999\n2024-01-02,2", nodata=-9999, **HOURS) == [[24], [2]]
 
 
-@pytest.mark.parametrize("mark", [-9999, -999.25, -32768, 1e30, -2e30, 9.96921e36, -99.9, 9999])
+@pytest.mark.parametrize(
+    "mark", [-9999, -999.25, -9999.999, -32768, -(2**31), 1e30, -2e30, 9.96921e36, -99.9, 9999]
+)
 def test_a_usual_mark_draws_a_warning_unless_it_is_named(read, mark):
     text = f"t,q\n0,1\n1,{mark}\n2,3"
     with pytest.warns(AccuracyWarning, match="line 3: .* `nodata"):
@@ -324,6 +326,8 @@ def test_a_doubt_about_the_first_column_draws_a_warning(read, text, options, mes
         ("date,T,rain\n2024-01-01,1,2", HOURS, "several variables"),
         ("t,q\n0 1\n1,2\n2,3", {}, "line 2 has 1 cell"),
         ('t,q\n0,1\n1,",2', {}, "line 3 has 3 cells"),
+        ("t,q\n0,1\n1,Ice", {}, "line 3: 'Ice' is not a number; .* `nodata`"),
+        ("BEGIN ATTRIBUTES\nNAME q\nSFAC 2\nEND\n0 1\n1 2", {}, "MODFLOW time series"),
         ("t,q\n0,-1", {"nodata": -1}, "leaves none"),
         ("t,q\n0,1", {"time": "day"}, "set `time` to one of: t, q"),
         ("t,u,q\n0,1,2", {"time": ["t", "u"]}, "line 2: .* is not a year-first date"),
@@ -339,3 +343,61 @@ def test_a_doubt_about_the_first_column_draws_a_warning(read, text, options, mes
 def test_what_is_ambiguous_or_faulty_is_refused_by_the_cause(read, text, options, message):
     with pytest.raises(InputError, match=message):
         read(text, **options)
+
+
+@pytest.mark.parametrize("name", ["id", "index", "point"])
+def test_fractions_are_no_labels(read, name):
+    assert read(f"{name},q\n0,5\n0.5,7") == [[0, 0.5], [5, 7]]
+
+
+@pytest.mark.parametrize(
+    ("text", "kind"),
+    [
+        ("t,param,value\n0,level,5\n1,temp,6\n2,level,7", "level"),
+        ("t,value,was\n0,5,level\n1,6,temp\n2,7,level", "level"),
+        ("t,value,unit\n0,5,m\n1,6,ft\n2,7,m", "m"),
+        ("t,parameter_cd,value\n0,00060,5\n1,00065,6\n2,00060,7", "00060"),
+        ("totim,zone,value\n0,1,5\n1,2,6\n2,1,7", 1),
+    ],
+)
+def test_rows_of_several_kinds_draw_a_warning(read, text, kind):
+    with pytest.warns(AccuracyWarning, match="several quantities or sites.*`site`"):
+        assert read(text, variable="value") == [[0, 1, 2], [5, 6, 7]]
+    assert read(text, variable="value", site=kind) == [[0, 2], [5, 7]]
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("date,q,q_cd\n2024-01-01 00:00,5,A\n2024-01-01 06:00,7,P", {}),
+        ("date,q,by\n2024-01-01 00:00,5,\n2024-01-01 06:00,7,Ann", {}),
+        ("date,parameter_cd,q\n2024-01-01,00060,5\n2024-01-01 06:00,00060,7", {"variable": 3}),
+        ("date,HR_UTC,q\n2024-01-01,22,5\n2024-01-02,4,7", {}),
+        ("MeasDate,MeasTime,q\n2024-01-01,2200,5\n2024-01-02,0400,7", {}),
+        ("year_nu,month_nu,day_nu,hour_nu,q\n2024,1,1,0,5\n2024,1,1,6,7", {}),
+        ("time,gmt_offset,q\n2024-03-10 00:00,-5,5\n2024-03-10 07:00,-4,7", {}),
+        (",date,q\n4,2024-01-01 00:00,5\n9,2024-01-01 06:00,7", {}),
+        ("Offset: 0.000\ndate,q\n2024-01-01 00:00,5\n2024-01-01 06:00,7", {}),
+        ("[Data]\n2\n2024/01/31 06:00:00.0  5\n2024/01/31 12:00:00.0  7", {}),
+        (
+            "P 13/01/2024 00:00:00 5\nP 13/01/2024 03:00:00 9 x\nP 13/01/2024 06:00:00 7",
+            {"nodata": "x"},
+        ),
+    ],
+    ids=lambda value: str(value)[:24],
+)
+def test_more_forms_of_loggers_and_agencies(read, text, options):
+    assert read(text, **options, **HOURS) == [[0, 6], [5, 7]]
+
+
+def test_a_table_under_that_of_the_site_asks_for_skip(read):
+    text = "well,x,y\nB1,5,6\n\nPut,t,Stand\nB1,0,5\nB1,6,7"
+    with pytest.raises(InputError, match="line 4 starts a second table.*`skip = 3`"):
+        read(text)
+    assert read(text, skip=3) == [[0, 6], [5, 7]]
+
+
+@pytest.mark.parametrize("times", ["2023365 2024001", "20240131.5 20240201.5", "0930 1000"])
+def test_numbers_that_look_like_dates_draw_a_warning(read, times):
+    with pytest.warns(AccuracyWarning, match="holds numbers"):
+        read("time,q\n{},5\n{},7".format(*times.split()))

@@ -224,6 +224,8 @@ END griddata
         (f"internal\n{ROWS}", {}, G),
         (f"INTERNAL 0 (10E12.4) 0\n{ROWS}", {}, G),
         ("        11       0.5(3F4.0)          -1\n  10  20  30\n   1   2   3\n", {}, G / 2),
+        ("INTERNAL 1 (1X,3F3.0) 0\n 10. 20 30\n  1. 2. 3.\n", {}, G),
+        ("INTERNAL 1 (1P3E6.1) 0\n 1.0E1 2.0E1 3.0E1\n 1.0E0 2.0E0 3.0E0\n", {}, G),
         ("INTERNAL 1 (3I2) 0\n102030\n 1 2 3\n", {}, G),
         ("INTERNAL FACTOR 1\n10, 20\n30\n1, 2\n3\n", {"mesh": [3, 2]}, G),
         ("INTERNAL FACTOR 1\n3*5\n1 2*4\n", {}, [[1, 4, 4], [5, 5, 5]]),
@@ -245,6 +247,10 @@ def test_modflow(read, text, options, expected):
         ("OPEN/CLOSE hk.ref 2.0 (FREE) 0", r'another file.*flip = \["y"\]'),
         (f"53 -1E+30 0\nINTERNAL 1 (FREE) 0\n{ROWS}", "line 1 belongs to no MODFLOW array"),
         ("INTERNAL 1 (2F4.1) 0\n 1.0 2.0\n 3.0  40\n", "line 3: .* last 1 digits of 40"),
+        ("INTERNAL 1 (1P2F5.1) 0\n 1.E1 20.0\n", "line 2: .* divides 20.0 by 10"),
+        ("INTERNAL 1 (3F3.0) 0\n 1.    3.\n 4.    6.\n", "line 2: .* blank field"),
+        ("INTERNAL 1 (2F3.0) 0\n 1. 2.  7\n 4. 5.  8\n", "line 2: .* stops before 7"),
+        ("INTERNAL 1 (2X,2F3.0) 0\n 7 1. 2.\n 8 4. 5.\n", "line 2: .* skips the start of 7"),
         (f"INTERNAL\n{ROWS}INTERNAL\n1 2 3", "layers differ"),
         (f"INTERNAL\n{ROWS}END\n1 2 3", "line 4: 'END' is not a number"),
     ],
@@ -268,6 +274,15 @@ def test_lines_that_may_wrap_ask_for_the_shape(read):
     with pytest.warns(AccuracyWarning, match="longer rows that wrap"):
         read("INTERNAL\n" + "1 2 3 4 5 6\n" * 4)
     assert read("INTERNAL 1 (10F4.0) 0\n" + "1 2 3 4 5 6\n" * 4).shape == (4, 6)
+
+
+@pytest.mark.parametrize("columns", [10, 20])
+def test_a_tall_block_whose_values_show_no_wrapping_is_read(read, columns):
+    noise = np.random.default_rng(0).integers(1, 9, (30, columns))
+    for rows in (noise, noise.cumsum(axis=0), 0 * noise + 1):
+        text = "INTERNAL\n" + "\n".join(" ".join(map(str, row)) for row in rows)
+        with pytest.warns(AccuracyWarning, match="give `shape"):
+            assert_array_equal(read(text), rows[::-1])
 
 
 DIS = """BEGIN OPTIONS
@@ -307,6 +322,14 @@ def test_a_package_takes_the_grid_beside_it(tmp_path):
     assert lines == [[100, 110, 130, 160], [0, 1, 6], [0, 8, 9]]
     with pytest.warns(AccuracyWarning, match="read_raster"):
         field = read_field(path, variable="k", masked=True)
+    assert field.tolist() == [[[7, 7, None], [7, 7, 7]], [[2, 4, 6], [20, 40, None]]]
+
+
+@pytest.mark.parametrize("top", ["OPEN/CLOSE top.txt", "CONSTANT 8"])
+def test_a_grid_beside_it_that_cannot_be_used_draws_a_warning(tmp_path, top):
+    written(tmp_path, "m.dis", DIS.replace("CONSTANT 9", top))
+    with pytest.warns(AccuracyWarning, match="taken as equal, as m.dis"):
+        field = read_field(written(tmp_path, "m.npf", NPF), variable="k", masked=True)
     assert field.tolist() == [[[7, 7, None], [7, 7, 7]], [[2, 4, 6], [20, 40, None]]]
 
 

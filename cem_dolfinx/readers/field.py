@@ -138,7 +138,7 @@ class FieldFile:
         if options.nodata is None:
             for mark in usual_marks(np.array(file._range(entries[~missing])))[:1]:
                 file.warn(
-                    f"{mark:g} is taken as a value. If it marks no data, give it as `nodata`."
+                    f"{mark:.10g} is taken as a value. If it marks no data, give it as `nodata`."
                 )
         return file
 

@@ -9,7 +9,7 @@ import numpy as np
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.readers.series_options import SeriesOptions
-from cem_dolfinx.readers.sheet import Sheet, site_sheet, time_of
+from cem_dolfinx.readers.sheet import Sheet, is_kind, mixture, site_sheet, time_of
 from cem_dolfinx.readers.tables.cells import GAPS
 from cem_dolfinx.readers.tables.roles import Columns
 from cem_dolfinx.readers.tables.table import Table
@@ -73,7 +73,12 @@ def read_all(table: Table, sites: Collection[str], options: SeriesOptions) -> Re
     if axes or columns.having("name") or (columns.having("value") and columns.axes()):
         if (value := columns.only(columns.having("value", "flux"), "value")) is None:
             raise columns.missing("values", "`value`")
-        return _readings(Sheet.of(table, options, [value], time), columns, [""], long=True)
+        found = _readings(Sheet.of(table, options, [value], time), columns, [""], long=True)
+        kinds = [c for c in range(table.width) if is_kind(table, c)]
+        rows = {c: zip(found.sites, table.cells[:, c], strict=True) for c in kinds}
+        mixed = [c for c in kinds if len(set(rows[c])) > len(set(found.sites))]
+        doubts = [mixture(table, column, "keep one for each site") for column in mixed]
+        return replace(found, sheet=replace(found.sheet, doubts=doubts))
     if columns.having("value"):
         raise columns.missing("site of each value", "`name`, or two `x` and `y`")
     if time is None and len(table.lines) > 1:

@@ -28,8 +28,17 @@ from cem_dolfinx.readers.tables.table import Table
 from cem_dolfinx.readers.tables.time_column import TimeColumns, find_time, given_time
 
 _MOST_LISTED = 12  #: A message lists so many sites.
-_DATE_NAME = re.compile(r"(?:mess_)?(?:date|datum|yy+\W?mm)", re.IGNORECASE)
-_MONTH = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[012])")  #: As in 202401.
+_DATE_NAME = re.compile(r"(?:mess_)?(?:date|datum|yy+\W?mm|hhmm)", re.IGNORECASE)
+#: Numbers that look like dates or times of day: 202401, 2024031, 20240131.5 and 0930.
+_DATE_LIKE = re.compile(
+    r"(?:19|20)\d\d(?:(?:0[1-9]|1[012])(?:[0-3]\d\.\d+)?|(?!000)[0-3]\d\d)|0[1-9][0-5]\d"
+)
+#: The names of columns that tell quantities or places apart, also by numbers; and of mere flags.
+_KIND = re.compile(
+    r"(?:param(?:eter)?|variable|quantity|analyte|unit|zone|layer|filter)s?"
+    r"[ _]?(?:name|id|cd|code|n[or]|num\w*)?"
+)
+_FLAG = re.compile(r"(?:cd|code|flags?)$|qual|^q[acn]|approv|grade|status|remark|comment|method")
 _WEEKDAY = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)(?:\w*day)?", re.IGNORECASE)
 
 
@@ -62,7 +71,12 @@ class Sheet:
         table: Table, options: SeriesOptions, columns: Sequence[int], time: TimeColumns | None
     ) -> "Sheet":
         """Read the columns of the values and of the time."""
-        values = np.column_stack([table.column_with_gaps(c, options.nodata or ()) for c in columns])
+        marks = options.nodata or ()
+        try:
+            values = np.column_stack([table.column_with_gaps(c, marks) for c in columns])
+        except InputError as error:
+            remedy = "correct it, or give it as `nodata`"
+            raise InputError(re.sub("correct it, or make .*", remedy, str(error))) from None
         timed = np.zeros(len(values), bool)
         if time:
             timed = np.all([table.filled(column) for column in time.columns], axis=0)
@@ -93,7 +107,7 @@ class Sheet:
         for doubt in self.doubts:
             warn(f"{label}: {doubt}")
         first = "".join(self.table.texts(self.time.columns[0], 1)) if self.time else ""
-        is_date = _DATE_NAME.match(self.time_label) or _MONTH.fullmatch(first)
+        is_date = _DATE_NAME.match(self.time_label) or _DATE_LIKE.fullmatch(first)
         if is_date and not isinstance(self.times, Dates) and not self.options.time:
             warn(
                 f"{label}: the column {self.time_label!r} holds numbers, which are taken as times "
@@ -103,8 +117,8 @@ class Sheet:
             lines = self.table.lines[(self.values == mark).nonzero()[0]]
             warn(
                 f"{label}, {row_word} {lines[0]}: {mark:g} is taken as a value ({len(lines)} in "
-                f"all), but often marks a missing one; give `nodata = {mark:g}`, or `nodata = []` "
-                "if it is a value"
+                f"all), but often marks a missing one; give `nodata = {mark:.10g}`, or "
+                "`nodata = []` if it is a value"
             )
 
 
@@ -178,10 +192,12 @@ def site_sheet(table: Table, options: SeriesOptions, name: str = "") -> Sheet:
     sites = _site_columns(roles, parts, value)
     if value is None:
         value = _value_column(roles, [*parts, *sites], site if name else "")
-    doubts, words = [], [c for c in range(table.width) if table.kind(c) == "word"]
-    if time and (
-        rivals := [c for c in time.rivals if c != value or roles.roles[parts[0]] != "time"]
-    ):
+    doubts, others = [], [c for c in range(table.width) if c not in (*parts, value, *sites)]
+    words = [c for c in others if table.kind(c) == "word" or is_kind(table, c)]
+    rivals = (
+        [c for c in time.rivals if c != value or roles.roles[parts[0]] != "time"] if time else []
+    )
+    if time and rivals:
         doubts.append(replace(time, rivals=rivals).doubt(table))
     if site and not own and (columns := [c for c in sites + words if site in table.texts(c)]):
         cells = table.cells[:, columns[0]]
@@ -189,11 +205,40 @@ def site_sheet(table: Table, options: SeriesOptions, name: str = "") -> Sheet:
     elif not own and site != name:
         raise InputError(f"no row has {site!r} as its site")
     for column in (c for c in sites if len(set(table.texts(c))) > 1):
-        found = ", ".join(list(dict.fromkeys(table.texts(column)))[:_MOST_LISTED])
-        doubts.append(f"it holds several sites; set `site` to one of: {found}")
+        doubts.append(f"it holds several sites; set `site` to one of: {_listed(table, column)}")
         if name or parts[0] > 0:
             raise InputError(doubts[-1])
+    for column in (c for c in words if _may_part_rows(roles, table, c)):
+        doubts.append(mixture(table, column, "set `site` to one of them"))
     return replace(Sheet.of(table, options, [value], time), doubts=doubts)
+
+
+def is_kind(table: Table, column: int) -> bool:
+    """Whether a column is named as a parameter, a unit or the like, and holds words or codes."""
+    is_code = table.kind(column) == "word" or all(map(str.isdecimal, table.texts(column, 9)))
+    return is_code and _KIND.fullmatch(bare_name(table.label(column))) is not None
+
+
+def mixture(table: Table, column: int, remedy: str) -> str:
+    """The warning of a column that may tell several series apart."""
+    return (
+        f"its rows may mix several quantities or sites, as the column {table.label(column)!r} "
+        f"holds {_listed(table, column)}; {remedy}, or call the column `flag` if they are one"
+    )
+
+
+def _listed(table: Table, column: int) -> str:
+    return ", ".join(list(dict.fromkeys(table.texts(column)))[:_MOST_LISTED])
+
+
+def _may_part_rows(roles: Columns, table: Table, column: int) -> bool:
+    """Whether a column has a few different words, in all rows, which are no flags or weekdays."""
+    cells, name = table.texts(column), table.label(column).lower()
+    if (count := len(set(cells))) < 2 or is_kind(table, column):
+        return count > 1
+    is_other = roles.roles[column] or time_part(name) or _FLAG.search(name)
+    is_label = len(cells) == len(table.lines) and count <= max(len(cells) / 2, _MOST_LISTED)
+    return is_label and not is_other and not _WEEKDAY.fullmatch(cells[0])
 
 
 def _site_columns(roles: Columns, time: list[int], value: int | None) -> list[int]:
@@ -212,7 +257,8 @@ def _site_columns(roles: Columns, time: list[int], value: int | None) -> list[in
 def _value_column(roles: Columns, taken: Collection[int], name: str) -> int:
     """The only column of values beside those that are taken. `name` is that of an observation."""
     table = roles.table
-    left = [c for c in range(int(table.is_counter(0)), table.width) if c not in taken]
+    has_labels = table.is_counter(0) or (table.width > 2 and [*table.names[:1]] == [""])
+    left = [c for c in range(has_labels, table.width) if c not in taken]
     left = [c for c in left if not (table.is_counter(c) and table.has_steps(c, 1))] or left
     left = left if table.names else [c for c in left if c > min(taken, default=-1)] or left
     numeric = [c for c in left if roles.has_numbers(c)] or left

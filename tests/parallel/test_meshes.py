@@ -176,6 +176,7 @@ def test_tagged_lines_that_are_no_edges_draw_a_warning():
     [
         ([("quad", [[0, 1, 3, 2]]), ("line", [[0, 3], [0, 1], [1, 0]])], "1 of the 2 lines"),
         ([("hexahedron", [[0, 1, 3, 2, 4, 5, 7, 6]]), ("triangle", [[0, 1, 3]])], "not faces"),
+        ([("hexahedron", [[0, 1, 3, 2, 4, 5, 7, 6]]), ("line", [[0, 4]])], "tagged curves .*: 1"),
     ],
 )
 def test_a_diagonal_is_no_facet(comm, shared_path, cells, message):

@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 from cem_dolfinx.parallel import Floats, Mask
 
 #: What loggers, well logs and GIS write for a missing value.
-_USUAL = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -32768)
+_USUAL = [-999, -999.25, -999.9, -999.99, -999.999, -9999, -9999.9, -9999.99, -9999.999, -99999]
+_USUAL += [-99999.9, -99999.99, -999999, -(2.0**15), -(2.0**31), -(2.0**63)]
 #: Marks that are also ordinary readings, and so count only at twice the size of all others.
-_POSSIBLE = [-99, -99.9, -99.99, -777, -888, -6999, -7999, -8888, -9999999, 1e20, -1e20]
+_POSSIBLE = [-99, -99.9, -99.99, -99.999, -777, -888, -6999, -7999, -8888, -9998, -32767, -9999999]
 _POSSIBLE += [99.99, 999, 999.9, 999.99, 6999, 9999, 9999.9, 9999.99, 32767, 65535, 99999, 999999]
+_POSSIBLE += [-1e10, -1e20, 1e20]
 #: Marks of no data lie beyond this size, as MODFLOW's 1e30 and the largest float32 do. Headers and
 #: people round them, so they match within this relative tolerance.
 _HUGE, _HUGE_RTOL = 9.9e29, 1e-5
@@ -29,9 +31,8 @@ def marked(entries: NDArray[Any], mark: float | None) -> Mask:
 
 def usual_marks(values: Floats) -> Floats:
     """The distinct values that are more often a mark of no data than a value."""
-    return np.unique(
-        values[np.isin(values, _USUAL) | (np.isfinite(values) & (abs(values) > _HUGE))]
-    )
+    is_huge = np.isfinite(values) & (abs(values) > _HUGE)
+    return np.unique(values[np.isin(values, _USUAL) | is_huge])
 
 
 def likely_marks(readings: Floats) -> Floats:

@@ -42,6 +42,7 @@ _REFUSED = (
     ("JSON", ".json .geojson", None, _AS_ARRAY),
     ("an archive", ".zip .tar .tgz .7z .bz2 .xz", rb"PK\x03\x04", "unpack it"),
     ("this kind of image", ".jpg .jpeg .bmp .gif .pgm .pbm", rb"P[1-6]\s*\n[#\d]", _AS_PNG),
+    ("a MODFLOW time series", "", rb"(?i:(?:#.*|\s)*+BEGIN ATTRIBUTES)", "save it as .csv"),
     ("a Surfer grid", "", rb"DS(?:AA|BB|RB)", _AS_GEOTIFF),
     ("a GRASS raster", "", rb"(?i:\s*(?:proj:|(?:north|south|east|west):\s*[-\d]))", _AS_GEOTIFF),
     ("a ZMAP grid", ".zmap", rb"(?:!.*\n)*@.*,\s*GRID", _AS_GEOTIFF),

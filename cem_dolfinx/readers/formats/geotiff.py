@@ -65,6 +65,15 @@ def opened(name: Path | str, driver: str = "GTiff") -> Any:
     return rasterio.open(name, driver=driver)
 
 
+def lacks_codec(link: Path) -> bool:
+    """Whether this build of GDAL cannot decode the compression of a TIFF."""
+    try:
+        opened(link).close()
+    except OSError as error:
+        return "missing codec" in str(error)
+    return False
+
+
 def transform_of(dataset: Any) -> Any:
     """The affine map from (column, row) to (x, y), or None if the file gives none."""
     from rasterio.transform import from_gcps
@@ -79,14 +88,23 @@ def transform_of(dataset: Any) -> Any:
 def placed(image: Stored, dataset: Any, band: int) -> Stored:
     """Apply the georeference of a band, counted from 0, and put the image's lowest row first."""
     nodata, factor, offset = dataset.nodatavals[band], dataset.scales[band], dataset.offsets[band]
-    image = replace(image, nodata=nodata, factor=factor, offset=offset)
+    # NetCDF's attributes survive a conversion as mere metadata.
+    notes = {key.rpartition("#")[2]: v for b in (0, band + 1) for key, v in dataset.tags(b).items()}
+    unset = {"scale_factor": (factor == 1, "1"), "add_offset": (offset == 0, "0")}
+    unset |= dict.fromkeys(("_FillValue", "NODATA_VALUES"), (nodata is None, "nan"))
+    doubts = tuple(
+        f"its metadata {key} = {notes[key]} is not applied. Set it with `gdal_edit`."
+        for key, (is_unset, neutral) in unset.items()
+        if is_unset and notes.get(key, neutral).removesuffix(".0") != neutral
+    )
+    image = replace(image, nodata=nodata, factor=factor, offset=offset, warnings=doubts)
     if (transform := transform_of(dataset)) is None:
         return replace(image, values=image.values[..., ::-1, :])
     dx, x_by_row, x, y_by_column, dy, y = transform[:6]
     if abs(x_by_row) + abs(y_by_column) > _MOST_SKEW * min(abs(dx), abs(dy)) or not dx * dy:
         step = 1 if transform.determinant > 0 else -1
         warning = "its grid is rotated, but its rows are laid along x. Warp it to north up."
-        return replace(image, values=image.values[..., ::step, :], warnings=(warning,))
+        return replace(image, values=image.values[..., ::step, :], warnings=(*doubts, warning))
     rows, columns = image.values.shape[-2:]
     image = image.placed([x + dx * np.arange(columns + 1), y + dy * np.arange(rows + 1)])
     return replace(

@@ -22,6 +22,10 @@ _COLOUR = "it is in colour; save it as a grey image, or with a palette of one en
 _TRANSPARENT = "it is partly transparent; save it without alpha"
 _DEPTH, _PIXEL_SCALE = 32997, 33550  #: The codes of the tags ImageDepth and ModelPixelScale.
 _RASTER = {_PIXEL_SCALE, 33922, 34264, 34735, 42112, 42113}  #: The tags of GeoTIFF and of GDAL.
+_NEEDS_TIFFFILE = (
+    "GDAL does not decode its compression or its ImageDepth; run `pip install tifffile "
+    "imagecodecs`, or save it as plain pages with LZW"
+)
 _REDUCED, _MASK, _WHITE_IS_ZERO, _PALETTE = 1, 4, 0, 3
 #: How ImageJ, OME and tifffile give the lengths of a stack's axes.
 _AXES = re.compile(r'^(?:channels|slices|frames)=(\d+)|\bSize[CZT]="(\d+)"', re.MULTILINE)
@@ -86,10 +90,11 @@ def _png_pixels(page: Image.Image) -> NDArray[Any]:
 def _tiff(link: Path, band: int | None) -> tuple[Stored, str]:
     """The pages at full resolution, and the name under which GDAL opens the first."""
     every = _directories(link)
-    full = {
-        name: tags for name, tags in every.items() if not tags.get(Tag.NewSubfileType, 0) & _REDUCED
-    }
-    masks = [name for name, tags in full.items() if tags.get(Tag.NewSubfileType, 0) & _MASK]
+    if any(tags.get(_DEPTH, 1) > 1 for tags in every.values()) or geotiff.lacks_codec(link):
+        every = _directories(_decoded(link))
+    kinds = {name: tags.get(Tag.NewSubfileType, 0) for name, tags in every.items()}
+    full = [name for name in every if not kinds[name] & _REDUCED]
+    masks = [name for name in full if kinds[name] & _MASK]
     pages = [name for name in full if name not in masks] or list(every)[:1]
     tags, layers = every[pages[0]], []
     count = _stack_length(tags, len(pages))
@@ -99,9 +104,7 @@ def _tiff(link: Path, band: int | None) -> tuple[Stored, str]:
             if len(pages) < count:  # a stack of more than 4 GB describes only its first page
                 dtype = np.dtype(page.dtypes[0]).newbyteorder(">" if tags.prefix == b"MM" else "<")
                 start = int(page.get_tag_item("BLOCK_OFFSET_0_0", "TIFF", 1))
-                bands = np.array(
-                    np.memmap(link, dtype, "r", start, (page.count, count, *page.shape))
-                )
+                bands = np.memmap(link, dtype, "r", start, (page.count, count, *page.shape)).copy()
             else:
                 bands = page.read()[:, None]
             layers += list(_tiff_pixels(page, bands, every[name], band, bool(_RASTER & set(tags))))
@@ -115,6 +118,28 @@ def _tiff(link: Path, band: int | None) -> tuple[Stored, str]:
         guess = "its pixels have a negative height, and as in GDAL its first row is taken as north"
         image = replace(image, guess=f'{guess}. Give `flip = ["y"]` if it is the south one')
     return image, pages[0]
+
+
+def _decoded(link: Path) -> Path:
+    """Replace the link by a copy with the same tags, in pages that are not compressed."""
+    try:
+        import imagecodecs  # noqa: F401
+        import tifffile
+    except ImportError:
+        raise InputError(_NEEDS_TIFFFILE) from None
+    copy, kept = link.with_name("copy.tif"), {*_RASTER, Tag.Orientation}
+    same = ["photometric", "planarconfig", "extrasamples", "colormap", "subfiletype", "description"]
+    with (
+        tifffile.TiffFile(link) as source,
+        tifffile.TiffWriter(copy, bigtiff=True, byteorder=source.byteorder) as target,
+    ):
+        for page in (each.aspage() for each in source.pages):
+            check_size(page.shape)
+            options: Any = {key: getattr(page, key) for key in same}
+            options["planarconfig"] = page.planarconfig if page.samplesperpixel > 1 else None
+            tags = [tag.astuple() for tag in page.tags if tag.code in kept]
+            target.write(page.asarray(), extratags=tags, metadata=None, **options)
+    return copy.replace(link)
 
 
 def _directories(link: Path) -> dict[str, Any]:
@@ -135,25 +160,15 @@ def _directories(link: Path) -> dict[str, Any]:
 def _stack_length(tags: Any, pages: int) -> int:
     """The number of layers by the description of a stack, which must have just one more axis."""
     text = str(tags.get(Tag.ImageDescription, ""))
-    lengths = [
-        int(a or b)
-        for a, b in _AXES.findall(text)
-        if not (b and int(b) == tags.get(Tag.SamplesPerPixel))
-    ]
+    samples = tags.get(Tag.SamplesPerPixel, 1)
+    lengths = [int(a or b) for a, b in _AXES.findall(text) if not (b and int(b) == samples)]
     if shape := re.search(r'"shape": \[([\d, ]+)\]', text):
-        lengths = [int(n) for n in shape[1].split(",")][
-            : -2 - (tags.get(Tag.SamplesPerPixel, 1) > 1)
-        ]
+        lengths = [int(n) for n in shape[1].split(",")][: -2 - (samples > 1)]
     if sum(length > 1 for length in lengths) > 1:
         raise InputError("it is a stack with several channels or times; save one of them")
-    if tags.get(_DEPTH, 1) > 1:
-        raise InputError("it has its layers in one page, by the tag ImageDepth; save it as a stack")
     images = re.search(r"(?s)^ImageJ=.*^images=(\d+)", text, re.MULTILINE)
-    if (
-        pages > 1
-        or tags.get(Tag.Compression, 1) != 1
-        or not (images or '"truncated": true' in text)
-    ):
+    may_be_cut = images or '"truncated": true' in text
+    if pages > 1 or tags.get(Tag.Compression, 1) != 1 or not may_be_cut:
         return pages
     return int(images[1]) if images else max(lengths)
 
@@ -168,21 +183,15 @@ def _tiff_pixels(
     in_colour = meanings[0] == "red"
     if band is None and len(bands) > 1 and not (in_colour and _is_grey(np.moveaxis(bands, 0, -1))):
         fault = f"{_COLOUR}, or" if in_colour else "it has several channels;"
-        raise InputError(
-            f"{fault} pick one of its {len(bands)} bands with `variable`, counted from 1"
-        )
+        raise InputError(f"{fault} pick one of its {len(bands)} bands with `variable`, from 1")
     pixels = bands[pick_column(band or 1, len(bands))]
-    if not is_raster and tags.get(Tag.PhotometricInterpretation) == _WHITE_IS_ZERO:
+    shading = None if is_raster else tags.get(Tag.PhotometricInterpretation)
+    if shading == _WHITE_IS_ZERO:
         if pixels.dtype.kind == "f":
-            raise InputError(
-                "white is zero in it, but floats have no black; save it as black is zero"
-            )
-        pixels = (
-            ~pixels & (2 ** tags.get(Tag.BitsPerSample, (1,))[0] - 1)
-            if pixels.dtype.kind == "u"
-            else ~pixels
-        )
-    elif not is_raster and tags.get(Tag.PhotometricInterpretation) == _PALETTE:
+            raise InputError("white is zero in it, but floats have no black; make black zero")
+        black = 2 ** tags.get(Tag.BitsPerSample, (1,))[0] - 1 if pixels.dtype.kind == "u" else -1
+        pixels = black - pixels
+    elif shading == _PALETTE:
         colours = (np.reshape(tags[Tag.ColorMap], (3, -1)).T >> 8).astype(np.uint8)[pixels]
         pixels = colours[..., 0] if _is_grey(colours) else pixels
     if alpha is None or _is_uniform(alpha):

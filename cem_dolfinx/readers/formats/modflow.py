@@ -26,7 +26,11 @@ CONTROL = re.compile(
     re.IGNORECASE | re.MULTILINE,
 )
 _HEAD = 20000  #: The characters at the start of a file that are searched for a control record.
-_FIXED = re.compile(r"\([\dP, ]*[IFEGD][SN]?([1-9]\d*)(?:\.(\d+))?[ \t]*\)", re.IGNORECASE)
+_FIXED = re.compile(
+    r"\([ \t]*(?:(?P<power>\d)P[, ]*)?(?P<count>\d*)[IFEGD][SN]?(?P<width>[1-9]\d*)"
+    r"(?:\.(?P<decimals>\d+))?[ \t]*\)",
+    re.IGNORECASE,
+)
 #: Lines of more values than this are hardly wrapped, and those of fewer only in a long array.
 _WIDEST_WRAP, _NARROWEST_WRAP = 40, 5
 _USUAL_WRAPS = (10, 20)  #: The values in a line of the usual formats, such as (10E12.4).
@@ -58,15 +62,15 @@ def read_array(text: str, span: tuple[int, int], request: Request, grid: Shape =
     arrays = [values * (own if factor is None else 1) for values, own in layers]
     values = _on_grid(arrays, grid) if grid else _stacked(arrays, request)
     orientation = "the first row is the north one" + " of the top layer" * (values.ndim > 2)
-    doubts = () if grid or values.ndim < 2 else _wrapping(controls[0][0], values.shape, request)
+    doubts = () if grid or values.ndim < 2 else _wrapping(controls[0][0], values, request)
     return Stored(
         values, "MODFLOW", orientation, top_first=True, factor=factor or 1, warnings=doubts
     )
 
 
-def _wrapping(control: str, shape: Shape, request: Request) -> tuple[str, ...]:
-    """Warn or refuse if lines that are taken for the rows of the grid may be parts of rows."""
-    rows, columns = shape[-2:]
+def _wrapping(control: str, values: Floats, request: Request) -> tuple[str, ...]:
+    """Warn if lines that are taken for rows may be parts of rows. Refuse if the values show it."""
+    rows, columns = (shape := values.shape)[-2:]
     layer = replace(request, mesh=request.mesh and request.mesh[:2])
     full = re.search(r"(\d+)[IFEGD][SN]?\d", control.partition("(")[2], re.IGNORECASE)
     if request.shape or (full and columns < int(full[1])) or 1 in (rows, columns):
@@ -74,11 +78,8 @@ def _wrapping(control: str, shape: Shape, request: Request) -> tuple[str, ...]:
     if doubts := wrapping_doubt(rows, columns, layer):
         return doubts
     nx, ny = layer.mesh or (1, 0)
-    if (
-        nx * rows == ny * columns
-        or columns > _WIDEST_WRAP
-        or max(rows + 1, columns) < _NARROWEST_WRAP
-    ):
+    is_small = max(rows + 1, columns) < _NARROWEST_WRAP
+    if nx * rows == ny * columns or columns > _WIDEST_WRAP or is_small:
         return ()
     doubt = (
         f"its {rows} lines of {columns} values may be rows of the grid, or longer rows that wrap; "
@@ -86,7 +87,11 @@ def _wrapping(control: str, shape: Shape, request: Request) -> tuple[str, ...]:
         f"{list(shape[::-1])} if they are the rows"
     )
     if columns in _USUAL_WRAPS and rows > columns:
-        raise InputError(doubt)
+        # In rows of n lines, a line is more like the nth after it than like the next.
+        lags = [n for n in range(1, rows // 2 + 1) if rows % n == 0]
+        changes = [abs(values[..., n:, :] - values[..., :-n, :]).mean() for n in lags]
+        if 2 * min(changes) < changes[0]:
+            raise InputError(doubt)
     return (f"{doubt}, as they are taken now.",)
 
 
@@ -106,7 +111,7 @@ def _layer(control: re.Match[str], body: str, line: int) -> tuple[Floats, float]
     if kind in ("EXTERNAL", "OPEN/CLOSE") or "BINARY" in control[0].upper():
         raise InputError(
             f"line {line}: {control[0].strip()!r} leaves the values to another file; read that "
-            'one, with `flip = ["y"]` for its north row first and with its factor as `scale`'
+            'one, with `flip = ["y"]` for its north row first, its factor as `scale`, and `shape`'
         )
     if "FACTOR" in words[:-1]:
         words = words[words.index("FACTOR") + 1 :]
@@ -127,21 +132,33 @@ def _layer(control: re.Match[str], body: str, line: int) -> tuple[Floats, float]
 
 def _in_free_format(control: str, body: str, line: int) -> str:
     """Part the values of a Fortran format such as ``(20I2)``, which may touch each other."""
+
+    def refuse(pattern: str, text: str, reading: str) -> None:
+        if found := re.search(pattern, text, re.MULTILINE):
+            raise InputError(
+                f"line {line - 1 + line_number(text, found.start(1))}: under its format, MODFLOW "
+                f"{reading.format(found[1].strip())}; correct the line, or make the format (FREE)"
+            )
+
+    if skip := re.search(r"(?i)\([ \t]*([1-9]\d*)X", control):
+        refuse(rf"^ {{0,{int(skip[1]) - 1}}}(\S+)", body, "skips the start of {}")
     if (fixed := _FIXED.search(control)) is None:
         return body
-    width, body = int(fixed[1]), re.sub(r"[ \t]+$", "", body, flags=re.MULTILINE)
+    width, body = int(fixed["width"]), re.sub(r"[ \t]+$", "", body, flags=re.MULTILINE)
     if not re.fullmatch(rf"(?:(?:.{{{width}}})*+\n)*+", body + "\n"):
         return body
     parted = re.sub(rf"(.{{{width}}})", r"\1|", body)
-    if re.search(r"[^\s|][ \t]|[ \t]\||[*,]", parted):  # not in the columns of the format
+    if re.search(r"[^\s|][ \t]|^[ \t]+\||[*,]", parted, re.MULTILINE):  # not in its columns
         return body
+    refuse(r"\|( +)\|", parted, "takes a blank field for 0")
+    if fixed["count"]:
+        refuse(rf"^(?:[^|\n]*\|){{{fixed['count']}}}([^|\n]+)", parted, "stops before {}")
     parted = parted.replace("|", " ")
-    if int(fixed[2] or 0) and (whole := re.search(r"(?<!\S)[-+]?0*[1-9]\d*(?!\S)", parted)):
-        raise InputError(
-            f"line {line - 1 + line_number(parted, whole.start())}: under the format {fixed[0]}, "
-            f"MODFLOW takes the last {fixed[2]} digits of {whole[0]} for decimals; "
-            "write its decimal point, or make the format (FREE)"
-        )
+    if int(fixed["decimals"] or 0):
+        digits = f"takes the last {fixed['decimals']} digits of {{}} for decimals"
+        refuse(r"(?<!\S)([-+]?0*[1-9]\d*)(?!\S)", parted, digits)
+    if power := int(fixed["power"] or 0):
+        refuse(r"(?<!\S)([-+]?[0.]*[1-9][\d.]*)(?!\S)", parted, f"divides {{}} by {10**power}")
     return parted
 
 

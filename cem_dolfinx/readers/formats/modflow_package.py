@@ -40,9 +40,8 @@ class _Package:
         lines = "\n".join(b[2].upper() for kind, b in blocks if kind in ("OPTIONS", "DIMENSIONS"))
         self.keywords = dict(re.findall(r"(?m)^[ \t]*(\S+)[ \t]*(\S*)", lines))
         self.arrays: dict[str, tuple[int, int]] = {}
-        for start, end in [b.span(2) for kind, b in blocks if kind == "GRIDDATA"] or [
-            (0, len(text))
-        ]:
+        spans = [block.span(2) for kind, block in blocks if kind == "GRIDDATA"]
+        for start, end in spans or [(0, len(text))]:
             names = list(_NAME.finditer(text, start, end))
             if not names or CONTROL.search(text, start, names[0].start()):
                 self.arrays[""], names = (start, end), []
@@ -92,16 +91,22 @@ def read_modflow(text: str, path: Path, request: Request) -> Stored:
         is_set = package.values(key.lower()).any() if is_array else key in package.keywords
         if is_set and name.upper() in arrays.split():
             doubts.append(f"{key} {effect} {name.upper()}, which is taken as it stands.")
-    if grid:
-        with reading(file):
-            domain = dis.values("idomain", cells) if "idomain" in dis.arrays else np.ones(cells)
-            lines = _lines(dis, grid, domain.any(axis=0), doubts)
-        off = (domain < 0 if name == "idomain" else domain <= 0).reshape(-1, *grid).all(axis=0)
-        words = stored.orientation + f", on the grid of {file.name}" * (file != path)
-        stored = replace(
-            stored, lines=lines, inactive=off if off.any() else None, orientation=words
-        )
-    return replace(stored, warnings=tuple(doubts))
+    if not grid:
+        return replace(stored, warnings=tuple(doubts))
+    domain = np.ones(cells)
+    try:
+        domain = dis.values("idomain", cells) if "idomain" in dis.arrays else domain
+        stored = replace(stored, lines=_lines(dis, grid, domain.any(axis=0), doubts))
+    except InputError as error:
+        if file == path:
+            raise
+        cause = str(error).partition(";")[0]
+        doubts.append(f"its cells are taken as equal, as {file.name} is not read in full: {cause}.")
+        stored = replace(stored, lines=(None,) * len(grid))
+    off = (domain < 0 if name == "idomain" else domain <= 0).reshape(-1, *grid).all(axis=0)
+    words = stored.orientation + f", on the grid of {file.name}" * (file != path)
+    inactive = off if off.any() else None
+    return replace(stored, inactive=inactive, orientation=words, warnings=tuple(doubts))
 
 
 def _array(package: _Package, name: str, request: Request, grid: Shape) -> Stored:

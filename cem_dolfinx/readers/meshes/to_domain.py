@@ -84,6 +84,10 @@ def build_domain(comm: MPI.Comm, share: Share, warn: Callable[[str], None]) -> D
     with collective(comm):
         if any(((block.nodes < 0) | (block.nodes >= count)).any() for block in blocks):
             raise InputError(f"a cell or facet names a point that is not among its {count}")
+    curves = (t for b in share.blocks if (b.dim, dim) == (1, 3) for t in b.tags.values())
+    tags = {share.names.get((1, t), str(t)) for each in curves for t in np.unique(each) if t}
+    if tags := set().union(*comm.allgather(tags)):
+        warn(f"its tagged curves are left out, as they are no faces: {', '.join(sorted(tags))}.")
     corners = _NODES[shape][0]
     cells = _stacked([block.nodes for block in blocks if block.dim == dim], width)
     cells = route(comm, cells, cells[:, :corners].min(axis=1) * comm.size // count)
@@ -180,10 +184,9 @@ def _groups(
 
 def _tagged(block: Block, label: str, corners: int) -> Indices:
     """The tag and the vertices of each entity. One of another shape starts with the vertex -1."""
-    vertices = np.resize(
-        block.nodes.T[: _NODES.get(block.shape, (2,))[0]], (corners, len(block.nodes))
-    )
-    if _NODES.get(block.shape, (2,))[0] != corners:
+    own = _NODES.get(block.shape, (2,))[0]
+    vertices = np.resize(block.nodes.T[:own], (corners, len(block.nodes)))
+    if own != corners:
         vertices[0] = -1 - vertices[0]
     return np.column_stack([block.tags[label], np.sort(vertices.T)])
 

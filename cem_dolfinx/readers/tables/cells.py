@@ -6,7 +6,7 @@ import re
 from cem_dolfinx.readers.common.numerals import is_number
 
 #: How spreadsheets, R, databases and pandas write a missing value, in small letters.
-GAPS = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "nat", "<na>")
+GAPS = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "nat", "<na>"}
 #: A cell between spaces. A unit in brackets stays with its name, and AM or PM with its time.
 WORD = re.compile(r'"[^"]*"|\S+(?:(?<![)\]])\s+[(\[][^)\]]*[)\]]|(?<=:\d\d) +[AaPp][Mm]\b)?')
 # A spreadsheet's #N/A, #DIV/0! or ##### stands for a value, and must not hide its row.

@@ -57,8 +57,8 @@ _PARTS = {
     "minute": r"minute|min|mn|mi",
     "second": r"second|sec|ss",
     "ms": r"ms|msec|milliseconds?",
-    "time": r"(?:\w+ )?(?:time|tm)(?: (?:utc|gmt|local|of day))?|(?:uhr)?zeit|tijd",
-    "zone": r"tz(?: cd)?|time ?zone|utc ?offset",
+    "time": r"(?:\w+ )?(?:time|tm)(?: of day)?|(?:uhr)?zeit|tijd",
+    "zone": r"tz(?: cd)?|time ?zone|(?:utc|gmt|tz) ?offset",
 }
 _PLACE = r"site|well|stations?|stn|location|piezometer|bore(?:hole)?|point|probe|sensor|gau?ge"
 _MEASURED = r"obs|observed|observation|measured|measurement"
@@ -118,6 +118,7 @@ def is_time(name: str) -> bool:
 def time_part(name: str, *, after_hour: bool = False) -> str | None:
     """The key of `_PARTS` that a name stands for. MM is the month, but the minute after an hour."""
     word = re.sub(r"[\s_.#:-]+", " ", bare_name(name)).strip()
+    word = re.sub(r"^(?:obs|meas|sample) ?| (?:nu|utc|gmt|lst|local|ending)$", "", word)
     word = "minute" if after_hour and word == "mm" else word
     return next((part for part, pattern in _PARTS.items() if re.fullmatch(pattern, word)), None)
 

@@ -22,6 +22,8 @@ from cem_dolfinx.readers.tables.column_names import (
 from cem_dolfinx.readers.tables.table import Table, counts
 
 _DELIMITERS = ";\t|, "  #: They are tried in this order.
+#: In PEST's bore samples, an x after a value says that it is not to be used.
+_CROSSED_OUT = re.compile(r"(:\d\d:\d\d[ \t]+)[-+.\deE]+[ \t]+[xX][ \t]*$", re.MULTILINE)
 _DECLARATION = re.compile(r'\s*"?sep=(.)"?[,;\t ]*$', re.I | re.M)
 
 
@@ -37,7 +39,8 @@ def read_records(text: str, knows: Callable[[str], object], skip: int = 0) -> Ta
         raise InputError(
             f"no line is left after `skip = {skip}`" if skip else "it holds no numbers"
         )
-    body, declared = _without_declaration(text := "\n" * skip + parts[-1])
+    text = _CROSSED_OUT.sub(r"\1x", "\n" * skip + parts[-1])
+    body, declared = _without_declaration(text)
     if table := records.under_header(body, declared or _DELIMITERS, knows, least=1):
         return table
     table = read_table(text)

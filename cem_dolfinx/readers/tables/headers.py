@@ -16,7 +16,8 @@ _PROSE = ("and", "at", "by", "in", "is", "of", "over", "the", "then", "vs", "vs.
 _CODE = re.compile(r"\d+[sdn]$|1$|1/[^\W\d]")  #: The formats of the USGS, and units such as 1/s.
 _SETTING = re.compile(
     r"\W*(?:(?P<nodata>no[ _]?data|missing|null|undef(?:ined)?|fill)(?:[ _]?values?)?"
-    r"|(?:scale[ _]?)?factor|scale|mult(?:iplier)?|(?:add_)?offset)[\s=:,;\"]+[-+.\deE]+\W*",
+    r"|(?:scale[ _]?)?factor|scale|mult(?:iplier)?|(?:add_)?offset(?!\W*[0.]+\W*$))"
+    r"[\s=:,;\"]+[-+.\deE]+\W*",
     re.IGNORECASE,
 )
 

@@ -4,10 +4,9 @@ import csv
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
-from numpy.dtypes import StringDType
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.readers.tables import headers
@@ -56,11 +55,18 @@ def under_header(
         return None
     rows = list(islice(_rows(lines, start + 1, delimiter, len(names)), _SAMPLED_ROWS))
     data = next((cells for _, cells in rows if any(map(is_datum, cells))), [""])
-    if not (rows := [row for row in rows if not headers.is_legend(row[1], data)]):
+    if not (first := next((n for n, cells in rows if not headers.is_legend(cells, data)), 0)):
         raise InputError(f"no row stands under the header in line {start}")
+    for number, cells in (row for row in rows if row[0] > first):
+        is_header = any(map(knows, cells)) and not any(map(is_datum, cells))
+        if is_header and cells != names and not lines[number - 2].strip(f" {delimiter}"):
+            raise InputError(
+                f"line {number} starts a second table; keep one table in a file, or give "
+                f"`skip = {number - 1}` to pass over the first"
+            )
     titles = _rows(lines[: start - 1], 1, delimiter, len(names))
     headers.check_preamble([(n, lines[n - 1], cells) for n, cells in titles], start, data)
-    return replace(_table(lines, rows[0][0], delimiter, names, start), in_comment=in_comment)
+    return replace(_table(lines, first, delimiter, names, start), in_comment=in_comment)
 
 
 def without_header(text: str, delimiters: str) -> Table | None:
@@ -69,6 +75,9 @@ def without_header(text: str, delimiters: str) -> Table | None:
     for delimiter in delimiters:
         for number, cells in _rows(lines[: headers.MOST_TITLES], 1, delimiter):
             kinds, below = [k for k in map(kind_of, cells) if k], _next(lines, number, delimiter)
+            if len(cells) == 1 and cells[0].isdecimal() and kind_of(below[0]) == "date":
+                lines[number - 1] = ""  # a logger's count of its rows
+                continue
             is_like = len(cells) == len(below) and "date" in map(kind_of, below[1:])
             is_like = len(below) > 2 and (is_like or cells[0] == below[0])
             has_data = (is_like and any(map(is_datum, cells))) or {"date", "number"} <= set(kinds)
@@ -85,7 +94,9 @@ def _lines(text: str) -> list[str]:
     """The lines less a logger's last words. Line breaks in a quoted cell go to the row's end."""
     if '"' in text:
         text = _BROKEN_ROW.sub(lambda m: m[0].replace("\n", " ") + "\n" * m[0].count("\n"), text)
-    return _FOOTER.sub("", text).split("\n")
+    if footer := _FOOTER.search(text, text.rstrip().rfind("\n") + 1):
+        text = text[: footer.start()]
+    return text.split("\n")
 
 
 def _cells(line: str, delimiter: str, width: int = 0) -> list[str]:
@@ -176,9 +187,8 @@ def _table(
     widths = np.array(list(map(len, rows)))
     width = len(names) or int(np.bincount(widths).argmax())
     usual = int((widths == width).argmax())
-    whole = np.array(lines, "T")[numbers - 1]
-    has_mark = (np.strings.find(whole, " #") >= 0) | (np.strings.count(whole, '"') % 2 == 1)
-    for row in np.flatnonzero((widths != width) | has_mark):
+    marked = [n for n, line in enumerate(lines, 1) if " #" in line or line.count('"') % 2]
+    for row in np.flatnonzero((widths != width) | np.isin(numbers, marked)):
         cells = rows[row] = _cells(lines[numbers[row] - 1], delimiter, width)
         lacking = rows[usual][len(cells) :] if widths[usual] == width else ["0"]
         if len(cells) > 1 and kind_of(cells[-1]) != "word" and not any(map(is_datum, lacking)):
@@ -191,8 +201,8 @@ def _table(
                 "with NA for a gap and quotes around a text that holds the delimiter, or put # "
                 "before a line that holds no values"
             )
-    texts = np.strings.strip(np.array(rows, StringDType()), " \t'\"")
+    texts = np.strings.strip(np.array([*chain(*rows)], "T").reshape(-1, width), " \t'\"")
     kept = (texts != np.array(names or [""] * width, "T")).any(axis=1)
     used = np.flatnonzero((texts != "").any(axis=0) | (np.array(names or [""], "T") != ""))
     columns = slice(used[0], used[-1] + 1)
-    return Table(texts[kept, columns], numbers[kept], names[columns], delimiter=delimiter)
+    return Table(texts[:, columns], numbers, names[columns], delimiter=delimiter).rows(kept)

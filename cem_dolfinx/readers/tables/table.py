@@ -149,20 +149,18 @@ class Table:
         return [cell.removesuffix(".0") for cell in islice(cells, most)]
 
     def rows(self, kept: NDArray[Any]) -> "Table":
-        """The table of some rows, given by a mask or by their indices."""
-        return replace(self, cells=self.cells[kept], lines=self.lines[kept])
+        """The table of the rows in a mask."""
+        return self if kept.all() else replace(self, cells=self.cells[kept], lines=self.lines[kept])
 
     def filled(self, column: int) -> NDArray[np.bool_]:
         """For each row, whether its cell in a column is none of the `GAPS`."""
-        cells = np.strings.lower(self.cells[:, column])
-        return ~np.any([cells == gap for gap in GAPS], axis=0)
+        return np.array([cell.lower() not in GAPS for cell in self.cells[:, column].tolist()], bool)
 
     def column_with_gaps(self, column: int, marks: Collection[float | str] = ()) -> Floats:
         """The numbers in a column, with NaN for the `GAPS` and some marks. Infinity is refused."""
-        values, cells = np.full(len(self.lines), np.nan), np.strings.lower(self.cells[:, column])
-        filled = self.filled(column)
+        values, filled = np.full(len(self.lines), np.nan), self.filled(column)
         for mark in (mark for mark in marks if isinstance(mark, str)):
-            filled &= cells != mark.lower()
+            filled &= np.strings.lower(self.cells[:, column]) != mark.lower()
         if filled.any():
             values[filled] = self.rows(filled).finite_column(column)
         for number in (mark for mark in marks if not isinstance(mark, str)):

@@ -166,6 +166,8 @@ def _in_numbers(
     words = table.texts(lead) if kinds.get(lead) == "word" and not table.names else []
     lead += len(set(words)) < len(words) and table.width > 2  # the name of a site repeats
     role = role_of(table.names[lead]) if table.names else None
+    if role in ("name", "remark") and not named and table.rises(lead):
+        role = role if all(map(str.isdecimal, table.texts(lead))) else None  # no label has a point
     may_lead = is_series and lead in kinds and (not role or not (named or role == "name"))
     if is_series and lead == 1 == table.width - 1 and not named:
         return TimeColumns({"number": 0}, [1])
@@ -241,9 +243,8 @@ def _with_rivals(
     if (after := max(parts.values()) + 1) in kinds and after < table.width - 1:
         cells = table.texts(after)
         may_be_hour = not table.names or table.label(after).lower() in ("h", "hrs")
-        if all(map(str.isdecimal, cells)) and (
-            may_be_hour or any(c < "1" and c[1:] for c in cells)
-        ):
+        may_be_hour |= any(cell < "1" and len(cell) in (2, 3, 4, 6) for cell in cells)
+        if may_be_hour and all(map(str.isdecimal, cells)):
             rivals.append(after)
     return TimeColumns(parts, list(dict.fromkeys(rivals)))
 
