@@ -17,7 +17,7 @@ from PIL import Image
 
 from cem_dolfinx import AccuracyWarning, InputError, read_field
 from cem_dolfinx.readers.field import FieldFile
-from cem_dolfinx.readers.field_options import FieldOptions
+from cem_dolfinx.readers.options import FieldOptions
 
 pytestmark = pytest.mark.filterwarnings("error::cem_dolfinx.AccuracyWarning")
 

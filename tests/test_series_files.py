@@ -392,7 +392,7 @@ def test_more_forms_of_loggers_and_agencies(read, text, options):
 
 def test_a_table_under_that_of_the_site_asks_for_skip(read):
     text = "well,x,y\nB1,5,6\n\nPut,t,Stand\nB1,0,5\nB1,6,7"
-    with pytest.raises(InputError, match="line 4 starts a second table.*`skip = 3`"):
+    with pytest.raises(InputError, match=r"line 4 starts a second table.*`skip = 3`"):
         read(text)
     assert read(text, skip=3) == [[0, 6], [5, 7]]
 

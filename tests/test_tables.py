@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cem_dolfinx import AccuracyWarning, InputError, read_field
 from cem_dolfinx.readers.field import FieldFile
-from cem_dolfinx.readers.field_options import FieldOptions
 from cem_dolfinx.readers.formats.detect import field_companions
+from cem_dolfinx.readers.options import FieldOptions
 
 pytestmark = pytest.mark.filterwarnings("error::cem_dolfinx.AccuracyWarning")
 

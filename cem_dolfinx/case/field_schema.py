@@ -6,7 +6,7 @@ from typing import Any
 from cem_dolfinx.case import validators
 from cem_dolfinx.case.validators import Table, Validator, flag, listed, number, text, whole, word
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.readers.series_options import UNITS, time_unit
+from cem_dolfinx.readers.options import UNITS, time_unit
 from cem_dolfinx.readers.tables.dates import ORDERS
 
 CELLS = listed(whole(), "2 or 3 whole numbers", 2, 3)

@@ -15,10 +15,9 @@ from cem_dolfinx.media import channel_medium
 from cem_dolfinx.parallel import Floats, collective
 from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.readers.field import FieldFile
-from cem_dolfinx.readers.field_options import FieldOptions
 from cem_dolfinx.readers.nearest import read_nearest
+from cem_dolfinx.readers.options import FieldOptions, SeriesOptions
 from cem_dolfinx.readers.raster import for_mesh, grid_lines
-from cem_dolfinx.readers.series_options import SeriesOptions
 from cem_dolfinx.readers.time_series import described_series
 
 

@@ -16,8 +16,8 @@ from cem_dolfinx.readers.common.checks import check_size, reading
 from cem_dolfinx.readers.common.nodata import marked, usual_marks
 from cem_dolfinx.readers.common.stored_field import Stored, by, is_even
 from cem_dolfinx.readers.field_axes import arranged, flipped, planar
-from cem_dolfinx.readers.field_options import FieldOptions
 from cem_dolfinx.readers.formats.detect import read_stored
+from cem_dolfinx.readers.options import FieldOptions
 
 _MOST_COUNTED, _MOST_LISTED = 1000, 6  #: A message counts, and lists, so many distinct entries.
 #: By what share even cells may differ in size: between grid lines, and around rounded points.

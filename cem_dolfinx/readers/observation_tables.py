@@ -8,7 +8,7 @@ import numpy as np
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.readers.series_options import SeriesOptions
+from cem_dolfinx.readers.options import SeriesOptions
 from cem_dolfinx.readers.sheet import Sheet, is_kind, mixture, site_sheet, time_of
 from cem_dolfinx.readers.tables.cells import GAPS
 from cem_dolfinx.readers.tables.roles import Columns
@@ -17,6 +17,7 @@ from cem_dolfinx.readers.tables.table import Table
 _SIDE = re.compile(r"(?:east|north)(?!ing)", re.IGNORECASE)
 
 type Point = tuple[float, ...]
+type Places = dict[str, tuple[Point, str]]  #: The point of each name, and where it was given.
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Readings:
         sites: The name and the point that each row gives, if any.
         sigmas: The deviation that each row gives, or NaN.
         ignored: The names of the columns that are not read.
+        scale: A factor on the values, which the deviations already have.
     """
 
     sheet: Sheet
@@ -36,24 +38,26 @@ class Readings:
     sites: list[tuple[str, Point | None]]
     sigmas: Floats
     ignored: list[str]
+    scale: float = 1.0
 
 
-def read_sites(table: Table) -> dict[str, tuple[Point, int]]:
-    """The point and the line of each name in a table of names and coordinates."""
+def read_sites(table: Table) -> Places:
+    """Read a table of names and coordinates."""
     columns = Columns.of(table)
     name, axes = columns.name(), columns.axes()
     if not axes:
         raise columns.missing("coordinates", "`x` and one `y`")
     if name is None:
         raise columns.missing("names of the sites", "`name`")
-    sites: dict[str, tuple[Point, int]] = {}
-    rows = zip(table.cells[:, name], _points(table, axes), table.lines, strict=True)
-    for site, point, line in rows:
+    sites: Places = {}
+    names = table.cells[:, name].tolist()
+    for row, (site, point) in enumerate(zip(names, _points(table, axes), strict=True)):
         if not site or point is None:
-            raise InputError(f"line {line}: a site needs a name and its coordinates")
+            raise InputError(f"line {table.lines[row]}: a site needs a name and its coordinates")
         if site in sites:
-            raise InputError(f"line {line}: {site!r} is already in line {sites[site][1]}; keep one")
-        sites[site] = point, line
+            first, line = table.lines[[names.index(site), row]]
+            raise InputError(f"line {line}: {site!r} is already in line {first}; keep one")
+        sites[site] = point, table.where(row)
     return sites
 
 

@@ -6,8 +6,6 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, datetime
-from numbers import Real
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +14,20 @@ import numpy as np
 from cem_dolfinx.errors import InputError, naming, positive, warn
 from cem_dolfinx.parallel import Floats, Indices
 from cem_dolfinx.readers.common.numerals import is_number
-from cem_dolfinx.readers.observation_tables import Point, Readings, read_all, read_one, read_sites
-from cem_dolfinx.readers.series_options import SeriesOptions, time_unit
-from cem_dolfinx.readers.sheet import opened
+from cem_dolfinx.readers.observation_tables import (
+    Places,
+    Point,
+    Readings,
+    read_all,
+    read_one,
+    read_sites,
+)
+from cem_dolfinx.readers.options import SeriesOptions, is_finite, time_unit
+from cem_dolfinx.readers.sheet import Sheet, opened
 from cem_dolfinx.readers.tables.dates import Dates, parse_dates
 from cem_dolfinx.readers.tables.in_memory import as_text
 
 _COMMON = ("unit", "dates", "nodata")  #: The options of the table that serve single sites too.
-
-type _Places = dict[str, tuple[Point, str]]  #: The point of each name, and where it was given.
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,17 +74,6 @@ class SiteSeries(SeriesOptions):
     scale: float = 1.0
 
 
-@dataclass(frozen=True)
-class _Source:
-    """The readings of a table, what messages call it and a row of it, and two of `SiteSeries`."""
-
-    readings: Readings
-    label: str
-    row_word: str
-    scale: float = 1.0
-    sigma: float = math.nan
-
-
 def read_observations(
     table: Any = None,
     series: Sequence[SiteSeries] = (),
@@ -112,33 +104,24 @@ def read_observations(
         return table
     places, sources, checked = _places(sites), [], SeriesOptions(**options)
     if table is not None:
-        label, row_word = _label(table, "the observations")
-        with opened(table, checked, label, places) as rows:
-            sources.append(_Source(read_all(rows, places, checked), label, row_word))
+        with opened(table, checked, "the observations", places) as rows:
+            sources.append(read_all(rows, places, checked))
     for each in series:
         keys = options if table is None else _COMMON
         common: Any = {key: options.get(key) for key in keys if getattr(each, key) is None}
         with naming(f"the observation {each.name!r}"):
             sources.append(_read_series(replace(each, **common), places))
-    observations = _joined(sources, _origin(sources, start, checked.dates), places)
-    for source in sources:
-        source.readings.sheet.warn(source.label, source.row_word)
-    _warn_of_units(sources)
+    sheets = [source.sheet for source in sources]
+    observations = _joined(sources, _origin(sheets, start, checked.dates), places)
+    for sheet in sheets:
+        sheet.warn()
+    _warn_of_units(sheets)
     return observations
-
-
-def _label(source: object, otherwise: str) -> tuple[str, str]:
-    """What messages call a table and a row of it."""
-    return (str(source), "line") if isinstance(source, str | PathLike) else (otherwise, "row")
-
-
-def _is_finite(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def _point(key: str, value: Any) -> Point:
     point = list(value) if np.iterable(value) else []
-    if len(point) not in (2, 3) or not all(map(_is_finite, point)):
+    if len(point) not in (2, 3) or not all(map(is_finite, point)):
         raise InputError(f"{key}: must be a point of 2 or 3 finite numbers, not {value!r}")
     return tuple(map(float, point))
 
@@ -148,7 +131,7 @@ def _point_text(point: Point) -> str:
     return f"({', '.join(as_text(coordinate + 0.0) for coordinate in point)})"  # + 0.0: no -0
 
 
-def _place(places: _Places, name: str, point: Point, origin: str) -> None:
+def _place(places: Places, name: str, point: Point, origin: str) -> None:
     """Give a name its point, unless it has another one already."""
     known, where = places.setdefault(name, (point, origin))
     if known != point:
@@ -158,36 +141,36 @@ def _place(places: _Places, name: str, point: Point, origin: str) -> None:
         )
 
 
-def _places(sites: Any) -> _Places:
+def _places(sites: Any) -> Places:
     if sites is None:
         return {}
     if isinstance(sites, Mapping):
         points = {as_text(name): _point(f"`sites`: {name}", at) for name, at in sites.items()}
         return {name: (point, "`sites`") for name, point in points.items()}
-    label, row_word = _label(sites, "`sites`")
-    with opened(sites, SeriesOptions(), label) as table:
-        found = read_sites(table)
-    return {name: (point, f"{label}, {row_word} {line}") for name, (point, line) in found.items()}
+    with opened(sites, SeriesOptions(), "`sites`") as table:
+        return read_sites(table)
 
 
-def _read_series(site: SiteSeries, places: _Places) -> _Source:
+def _read_series(site: SiteSeries, places: Places) -> Readings:
     """Read the file of one site, and note its point."""
     if not (name := as_text(site.name)):
         raise InputError("`name`: must not be empty")
-    if not _is_finite(site.scale) or site.scale == 0:
+    if not is_finite(site.scale) or site.scale == 0:
         raise InputError(f"`scale`: must be a finite number other than 0, not {site.scale!r}")
     if site.at is not None:
         _place(places, name, _point("`at`", site.at), "its `at`")
     sigma = math.nan if site.sigma is None else positive("`sigma`", site.sigma)
-    label, row_word = _label(site.series, "`series`")
-    with opened(site.series, site, label, () if is_number(name) else (name,)) as table:
-        return _Source(read_one(table, name, site), label, row_word, site.scale, sigma)
+    with opened(site.series, site, "`series`", () if is_number(name) else (name,)) as table:
+        readings = read_one(table, name, site)
+    sigmas = np.nan_to_num(abs(site.scale) * readings.sigmas, nan=sigma)
+    return replace(readings, sigmas=sigmas, scale=site.scale)
 
 
-def _origin(sources: Sequence[_Source], start: object, order: str | None) -> datetime | None:
+def _origin(sheets: Sequence[Sheet], start: object, order: str | None) -> datetime | None:
     """The date that is t = 0. All dates must agree in their unit, and in having a zone or none."""
-    sheets = [(source.label, source.readings.sheet) for source in sources]
-    dated = [(label, s.times, s.options.unit) for label, s in sheets if isinstance(s.times, Dates)]
+    dated = [
+        (s.table.source, s.times, s.options.unit) for s in sheets if isinstance(s.times, Dates)
+    ]
     if len(units := {unit: label for label, _, unit in dated if unit}) > 1:
         found = " and ".join(f"in {unit} in {label}" for unit, label in units.items())
         raise InputError(f"dates would count {found}; `unit` is the one unit of time of the case")
@@ -217,41 +200,37 @@ def _origin(sources: Sequence[_Source], start: object, order: str | None) -> dat
     return moment
 
 
-def _warn_of_units(sources: Sequence[_Source]) -> None:
+def _warn_of_units(sheets: Sequence[Sheet]) -> None:
     """Warn if the headers of times that are numbers name different units."""
     units: dict[str, str] = {}
-    for source in (each for each in sources if not isinstance(each.readings.sheet.times, Dates)):
-        for word in re.findall(r"[a-z]+", source.readings.sheet.time_label.lower()):
+    for sheet in (each for each in sheets if not isinstance(each.times, Dates)):
+        for word in re.findall(r"[a-z]+", sheet.time_label.lower()):
             with suppress(InputError):
-                units.setdefault(time_unit("", word), source.label)
+                units.setdefault(time_unit("", word), sheet.table.source)
     if len(set(units.values())) > 1:
         found = " and ".join(f"in {unit} in {label}" for unit, label in units.items())
         warn(f"the times are {found}, but numbers are taken as they are; convert them to one unit")
 
 
-def _joined(sources: Sequence[_Source], origin: datetime | None, places: _Places) -> Observations:
+def _joined(sources: Sequence[Readings], origin: datetime | None, places: Places) -> Observations:
     """The readings of all tables less their gaps, with dates counted from an origin."""
     names, origins, notes, numbers = [], [], [], []
-    for source in sources:
-        readings, sheet = source.readings, source.readings.sheet
-        where = [f"{source.label}, {source.row_word} {line}" for line in sheet.table.lines]
-        sites = []
-        for (site, point), row in zip(readings.sites, where, strict=True):
-            sites.append(
-                [name or site or f"u{_point_text(point or ())}" for name in readings.names]
-            )
+    for readings in sources:
+        sheet, table, sites = readings.sheet, readings.sheet.table, []
+        for row, (site, point) in enumerate(readings.sites):
+            site = site or f"u{_point_text(point or ())}"
+            sites.append([name or site for name in readings.names])
             if point is not None:
-                _place(places, sites[-1][0], point, row)
+                _place(places, sites[-1][0], point, table.where(row))
         rows, columns = np.nonzero(~np.isnan(sheet.values))
-        with naming(source.label):
+        with naming(table.source):
             times = sheet.since(origin, "`start`")[rows]
-        sigmas = np.nan_to_num(abs(source.scale) * readings.sigmas[rows], nan=source.sigma)
-        numbers.append(np.array([times, source.scale * sheet.values[rows, columns], sigmas]))
-        read = [sites[row][column] for row, column in zip(rows, columns, strict=True)]
-        names += read
-        origins += [where[row] for row in rows]
+        values = readings.scale * sheet.values[rows, columns]
+        numbers.append(np.array([times, values, readings.sigmas[rows]]))
+        names += (read := [sites[row][column] for row, column in zip(rows, columns, strict=True)])
+        origins += map(table.where, rows)
         dropped = {site for row in sites for site in row} - {*read, "u()"}
-        notes.append(f"{source.label}: {_note(readings, {*read}, dropped, numbers[-1])}")
+        notes.append(f"{table.source}: {_note(readings, {*read}, dropped, numbers[-1])}")
     if not names:
         raise InputError(f"there is no reading: {'; '.join(notes) or 'give a table or a series'}")
     all_times, values, sigmas = np.hstack(numbers)

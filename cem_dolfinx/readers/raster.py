@@ -13,7 +13,7 @@ from cem_dolfinx.parallel import Floats, Gather, Mask, collective
 from cem_dolfinx.problem.domain import Domain
 from cem_dolfinx.readers.common.stored_field import Lines
 from cem_dolfinx.readers.field import FieldFile
-from cem_dolfinx.readers.field_options import FieldOptions
+from cem_dolfinx.readers.options import FieldOptions
 
 #: The relative difference between two aspect ratios that draws a warning.
 _DISTORTION = 0.02

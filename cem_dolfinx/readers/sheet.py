@@ -18,7 +18,7 @@ from cem_dolfinx.readers.common.encoding import read_text
 from cem_dolfinx.readers.common.nodata import likely_marks
 from cem_dolfinx.readers.common.numerals import plain
 from cem_dolfinx.readers.formats.detect import refuse_by_name
-from cem_dolfinx.readers.series_options import UNITS, SeriesOptions
+from cem_dolfinx.readers.options import UNITS, SeriesOptions
 from cem_dolfinx.readers.tables.column_names import role_of, time_part
 from cem_dolfinx.readers.tables.dates import Dates
 from cem_dolfinx.readers.tables.delimited import read_records
@@ -98,12 +98,14 @@ class Sheet:
                     f"its times are dates, which count from {words}; give the `unit` of time that "
                     f"the case uses: {', '.join(UNITS)}"
                 )
-            times = times.seconds_since(origin) / UNITS[self.options.unit]
+            seconds = np.array([(moment - origin).total_seconds() for moment in times.moments])
+            times = seconds / UNITS[self.options.unit]
         result[self.timed] = times
         return result
 
-    def warn(self, label: str, row_word: str = "line") -> None:
+    def warn(self) -> None:
         """Warn of the `doubts`, of dates that are numbers, and of likely marks of no data."""
+        label = self.table.source
         for doubt in self.doubts:
             warn(f"{label}: {doubt}")
         first = "".join(self.table.texts(self.time.columns[0], 1)) if self.time else ""
@@ -114,9 +116,9 @@ class Sheet:
                 "of the case; write dates as 2024-01-31 13:45, or name the column as `time`"
             )
         for mark in likely_marks(self.values) if self.options.nodata != [] else ():
-            lines = self.table.lines[(self.values == mark).nonzero()[0]]
+            rows = (self.values == mark).nonzero()[0]
             warn(
-                f"{label}, {row_word} {lines[0]}: {mark:g} is taken as a value ({len(lines)} in "
+                f"{self.table.where(rows[0])}: {mark:g} is taken as a value ({len(rows)} in "
                 f"all), but often marks a missing one; give `nodata = {mark:.10g}`, or "
                 "`nodata = []` if it is a value"
             )
@@ -132,7 +134,7 @@ def opened(
     """
     if not isinstance(source, str | PathLike):
         try:
-            yield table_of(source)
+            yield replace(table_of(source), source=label, row_word="row")
         except InputError as error:
             message = re.sub(r"^line(?= \d)", "row", str(error))
             raise InputError(f"{label}: {message.partition(', or make the line')[0]}") from None
@@ -141,11 +143,12 @@ def opened(
     known = {*names, *(name for name in given if isinstance(name, str))}
     with reading(path := Path(source)):
         refuse_by_name(path, "a table", "save it as .csv")
-        yield read_records(
+        table = read_records(
             plain(read_text(path, numeric=True)),
             lambda cell: cell in known or role_of(cell) or (len(cell) > 1 and time_part(cell)),
             options.skip or 0,
         )
+        yield replace(table, source=str(source))
 
 
 def time_of(

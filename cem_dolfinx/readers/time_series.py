@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.parallel import Floats, Indices
-from cem_dolfinx.readers.series_options import SeriesOptions
-from cem_dolfinx.readers.sheet import Sheet, opened, site_sheet
+from cem_dolfinx.parallel import Floats
+from cem_dolfinx.readers.options import SeriesOptions
+from cem_dolfinx.readers.sheet import opened, site_sheet
 from cem_dolfinx.readers.tables.cells import GAPS
 from cem_dolfinx.readers.tables.dates import Dates
 
@@ -72,15 +72,12 @@ def described_series(path: Path, options: SeriesOptions) -> tuple[Floats, Floats
                 "which are taken as they are; leave it out, or name the columns of a date as `time`"
             )
         times = sheet.since(origin, "the first one")[kept]
-        _require_rising(sheet, times, table.lines[kept])
-    sheet.warn(str(path))
+        for row in np.flatnonzero(np.diff(times) <= 0):
+            before, line = table.lines[kept][row : row + 2]
+            raise InputError(
+                "; ".join(sheet.doubts)
+                or f"line {line}: its time is not after that of line {before}; the times must "
+                "rise, so sort the rows and keep one for each time, or give `time` or `site`"
+            )
+    sheet.warn()
     return times, sheet.values[kept, 0], note + f", {(~kept).sum():,} left out" * (not kept.all())
-
-
-def _require_rising(sheet: Sheet, times: Floats, lines: Indices) -> None:
-    for row in np.flatnonzero(np.diff(times) <= 0):
-        raise InputError(
-            "; ".join(sheet.doubts)
-            or f"line {lines[row + 1]}: its time is not after that of line {lines[row]}; the times "
-            "must rise, so sort the rows and keep one for each time, or give `time` or `site`"
-        )

@@ -64,6 +64,11 @@ def read_text(path: Path, *, numeric: bool = False) -> str:
         return text
 
 
+def unpacked(path: Path) -> Path:
+    """A path less the suffix of gzip."""
+    return path.with_suffix("") if path.suffix.lower() == ".gz" else path
+
+
 def line_number(text: str, position: int) -> int:
     """The line, counted from 1, that holds a position of a text."""
     return text.count("\n", 0, position) + 1

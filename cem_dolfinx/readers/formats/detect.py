@@ -7,26 +7,17 @@ import tempfile
 from pathlib import Path
 
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.readers.common.encoding import GZIP, HEAD_BYTES, NotText, read_text
+from cem_dolfinx.readers.common.encoding import GZIP, HEAD_BYTES, NotText, read_text, unpacked
 from cem_dolfinx.readers.common.numerals import plain
 from cem_dolfinx.readers.common.stored_field import Request, Stored
-from cem_dolfinx.readers.formats import (
-    eclipse,
-    esri,
-    geotiff,
-    gslib,
-    images,
-    matlab,
-    modflow,
-    modflow_package,
-    vtk,
-)
+from cem_dolfinx.readers.formats import eclipse, esri, geotiff, gslib, images, matlab, modflow, vtk
 from cem_dolfinx.readers.formats.eclipse_syntax import records
+from cem_dolfinx.readers.formats.modflow_package import grid_files, read_modflow
 from cem_dolfinx.readers.formats.numpy_raw import read_numpy, read_raw
 from cem_dolfinx.readers.tables.orientation import read_delimited
 
 _IMAGES = (".png", ".tif", ".tiff", ".gtif", ".gtiff")
-_VTK = (".vti", ".vtr", ".vtk")
+_VTK, _GSLIB = (".vti", ".vtr", ".vtk"), (".gslib", ".sgems")
 _BINARY = (".npy", ".npz", ".mat", *_IMAGES, *_VTK)
 
 _AS_ARRAY, _AS_PNG = "save it as .npy", "save it as PNG"
@@ -58,22 +49,21 @@ _REFUSED = (
 
 def read_stored(path: Path, request: Request) -> Stored:
     """Read a field: a binary format by its suffix, and text also by its content."""
-    suffix = _suffix(path)
+    suffix = unpacked(path).suffix.lower()
     if request.dtype is None and suffix not in _BINARY:
         return _read_text(path, suffix, request)
-    if path.suffix.lower() != ".gz":
+    if unpacked(path) == path:
         return _read_binary(path, path, request)
-    with gzip.open(path) as packed, tempfile.NamedTemporaryFile(suffix=suffix) as unpacked:
-        shutil.copyfileobj(packed, unpacked)
-        unpacked.flush()
-        return _read_binary(Path(unpacked.name), path.with_suffix(""), request)
+    with gzip.open(path) as packed, tempfile.NamedTemporaryFile(suffix=suffix) as copy:
+        shutil.copyfileobj(packed, copy)
+        copy.flush()
+        return _read_binary(Path(copy.name), unpacked(path), request)
 
 
 def field_companions(path: Path) -> list[Path]:
     """The files beside ``path`` that a field depends on: sidecars, includes or a grid."""
-    suffix = _suffix(path)
-    if suffix in _IMAGES:
-        return geotiff.sidecars(path.with_suffix("") if path.suffix.lower() == ".gz" else path)
+    if (suffix := unpacked(path).suffix.lower()) in _IMAGES:
+        return geotiff.sidecars(unpacked(path))
     if suffix in _BINARY:
         return []
     try:
@@ -81,13 +71,9 @@ def field_companions(path: Path) -> list[Path]:
     except NotText:
         return []
     if modflow.is_modflow(text):
-        return modflow_package.grid_files(text, path)
+        return grid_files(text, path)
     deck = records(text, path.parent) if _is_deck(suffix, text) else ()
     return list(dict.fromkeys(record.included for record in deck if record.included))
-
-
-def _suffix(path: Path) -> str:
-    return (path.with_suffix("") if path.suffix.lower() == ".gz" else path).suffix.lower()
 
 
 def _read_binary(path: Path, original: Path, request: Request) -> Stored:
@@ -111,11 +97,9 @@ def _read_text(path: Path, suffix: str, request: Request) -> Stored:
         raise InputError(f"{error}; if it is a raw volume, give `shape` and `dtype`") from None
     if esri.is_esri(text):
         return esri.read_esri(text, request)
-    if suffix in (".gslib", ".sgems"):
-        return gslib.read_gslib(text, request)
-    if suffix not in (".grdecl", ".inc") and modflow.is_modflow(text):
-        return modflow_package.read_modflow(text, path, request)
-    if suffix != ".csv" and gslib.gslib_header(text):
+    if suffix not in (".grdecl", ".inc", *_GSLIB) and modflow.is_modflow(text):
+        return read_modflow(text, path, request)
+    if suffix in _GSLIB or (suffix != ".csv" and gslib.gslib_header(text)):
         return gslib.read_gslib(text, request)
     if _is_deck(suffix, text):
         return eclipse.read_eclipse(text, path.parent, request)
@@ -133,6 +117,6 @@ def refuse_by_name(path: Path, purpose: str, remedy: str | None = None) -> None:
     if head.startswith(GZIP):
         with gzip.open(path) as packed:
             head = packed.read(HEAD_BYTES)
-    named = [entry for entry in _REFUSED if _suffix(path) in entry[1].split()]
+    named = [entry for entry in _REFUSED if unpacked(path).suffix.lower() in entry[1].split()]
     if found := named or [entry for entry in _REFUSED if entry[2] and re.match(entry[2], head)]:
         raise InputError(f"{found[0][0]} is not read as {purpose}; {remedy or found[0][3]}")

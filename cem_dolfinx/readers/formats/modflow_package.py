@@ -9,7 +9,7 @@ import numpy as np
 from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.parallel import Floats, Mask
 from cem_dolfinx.readers.common.checks import Shape, choose, reading
-from cem_dolfinx.readers.common.encoding import read_text
+from cem_dolfinx.readers.common.encoding import read_text, unpacked
 from cem_dolfinx.readers.common.numerals import parse_numbers
 from cem_dolfinx.readers.common.stored_field import Lines, Request, Stored
 from cem_dolfinx.readers.formats.modflow import CONTROL, read_array
@@ -65,9 +65,8 @@ def grid_files(text: str, path: Path) -> list[Path]:
     """The DIS, DISV or DISU file of the same name beside a package that has no dimensions."""
     if re.search(r"(?im)^\s*BEGIN\s+DIMENSIONS", text) or not re.search(r"(?i)GRIDDATA", text):
         return []
-    path = path.with_suffix("") if path.suffix.lower() == ".gz" else path
-    files = map(path.with_suffix, (".dis", ".disv", ".disu", ".DIS", ".DISV", ".DISU"))
-    return [file for file in files if file.is_file() and file != path][:1]
+    files = map(unpacked(path).with_suffix, (".dis", ".disv", ".disu", ".DIS", ".DISV", ".DISU"))
+    return [file for file in files if file.is_file() and file != unpacked(path)][:1]
 
 
 def read_modflow(text: str, path: Path, request: Request) -> Stored:

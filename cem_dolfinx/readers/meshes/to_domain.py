@@ -151,9 +151,8 @@ def _groups(
     corners = len(basix.topology(mesh.basix_cell())[dim][0])
     names, sets = comm.bcast(share.names), {}
     for label in labels:
-        rows = _stacked(
-            [_tagged(b, label, corners) for b in blocks if label in b.tags], corners + 1
-        )
+        tagged = [_tagged(block, label, corners) for block in blocks if label in block.tags]
+        rows = _stacked(tagged, corners + 1)
         rows = np.unique(route(comm, rows, rows[:, 1:].max(axis=1) % comm.size), axis=0)
         vertices = Gather(comm, len(numbers), rows[:, 1:].clip(0).ravel()).read(numbers)
         vertices = np.where(rows[:, 1:] < 0, -1, vertices.reshape(-1, corners))

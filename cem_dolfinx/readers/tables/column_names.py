@@ -2,9 +2,9 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 from string import ascii_lowercase
+from typing import NamedTuple
 
 from cem_dolfinx.readers.common.checks import bare_name
 
@@ -85,8 +85,7 @@ _UNIT = re.compile(
 )
 
 
-@dataclass(frozen=True)
-class Axis:
+class Axis(NamedTuple):
     """A column that places the values: its number from 0, and a key of `_AXES`."""
 
     column: int

@@ -7,10 +7,8 @@ from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
 from zoneinfo import ZoneInfo
 
-import numpy as np
-
 from cem_dolfinx.errors import InputError
-from cem_dolfinx.parallel import Floats, Indices
+from cem_dolfinx.parallel import Indices
 
 #: Where the year, the month and the day stand in a date.
 ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
@@ -49,10 +47,6 @@ class Dates:
     cells: Sequence[str]
     moments: Sequence[datetime]
     zoned: bool
-
-    def seconds_since(self, origin: datetime) -> Floats:
-        """The time from an origin to each date."""
-        return np.array([(moment - origin).total_seconds() for moment in self.moments])
 
 
 def parse_dates(cells: Sequence[str], lines: Indices, order: str | None) -> Dates:

@@ -94,9 +94,8 @@ def _numbers(text: str, declared: str | None) -> Table:
             f"{width}; complete the row, put # before a line that holds no values, or give "
             f"`shape` if the {values.size} values are one list"
         )
-        return _named_cells(text, delimiter, fault) or Table(
-            values, lines, delimiter=delimiter, fault=fault
-        )
+        flat = Table(values, lines, delimiter=delimiter, fault=fault)
+        return _named_cells(text, delimiter, fault) or flat
     cells, names = values.reshape(-1, width), headers.names_among(rows, width)
     last = rows[-1] if rows and not names else []
     if len(last) > width:
@@ -114,9 +113,8 @@ def _numbers(text: str, declared: str | None) -> Table:
 
 
 def _texts(text: str, delimiters: str) -> Table | None:
-    return records.under_header(text, delimiters, role_of) or records.without_header(
-        text, delimiters
-    )
+    table = records.under_header(text, delimiters, role_of)
+    return table or records.without_header(text, delimiters)
 
 
 def _named_cells(text: str, delimiter: str, fault: InputError) -> Table | None:

@@ -80,9 +80,8 @@ def _refuse_setting(title: str, number: int) -> None:
 def is_legend(cells: list[str], data: list[str]) -> bool:
     """Whether a row under a header gives units, formats or other names, judged by a row of data."""
     words = [cell for cell in cells if kind_of(cell) == "word"]
-    if not words or any(
-        is_datum(c) or re.match(r"[-+]?\d", c) for c in cells if not _CODE.match(c)
-    ):
+    others = [cell for cell in cells if not _CODE.match(cell)]
+    if not words or any(is_datum(cell) or re.match(r"[-+]?\d", cell) for cell in others):
         return False
     if "1" in cells:  # the unit of a pure number
         return is_datum(data[0]) and cells[0] != "" and are_units(cells[:1])

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.dtypes import StringDType
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.readers.tables.table import Table
@@ -22,7 +21,7 @@ def table_of(data: Any) -> Table:
     for name, cells in columns:
         if len(cells) != length:
             raise InputError(f"the column {name} has {len(cells)} rows but {first} has {length}")
-    texts = np.array([cells for _, cells in columns], StringDType()).T
+    texts = np.array([cells for _, cells in columns], "T").T
     return Table(texts, np.arange(1, length + 1), [name for name, _ in columns], delimiter=",")
 
 

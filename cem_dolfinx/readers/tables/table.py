@@ -38,6 +38,8 @@ class Table:
         delimiter: The character between the cells.
         first_word: The first cell as it is spelt.
         fault: Why the cells are not rows of numbers.
+        source: What messages call the table.
+        row_word: What they call a row of it.
     """
 
     cells: NDArray[Any]
@@ -47,6 +49,8 @@ class Table:
     delimiter: str = " "
     first_word: str = ""
     fault: InputError | None = None
+    source: str = ""
+    row_word: str = "line"
 
     @property
     def width(self) -> int:
@@ -61,6 +65,10 @@ class Table:
     def label(self, column: int) -> str:
         """The name of a column, or else its number from 1."""
         return (self.names[column] if self.names else "") or str(column + 1)
+
+    def where(self, row: int) -> str:
+        """The place of a row, as in ``heads.csv, line 7``."""
+        return f"{self.source}, {self.row_word} {self.lines[row]}"
 
     def with_values(self, apart: Collection[int] = ()) -> list[int]:
         """The columns that hold numbers, apart from some and from one that numbers the rows."""
@@ -154,7 +162,9 @@ class Table:
 
     def filled(self, column: int) -> NDArray[np.bool_]:
         """For each row, whether its cell in a column is none of the `GAPS`."""
-        return np.array([cell.lower() not in GAPS for cell in self.cells[:, column].tolist()], bool)
+        filled = np.strings.str_len(cells := self.cells[:, column]) > max(map(len, GAPS))
+        filled[~filled] = [cell.lower() not in GAPS for cell in cells[~filled].tolist()]
+        return filled
 
     def column_with_gaps(self, column: int, marks: Collection[float | str] = ()) -> Floats:
         """The numbers in a column, with NaN for the `GAPS` and some marks. Infinity is refused."""

@@ -54,7 +54,8 @@ class TimeColumns:
         for part, column in self.parts.items():
             for line in table.lines[~table.filled(column)]:
                 lack = {"number": "a value but no time", "clock": "no time of day"}
-                raise InputError(f"line {line} has {lack.get(part, f'no {part}')}; fill it in")
+                remedy = "fill it in" + ", or name only the date as `time`" * (part == "clock")
+                raise InputError(f"line {line} has {lack.get(part, f'no {part}')}; {remedy}")
         if "number" in self.parts:
             return table.finite_column(self.parts["number"])
         texts = {part: table.texts(column) for part, column in self.parts.items()}
@@ -78,9 +79,7 @@ class TimeColumns:
         cells = texts["date"]
         if "clock" in texts:
             rows = zip(cells, texts["clock"], texts.get("half", [""] * len(cells)), strict=True)
-            cells = [
-                f"{_MIDNIGHT.sub('', day)} {clock} {half}".strip() for day, clock, half in rows
-            ]
+            cells = [" ".join([_MIDNIGHT.sub("", day), *clock]).strip() for day, *clock in rows]
         for index, zone in enumerate(texts.get("zone", ())):
             cells[index] += " 00:00" * (not _HAS_CLOCK.search(cells[index]))
             cells[index] += f" +{zone}" if zone[0].isdecimal() else f" {zone}"
