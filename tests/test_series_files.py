@@ -269,7 +269,20 @@ def test_a_gap_in_the_first_row_does_not_move_the_origin(read):
 
 
 @pytest.mark.parametrize(
-    "mark", [-9999, -999.25, -9999.999, -32768, -(2**31), 1e30, -2e30, 9.96921e36, -99.9, 9999]
+    "mark",
+    [
+        -9999,
+        -999.25,
+        -9999.999,
+        -999.900024,
+        -32768,
+        -(2**31),
+        1e30,
+        -2e30,
+        9.96921e36,
+        -99.9,
+        9999,
+    ],
 )
 def test_a_usual_mark_draws_a_warning_unless_it_is_named(read, mark):
     text = f"t,q\n0,1\n1,{mark}\n2,3"

@@ -285,6 +285,14 @@ def test_a_tall_block_whose_values_show_no_wrapping_is_read(read, columns):
             assert_array_equal(read(text), rows[::-1])
 
 
+def test_an_external_array_whose_values_show_wrapping_draws_a_warning(read):
+    text = ("1 " * 20 + "\n" + "9 " * 20 + "\n") * 15
+    with pytest.warns(AccuracyWarning, match="one wrapped list"):
+        read(text)
+    assert read(text, shape=[40, 15]).tolist() == [[1] * 20 + [9] * 20] * 15
+    assert read(text, mesh=[40, 60]).shape == (30, 20)
+
+
 DIS = """BEGIN OPTIONS
   XORIGIN 100
 END OPTIONS

@@ -214,7 +214,7 @@ def _warn_of_units(sheets: Sequence[Sheet]) -> None:
 
 def _joined(sources: Sequence[Readings], origin: datetime | None, places: Places) -> Observations:
     """The readings of all tables less their gaps, with dates counted from an origin."""
-    names, origins, notes, numbers = [], [], [], []
+    names, origins, notes, numbers = [], list[str](), [], []
     for readings in sources:
         sheet, table, sites = readings.sheet, readings.sheet.table, []
         for row, (site, point) in enumerate(readings.sites):
@@ -228,7 +228,7 @@ def _joined(sources: Sequence[Readings], origin: datetime | None, places: Places
         values = readings.scale * sheet.values[rows, columns]
         numbers.append(np.array([times, values, readings.sigmas[rows]]))
         names += (read := [sites[row][column] for row, column in zip(rows, columns, strict=True)])
-        origins += map(table.where, rows)
+        origins += map(table.where, rows.tolist())
         dropped = {site for row in sites for site in row} - {*read, "u()"}
         notes.append(f"{table.source}: {_note(readings, {*read}, dropped, numbers[-1])}")
     if not names:

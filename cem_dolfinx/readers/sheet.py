@@ -22,7 +22,7 @@ from cem_dolfinx.readers.options import UNITS, SeriesOptions
 from cem_dolfinx.readers.tables.column_names import role_of, time_part
 from cem_dolfinx.readers.tables.dates import Dates
 from cem_dolfinx.readers.tables.delimited import read_records
-from cem_dolfinx.readers.tables.in_memory import table_of
+from cem_dolfinx.readers.tables.in_memory import as_text, table_of
 from cem_dolfinx.readers.tables.roles import Columns
 from cem_dolfinx.readers.tables.table import Table
 from cem_dolfinx.readers.tables.time_column import TimeColumns, find_time, given_time
@@ -119,7 +119,7 @@ class Sheet:
             rows = (self.values == mark).nonzero()[0]
             warn(
                 f"{self.table.where(rows[0])}: {mark:g} is taken as a value ({len(rows)} in "
-                f"all), but often marks a missing one; give `nodata = {mark:.10g}`, or "
+                f"all), but often marks a missing one; give `nodata = {as_text(mark)}`, or "
                 "`nodata = []` if it is a value"
             )
 

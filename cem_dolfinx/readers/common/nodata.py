@@ -29,15 +29,20 @@ def marked(entries: NDArray[Any], mark: float | None) -> Mask:
     return np.asarray(entries == float(mark))
 
 
+def _among(values: Floats, marks: list[float]) -> Mask:
+    """Where the values are marks, also as single precision has them: -999.900024 for -999.9."""
+    return np.isin(values.clip(-_HUGE, _HUGE).astype(np.float32), np.array(marks, np.float32))
+
+
 def usual_marks(values: Floats) -> Floats:
     """The distinct values that are more often a mark of no data than a value."""
     is_huge = np.isfinite(values) & (abs(values) > _HUGE)
-    return np.unique(values[np.isin(values, _USUAL) | is_huge])
+    return np.unique(values[_among(values, _USUAL) | is_huge])
 
 
 def likely_marks(readings: Floats) -> Floats:
     """The `usual_marks` among some readings, and the rarer marks that lie far from the others."""
-    usual, possible = usual_marks(readings), np.isin(readings, _POSSIBLE)
+    usual, possible = usual_marks(readings), _among(readings, _POSSIBLE)
     others = abs(readings[~possible & ~np.isin(readings, usual) & ~np.isnan(readings)])
     far = abs(readings) > 2 * others.max() if others.size else False
     return np.union1d(usual, readings[possible & far])

@@ -16,7 +16,7 @@ from cem_dolfinx.readers.common.checks import Shape, check_size
 from cem_dolfinx.readers.common.encoding import line_number
 from cem_dolfinx.readers.common.numerals import parse_numbers, parse_rows
 from cem_dolfinx.readers.common.stored_field import Request, Stored, by
-from cem_dolfinx.readers.tables.orientation import wrapping_doubt
+from cem_dolfinx.readers.tables.orientation import shows_wrapping, wrapping_doubt
 
 _FORMAT = r"\([ \t]*(?:FREE|BINARY|[\dP, ]*[IFEGD][SN]?\d[^\n]*)\)"
 CONTROL = re.compile(
@@ -33,7 +33,9 @@ _FIXED = re.compile(
 )
 #: Lines of more values than this are hardly wrapped, and those of fewer only in a long array.
 _WIDEST_WRAP, _NARROWEST_WRAP = 40, 5
-_USUAL_WRAPS = (10, 20)  #: The values in a line of the usual formats, such as (10E12.4).
+_ALONE = (
+    "copy the array that you need, with the control record of each layer, into a file of its own"
+)
 
 
 def is_modflow(text: str) -> bool:
@@ -48,10 +50,7 @@ def read_array(text: str, span: tuple[int, int], request: Request, grid: Shape =
     before = text[start : controls[0].start() if controls else end]
     if (stray := re.search(r"^[ \t]*[-+.\d]", before, re.MULTILINE)) or not controls:
         line = line_number(text, start + (stray.start() if stray else 0))
-        raise InputError(
-            f"line {line} belongs to no MODFLOW array; copy the array that you need, "
-            "with the control record of each layer, into a file of its own"
-        )
+        raise InputError(f"line {line} belongs to no MODFLOW array; {_ALONE}")
     ends = [*(control.start() for control in controls[1:]), end]
     layers = [
         _layer(control, text[control.end() : stop], line_number(text, control.start()))
@@ -86,12 +85,8 @@ def _wrapping(control: str, values: Floats, request: Request) -> tuple[str, ...]
         f"give `shape = [NCOL, NROW{', NLAY' * (len(shape) > 2)}]`, which is "
         f"{list(shape[::-1])} if they are the rows"
     )
-    if columns in _USUAL_WRAPS and rows > columns:
-        # In rows of n lines, a line is more like the nth after it than like the next.
-        lags = [n for n in range(1, rows // 2 + 1) if rows % n == 0]
-        changes = [abs(values[..., n:, :] - values[..., :-n, :]).mean() for n in lags]
-        if 2 * min(changes) < changes[0]:
-            raise InputError(doubt)
+    if shows_wrapping(values):
+        raise InputError(doubt)
     return (f"{doubt}, as they are taken now.",)
 
 
@@ -120,7 +115,7 @@ def _layer(control: re.Match[str], body: str, line: int) -> tuple[Floats, float]
     number = parse_numbers(words[0], line).item()
     if kind in ("CONSTANT", "0"):
         if body.strip():
-            raise InputError(f"line {line}: values follow a constant array; remove one of the two")
+            raise InputError(f"line {line}: values follow a constant array; {_ALONE}")
         return np.array(number), 1.0
     values, _, widths = parse_rows(_in_free_format(control[0], body, line).replace(",", " "), line)
     if not values.size:
@@ -166,7 +161,7 @@ def _stacked(layers: list[Floats], request: Request) -> Floats:
     """The layers as a flat list if they fill the expected cells, and else by their rows."""
     given = [layer for layer in layers if layer.ndim]
     if len({layer.size for layer in given}) > 1:
-        raise InputError("its MODFLOW layers differ in their number of values")
+        raise InputError(f"its MODFLOW layers differ in their number of values; {_ALONE}")
     if given:
         shape = given[0].shape
     elif request.count and request.count % len(layers) == 0:

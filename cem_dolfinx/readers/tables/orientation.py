@@ -28,6 +28,8 @@ _XYZ = Axis(0, "x"), Axis(1, "y"), Axis(2, "z")  #: The axes of points that have
 _FIRST_ROWS = 4096
 #: A list wrapped over lines looks like at most so many columns, and over so many rows for each.
 _WRAP_COLUMNS, _WRAP_ASPECT = 20, 8
+_USUAL_WRAPS = (10, 20)  #: The values in a line of the usual formats, such as (10E12.4).
+_MOST_WRAPS = 200  #: A row is taken to wrap over at most so many lines.
 #: Points with holes pass as a grid above this share of its cells, and so many rows for each column.
 _HOLED_FILL, _HOLED_ASPECT = 0.5, 4
 _RECORD_COLUMNS = 6  #: The widest table that looks like records: the entries of a symmetric tensor.
@@ -96,11 +98,23 @@ def stored_array(array: NDArray[Any], kind: str, column: int | None, request: Re
     return Stored(array, kind, warnings=(_narrow_picture(rows, columns),) * doubtful)
 
 
-def wrapping_doubt(rows: int, columns: int, request: Request) -> tuple[str, ...]:
-    """A warning if rows that are taken for those of the grid may be a list wrapped over lines."""
+def shows_wrapping(values: Floats) -> bool:
+    """Whether a tall block has rows of n lines: each line is more like the nth than the next."""
+    rows, columns = values.shape[-2:]
+    if columns not in _USUAL_WRAPS or rows <= columns:
+        return False
+    lags = [n for n in range(1, min(rows // 2, _MOST_WRAPS) + 1) if rows % n == 0]
+    changes = [abs(values[..., n:, :] - values[..., :-n, :]).mean() for n in lags]
+    return bool(2 * min(changes) < changes[0])
+
+
+def wrapping_doubt(
+    rows: int, columns: int, request: Request, shown: bool = False
+) -> tuple[str, ...]:
+    """A warning if the rows may be a list wrapped over lines, or if the values have `shown` it."""
     if request.shape or (columns, rows) == request.mesh:
         return ()
-    other = "[nx, ny]" if columns <= _WRAP_COLUMNS and rows > _WRAP_ASPECT * columns else ""
+    other = "[nx, ny]" * (shown or (columns <= _WRAP_COLUMNS and rows > _WRAP_ASPECT * columns))
     if request.mesh and request.count:  # which may refine the grid of such a list
         ratio = max(round((request.count / (rows * columns)) ** (1 / len(request.mesh))), 1)
         cells = [n / ratio for n in request.mesh]
@@ -229,7 +243,9 @@ def _doubts(table: Table, request: Request) -> tuple[str, ...]:
     series = columns == 2 and rows > 2 and _rises(table.cells[:, 0])
     if _is_narrow(rows, columns) or series or (named and rows > columns):
         return (_narrow_picture(rows, columns),)
-    return wrapping_doubt(rows, columns, request)
+    return wrapping_doubt(
+        rows, columns, request, table.delimiter == " " and shows_wrapping(table.cells)
+    )
 
 
 def _is_narrow(rows: int, columns: int) -> bool:

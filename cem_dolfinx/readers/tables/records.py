@@ -181,7 +181,10 @@ def _table(
     numbers = first + np.flatnonzero(np.strings.strip(every, f' \t"{delimiter}') != "")
     bare = every[numbers - first].tolist()
     reader = csv.reader(bare, delimiter=delimiter, skipinitialspace=True)
-    rows = list(map(WORD.findall, bare) if delimiter == " " else reader)
+    # Unlike lists, tuples of texts cost the garbage collector nothing.
+    rows: list[Sequence[str]] = [
+        *map(tuple, map(WORD.findall, bare) if delimiter == " " else reader)
+    ]
     if len(rows) < len(bare):  # a quote was left open
         rows = [split(line, delimiter) for line in bare]
     widths = np.array(list(map(len, rows)))
