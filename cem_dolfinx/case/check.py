@@ -65,7 +65,7 @@ def check_case(case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, Any]:
         "unknowns": {"fine": problem.grid.nodes.size_global, "coarse": sizes["coarse"]},
         "peclet": {"cell": problem.cell_peclet, "coarse": peclet},
         "memory_mb": sizes["memory_mb"],
-        "faster": {"run": verdict.method, "factor": verdict.factor},
+        "faster": {"run": verdict.method, "factor": verdict.factor, "responds": verdict.responds},
         "family": family,
     }
 

@@ -48,7 +48,8 @@ def execute(arguments: Namespace, terminal: Terminal) -> None:
     terminal.say(f"{arguments.case} is valid.")
 
 
-def _faster(run: str, factor: float) -> str:
-    name = "the fine run (run --fine)" if run == "fine" else "the multiscale run"
+def _faster(run: str, factor: float, responds: bool) -> str:
+    fine = "with a tolerance (run --method auto)" if responds else "(run --fine)"
+    name = f"the fine run {fine}" if run == "fine" else "the multiscale run"
     margin = "but not by much" if factor < CLEARLY else "by far" if factor > BY_FAR else "clearly"
     return f"{name}, {margin}"

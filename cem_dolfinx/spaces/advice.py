@@ -16,8 +16,8 @@ def complaint(solution: Solution, offline: Offline) -> str | None:
             return None
         remedies = ", or ".join(_better_spaces(offline))
         return (
-            f"The estimated relative energy error is {error:.2g}, against the fine mesh. "
-            f"Use {remedies}; or set a tolerance."
+            f"The estimated relative energy error is {error:.2g}. That is against the fine "
+            f"mesh. Use {remedies}; or set a tolerance."
         )
     limit = solution.tolerance or LARGE_ERROR
     error, time = solution.run_error_estimate, solution.worst_time
@@ -29,8 +29,8 @@ def complaint(solution: Solution, offline: Offline) -> str | None:
     if error == math.inf:
         return f"The error of the run is unknown: the solver failed to measure it. {remedies}"
     return (
-        f"The estimated relative energy error is {error:.2g} at t = {time:.6g}, against the fine "
-        f"mesh with the same steps. {remedies}"
+        f"The estimated relative energy error is {error:.2g} at t = {time:.6g}. That is against "
+        f"the fine mesh with the same steps. {remedies}"
     )
 
 

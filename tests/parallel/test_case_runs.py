@@ -475,11 +475,13 @@ def test_check_refuses_bad_wells_and_fluxes(bench, sets, cause):
     assert cause in bench.refusal(*sets, subcommand="check")
 
 
-def test_check_says_which_run_is_likely_faster(bench):
+def test_check_says_which_run_is_likely_faster(bench, monkeypatch):
     def verdict(*sets):
         assert bench.command("check", *sets) == 0
         return bench.stdout.partition("likely faster")[2].splitlines()[0]
 
-    assert "the fine run" in verdict()
-    assert "the multiscale run" in verdict("time.end=1", "time.steps=1000000")
-    assert "the fine run" in verdict("time.end=1", "time.steps=1000000", "equation.reaction=u")
+    assert "(run --fine)" in verdict()
+    assert "with a tolerance" in verdict("time.end=1", "time.steps=1000000")
+    assert "(run --fine)" in verdict("time.end=1", "time.steps=1000000", "equation.reaction=u")
+    monkeypatch.setattr("cem_dolfinx.online.systems.fine_cost.ROOM", 0)  # no factors fit
+    assert "the multiscale run" in verdict("time.end=1", "time.steps=1000")

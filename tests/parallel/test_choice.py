@@ -24,7 +24,7 @@ def column(comm):
 
 
 def test_a_short_run_takes_fine_steps_and_a_long_one_responses(comm):
-    short, long = (cem.choose_space(heated(comm, steps)) for steps in (10, 5000))
+    short, long = (cem.choose_space(heated(comm, steps)) for steps in (10, 20_000))
     assert (short.plan.method, short.plan.stepping, short.plan.tolerance) == ("fine", "fine", None)
     assert (long.plan.method, long.plan.stepping, long.plan.tolerance) == ("fine", "accurate", 1e-3)
     assert "times as fast as the multiscale method" in str(long.plan)

@@ -39,7 +39,7 @@ JUMPS = 2.0
 #: The most responses, and the share of the memory that they may fill: each is a fine vector.
 MOST_RESPONSES, MEMORY_SHARE = 1000, 0.25
 #: A run needs about so many responses for each shape: without a flow that carries u far, and with.
-USUAL_RESPONSES = 20, 100
+USUAL_RESPONSES = 15, 100
 #: A flow carries u far above this Péclet number of the whole domain.
 CARRYING = 100
 #: A solve is this much more accurate than the gain that the run still needs, within these bounds.

@@ -123,7 +123,8 @@ class SecondRun:
     def record(self, step: int, state: State, previous: State) -> None:
         """Take note of a step of the run: as a few numbers if it can, or else as a field."""
         if step in self._pairing.compared:
-            is_small = state.system.is_reduced and state.particular is previous.particular
+            keeps_shapes = step == self._first + 1 or state.particular is previous.particular
+            is_small = state.system.is_reduced and keeps_shapes
             self._own[step] = state.without_field() if is_small else state.without_field().fine
 
     def errors(self, step: int, closely: bool) -> StepErrors:

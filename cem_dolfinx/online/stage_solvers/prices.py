@@ -22,7 +22,7 @@ STAGE_ITERATIONS, RESPONSE_ITERATIONS = 6, 3
 JOINING = 2e-7, 4e-9
 #: Seconds of the two reduced runs that follow it: for each of their stages, a constant and a part
 #: for each of k²; and for each length of step, a part for each of k³.
-REDUCED_STAGE, REDUCED_LENGTH = (4e-5, 1e-9), 6e-10
+REDUCED_STAGE, REDUCED_LENGTH = (2e-5, 1e-9), 6e-10
 #: Of more equal steps than this, only some are looked at while the responses grow.
 MOST_MARKED = 2048
 

@@ -22,7 +22,7 @@ PETSC_SECONDS = (1.5e-6, 2e-8), (0.0, 4e-10)
 #: is not. The second may fail, and is then paid for in vain.
 MULTIGRID_SECONDS = {True: (5e-6, 2e-5), False: (2e-5, 4e-5)}
 #: Seconds that a stage costs beside its solve: whatever the mesh, and per node.
-STAGE_SECONDS = 3e-4, 3e-8
+STAGE_SECONDS = 1.5e-4, 2e-8
 
 
 class Price(NamedTuple):
