@@ -155,7 +155,12 @@ class Time:
 
     def halved(self) -> "Time":
         """A more accurate copy: each step cut in two, with the scheme of second order."""
-        return replace(self.with_steps(2 * self.steps), scheme="sdirk2")
+        other = replace(self, scheme="sdirk2")  # the rest is set past the check of short steps
+        ends = np.column_stack([self.instants[1:] - self.lengths / 2, self.instants[1:]])
+        times = None if self.is_uniform else tuple(ends.ravel().tolist())
+        for key, value in {"steps": 2 * self.steps, "growth": 1.0, "times": times}.items():
+            object.__setattr__(other, key, value)
+        return other
 
     def _take_times(self) -> None:
         try:

@@ -484,4 +484,4 @@ def test_check_says_which_run_is_likely_faster(bench, monkeypatch):
     assert "with a tolerance" in verdict("time.end=1", "time.steps=1000000")
     assert "(run --fine)" in verdict("time.end=1", "time.steps=1000000", "equation.reaction=u")
     monkeypatch.setattr("cem_dolfinx.online.systems.fine_cost.ROOM", 0)  # no factors fit
-    assert "the multiscale run" in verdict("time.end=1", "time.steps=1000")
+    assert "the multiscale run" in verdict("time.end=1", "time.steps=1000", "mesh.cells=[96,96]")

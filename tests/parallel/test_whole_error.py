@@ -302,3 +302,9 @@ def test_a_case_reports_both_errors(comm, shared_path):
     )
     assert np.mean(summary["total_error"]["probes"]) == pytest.approx(exact, rel=1e-4)
     assert summary["total_error"]["flux"]["left"][0] < np.pi * exact < summary["flux"]["left"]
+
+
+def test_the_shortest_steps_that_are_allowed_can_be_halved(comm):
+    problem = run_problem(comm, "decay")
+    time = cem.Time(initial=problem.time.initial, times=[0.01, 0.01 + 1.5e-11, 0.02])
+    assert 1e-5 < cem.FineSpace(problem).solve(time).step_error_estimate < 1e-3

@@ -311,7 +311,7 @@ class Solution:
             energy = norms.energy(closer._broken(self) - exact) / norms.scale(exact, closer._past)
             values = () if probes is None else map(around, self.probe(probes), closer.probe(probes))
             flux = {name: around(self.flux(name), closer.flux(name)) for name in names}
-        return TotalError(energy=energy, bound=False, probes=list(values), flux=flux)
+        return TotalError(energy=float(energy), bound=False, probes=list(values), flux=flux)
 
     @property
     def worst_time(self) -> float:

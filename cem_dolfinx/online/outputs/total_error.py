@@ -66,13 +66,14 @@ def _between_two_heads(
         system.comm, np.sum(broken.fixed & ~at_low & ~at_high)
     ):
         return {}
+    ends = energy[0] * (1 - FLAT), energy[1] * (1 + FLAT)  # with room for rounding
     for name in names:
         loads = fluxes.flux(system, name).loads
         assert loads is not None
         test = loads[[0]].toarray()[0]
         for sign, nodes in ((1, at_low), (-1, at_high)):
             if broken.largest(test - nodes) <= FLAT:
-                intervals[name] = sorted(sign * each / heads.width for each in energy)
+                intervals[name] = sorted(sign * each / heads.width for each in ends)
     return intervals
 
 

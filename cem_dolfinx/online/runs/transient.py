@@ -265,6 +265,6 @@ def closer_run(system: System, load: Terms, time: Time, weights: Floats, step: i
     raised = of_next_degree(system)
     terms = [(term.on(raised.discrete), w) for term, w in load if term.slot != "lifting"]
     initial = as_field(system.problem.grid, "time.initial", time.initial).on(raised.problem.grid)
-    time = replace(time.halved(), initial=initial, **FINE_OPTIONS)
+    time = replace(time, initial=initial, **FINE_OPTIONS).halved()
     solutions = Transient(DirectSolver(raised)).steps(terms, time, None, None)
     return next(each for each in solutions if each.step == 2 * step)
