@@ -22,7 +22,7 @@ from matplotlib.figure import Figure
 
 import cem_dolfinx as cem
 
-CELLS, SIZE, RATE = (160, 80), (400, 200), 40
+CELLS, SIZE, RATE = (120, 60), (400, 200), 40
 
 mesh = cem.box_mesh(MPI.COMM_WORLD, CELLS, size=SIZE)
 conductivity = cem.channel_medium(CELLS, contrast=100, roughness=0.5)
@@ -37,7 +37,7 @@ tracer = cem.Problem(
     velocity=head.darcy_velocity(),
     stabilization="upwind",
     wells=[cem.Well("injector", value="t <= 60")],
-    time=cem.Time(end=800, steps=3200),  # 160 Euler steps would smear the pulse by 18 %
+    time=cem.Time(end=800, steps=1200),  # far fewer Euler steps would smear the pulse
 )
 run = list(cem.MultiscaleSpace(tracer).steps())
 days = np.array([step.time for step in run])
@@ -46,7 +46,7 @@ fine_curve = np.array([step.flux("producer") / RATE for step in cem.FineSpace(tr
 budget = cem.run_budget(run)
 
 # Probes at the midpoints of the cells bring one step to every rank, as an image.
-shown = run[720]
+shown = run[270]
 x, y = np.meshgrid(*((np.arange(n) + 0.5) * side / n for n, side in zip(CELLS, SIZE, strict=True)))
 plume = shown.probe(np.column_stack([x.ravel(), y.ravel()])).reshape(x.shape)
 
@@ -63,7 +63,7 @@ if mesh.comm.rank == 0:
     plan.set(title=f"Tracer after {shown.time:.0f} days", xlabel="x (m)", ylabel="y (m)")
     figure.colorbar(image)
     chart.plot(days, curve, label="multiscale")
-    chart.plot(days[::100], fine_curve[::100], "k.", label="fine mesh")
+    chart.plot(days[::40], fine_curve[::40], "k.", label="fine mesh")
     chart.set(title="Breakthrough at the pumping well", xlabel="days", ylabel="concentration")
     chart.legend()
     Path("results/breakthrough").mkdir(parents=True, exist_ok=True)
