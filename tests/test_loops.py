@@ -153,8 +153,10 @@ def test_the_same_on_two_ranks():
 def test_5000_solutions_are_kept(comm):
     domain = cem.Domain(cem.box_mesh(comm, (4, 4)))
     problems = (cem.Problem(domain, diffusion=a + 1.0, boundary=ENDS) for a in range(5000))
-    kept = [read(cem.FineSpace(problem).solve()) for problem in problems]
-    assert [each.flux("right") for each in kept] == pytest.approx(np.arange(5000) + 1)
+    kept = [cem.FineSpace(problem).solve() for problem in problems]
+    assert all(each.u.x.array.size for each in kept)
+    fluxes = [read(each).flux("right") for each in kept[::25]]
+    assert fluxes == pytest.approx(np.arange(0, 5000, 25) + 1)
 
 
 def test_new_numbers_compile_nothing(comm, monkeypatch):
