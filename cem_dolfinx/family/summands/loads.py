@@ -117,10 +117,8 @@ def _driven(
         multiplier, divisor = members.multiplier(thing), None
         if name in base.wells and base.wells[thing].is_screen and members.of("diffusion"):
             # The share of a cell goes with its diffusion, and the shares sum to 1.
-            multiplier, rock = (
-                members.multiplier(thing, "diffusion"),
-                members.multiplier("diffusion"),
-            )
+            multiplier = members.multiplier(thing, "diffusion")
+            rock = members.multiplier("diffusion")
             shares = base.wells[thing].fed.spread(base.domain.owned_cells)
             divisor = rock.powers, total(broken.comm, shares @ rock.functions)
         start = coefficients.add(multiplier.powers, divisor)

@@ -41,7 +41,7 @@ CANCELLED = 1e-14
 def darcy_velocity(
     pressure: Pressure, options: Options, scale: float, *, nearest: bool = False
 ) -> DarcyVelocity:
-    """The Raviart–Thomas function nearest to −A∇p that balances every cell, times a factor.
+    """The Raviart–Thomas function near −A∇p that balances every cell, times a factor.
 
     The pressure must be `Pressure.corrected`. The ``nearest`` velocity, for a bound of the error,
     keeps neither the fluxes through open faces nor those through aquitards.

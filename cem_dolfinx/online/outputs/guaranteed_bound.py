@@ -81,10 +81,8 @@ class Hypercircle:
             return None
         discrete, forms, A = self._discrete, self._forms, self._forms.A
         q = darcy_velocity(self._pressure, self._options, 1.0, nearest=True)
-        inverse, dx = (
-            ufl.inv(A),
-            forms.dx_plain if self._problem.diffusion.is_cellwise else forms.dx,
-        )
+        inverse = ufl.inv(A)
+        dx = forms.dx_plain if self._problem.diffusion.is_cellwise else forms.dx
         gap = q + A * ufl.grad(self._p)
         gaps, squares = (self._grid.cell_integrals(ufl.dot(inverse * v, v), dx) for v in (gap, q))
         terms = np.sqrt(gaps.clip(min=0)) + self._in_cells(q) + self._on_faces(q)
@@ -97,9 +95,8 @@ class Hypercircle:
         error, product = np.sqrt(inside + missing), (of_p + of_q - distance) / 2  # −∫ q·∇p
         losses = (discrete.exchange + discrete.absorption).diagonal
         if not discrete.broken.largest(losses) and not missing:
-            if all(
-                term.is_nodal for term, _ in self._terms
-            ):  # Thomson's and Dirichlet's principles
+            is_driven_by_heads = all(term.is_nodal for term, _ in self._terms)
+            if is_driven_by_heads:  # then Thomson's and Dirichlet's principles hold
                 least = min(product**2 / of_q, of_p) if of_q else 0.0
                 return Guarantee(error, np.sqrt(least), (least, of_p))
             if Range.of(discrete.comm, p[discrete.broken.fixed]).width <= 0:  # p projects u
@@ -112,9 +109,8 @@ class Hypercircle:
     def _in_cells(self, q: fem.Function) -> Floats:
         """‖R‖ on each cell, times the smaller of h / π√λ_min(A) and 1/√r."""
         problem, grid, count = self._problem, self._grid, len(self._is_free)
-        residual = (
-            self._data("source") - problem.capacity.expression * problem.decay.expression * self._p
-        )
+        decayed = problem.capacity.expression * problem.decay.expression * self._p
+        residual = self._data("source") - decayed
         rates = (problem.capacity.at_cells() * problem.decay.at_cells())[:count]
         for each in problem.exchanges.values():
             if each.conductance is not None:
@@ -153,9 +149,8 @@ class Hypercircle:
             squares = squares.clip(min=0)
             terms = np.sqrt(squares * trace / self._problem.diffusion.smallest[cells])
             with np.errstate(divide="ignore", invalid="ignore"):  # a negative b gives NaN
-                robin = np.minimum(
-                    np.sqrt(squares / rates), terms + np.abs(amounts) / np.sqrt(rates * areas)
-                )
+                of_mean = np.abs(amounts) / np.sqrt(rates * areas)  # q need not balance such a face
+                robin = np.minimum(np.sqrt(squares / rates), terms + of_mean)
             sums += np.bincount(cells, np.where(rates == 0, terms, robin), len(sums))
         return sums
 
@@ -170,10 +165,8 @@ class Hypercircle:
         if not is_plain and any(isinstance(term.slot, PlacedExchange) for term, _ in nodal):
             return None
         fine = grid if is_plain else Grid(grid.domain, 2, grid.clock)
-        missing, vertices = (
-            fine.function(np.zeros(0)),
-            fine.space.dofmap.list[:, : grid.space.dofmap.list.shape[1]],
-        )
+        missing, cells = fine.function(np.zeros(0)), fine.space.dofmap.list
+        vertices = cells[:, : grid.space.dofmap.list.shape[1]]
         missing.interpolate(p)
         values, gaps, jump = missing.x.array.copy(), missing.x.array, 0.0
         gaps[:] = 0
@@ -188,16 +181,13 @@ class Hypercircle:
             return None
         if largest <= rounding:
             return 0.0
-        # On the cells at the boundary alone, the terms without a derivative are small.
         slopes = ufl.dot(self._forms.A * ufl.grad(missing), ufl.grad(missing))
-        energy = total(grid.comm, grid.cell_integrals(slopes, self._forms.dx).sum())
+        energy = grid.cell_integrals(slopes, self._forms.dx).sum()
+        # The terms without a derivative are small, and count at the function's largest value.
         losses = (self._discrete.exchange + self._discrete.absorption).image(np.ones(1))[:, 0]
-        near = grid.on_cells(
-            np.flatnonzero(gaps[fine.space.dofmap.list[: len(self._is_free)]].any(axis=1))
-        )
-        return float(
-            energy + largest**2 * total(grid.comm, losses @ self._discrete.broken.read(near))
-        )
+        near = grid.on_cells(np.flatnonzero(gaps[cells[: len(self._is_free)]].any(axis=1)))
+        energy += largest**2 * (losses @ self._discrete.broken.read(near))
+        return float(total(grid.comm, energy))
 
     def _fixed_sets(self, grid: Grid) -> list[tuple[Any, Mask]]:
         """Each slot that fixes u, with its local nodes on a grid."""
@@ -219,10 +209,9 @@ class Hypercircle:
     @cached_property
     def _heights_by_areas(self) -> Floats:
         """For each face, its distance from the midpoint of its cell, over its area."""
-        count, dim = len(self._is_free), self._grid.dim
-        return self._faces.one_sided(
-            self._p.x.array, np.broadcast_to(np.eye(dim), (count, dim, dim))
-        )[1]
+        dim = self._grid.dim
+        units = np.broadcast_to(np.eye(dim), (len(self._is_free), dim, dim))
+        return self._faces.one_sided(self._p.x.array, units)[1]
 
     @cached_property
     def _reaches(self) -> Floats:

@@ -1,10 +1,12 @@
 """What the length of the time steps adds to the error of a run, and the warning of it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 
 import numpy as np
 
+from cem_dolfinx.cache import LRUCache
 from cem_dolfinx.discrete.norms import REST, Range
 from cem_dolfinx.errors import warn
 from cem_dolfinx.online.functionals.functional import Functional
@@ -45,8 +47,13 @@ class StepErrors:
     measure: Callable[[Functional], tuple[Floats, Floats]]
     is_abrupt: Mask
     is_rough: bool = False
+    _probed: LRUCache = field(default_factory=lambda: LRUCache(MOST_WATCHED), init=False)
 
-    @property
+    def at_probes(self, functional: Functional) -> tuple[Floats, Floats]:
+        """What `measure` gives. It is remembered, as a user may probe every step of a long run."""
+        return self._probed.get(functional.key, lambda: self.measure(functional))
+
+    @cached_property
     def in_l2(self) -> Floats:
         """The error at each step in L², over the largest norm of u less its level.
 
@@ -81,7 +88,7 @@ class StepWatch:
     """
 
     def __init__(self, time: Time, estimate: Callable[[int, bool], StepErrors]) -> None:
-        self._time, self.estimate = time, estimate
+        self._time, self.estimate = time, lru_cache(2)(estimate)
         self._vetted: tuple[int, float] | None = None
         self._watched: dict[object, Watched] = {}
         self._has_warned = self._is_alone = False
@@ -126,12 +133,12 @@ def _worst(
     errors: StepErrors, watched: list[Watched], height: float, is_alone: bool
 ) -> tuple[float, int, str]:
     """The largest relative error of the run or of a probe, its place among the steps, and whose."""
-    in_l2 = errors.in_l2
+    in_l2 = errors.in_l2.copy()
     if is_alone:
         in_l2[:-1][errors.is_abrupt[:-1]] = 0
     found = [(float(in_l2.max()), int(in_l2.argmax()), "u, in L²,")]
     for each in (each for each in watched if each.last):
-        values, gaps = errors.measure(each.functional)
+        values, gaps = errors.at_probes(each.functional)
         sizes = np.maximum(np.ptp(values, axis=0), max(LEAST_CHANGE * height, np.finfo(float).tiny))
         first, last = (int(np.abs(errors.steps - n).argmin()) for n in (each.first, each.last))
         shares = np.abs(gaps[first : last + 1]) / sizes

@@ -59,12 +59,9 @@ def _between_two_heads(
     """
     system, u, intervals = state.system, state.fine, {}
     broken, heads = system.broken, Range.of(system.comm, u[system.broken.fixed])
-    at_low, at_high = (
-        broken.fixed & (np.abs(u - head) <= FLAT * heads.size) for head in (heads.low, heads.high)
-    )
-    if heads.width <= FLAT * heads.size or total(
-        system.comm, np.sum(broken.fixed & ~at_low & ~at_high)
-    ):
+    at_low = broken.fixed & (u <= heads.low + FLAT * heads.size)
+    at_high = broken.fixed & (u >= heads.high - FLAT * heads.size)
+    if total(system.comm, np.sum(broken.fixed & (at_low == at_high))):  # one head, or over two
         return {}
     ends = energy[0] * (1 - FLAT), energy[1] * (1 + FLAT)  # with room for rounding
     for name in names:

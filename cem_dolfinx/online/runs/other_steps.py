@@ -167,10 +167,8 @@ class SecondRun:
                 early, late = DIVISORS[self._time.tableau.stages]
                 error /= early if step - 2 in self._pairing.starts else late
             mean = norms.mean(u)
-            known[step] = (
-                StepNorms(time, 0.0, norms.l2(error), 1.0, mean, norms.l2(u - mean)),
-                error,
-            )
+            measured = StepNorms(time, 0.0, norms.l2(error), 1.0, mean, norms.l2(u - mean))
+            known[step] = measured, error
             if step == self._time.steps:
                 del self._others[in_pairs]
         return known[step]

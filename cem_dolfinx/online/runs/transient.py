@@ -248,11 +248,8 @@ class Transient:
         earlier steps have left of their errors does not show in it.
         """
         assert isinstance(self._solver, GalerkinSolver)
-        system, operator, mass = (
-            self._system,
-            self._discrete.tangent(state.fine),
-            self._discrete.mass,
-        )
+        system, mass = self._system, self._discrete.mass
+        operator = self._discrete.tangent(state.fine)
         rate = ((instant.previous or state).fine - state.fine) / instant.span
         residual = fine_residual(state, instant.time, mass @ rate)
         residual -= mass @ system.projection(mass, residual)

@@ -77,9 +77,8 @@ class FactorCost:
         if self.fits:
             direct = {"mumps": MUMPS_SECONDS} | ({"petsc": PETSC_SECONDS} if ranks == 1 else {})
             for name, (setup, solve) in direct.items():
-                prices[name] = Price(
-                    setup[0] + setup[1] * self.work, solve[0] + solve[1] * self.entries
-                )
+                factorising = setup[0] + setup[1] * self.work
+                prices[name] = Price(factorising, solve[0] + solve[1] * self.entries)
         name = min(prices, key=lambda each: prices[each].of(solves))
         price = prices[name]
         stage = STAGE_SECONDS[0] + self.nodes * (price.solve + STAGE_SECONDS[1])
