@@ -1,5 +1,6 @@
 """The choice of the faster method, and of responses only where they pay."""
 
+import numpy as np
 import pytest
 
 import cem_dolfinx as cem
@@ -72,3 +73,12 @@ def test_a_case_has_a_method_and_a_tolerance(comm, shared_path, method):
     assert ("times as fast" in summary["plan"][0]) == (method == "auto")
     with pytest.raises(cem.InputError, match=r"solver.tolerance: differs"):
         Case.of(tables | {"multiscale": {"tolerance": 1e-3}}, comm=comm)
+
+
+def test_the_basis_as_a_matrix_is_the_basis(comm):
+    mesh, sides = cem.box_mesh(comm, (30, 30)), [cem.Boundary("left", "dirichlet", "y")]
+    problem = cem.Problem(mesh, diffusion="1 + 9*x*y", boundary=sides)
+    space = cem.MultiscaleSpace(problem, coarse=(5, 5), layers=1, localization="stable")
+    space.enrich()
+    basis, c = space._offline.basis, np.cos(np.arange(space.size))
+    assert basis.matrix @ c == pytest.approx(basis.prolong(c), abs=1e-12)

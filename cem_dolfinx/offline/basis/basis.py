@@ -3,8 +3,10 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.discrete.operators import Term
@@ -21,6 +23,8 @@ from cem_dolfinx.solvers import one_thread
 
 #: The memory in which a rank keeps the solutions of its patches for updates, in bytes.
 SOLUTION_MEMORY = 300 * 2**20
+#: `Basis.matrix` is formed if it has at most so many entries for each element, and so many in all.
+SMALL_ELEMENT, MOST_ENTRIES = 30_000, 10**7
 
 #: For each group, the global numbers of this rank's nodes in its patch, and the solutions there.
 type SolutionsByGroup = Mapping[int, tuple[Indices, Columns]]
@@ -99,6 +103,28 @@ class Basis:
             if values.any():
                 coarse[tile.columns] += tile.values.T @ values
         return total(self.condensed.broken.comm, coarse)
+
+    @cached_property
+    def matrix(self) -> sp.csr_array | None:
+        """Ψ on this rank's rows of a broken array, if products with it beat `prolong`; else None.
+
+        They do for small elements, where the loop over those costs more than its arithmetic.
+        """
+        size, members = self.condensed.broken.size, list(self.members())
+        used = [tile.values[member.rows].any(axis=0) for tile, member in members]
+        lengths = [member.element.free.stop - member.element.free.start for _, member in members]
+        entries = sum(n * int(columns.sum()) for n, columns in zip(lengths, used, strict=True))
+        if not 0 < entries <= min(SMALL_ELEMENT * len(members), MOST_ENTRIES):
+            return None
+        parts = []
+        for (tile, member), columns in zip(members, used, strict=True):
+            element, coordinates = member.element, tile.values[member.rows][:, columns]
+            values = np.vstack([member.extend(coordinates), coordinates[: len(element.schur)]])
+            rows, numbers = np.meshgrid(np.r_[element.free], tile.columns[columns], indexing="ij")
+            parts.append((values.ravel(), rows.ravel(), numbers.ravel()))
+        values, rows, numbers = map(np.concatenate, zip(*parts, strict=True))
+        places = rows.astype(np.int32), numbers.astype(np.int32)
+        return sp.csr_array((values, places), (size, self.size))
 
     def blocks(self, term: Term, known: Mapping[int, Floats]) -> Iterator[tuple[Indices, Floats]]:
         """Each tile's summand of ΨᵀAΨ, as its columns and a dense block, for the term's matrix A.

@@ -24,7 +24,8 @@ class TwoLevel:
         operator: The operator whose fine matrix the PC is given.
         scale: If the PC is given D A D in place of A, the diagonal of D at the owned nodes.
         symmetric: Whether to go back through the colours after the coarse solve, as CG needs.
-        wide: Whether the overlap is `WIDE_OVERLAP`, or one layer, which is quicker to set up.
+        wide: Whether the overlap is `WIDE_OVERLAP`, for many iterations; or one layer, which is
+            quicker to set up.
     """
 
     def __init__(
@@ -71,7 +72,8 @@ class TwoLevel:
             self._locals.add(colour, rest, result)
         system, broken = self._system, self._system.broken
         load = broken.share(self._residual_after(residual, result).array_r / self._scale)
-        result.array[:] += broken.join(system.projection(self.operator, load)) / self._scale
+        project = system.repeated_projection if self._overlap else system.projection
+        result.array[:] += broken.join(project(self.operator, load)) / self._scale
         for colour in reversed(self._colours) if self._symmetric else ():
             self._locals.add(colour, self._residual_after(residual, result), result)
 

@@ -34,6 +34,7 @@ from cem_dolfinx.online.runs.other_steps import Pairing, SecondRun, in_responses
 from cem_dolfinx.online.runs.reference_run import ReferenceRun
 from cem_dolfinx.online.runs.sampled_steps import Samples
 from cem_dolfinx.online.stage_solvers.iterated_stages import SHARPER, IteratedStages
+from cem_dolfinx.online.stage_solvers.prices import Prices
 from cem_dolfinx.online.stage_solvers.stage_solver import DirectSolver, GalerkinSolver, StageSolver
 from cem_dolfinx.online.stepping.stepper import Stepper
 from cem_dolfinx.online.systems.equation import fine_residual
@@ -146,7 +147,12 @@ class Transient:
 
     def _other_steps(self, run: Run, time: Time, first: int) -> Iterator[State]:
         """The states of a run with other steps, which has been warned of all but their length."""
-        states = Stepper(*self._stage_solver(run, time), time).states(first, run.start)
+        solver, data = self._stage_solver(run, time)
+        if isinstance(solver, IteratedStages) and solver.system is self._fine:
+            problem = self._system.problem  # both ways reach the fine steps, so take the cheaper
+            if Prices.direct(problem, time).steps < Prices.two_level(problem, time).steps:
+                solver = DirectSolver(self._fine)
+        states = Stepper(solver, data, time).states(first, run.start)
         while True:
             with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
                 if (state := next(states, None)) is None:

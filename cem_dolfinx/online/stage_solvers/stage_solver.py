@@ -17,8 +17,9 @@ from cem_dolfinx.problem.time import Time
 #: With floors, equations are iterated at least this far. Whether a point is dry can hang on a tiny
 #: difference from its floor, which a large conductance turns into a large flux.
 WITH_FLOORS = 1e-8
-#: A multiscale space may always spend so long on responses, as further runs reuse them.
-FREE_SECONDS = 3.0
+#: As further runs reuse them, a multiscale space may spend so many times the cost of iterated
+#: stages on responses, and always so many seconds.
+REUSED, FREE_SECONDS = 2.0, 3.0
 
 
 class Solved(NamedTuple):
@@ -136,7 +137,7 @@ class TwoLevelSolver(StageSolver):
 
     def affords(self, time: Time, count: int) -> bool:
         prices = Prices.two_level(self.system.problem, time)
-        return prices.growing(count) <= max(prices.steps, FREE_SECONDS)
+        return prices.growing(count) <= max(REUSED * prices.steps, FREE_SECONDS)
 
     def _aim(self, tolerance: float) -> float:
         """The relative error that an equation is iterated to, for some tolerance."""

@@ -88,6 +88,13 @@ class CoarseSystem(System):
     def restrict(self, loads: Floats) -> Floats:
         return self._basis.restrict(loads)
 
+    def repeated_projection(self, operator: Operator, load: Floats) -> Floats:
+        """`projection` for iterations, which need it so often that `Basis.matrix` pays."""
+        basis = self._basis.matrix  # ranks may differ in that, but each sums over all just once
+        restricted = self.restrict(load) if basis is None else total(self.comm, load @ basis)
+        coefficients = self.solver(operator).solve(restricted)
+        return self.prolong(coefficients) if basis is None else basis @ coefficients
+
     def matrix(self, term: Term) -> Any:
         """ΨᵀAΨ for the matrix A of a term, which is assembled once."""
         if term not in self._matrices:
