@@ -49,6 +49,7 @@ def test_the_fine_space_grows_no_responses_in_strong_convection(comm):
 
 def test_a_multiscale_run_gives_up_responses_that_cost_more_than_its_steps(comm, monkeypatch):
     monkeypatch.setattr(stage_solver, "FREE_SECONDS", 0)
+    monkeypatch.setattr(stage_solver, "REUSED", 1)  # as if no further run could use them
     problem, grown = column(comm), []
     space = cem.MultiscaleSpace(problem, progress=lambda *said: grown.append(said))
     time = cem.Time(120, 12)
