@@ -208,10 +208,10 @@ def run_problem(comm, name, steps=3):
     return cem.Problem(cem.box_mesh(comm, (16, 16)), time=time, **given)
 
 
-@pytest.mark.filterwarnings("ignore:.*comes and goes within the step")
 @pytest.mark.quick_cases("schedule", "front")
 @pytest.mark.parametrize("name", RUNS)
 def test_the_error_of_the_steps_is_estimated_within_a_factor_of_3(comm, name):
+    warnings.filterwarnings("ignore", ".*comes and goes within the step")
     problem, ratios = run_problem(comm, name), []
     fine, multiscale = cem.FineSpace(problem), cem.MultiscaleSpace(problem)
     exact = list(fine.steps(replace(problem.time, steps=320, scheme="sdirk2"), estimate=False))
