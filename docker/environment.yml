@@ -1,4 +1,4 @@
-# Untested. From the project's folder:
+# 'make test-conda' builds and tests this environment. To use it, from the project's folder:
 #   conda env create -f docker/environment.yml
 #   conda activate cem-dolfinx
 #   pip install --no-deps .
@@ -9,6 +9,8 @@ channels:
 dependencies:
   - python>=3.12
   - pip
+  - setuptools>=77
+  - pytest>=8
   - c-compiler
   - fenics-dolfinx=0.11
   - mpich
@@ -16,6 +18,10 @@ dependencies:
   - petsc=*=*real*
   - petsc4py
   - slepc4py
+  # Left to itself, the solver takes BLIS with netlib's LAPACK, which is slower.
+  - libblas=*=*openblas
+  - liblapack=*=*openblas
+  # The dependencies of pyproject.toml. imagecodecs, of its extra "tiff", conflicts with ADIOS2.
   - cffi>=1.16
   - h5py>=3.11
   - matplotlib-base>=3.9
