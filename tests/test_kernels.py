@@ -88,7 +88,7 @@ def test_submatrices_may_overlap_be_empty_and_have_any_order(transposed):
 
 
 def test_the_kernels_compile_into_an_empty_cache_and_leave_one_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(library.jit, "get_options", lambda: {"cache_dir": tmp_path / "cache"})
+    monkeypatch.setattr(library.binaries, "cache_folder", lambda: tmp_path / "cache")
     ffi, lib = library.library.__wrapped__()
     matrix = np.diag(np.arange(1.0, 21))
     assert lib.invert(20, ffi.from_buffer("double[]", matrix)) == lib.DONE

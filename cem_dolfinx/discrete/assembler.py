@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem, la
 from mpi4py import MPI
 
+from cem_dolfinx.kernels.forms import compile_form
 from cem_dolfinx.parallel import Floats, Indices, admit, total
 from cem_dolfinx.solvers import with_values
 
@@ -73,7 +74,7 @@ class Assembler:
         """The matrix of an integral over all cells. It may be shared, so do not write to it."""
         signature, inputs = form.signature(), _inputs(form, len(self._labels))
         known = self._inherited.pop(signature, None) or self._matrices.get(signature)
-        matrix = self._mended(known, form, inputs) if known else self.matrix(fem.form(form))
+        matrix = self._mended(known, form, inputs) if known else self.matrix(compile_form(form))
         self._matrices[signature] = Assembled(matrix, inputs)
         return matrix
 
@@ -106,10 +107,10 @@ class Assembler:
         if not (stale := total(self._comm, counts) > 0).any():
             return known.result
         if stale.all():
-            return self.matrix(fem.form(form))
+            return self.matrix(compile_form(form))
         cells = [(1, np.flatnonzero(stale[self._labels]).astype(np.int32))]
         parts = [i.reconstruct(subdomain_id=1, subdomain_data=cells) for i in form.integrals()]
-        blocks, old = self.matrix(fem.form(ufl.Form(parts))), known.result  # no other entries
+        blocks, old = self.matrix(compile_form(ufl.Form(parts))), known.result  # no other entries
         values = old.data.copy()
         values[np.repeat(stale[self._is_owned], np.diff(old.indptr[self._starts]))] = blocks.data
         return with_values(old, values)

@@ -1,13 +1,13 @@
 """A reaction f(u), as values at some sites and as the load ∫ f v."""
 
 import numpy as np
-from dolfinx import fem
 
 from cem_dolfinx.discrete.broken_space import BrokenSpace
 from cem_dolfinx.discrete.forms import Forms
 from cem_dolfinx.discrete.operators import Operator
 from cem_dolfinx.fields.formula.parser import Formula
 from cem_dolfinx.fields.scalar import Uniform
+from cem_dolfinx.kernels.forms import compile_form
 from cem_dolfinx.mesh.named_mesh import geometry_functions
 from cem_dolfinx.parallel import Floats, total
 
@@ -93,7 +93,7 @@ class CellReaction(Reaction):
         grid = self._problem.grid
         cells, shape = grid.domain.cells[: grid.domain.owned_cells], grid.mesh.geometry
         self._function = grid.inner_function()
-        self._form = fem.form(self._forms.source(self._function))
+        self._form = compile_form(self._forms.source(self._function))
         space = self._function.function_space
         inside = space.element.interpolation_points
         self._dofs, self._nodes = space.dofmap.list[cells], grid.space.dofmap.list[cells]

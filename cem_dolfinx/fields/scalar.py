@@ -21,6 +21,7 @@ from cem_dolfinx.fields.formula.parser import Formula
 from cem_dolfinx.fields.raster import Raster, cell_values
 from cem_dolfinx.fields.scattered import Scattered
 from cem_dolfinx.fields.time_series import Series
+from cem_dolfinx.kernels.forms import compile_expression
 from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.parallel import Floats, Indices, collective, total
 
@@ -214,7 +215,7 @@ class UflField(Field):
         grid, points = self.grid, self.grid.cell_space.element.interpolation_points
         if self._needs_facet or self._needs_quadrature:
             return repeat(np.zeros(len(cells)), len(times))  # it has no value at a midpoint
-        compiled = fem.Expression(self.expression, points, comm=grid.comm)
+        compiled = compile_expression(grid.comm, self.expression, points)
         return (
             np.asarray(compiled.eval(grid.mesh, cells), float) for _ in map(grid.set_time, times)
         )

@@ -1,23 +1,21 @@
 """The C files of this package, compiled with CFFI into the cache that holds the forms."""
 
 import ctypes
-import hashlib
 import sysconfig
 from functools import cache
 from importlib.resources import files
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import cffi
 import numpy as np
 import scipy.sparse as sp
-from dolfinx import jit
 from numpy.typing import ArrayLike
 from scipy.linalg import cython_blas
 
 from cem_dolfinx.errors import SolveError
+from cem_dolfinx.kernels import binaries
 
 HEADER, SOURCES = "kernels.h", ("dense.c", "banded.c", "sparse.c")
 FLAGS = ["-O3", "-g0"]
@@ -27,15 +25,14 @@ FLAGS = ["-O3", "-g0"]
 def library() -> tuple[Any, Any]:
     """CFFI's ``ffi`` and ``lib`` of the kernels. It does not communicate."""
     texts = [(files(__package__) / name).read_text("utf-8") for name in (HEADER, *SOURCES)]
-    name = "cem_kernels_" + hashlib.sha1("".join(texts + FLAGS).encode()).hexdigest()
-    path = jit.get_options()["cache_dir"] / (name + sysconfig.get_config_var("EXT_SUFFIX"))
+    name = "cem_kernels_" + binaries.signature(texts, FLAGS)
+    path = binaries.cache_folder() / (name + sysconfig.get_config_var("EXT_SUFFIX"))
     if not path.exists():
         builder = cffi.FFI()
         builder.cdef(texts[0])
         builder.set_source(name, "\n".join(texts), extra_compile_args=FLAGS)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(dir=path.parent) as folder:  # other ranks never see half a file
-            Path(builder.compile(folder)).replace(path)
+        with binaries.workshop() as workshop:
+            binaries.publish(Path(builder.compile(str(workshop))), path)
     spec = spec_from_file_location(name, path)
     assert spec is not None
     module = module_from_spec(spec)

@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh
 from ufl.domain import extract_domains
 
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.kernels.forms import compile_expression, compile_form
 from cem_dolfinx.mesh.named_mesh import NamedMesh
 from cem_dolfinx.mesh.position_keys import Keys
 from cem_dolfinx.mesh.shared import function_space, zero_function
@@ -96,7 +97,7 @@ class Grid:
 
     def sampled(self, expression: Any, points: Floats) -> Floats:
         """A UFL expression at some reference points of each local cell, ``[cell, point, …]``."""
-        compiled, cells = fem.Expression(expression, points, comm=self.comm), self.domain.cells
+        compiled, cells = compile_expression(self.comm, expression, points), self.domain.cells
         values = np.asarray(compiled.eval(self.mesh, cells), float)
         return values.reshape(len(cells), len(points), *expression.ufl_shape)
 
@@ -122,8 +123,8 @@ class Grid:
     def compiled(self, form: ufl.Form) -> fem.Form:
         """Compile a form, which may hold a `surface_function`."""
         if all(domain == self.mesh.ufl_domain() for domain in extract_domains(form)):
-            return fem.form(form)
-        return fem.form(form, entity_maps=[self.domain.surface[1]])
+            return compile_form(form)
+        return compile_form(form, entity_maps=[self.domain.surface[1]])
 
     def shared_sum(self, nodes: Indices, values: Floats | None = None) -> Floats:
         """Sum values (ones by default) into the nodes, over all ranks."""

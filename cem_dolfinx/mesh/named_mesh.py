@@ -13,6 +13,7 @@ from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.kernels.forms import compile_form
 from cem_dolfinx.mesh.pieces import Pieces
 from cem_dolfinx.mesh.shared import boundary_mesh, function_space
 from cem_dolfinx.parallel import Floats, Indices, lasting, require_communicators, total
@@ -83,7 +84,7 @@ class NamedMesh:
     def volumes(self) -> Floats:
         """The volumes of the owned cells."""
         space = function_space(self.mesh, ("DG", 0))
-        integrals = fem.assemble_vector(fem.form(ufl.TestFunction(space) * ufl.dx))
+        integrals = fem.assemble_vector(compile_form(ufl.TestFunction(space) * ufl.dx))
         return integrals.array[space.dofmap.list[: self.owned_cells, 0]]
 
     @cached_property

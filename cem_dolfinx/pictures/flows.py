@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from cem_dolfinx.kernels.forms import compile_form
 from cem_dolfinx.parallel import joined, total
 from cem_dolfinx.pictures.gathered import gather
 from cem_dolfinx.pictures.panel import Chart, Panel
@@ -48,5 +49,5 @@ def _discharge(problem: Problem, name: str) -> float:
     grid, labelled = problem.grid, problem.conditions.labelled
     facets = labelled[name] if name in labelled else grid.domain.facets(name)
     ds = grid.ds(np.intersect1d(facets, grid.domain.exterior))
-    form = fem.form(ufl.dot(problem.velocity.expression, ufl.FacetNormal(grid.mesh)) * ds)
+    form = compile_form(ufl.dot(problem.velocity.expression, ufl.FacetNormal(grid.mesh)) * ds)
     return float(total(problem.comm, fem.assemble_scalar(form)))

@@ -29,6 +29,7 @@ from cem_dolfinx.fields.scalar import (
 from cem_dolfinx.fields.selection import only_on
 from cem_dolfinx.fields.snapshot import Snapshot, warn_of_change
 from cem_dolfinx.fields.time_series import Series
+from cem_dolfinx.kernels.forms import compile_form
 from cem_dolfinx.parallel import Floats, Indices, collective, scrambled, total
 from cem_dolfinx.problem.exchanges import PlacedExchange
 from cem_dolfinx.problem.problem import Load
@@ -181,9 +182,9 @@ class LoadTerm:
         if isinstance(self.slot, PlacedWell):
             value *= forms.density(self.slot.fed.spread(self._grid.domain.owned_cells))
         if self._exchange:
-            return [fem.form(forms.leakage(self._exchange, value))]
+            return [compile_form(forms.leakage(self._exchange, value))]
         if self._part is None:
-            return [fem.form(forms.source(value))]
+            return [compile_form(forms.source(value))]
         pieces = self._conditions.pieces
         influxes = [forms.influx(value, facets) for i, facets in pieces if i == self.slot]
         return [self._grid.compiled(form) for form in influxes]
