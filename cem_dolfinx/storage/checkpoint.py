@@ -33,7 +33,7 @@ def write(path: Path, problem: Problem, solution: Solution, notes: dict[str, Any
 def read(path: Path, problem: Problem) -> tuple[tuple[int, fem.Function], dict[str, Any]]:
     """A checkpoint's step number and u, which `Space.steps` takes as ``restart``, and its notes."""
     grid, keys = problem.grid, problem.grid.node_keys
-    with store.reading(grid.comm, path, KIND, VERSION) as file:
+    with store.opened(grid.comm, path, KIND, VERSION) as source, source.reading() as file:
         u, found = store.look_up(file["nodes"], grid, keys, "u")
         if not found or file.attrs["nodes"] != grid.nodes.size_global:
             raise InputError(f"{path}: this checkpoint belongs to another mesh")

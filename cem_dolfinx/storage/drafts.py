@@ -1,6 +1,7 @@
 """Files that are whole or absent: each is written as a draft, which then takes its place."""
 
 import os
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -9,6 +10,11 @@ from typing import IO
 from mpi4py import MPI
 
 from cem_dolfinx.parallel import collective
+
+#: The random bytes in the name of a draft. A process id would not do: two machines or containers
+#: that write to one folder may have the same.
+_NAME_BYTES = 8
+_unfinished: set[Path] = set()
 
 
 @contextmanager
@@ -23,12 +29,13 @@ def writing(path: Path) -> Iterator[None]:
 @contextmanager
 def drafting(comm: MPI.Comm, path: Path) -> Iterator[Path]:
     """An empty file for some ranks to fill. It replaces ``path`` if the block ends well."""
-    draft = path.with_name(f".{path.name}.{comm.bcast(os.getpid())}.partial")
+    draft = path.with_name(f".{path.name}.{comm.bcast(secrets.token_hex(_NAME_BYTES))}.partial")
+    _unfinished.add(draft)
     try:
         with collective(comm), writing(path):
             if comm.rank == 0:
                 path.parent.mkdir(parents=True, exist_ok=True)
-                draft.write_bytes(b"")
+                draft.touch(exist_ok=False)
         yield draft
         with collective(comm), writing(path):
             if comm.rank == 0:
@@ -37,12 +44,20 @@ def drafting(comm: MPI.Comm, path: Path) -> Iterator[Path]:
         if comm.rank == 0:
             with suppress(OSError):
                 draft.unlink()
+        _unfinished.remove(draft)
+
+
+def discard_drafts() -> None:
+    """Remove the drafts that this process is at work on, before it ends without unwinding."""
+    for draft in list(_unfinished):
+        with suppress(OSError):
+            draft.unlink()
 
 
 @contextmanager
-def editing(draft: Path) -> Iterator[IO[bytes]]:
-    """Open a draft. What the block writes is on the disk when it ends."""
-    with draft.open("r+b") as stream:
+def editing(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file to change it. What the block writes is on the disk when it ends."""
+    with path.open("r+b") as stream:
         yield stream
         stream.flush()
         os.fsync(stream.fileno())

@@ -1,11 +1,11 @@
 """The finished members of an ensemble or a calibration, from which any ranks can go on."""
 
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import h5py
-from mpi4py import MPI
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.mesh.grid import Grid
@@ -44,18 +44,25 @@ def write(path: Path, grid: Grid, saved: Saved, **fields: Floats) -> None:
     store.write(grid.comm, path, KIND, VERSION, fill)
 
 
-def read(path: Path, comm: MPI.Comm) -> Saved:
-    """The notes and the members of a file, on every rank."""
-    with store.reading(comm, path, KIND, VERSION) as file:
+def read(
+    path: Path, grid: Grid, check: Callable[[dict[str, Any]], None], *names: str
+) -> tuple[Saved, list[Floats]]:
+    """A file's members on every rank, and some fields at the owned nodes.
+
+    Args:
+        path: The file.
+        grid: The grid of the fields.
+        check: Takes the notes before all else is read, and may refuse them.
+        names: The names of the fields.
+    """
+    keys, fields = grid.node_keys, []
+    with store.opened(grid.comm, path, KIND, VERSION) as source, source.reading() as file:
         notes = json.loads(file["notes/json"][:].tobytes())
-        return Saved(notes, file["members/values"][...], file["members/results"][...])
-
-
-def read_field(path: Path, grid: Grid, name: str) -> Floats:
-    """One of a file's fields, at the owned nodes."""
-    keys = grid.node_keys
-    with store.reading(grid.comm, path, KIND, VERSION) as file:
-        values, found = store.look_up(file["nodes"], grid, keys, name)
-        if not found:
-            raise InputError(f"{path}: these members belong to another mesh")
-    return values
+        check(notes)
+        saved = Saved(notes, file["members/values"][...], file["members/results"][...])
+        for name in names:
+            values, found = store.look_up(file["nodes"], grid, keys, name)
+            if not found:
+                raise InputError(f"{path}: these members belong to another mesh")
+            fields.append(values)
+    return saved, fields

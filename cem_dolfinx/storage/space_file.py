@@ -38,6 +38,8 @@ KIND, VERSION = "cem-dolfinx space", 2
 LOAD_SLACK = 1e-8
 #: The settings of a file that was written before there was such a setting.
 _IF_ABSENT = {"localization": "truncated", "stepping": None}
+#: The keys that a header may have.
+_HEADER_KEYS = {"settings", "mesh", "coefficient_rules", "automatic_layers"}
 #: Fingerprints match within SAME_MARK of their size, which allows for rounding. A term that is
 #: nearly zero is measured against LEAST_TERM times the diffusion.
 SAME_MARK, LEAST_TERM = 1e-11, 1e-6
@@ -74,7 +76,7 @@ def write(path: Path, offline: Offline, correctors: Correctors) -> None:
 
     def fill(file: h5py.File) -> None:
         if comm.rank == 0:
-            file.attrs["header"] = json.dumps(header)
+            file.attrs["header"] = store.checked_text(json.dumps(header))
             store.put(file, "fingerprint", **marks)
             groups = offline.cover.spread(np.arange(len(offline.cover.groups)))
             store.put(file, "layout", groups=groups, tags=elements.tags, enriched=basis.enriched)
@@ -103,10 +105,21 @@ def read(
     path: Path, problem: Problem, given: Mapping[str, Any], options: Options, progress: Progress
 ) -> tuple[Offline, Correctors]:
     """Load a space for a problem that it fits, and its correctors; or raise `Outdated`."""
-    comm, grid, problem = problem.comm, problem.grid, problem.snapshot()
+    with store.opened(problem.comm, path, KIND, VERSION) as source:
+        return _read(source, problem, given, options, progress)
+
+
+def _read(
+    source: store.Opened,
+    problem: Problem,
+    given: Mapping[str, Any],
+    options: Options,
+    progress: Progress,
+) -> tuple[Offline, Correctors]:
+    path, grid, problem = source.path, problem.grid, problem.snapshot()
     facts, keys = _mesh_facts(problem), _cell_keys(grid)
-    with store.reading(comm, path, KIND, VERSION) as file:
-        header = json.loads(file.attrs["header"])
+    with source.reading() as file:
+        header = _header(file, facts)
         labels, found = store.look_up(file["cells"], grid, keys, "element")
         _compare_meshes(path, header["mesh"], facts, found)
         stored = {name: array[:] for name, array in file["layout"].items()}
@@ -121,7 +134,7 @@ def read(
         automatic = Settings.of(**given).layers is None
     settings = replace(settings, layers=None if automatic else saved["layers"])
     discrete = discretize(problem, elements.labels, elements.owners)
-    keys, places = _stored_nodes(path, discrete.broken)
+    keys, places = _stored_nodes(source, discrete.broken)
     for name, mark in _fingerprint(discrete, keys).items():
         known = marks.get(name, 0 * mark)  # files from before a term existed have none of it
         scale = np.abs(known[:, 1]) + LEAST_TERM * np.abs(marks["diffusion"][:, 1])
@@ -131,7 +144,7 @@ def read(
             raise _mismatch(path, f"another {name}{', or exchange' * (name == ABSORPTION)}")
     check_problem(discrete)
 
-    records, correctors = _read_elements(path, discrete.broken, places)
+    records, correctors = _read_elements(source, discrete.broken, places)
     modes = {
         index: Modes(r["eigenvalues"][:-1], r["eigenvalues"][-1], r["modes"], r["mode_loads"])
         for index, r in records.items()
@@ -143,7 +156,7 @@ def read(
     patches = PatchSolver(condensed, layout.cover, options, keep=layout.keeps_factors)
     bubbles = {index: record["bubbles"] for index, record in records.items()}
     basis = blank_basis(condensed, layout.cover, auxiliary.counts, stored["enriched"], bubbles)
-    with store.reading(comm, path, KIND, VERSION) as file:
+    with source.reading() as file:
         for tile, member in basis.members():
             element = member.element
             record, rows = file[f"elements/{element.index}"], places[element.interface]
@@ -154,6 +167,20 @@ def read(
     return Offline(settings, elements, discrete, auxiliary, layout, patches, basis), correctors
 
 
+def _header(file: h5py.File, facts: Mapping[str, Any]) -> dict[str, Any]:
+    """A file's header. In early files it has no checksum, so raise `ValueError` if it is odd."""
+    header = json.loads(file.attrs["header"])
+    saved, names = _IF_ABSENT | header["settings"], Settings.__dataclass_fields__.keys()
+    odd = (header.keys() - _HEADER_KEYS) | (header["mesh"].keys() ^ facts.keys())
+    if odd := odd | (saved.keys() ^ {*names, "elements"}):
+        raise ValueError(f"its header lacks or should not have {', '.join(sorted(odd))}")
+    try:
+        Settings.of(**{n: saved[n] for n in names if not isinstance(saved[n], dict)})
+    except InputError as error:
+        raise ValueError(f"its header has {error}") from None
+    return header
+
+
 def _rederived(problem: Problem) -> list[str]:
     """The terms of a fingerprint that may differ in a file without `COEFFICIENT_RULES`."""
     if problem.velocity.flow is not None:
@@ -161,7 +188,7 @@ def _rederived(problem: Problem) -> list[str]:
     return ["diffusion", "velocity", ABSORPTION] if has_other_coefficients(problem) else []
 
 
-def _stored_nodes(path: Path, broken: BrokenSpace) -> tuple[Indices, Indices]:
+def _stored_nodes(source: store.Opened, broken: BrokenSpace) -> tuple[Indices, Indices]:
     """For each copy of a node, the key that it has in the file, and its row in its element there.
 
     Rounding may have given it another key, and so another row. Early files give nodes that lie at
@@ -169,7 +196,7 @@ def _stored_nodes(path: Path, broken: BrokenSpace) -> tuple[Indices, Indices]:
     """
     keys, places = np.empty((2, broken.size), np.int64)
     find, positions = broken.grid.keys.find, broken.grid.keys(broken.points)
-    with store.reading(broken.comm, path, KIND, VERSION) as file:
+    with source.reading() as file:
         for index, rows in broken.subdomains():
             stored = file[f"elements/{index}/keys"][:]
             found = find(broken.keys[rows], stored)
@@ -179,23 +206,23 @@ def _stored_nodes(path: Path, broken: BrokenSpace) -> tuple[Indices, Indices]:
             ours = np.lexsort((broken.numbers[rows], *kinds, keys[rows]))
             theirs = np.argsort(stored, kind="stable")
             if found.min() < 0 or not np.array_equal(keys[rows][ours], stored[theirs]):
-                raise _mismatch(path, "another mesh: its nodes differ")
+                raise _mismatch(source.path, "another mesh: its nodes differ")
             has_twins = not np.diff(stored[theirs]).all()
             if (ranks := len(file["cells"])) != broken.comm.size and has_twins:
                 raise InputError(
-                    f"{path}: does not tell apart the nodes that lie at one place. Load it on as "
-                    f"many ranks as wrote it ({ranks}), and save it again."
+                    f"{source.path}: does not tell apart the nodes that lie at one place. Load it "
+                    f"on as many ranks as wrote it ({ranks}), and save it again."
                 )
             places[rows][ours] = theirs
     return keys, places
 
 
 def _read_elements(
-    path: Path, broken: BrokenSpace, places: Indices
+    source: store.Opened, broken: BrokenSpace, places: Indices
 ) -> tuple[dict[int, Any], Correctors]:
     """The small arrays of this rank's elements, and the correctors."""
     records = {}
-    with store.reading(broken.comm, path, KIND, VERSION) as file:
+    with source.reading() as file:
         loads, values = np.empty((2, broken.size, file["elements/0/loads"].shape[1]))
         for index, rows in broken.subdomains():
             record, order = file[f"elements/{index}"], places[rows]

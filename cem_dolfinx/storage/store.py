@@ -1,7 +1,8 @@
 """HDF5 files that any number of ranks can write and read: whole or absent, and versioned."""
 
+import secrets
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -19,12 +20,20 @@ from cem_dolfinx.storage.drafts import drafting, editing, writing
 _LEAST_BLOCK = 2**20
 #: The most entries in a chunk of several rows. HDF5 reads a whole chunk to test its checksum.
 _CHUNK = 2**20
+#: The bits of the random number that tells a file from another of its name; an int64 holds it.
+_SERIAL_BITS = 63
+#: The ranks open a file so many times, if another job replaces it between two ranks' calls.
+_ATTEMPTS = 3
 
 
 def write(
     comm: MPI.Comm, path: Path, kind: str, version: int, fill: Callable[[h5py.File], None]
 ) -> None:
     """Let the ranks fill a new file in turn, then put it in place of the old one at once."""
+    labels: dict[str, Any] = {}
+    if comm.rank == 0:  # `format` repeats `kind` for the earlier releases, which read only that
+        labels = {"kind": checked_text(kind), "format": kind, "version": version}
+        labels["serial"] = secrets.randbits(_SERIAL_BITS)
     with drafting(comm, path) as draft:
         for turn in range(comm.size):
             with collective(comm), writing(path):
@@ -33,30 +42,65 @@ def write(
                     # good order.
                     mode = "r+" if turn else "w"
                     with editing(draft) as stream, h5py.File(stream, mode, libver="v110") as file:
-                        file.attrs.update(format=kind, version=version)
+                        file.attrs.update(labels)
                         fill(file)
 
 
+class Opened:
+    """One file that all ranks hold open, whatever takes its place meanwhile. `opened` makes it."""
+
+    def __init__(self, comm: MPI.Comm, path: Path, kind: str, file: h5py.File) -> None:
+        self.path, self._comm, self._kind, self._file = path, comm, kind, file
+
+    @contextmanager
+    def reading(self) -> Iterator[h5py.File]:
+        """A block that reads and does not communicate. Damage becomes an `InputError` on all."""
+        with _refusing(self._comm, self.path, self._kind):
+            yield self._file
+
+
 @contextmanager
-def reading(comm: MPI.Comm, path: Path, kind: str, version: int) -> Iterator[h5py.File]:
-    """Open a file on every rank. Whatever is wrong with it becomes an `InputError` on all."""
-    with collective(comm):
-        if not path.is_file():
-            raise InputError(f"{path}: no such file")
-        try:
-            with h5py.File(path, "r", locking=False) as file:
-                if file.attrs.get("format") != kind:
+def opened(comm: MPI.Comm, path: Path, kind: str, version: int) -> Iterator[Opened]:
+    """Open the same file on every rank, or raise an `InputError` on all."""
+    for _ in range(_ATTEMPTS):
+        with ExitStack() as stack:
+            with _refusing(comm, path, kind):
+                if not path.is_file():
+                    raise InputError(f"{path}: no such file")
+                file = stack.enter_context(h5py.File(path, "r", locking=False))
+                is_early = "kind" not in file.attrs
+                if (file.attrs.get("format") if is_early else file.attrs["kind"].decode()) != kind:
                     raise InputError(f"{path}: not a {kind}")
                 if file.attrs["version"] > version:
                     raise InputError(
                         f"{path}: has format version {file.attrs['version']}, and this release "
                         f"reads up to {version}. Upgrade cem-dolfinx."
                     )
-                yield file
+                identity = file.attrs.get("serial"), file.id.get_filesize()
+            if len(set(comm.allgather(identity))) == 1:
+                yield Opened(comm, path, kind, file)
+                return
+    raise InputError(f"{path}: the ranks see different files of this name; is a job writing it?")
+
+
+@contextmanager
+def _refusing(comm: MPI.Comm, path: Path, kind: str) -> Iterator[None]:
+    """Turn what a damaged file raises in a block, on any rank, into an `InputError` on all."""
+    with collective(comm):
+        try:
+            yield
         except InputError:
             raise
-        except (OSError, KeyError, ValueError, IndexError, TypeError, RuntimeError) as error:
+        except (OSError, LookupError, ValueError, TypeError, RuntimeError) as error:
             raise InputError(f"{path}: truncated, damaged or not a {kind} ({error})") from None
+
+
+def checked_text(text: str) -> np.bytes_:
+    """A text for an attribute, of fixed length, so that HDF5 keeps a checksum of it.
+
+    A `str` would go to a heap that has no checksum, and in which a wrong bit can hang the reader.
+    """
+    return np.bytes_(text.encode())
 
 
 def put(group: h5py.Group, name: str, **arrays: Any) -> None:

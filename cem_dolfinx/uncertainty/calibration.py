@@ -53,7 +53,7 @@ def run_calibration(
             observations = build_observations(case, job.problem, journal)
         marks = job.marks("calibration", "observation")
         del marks["output.probes"]  # the forecasts do not bear on the fit
-        earlier = job.earlier(STATE, marks)[1] if restart else None
+        earlier = job.earlier(STATE, marks).saved if restart else None
         family = job.family()
         remedy = "--samples: so many do not fit in memory"
         require_memory(comm, float(NUMBER_BYTES * samples * family.size), remedy)

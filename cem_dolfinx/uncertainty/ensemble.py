@@ -24,7 +24,7 @@ from cem_dolfinx.results.interruption import uninterrupted
 from cem_dolfinx.storage.members_file import Saved
 from cem_dolfinx.uncertainty.ensemble_files import write_ensemble
 from cem_dolfinx.uncertainty.job import NUMBER_BYTES, Job, opened
-from cem_dolfinx.uncertainty.tally import Tally
+from cem_dolfinx.uncertainty.tally import MOMENTS, Tally
 
 STATE = "members.h5"
 #: The number of members, and of those that are checked on the fine mesh, by default.
@@ -60,14 +60,14 @@ def run_ensemble(
         if not job.outputs:
             raise InputError("output.probes: an ensemble needs a probe, or a flux to report")
         marks = job.marks()
-        if earlier := job.earlier(STATE, marks) if restart else None:
-            members, seed = _continued(*earlier, members, seed)
+        if earlier := job.earlier(STATE, marks, *MOMENTS) if restart else None:
+            members, seed = _continued(earlier.path, earlier.saved, members, seed)
         members, seed = members or MEMBERS, job.seed(seed)
         values = _drawn(job, members, seed)
         family = job.family()
         tally = Tally(family, job.problem.grid, values, len(job.outputs))
         if earlier:
-            tally.resume(*earlier)
+            tally.resume(earlier.saved, *earlier.fields)
         kept = tally.done
         job.folder.clear_draft(*[STATE] * restart)
         with job.journal.timing("members"):
@@ -122,11 +122,11 @@ def _solve(job: Job, family: Family, tally: Tally, notes: dict[str, Any]) -> Non
     rounds = batched(_outcomes(job, family, tally), 1 if family.method == "fine" else comm.size)
     due = save()
     for outcomes in rounds:
-        with uninterrupted(comm) as is_stopped:
+        with uninterrupted(comm) as pending:
             while outcomes:
                 for outcome in outcomes:
                     tally.add(outcome)
-                ends = is_stopped() or comm.bcast(time.monotonic() >= due)
+                ends = pending() or comm.bcast(time.monotonic() >= due)
                 outcomes = () if ends else next(rounds, ())
             due = save()
 

@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from dolfinx import fem
 from mpi4py import MPI
@@ -17,6 +17,7 @@ from cem_dolfinx.case.restart import fingerprint, require_same_case
 from cem_dolfinx.case.summary import closing_keys, finite, mesh_facts, probe_name
 from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.family.family import Family
+from cem_dolfinx.parallel import Floats
 from cem_dolfinx.results.folder import ResultFolder, on_first_rank
 from cem_dolfinx.results.interruption import uninterrupted
 from cem_dolfinx.results.series import SERIES
@@ -28,6 +29,14 @@ from cem_dolfinx.storage.members_file import Saved
 SEED_BITS = 31
 #: The bytes that a multiplier or an output takes, with its copies and its text in a CSV file.
 NUMBER_BYTES = 64
+
+
+class Earlier(NamedTuple):
+    """The file from which a command goes on: its members, and its fields at the owned nodes."""
+
+    path: Path
+    saved: Saved
+    fields: list[Floats]
 
 
 class Job:
@@ -68,16 +77,18 @@ class Job:
         marks = fingerprint(self.case, self.comm, more=("parameter", *tables))
         return marks | {"solver.method": self.case.method}
 
-    def earlier(self, name: str, marks: Mapping[str, str]) -> tuple[Path, Saved]:
-        """The file of a stopped command, or else of a finished one. Refuse another case's."""
+    def earlier(self, name: str, marks: Mapping[str, str], *fields: str) -> Earlier:
+        """Read the file of a stopped command, or else of a finished one. Refuse another case's."""
         paths = self.folder.draft / name, self.folder.path / name
+
+        def check(notes: dict[str, Any]) -> None:
+            require_same_case(path, notes.get("case", {}), marks)
+
         with naming("--restart"):
             path = on_first_rank(self.comm, lambda: next(filter(Path.exists, paths), None))
             if path is None:
                 raise InputError(f"{self.folder.path} has no {name} to go on from; start anew")
-            saved = members_file.read(path, self.comm)
-            require_same_case(path, saved.notes.get("case", {}), marks)
-        return path, saved
+            return Earlier(path, *members_file.read(path, self.problem.grid, check, *fields))
 
     def seed(self, given: int | None) -> int:
         """A seed as it was given, or else one that is drawn, the same on all ranks."""

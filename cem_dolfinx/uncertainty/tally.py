@@ -15,6 +15,8 @@ from cem_dolfinx.storage.members_file import Saved
 
 #: The last states of members wait for their moments until they hold so many numbers on a rank.
 MOST_WAITING = 2**22
+#: The fields of a saved ensemble: the mean of the last u, and its summed squared deviations.
+MOMENTS = ("mean", "squares")
 
 
 class Tally:
@@ -68,15 +70,13 @@ class Tally:
         saved = Saved(notes, self.members[: self.done], self.tables[: self.done])
         members_file.write(path, self._grid, saved, mean=self._mean, squares=self._squares)
 
-    def resume(self, path: Path, saved: Saved) -> None:
-        """Start with the members that `save` has written."""
+    def resume(self, saved: Saved, mean: Floats, squares: Floats) -> None:
+        """Start with the members and the `MOMENTS` that `save` has written."""
         self.done = done = len(saved.values)
         self.members[:done], self.tables[:done] = saved.values, saved.results
         self.failures = {int(index): why for index, why in saved.notes["failures"].items()}
         self._merged = done - len(self.failures)
-        self._mean, self._squares = (
-            members_file.read_field(path, self._grid, name) for name in ("mean", "squares")
-        )
+        self._mean, self._squares = mean, squares
 
     def _merge(self) -> None:
         """Add the moments of the waiting members, by the formula of Chan, Golub and LeVeque."""

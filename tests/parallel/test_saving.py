@@ -12,7 +12,8 @@ from cem_dolfinx.case import build_domain, build_problem, read_case, run_case
 from cem_dolfinx.mesh.grid import Grid
 from cem_dolfinx.offline.patches.patch_solver import PatchSolver
 from cem_dolfinx.results.series import write_npz
-from cem_dolfinx.storage import checkpoint, store
+from cem_dolfinx.storage import checkpoint, members_file, space_file, store
+from cem_dolfinx.storage.drafts import discard_drafts, replacing
 
 FIXTURES = Path(__file__).parents[1] / "data"
 ENDS = [cem.Boundary("left", "dirichlet", 1), cem.Boundary("right", "dirichlet", 0)]
@@ -175,6 +176,92 @@ def test_a_bad_file_is_refused(comm, shared_path, fault):
     )
     with pytest.raises(cem.InputError, match=f"space.h5: .*{cause}"):
         cem.MultiscaleSpace.load(path, small(comm))
+
+
+def flipped(content, text):
+    """Some bytes, with one bit changed at the end of a text in them."""
+    assert text in content
+    return content.replace(text, text[:-1] + bytes([text[-1] ^ 1]))
+
+
+def test_a_wrong_bit_in_any_text_of_a_file_is_refused(comm, shared_path):
+    space, path = fixed(small(comm), coarse=(3, 3)), shared_path / "file.h5"
+    problem, notes = space.problem, {"seed": 2}
+    members = members_file.Saved(notes, np.ones((1, 1)), np.ones(1))
+
+    def assert_refused(read, *texts):
+        whole = path.read_bytes()
+        for content in (flipped(whole, text) for text in (b"cem-dolfinx", *texts)):
+            comm.barrier()
+            if comm.rank == 0:
+                path.write_bytes(content)
+            comm.barrier()
+            with pytest.raises(cem.InputError, match="damaged"):
+                read()
+
+    space.save(path)
+    texts = b'"layers": ', b'"weight', b'"coefficient_rules', b'"automatic_layers'
+    assert_refused(lambda: cem.MultiscaleSpace.load(path, problem), *texts)
+    checkpoint.write(path, problem, space.solve(estimate=False), notes)
+    assert_refused(lambda: checkpoint.read(path, problem), b'"seed": 2', b"step")
+    members_file.write(path, problem.grid, members)
+    assert_refused(lambda: members_file.read(path, problem.grid, print), b'"seed": 2')
+
+
+@pytest.mark.parametrize("text", ['"weight', '"robust', '"localization', '"degree', '"settings'])
+def test_an_odd_header_without_a_checksum_is_refused(comm, shared_path, text):
+    if comm.rank == 0:
+        content = flipped((FIXTURES / "space-v2.h5").read_bytes(), text.encode())
+        (shared_path / "space.h5").write_bytes(content)
+    comm.barrier()
+    with pytest.raises(cem.InputError, match="damaged"):
+        cem.MultiscaleSpace.load(shared_path / "space.h5", small(comm))
+
+
+@pytest.mark.parametrize("moment", ["reading", "opening"])
+def test_a_space_that_is_replaced_meanwhile_is_not_mixed(comm, shared_path, monkeypatch, moment):
+    path, other, probes = shared_path / "space.h5", shared_path / "other.h5", []
+    for file, modes in ((path, 2), (other, 3)):
+        (space := fixed(small(comm), coarse=(3, 3), modes=modes)).save(file)
+        probes.append(space.solve(estimate=False).probe([[0.5, 0.5]]))
+
+    def replace():
+        comm.barrier()
+        if comm.rank == 0 and other.exists():
+            other.replace(path)
+        comm.barrier()
+
+    def discretize(*arguments, original=space_file.discretize):
+        replace()
+        return original(*arguments)
+
+    def open_in_turn(*arguments, original=h5py.File, **options):
+        file = original(*arguments, **options) if comm.rank < comm.size - 1 else None
+        replace()
+        return original(*arguments, **options) if file is None else file
+
+    if moment == "reading":
+        monkeypatch.setattr(space_file, "discretize", discretize)
+    else:
+        monkeypatch.setattr(h5py, "File", open_in_turn)
+    loaded = cem.MultiscaleSpace.load(path, small(comm)).solve(estimate=False)
+    assert not other.exists()
+    assert loaded.probe([[0.5, 0.5]]) == pytest.approx(probes[moment == "opening"], rel=1e-9)
+
+
+def test_two_writers_of_one_process_id_have_a_draft_each(tmp_path):
+    with replacing(path := tmp_path / "space.h5") as slow:
+        with replacing(path) as quick:
+            quick.write(b"BBBBBBBB")
+        slow.write(b"AAAA")
+    assert [each.read_bytes() for each in tmp_path.iterdir()] == [b"AAAA"]
+
+
+def test_a_process_that_ends_at_once_leaves_no_draft(tmp_path):
+    with pytest.raises(SystemExit), replacing(tmp_path / "space.h5"):
+        discard_drafts()
+        assert not list(tmp_path.iterdir())
+        raise SystemExit
 
 
 def test_a_failed_write_leaves_the_earlier_file(comm, shared_path, monkeypatch):
