@@ -8,6 +8,7 @@ import sys
 import time
 
 import pytest
+from parallel.other_readers import snapshots
 
 from cem_dolfinx.command import main
 
@@ -75,9 +76,70 @@ def test_an_interruption(ranks, number, out, capsys):
         finally:
             process.send_signal(number)
         stderr = process.communicate(timeout=60)[1]
-    assert process.returncode != 0
+    assert process.returncode == 128 + number
     assert number.name in errors(stderr)[0]
     assert "--restart" in stderr
+
+
+@pytest.mark.slow
+def test_a_restart_closes_the_series_of_a_killed_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "case.toml").write_text(CASE)
+    prelude = """
+import os
+from cem_dolfinx.case import recorder
+measure = recorder.measure
+recorder.measure = lambda case, u: os.kill(os.getpid(), 9) if u.step == 4 else measure(case, u)
+"""
+    argv = [*RUN, "--set", "output={formats=['vtx'], every=1, checkpoint=2}"]
+    assert finish([*launcher(1, prelude), *argv]).returncode == -signal.SIGKILL
+    assert main([*argv, "--restart"]) == 0
+    found = snapshots(tmp_path / "out/solution.bp", tmp_path / "out/solution_from_2.bp")
+    assert [time for time, _, _ in found] == [0, 0.25, 0.5, 0.75, 1]
+
+
+#: For each command: its options, the file that a restart reads, and a method of each step of work.
+JOBS = {
+    "run": ("--set time.steps=40 output.checkpoint=100", "checkpoint.h5", "Recorder._record"),
+    "ensemble": ("--members 12 --check 0", "members.h5", "Tally.add"),
+    "calibrate": ("--samples 0", "iterations.h5", "_Iterations.add"),
+}
+FAMILY = """
+parameter = [{ of = "diffusion" }]
+calibration = { observations = "heads.csv", sigma = 1e-4 }
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("number", "count"), [(signal.SIGUSR1, 1), (signal.SIGTERM, 2)])
+@pytest.mark.parametrize("command", JOBS)
+def test_a_signal_to_any_ranks_leaves_what_a_restart_needs(
+    command, number, count, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "case.toml").write_text(CASE + FAMILY)
+    (tmp_path / "heads.csv").write_text("x,y,t,value\n0.5,0.5,1,0.3\n")
+    options, state, method = JOBS[command]
+    prelude = f"""
+import itertools, os
+from mpi4py import MPI
+from cem_dolfinx.case.recorder import Recorder
+from cem_dolfinx.uncertainty.calibration import _Iterations
+from cem_dolfinx.uncertainty.tally import Tally
+def signalling(*arguments, original={method}, calls=itertools.count()):
+    if next(calls) == 2 and MPI.COMM_WORLD.rank >= 2 - {count}:
+        os.kill(os.getpid(), {number:d})
+    original(*arguments)
+{method} = signalling
+"""
+    argv = [command, "case.toml", "--output", "out", "--method", "fine", *options.split()]
+    result = finish([*launcher(2, prelude), *argv])
+    assert result.returncode == 128 + number
+    (message,) = errors(result.stderr)
+    assert number.name in message and "--restart" in message
+    assert (tmp_path / "out/unfinished" / state).exists()
+    assert main([*argv, "--restart"]) == 0
+    assert command == "run" or json.loads((tmp_path / "out/summary.json").read_text())["kept"]
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

@@ -38,7 +38,7 @@ class Past:
         iterations: The number of solver iterations of all steps so far.
         error: The largest `Solution.run_error_estimate` so far.
         step_error: The largest `Solution.step_error_estimate` so far.
-        budget: The attributes of the `Budget` so far. Checkpoints of version 0.1.0 have none.
+        budget: The attributes of the `Budget` so far. Early checkpoints have none.
         range: The least and the largest u of the snapshots so far.
     """
 
@@ -110,7 +110,7 @@ def fingerprint(
         case: The case.
         comm: The ranks. All of them must make the call.
         companions: Whether the files that those files lead to count too, such as the includes of
-            a deck. In the checkpoints of version 0.1.0 they do not.
+            a deck. In a checkpoint whose notes lack ``companions``, they do not.
         more: The names of other tables that count too.
     """
     return on_first_rank(comm, lambda: _digests(case, companions, more))

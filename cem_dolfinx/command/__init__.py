@@ -23,7 +23,7 @@ SUBCOMMANDS = (run, check, init, ensemble, calibrate, study, paper, schema)
 
 
 def main(argv: Sequence[str] | None = None, comm: MPI.Comm = MPI.COMM_WORLD) -> int:
-    """Run the command on all ranks. Return 0, 2 for bad input, or 1 for any other failure."""
+    """Run the command on all ranks. Return 0, 2 for bad input, 128 + a signal, or else 1."""
     try:
         with ExitStack() as stack:
             if comm.rank:

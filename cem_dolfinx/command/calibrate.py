@@ -26,7 +26,7 @@ def execute(arguments: Namespace, terminal: Terminal) -> None:
     """Calibrate the case that the arguments name, and print the fit."""
     case = chosen_case(arguments, terminal.comm)
     output = arguments.output or Path("results") / f"{arguments.case.stem}-calibration"
-    terminal.farewell = "To go on from the last finished iteration, add --restart."
+    terminal.farewell = lambda: "To go on from the last finished iteration, add --restart."
     with terminal.progress() as progress:
         journal = Journal(progress, terminal.warn)
         summary = run_calibration(

@@ -27,7 +27,7 @@ def execute(arguments: Namespace, terminal: Terminal) -> None:
     """Run the ensemble of the case that the arguments name, and print its summary."""
     case = chosen_case(arguments, terminal.comm)
     output = arguments.output or Path("results") / f"{arguments.case.stem}-ensemble"
-    terminal.farewell = "To keep the finished members and go on, add --restart."
+    terminal.farewell = lambda: "To keep the finished members and go on, add --restart."
     with terminal.progress() as progress:
         journal = Journal(progress, terminal.warn)
         summary = run_ensemble(

@@ -1,7 +1,6 @@
 """How the command ends when something goes wrong: with one message, and on all ranks."""
 
 import os
-import signal
 import time
 import traceback
 from collections.abc import Callable
@@ -11,12 +10,21 @@ from mpi4py import MPI
 
 from cem_dolfinx.command.terminal import Terminal
 from cem_dolfinx.errors import InputError, SolveError
-from cem_dolfinx.results.interruption import PATIENCE, all_arrive, on_interruption
+from cem_dolfinx.results.interruption import (
+    PATIENCE,
+    Stopped,
+    Stopping,
+    all_arrive,
+    on_interruption,
+)
+from cem_dolfinx.storage.drafts import discard_drafts
 
 #: The seconds that mpirun gets to pass a message on, before an abort.
 RELAY = 0.2
 #: Rank r waits TURN · min(r, LAST_TURN) seconds before it speaks, so that one message comes, soon.
 TURN, LAST_TURN = 0.5, 4
+#: After a signal, the exit status is this plus the signal's number, as in the shell.
+SIGNALLED = 128
 
 
 def guarded(work: Callable[[], None], terminal: Terminal) -> int:
@@ -27,9 +35,13 @@ def guarded(work: Callable[[], None], terminal: Terminal) -> int:
     """
     comm = terminal.comm.Dup()
     try:
-        with on_interruption(lambda number, frame: _stop(number, terminal)):
+        with on_interruption(Stopping(lambda number: _stop(number, terminal))):
             try:
                 work()
+            except Stopped as stop:
+                if comm.rank == 0:
+                    terminal.fail(_farewell(stop.number, terminal))
+                return comm.bcast(SIGNALLED + stop.number)
             except Exception as error:
                 return _fail(error, comm, terminal)
         return 0
@@ -69,10 +81,15 @@ def _explained(error: Exception) -> tuple[int, str]:
 
 def _stop(number: int, terminal: Terminal) -> None:
     """End at once. Unwinding would close files together with ranks that may be stuck in a wait."""
+    discard_drafts()
     time.sleep(_turn(terminal.comm))
     with suppress(Exception):
-        terminal.fail(f"stopped by {signal.Signals(number).name}. {terminal.farewell}".strip())
-    os._exit(128 + number)
+        terminal.fail(_farewell(number, terminal))
+    os._exit(SIGNALLED + number)
+
+
+def _farewell(number: int, terminal: Terminal) -> str:
+    return f"{Stopped(number)}. {terminal.farewell()}".strip()
 
 
 def _turn(comm: MPI.Comm) -> float:

@@ -10,6 +10,7 @@ from cem_dolfinx.command.arguments import add_case, add_method, chosen_case
 from cem_dolfinx.command.report import MOST_ROWS, report, time_facts
 from cem_dolfinx.command.terminal import Terminal, figures
 from cem_dolfinx.errors import InputError
+from cem_dolfinx.results.folder import CHECKPOINT, DRAFT
 
 #: Budget terms below this share of the largest outflow are only rounding, and are not shown.
 ROUNDING = 1e-12
@@ -40,8 +41,8 @@ def execute(arguments: Namespace, terminal: Terminal) -> None:
             raise InputError("--reference-steps: the case is steady; use --reference")
         case = case.changed({"time.reference_steps": steps}, terminal.comm)
     output = arguments.output or Path("results") / arguments.case.stem
-    if case["time"] and case.output["checkpoint"]:
-        terminal.farewell = "To go on from the last checkpoint, add --restart."
+    if case["time"]:
+        terminal.farewell = lambda: _how_to_go_on(output)
     with terminal.progress() as progress:
         journal = Journal(progress, terminal.warn)
         summary = run_case(
@@ -56,6 +57,12 @@ def execute(arguments: Namespace, terminal: Terminal) -> None:
             journal=journal,
         )
     report(terminal, journal, summary, _facts(case, summary), output)
+
+
+def _how_to_go_on(output: Path) -> str:
+    if (output / DRAFT / CHECKPOINT).exists():
+        return "To go on from the last checkpoint, add --restart."
+    return "There is no checkpoint, so the run must start anew."
 
 
 def _facts(case: Case, summary: dict[str, Any]) -> list[tuple[str, str]]:

@@ -50,7 +50,9 @@ def show(report: Report, output: Path, arguments: Namespace, terminal: Terminal)
         if run.remarks:
             terminal.warn(f"{label}: {run.remarks}")
 
-    terminal.farewell = f"Finished rows are in {output / 'unfinished'}; --restart keeps them."
+    terminal.farewell = lambda: (
+        f"Finished rows are in {output / 'unfinished'}; --restart keeps them."
+    )
     with terminal.progress() as progress:
         return run_report(report, output, comm, restart=keep, progress=progress, announce=announce)
 

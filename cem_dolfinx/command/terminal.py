@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from mpi4py import MPI
@@ -19,11 +19,12 @@ class Terminal:
 
     Attributes:
         comm: The ranks.
-        farewell: What to add to the message of an interruption.
+        farewell: Gives what to add to the message of an interruption.
     """
 
     def __init__(self, comm: MPI.Comm, *, quiet: bool = False) -> None:
-        self.comm, self.farewell = comm, ""
+        self.comm = comm
+        self.farewell: Callable[[], str] = str
         self._speaks = comm.rank == 0 and not quiet
         self._out = Console(soft_wrap=True, highlight=False)
         self._err = Console(soft_wrap=True, highlight=False, stderr=True)

@@ -18,10 +18,12 @@ from cem_dolfinx.parallel import collective
 from cem_dolfinx.results.interruption import uninterrupted
 from cem_dolfinx.storage.drafts import replacing
 
-SUMMARY, CHECKPOINT = "summary.json", "checkpoint.h5"
+SUMMARY, CHECKPOINT, DRAFT = "summary.json", "checkpoint.h5", "unfinished"
+#: The stems of a run's series: from time 0, and from the step of each restart.
+SOLUTION = r"solution(_from_\d+)?"
 #: The names of results. No other file is ever moved or deleted, whatever a summary lists.
 _RESULT = re.compile(
-    r"(solution(_from_\d+)?|reference|medium)\.(bp|xdmf|h5|npz|png|gif)|(probes|fluxes)\.csv"
+    rf"({SOLUTION}|reference|medium)\.(bp|xdmf|h5|npz|png|gif)|(probes|fluxes)\.csv"
     r"|history\.png"
     r"|(study|paper)(-[a-z0-9-]+)?\.(md|csv|png)|runs\.json"
     r"|(ensemble|fitted|multiplier)\.(bp|xdmf|h5|npz|png)|(members|iterations)\.(csv|h5)"
@@ -50,7 +52,7 @@ class ResultFolder:
     """
 
     def __init__(self, comm: MPI.Comm, path: Path) -> None:
-        self.comm, self.path, self.draft = comm, path, path / "unfinished"
+        self.comm, self.path, self.draft = comm, path, path / DRAFT
         self._lock: int | None = None
         self._created: list[Path] = []
 

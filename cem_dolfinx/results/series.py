@@ -1,6 +1,7 @@
 """Functions in files: series for ParaView, and arrays for NumPy."""
 
 import os
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,7 +12,9 @@ import numpy as np
 from dolfinx import fem, io
 
 from cem_dolfinx.mesh.grid import Grid
-from cem_dolfinx.parallel import collective, joined
+from cem_dolfinx.parallel import Floats, collective, joined
+from cem_dolfinx.results import bp4, xdmf
+from cem_dolfinx.results.folder import SOLUTION
 from cem_dolfinx.storage.drafts import writing
 
 #: The free bytes that a write must find: twice a double for each number, and more for metadata.
@@ -66,6 +69,11 @@ class Series(ABC):
     def close(self) -> None:  # noqa: B027
         """Finish the file."""
 
+    @staticmethod
+    @abstractmethod
+    def cut(path: Path, end: float) -> None:
+        """End the file of a stopped run at a time. Raise `ValueError` if it is damaged."""
+
     def _require_room(self, numbers: int) -> None:
         """Raise unless so many more numbers fit: ADIOS2 and HDF5 survive no full disk or quota."""
         comm, data = self._mesh.comm, self.path.parent / (self.path.stem + self._data)
@@ -89,6 +97,7 @@ class VTXSeries(Series):
     """A series in ADIOS2's format, which holds the mesh once and functions of any degree."""
 
     suffix, _data = ".bp", ".bp/data.0"
+    cut = staticmethod(bp4.cut)
 
     def _open(self) -> None:
         reuse = io.VTXMeshPolicy.reuse
@@ -103,9 +112,13 @@ class VTXSeries(Series):
 
 
 class XDMFSeries(Series):
-    """A series in XDMF and HDF5, which holds values in the cells or at the mesh's own points."""
+    """A series in XDMF and HDF5, which holds values in the cells or at the mesh's own points.
+
+    All ranks write the mesh. The first gathers the values and writes them.
+    """
 
     suffix, _data = ".xdmf", ".h5"
+    cut = staticmethod(xdmf.cut)
 
     def _space(self, given: fem.FunctionSpace) -> fem.FunctionSpace:
         degree = given.mesh.geometry.cmaps[0].degree
@@ -114,16 +127,52 @@ class XDMFSeries(Series):
         return fem.functionspace(given.mesh, ("Lagrange", degree))
 
     def _open(self) -> None:
-        with io.XDMFFile(self._mesh.comm, self.path, "w") as file:
+        comm = self._mesh.comm
+        self._is_on_cells = self._held[0].ufl_element().degree == 0
+        with collective(comm):
+            if comm.rank == 0:
+                xdmf.remove(self.path)  # HDF5 would not overwrite a file that a reader has open
+        with io.XDMFFile(comm, self.path, "w") as file:
             file.write_mesh(self._mesh)
+        with collective(comm):
+            if comm.rank == 0:
+                self._appender = xdmf.Appender(self.path, "Cell" if self._is_on_cells else "Node")
 
     def _write(self, time: float) -> None:
-        with io.XDMFFile(self._mesh.comm, self.path, "a") as file:
-            for function in self._held:
-                file.write_function(function, time)
+        comm = self._mesh.comm
+        values = {held.name: joined(comm, self._owned(held)) for held in self._held}
+        with collective(comm):
+            if comm.rank == 0:
+                self._appender.add(values, time)
+
+    def _owned(self, function: fem.Function) -> Floats:
+        """A function's values in this rank's cells, or at its points, in the mesh's own order."""
+        topology, geometry = self._mesh.topology, self._mesh.geometry
+        by_cell = function.x.array[function.function_space.dofmap.list]
+        if self._is_on_cells:
+            return by_cell[: topology.index_map(topology.dim).size_local, 0]
+        values = np.zeros(len(geometry.x))
+        values[geometry.dofmaps[0]] = by_cell
+        return values[: geometry.index_map().size_local]
 
 
 SERIES: dict[str, type[Series]] = {"vtx": VTXSeries, "xdmf": XDMFSeries}
+
+
+def cut_solutions(folder: Path, end: float) -> list[str]:
+    """End the series that stopped runs have left in a folder at a time. Return any warnings."""
+    warnings = []
+    for kind in SERIES.values():
+        for path in sorted(folder.glob(f"solution*{kind.suffix}")):
+            try:
+                if re.fullmatch(SOLUTION, path.stem):
+                    kind.cut(path, end)
+            except (OSError, ValueError, KeyError, RuntimeError) as error:
+                warnings.append(
+                    f"{path.name} of the stopped run could not be ended at the checkpoint, "
+                    f"t = {end:.6g}. It may be damaged, or hold later snapshots ({error})."
+                )
+    return warnings
 
 
 def write_npz(path: Path, grid: Grid, functions: Mapping[str, fem.Function]) -> None:

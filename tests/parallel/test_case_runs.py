@@ -346,13 +346,13 @@ def test_a_restart_reaches_the_same_result(variant, bench, monkeypatch):
     assert resumed["error_estimate"] == pytest.approx(whole["error_estimate"], rel=1e-2)
     for name, rows in tables.items():
         assert bench.table(name)[1] == pytest.approx(rows, rel=1e-7)
-    assert bench.snapshots("solution")[0][0] == 0
+    assert bench.snapshots("solution")[0] == pytest.approx(np.arange(5) / 100)
     assert bench.snapshots("solution_from_4")[0] == pytest.approx(np.arange(5, 11) / 100)
     assert not (bench.out / "unfinished").exists()
 
 
 def test_a_checkpoint_without_a_budget_restarts(bench, monkeypatch):
-    """As those of version 0.1.0, it also lacks the flux of a piece of the boundary."""
+    """As early ones do, it also lacks the flux of a piece of the boundary."""
     sets = *TIME, "output.checkpoint=4", "boundary[0].where=y < 0.5"
 
     def as_released(past):
