@@ -14,6 +14,8 @@
 #SBATCH --requeue
 #SBATCH --open-mode=append
 set -eo pipefail
+# This ends a job that saves its state again and again without getting further.
+most_requeues=20
 
 out_of_time='' cancelled=''
 stop_ranks() {
@@ -27,8 +29,10 @@ trap 'cancelled=1' TERM
 
 # Your site.
 if [[ -n $CONDA_PREFIX && -x $CONDA_PREFIX/bin/cem-dolfinx ]]; then
-    # The environment of docker/environment.yml was active at sbatch. Its MPICH starts through PMI-2.
+    # The environment of docker/environment.yml was active at sbatch. Its MPICH speaks PMI-2.
     export SLURM_MPI_TYPE=pmi2
+    # Between nodes, MUMPS can hang on the default network layer of MPICH 5.0, which is UCX.
+    export MPIR_CVAR_CH4_NETMOD=${MPIR_CVAR_CH4_NETMOD:-ofi}
 else
     # DOLFINx built on the site's MPI, and cem-dolfinx on top.
     source "$HOME/spack/share/spack/setup-env.sh"
@@ -75,6 +79,8 @@ status=$?
 if [[ $out_of_time && ! $cancelled ]]; then
     if [[ $(saved_at) == "$before" ]]; then
         echo "Out of time, with nothing new in $state. Ask for more time." >&2
+    elif ((SLURM_RESTART_COUNT >= most_requeues)); then
+        echo "Out of time after $most_requeues requeues. To go on, submit it with --restart." >&2
     else
         echo "Out of time. The job queues again, to go on from $state." >&2
         scontrol requeue "$SLURM_JOB_ID"

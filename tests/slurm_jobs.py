@@ -12,7 +12,8 @@ import pytest
 ROOT = Path(__file__).parents[1]
 #: The seconds to wait for anything. SLURM looks at time limits only every 30 seconds.
 PATIENCE = 300
-STEPS, MEMBERS = 24, 1000
+STEPS, MEMBERS = 20, 1000
+#: It has no `output.checkpoint`, so any checkpoint is one that a signal has caused.
 CASE = f"""
 [mesh]
 cells = [160, 160]
@@ -34,10 +35,8 @@ initial = 1
 [output]
 probes = [[0.5, 0.5]]
 every = 2
-checkpoint = 5
 formats = ["vtx", "npz"]
 """
-#: The arguments of each command, and its folder of results by default.
 RUN = ["a case.toml", "--space", "space.h5"]
 ENSEMBLE = ["ensemble", "pilot_points.toml", f"--members={MEMBERS}", "--seed=1"]
 ENSEMBLE += ["--set", "output.formats=npz"]
@@ -178,7 +177,7 @@ def test_a_cancelled_run_goes_on_in_a_new_job():
     assert "stopped by SIGTERM" in job.log
     assert job["Restarts"] == "0" and not (folder / "summary.json").exists()
     Job(*RUN, "--restart").end()
-    assert 5 <= restart_step(folder) < STEPS
+    assert 6 <= restart_step(folder) < STEPS
     assert_same_run(folder)
 
 
@@ -189,7 +188,7 @@ def test_a_run_near_its_time_limit_queues_again_and_goes_on():
     job.start_again_at_once()
     job.end()
     assert job["Restarts"] == "1"
-    assert 5 <= restart_step("in parts") < STEPS
+    assert 6 <= restart_step("in parts") < STEPS
     assert_same_run("in parts")
 
 
