@@ -3,7 +3,6 @@
 from functools import lru_cache
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -19,13 +18,12 @@ DEFAULTS = {
     "st_ksp_type": "preonly",
     "st_pc_type": "lu",
     "st_pc_factor_mat_ordering_type": "nd",
-    "eps_tol": 1e-8,
 }
-#: The tolerance where modes need only be near to eigenvectors. Eigenvalues get twice its digits.
-LOOSE = 1e-5
+#: The tolerance, and that where modes need only be near to eigenvectors of a symmetric pencil.
+TIGHT, LOOSE = 1e-8, 1e-5
 #: The size of the Krylov space of `next_eigenvalue`, and its relative accuracy.
 ROUGH_WIDTH, ROUGH_TOLERANCE = 6, 0.05
-#: A symmetric pencil up to this size goes to LAPACK if the Krylov method fails on it.
+#: A pencil up to this size goes to LAPACK where the Krylov method fails or cannot decide.
 RESCUED = 3000
 #: A Krylov space for k eigenpairs has 2k + `SPARE_WIDTH` vectors, rounded up to a multiple of
 #: `WIDTH_STEP`, since each size needs a solver of its own.
@@ -45,11 +43,14 @@ class EigenSolver:
 
     While one pencil has the pattern of the last, the solvers and their analyses are reused. The
     options must be `Options.applied` around its use.
+
+    Attributes:
+        tolerance: The default relative residual at which an eigenpair counts as converged.
     """
 
     def __init__(self, symmetric: bool, options: Options, *, loose: bool = False) -> None:
-        defaults = DEFAULTS | {"eps_tol": LOOSE} if loose and symmetric else DEFAULTS
-        self.symmetric, self.options = symmetric, options.scope("spectral", defaults)
+        self.symmetric, self.tolerance = symmetric, LOOSE if loose and symmetric else TIGHT
+        self.options = options.scope("spectral", DEFAULTS | {"eps_tol": self.tolerance})
         self._pattern = b""
         self._matrices: list[PETSc.Mat] = []
         self._vectors: list[PETSc.Vec] = []
@@ -76,32 +77,34 @@ class EigenSolver:
             matrix.assemble()
         self._current.clear()
 
-    def run(self, wanted: int, known: Floats, *, dense: bool = False) -> tuple[Floats, Floats]:
-        """Find at least ``wanted`` eigenpairs outside an invariant subspace.
-
-        Args:
-            wanted: The least number of eigenpairs.
-            known: A basis of the subspace.
-            dense: Whether to use LAPACK, which misses none. The subspace must then be empty.
+    def run(self, wanted: int, known: Floats) -> tuple[Floats, Floats] | None:
+        """Find at least ``wanted`` eigenpairs outside the invariant subspace spanned by ``known``.
 
         Returns:
-            The real parts of the eigenvalues, and a real basis of the eigenvectors.
+            The eigenvalues, complex without symmetry, and real vectors that extend the subspace by
+            them. None if SLEPc did not converge, and the pencil is small enough for LAPACK.
         """
-        width = len(known) if dense else WIDTH_STEP * -(-(2 * wanted + SPARE_WIDTH) // WIDTH_STEP)
-        if (eps := self._solve(width, wanted, known, dense)) is None:
-            return self._rescue(wanted, known)
-        values: list[float] = []
+        width = WIDTH_STEP * -(-(2 * wanted + SPARE_WIDTH) // WIDTH_STEP)
+        if (eps := self._solve(width, wanted, known)) is None:
+            return None
+        values: list[complex] = []
         basis: list[Floats] = []
-        while len(basis) < (wanted if dense else eps.getConverged()):
+        while len(basis) < eps.getConverged():
             value = complex(eps.getEigenpair(len(basis), *self._vectors[:2]))
             basis += [vector.array_r.copy() for vector in self._vectors[: 2 if value.imag else 1]]
-            values += [value.real] * (len(basis) - len(values))
-        return np.array(values), np.array(basis).T
+            values += [value, value.conjugate()] if value.imag else [value]
+        return np.real(values) if self.symmetric else np.array(values), np.array(basis).T
 
     def next_eigenvalue(self, known: Floats) -> float:
-        """The lowest eigenvalue outside an invariant subspace, to within `ROUGH_TOLERANCE`."""
-        eps = self._solve(ROUGH_WIDTH, 1, known, False)
-        return self._rescue(1, known)[0][0] if eps is None else complex(eps.getEigenvalue(0)).real
+        """The lowest eigenvalue outside an invariant subspace to `ROUGH_TOLERANCE`, or else 0."""
+        eps = self._solve(ROUGH_WIDTH, 1, known)
+        return 0.0 if eps is None else complex(eps.getEigenvalue(0)).real
+
+    def purified(self, vectors: Floats) -> Floats:
+        """Some columns after a step of inverse iteration, which damps their high modes."""
+        a, s = self._pencil
+        solver = self._banded.solver if self._banded else BandedSolver(a, np.arange(a.shape[0]))
+        return solver.solve(s @ vectors)
 
     def destroy(self) -> None:
         """Free the SLEPc and PETSc objects."""
@@ -110,33 +113,20 @@ class EigenSolver:
         self._pattern, self._solvers, self._matrices, self._vectors = b"", {}, [], []
         self._ksp = None
 
-    def _rescue(self, wanted: int, known: Floats) -> tuple[Floats, Floats]:
-        """The lowest eigenpairs that are s-orthogonal to ``known``, by LAPACK.
-
-        Very stretched cells can crowd the eigenvalues too much for a Krylov method.
-        """
-        a, s = self._pencil
-        rest = np.linalg.qr(s @ known, "complete")[0][:, known.shape[1] :]
-        pencil = rest.T @ (a @ rest), rest.T @ (s @ rest)
-        values, vectors = scipy.linalg.eigh(*pencil, subset_by_index=(0, wanted - 1))
-        return values, rest @ vectors
-
-    def _solve(self, width: int, wanted: int, known: Floats, dense: bool) -> SLEPc.EPS | None:
-        """Run SLEPc, and return its converged EPS, or None if `_rescue` is to take over."""
+    def _solve(self, width: int, wanted: int, known: Floats) -> SLEPc.EPS | None:
+        """Run SLEPc, and return its converged EPS, or None if LAPACK is to take over."""
         size, count = known.shape
-        eps = self._solver(width, dense)
+        eps = self._solver(width)
         eps.setDimensions(wanted, width)
         while len(self._vectors) < count + 2:
             self._vectors.append(self._matrices[0].createVecRight())
-        if not dense:
-            start = noise(size, seed=count)
-            for vector, given in zip(self._vectors, [start, *known.T], strict=False):
-                vector.array_w[:] = given
-            eps.setInitialSpace(self._vectors[:1])
-            eps.setDeflationSpace(self._vectors[1 : count + 1])
+        for vector, given in zip(self._vectors, [noise(size, seed=count), *known.T], strict=False):
+            vector.array_w[:] = given
+        eps.setInitialSpace(self._vectors[:1])
+        eps.setDeflationSpace(self._vectors[1 : count + 1])
         eps.solve()
         if (found := eps.getConverged()) < wanted:
-            if self.symmetric and size <= RESCUED and "eps_max_it" not in self.options:
+            if size <= RESCUED and "eps_max_it" not in self.options:
                 return None
             raise SolveError(
                 f"The eigensolver under the prefix {self.options.prefix} did not converge on a "
@@ -144,29 +134,28 @@ class EigenSolver:
             )
         return eps
 
-    def _solver(self, width: int, dense: bool) -> SLEPc.EPS:
+    def _solver(self, width: int) -> SLEPc.EPS:
         """The EPS for a Krylov space of ``width`` vectors, set up with the loaded pencil."""
         if width not in self._solvers:
             self._solvers[width] = eps = SLEPc.EPS().create(MPI.COMM_SELF)
             eps.setOptionsPrefix(self.options.prefix)
-            kinds, orders = SLEPc.EPS.ProblemType, SLEPc.EPS.Which
+            kinds = SLEPc.EPS.ProblemType
             eps.setProblemType(kinds.GHEP if self.symmetric else kinds.GNHEP)
             eps.setTarget(0.0)
-            eps.setWhichEigenpairs(orders.SMALLEST_REAL if dense else orders.TARGET_MAGNITUDE)
-            eps.setType("lapack" if dense else "krylovschur")
-            eps.getST().setType("shift" if dense else "sinvert")
+            eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+            eps.setType("krylovschur")
+            eps.getST().setType("sinvert")
             eps.setPurify(False)
-            if not dense:
-                eps.setFromOptions()
-                if not self._ksp:  # all widths take the first one's, and share its factorisation
-                    self._ksp = ksp = eps.getST().getKSP()
-                    if self._banded:
-                        ksp.pc.setType("python")
-                        ksp.pc.setPythonContext(self._banded)
-                eps.getST().setKSP(self._ksp)
-                if width == ROUGH_WIDTH:
-                    eps.setTolerances(ROUGH_TOLERANCE)
-        if self._banded and not dense and not self._current:
+            eps.setFromOptions()
+            if not self._ksp:  # all widths take the first one's, and share its factorisation
+                self._ksp = ksp = eps.getST().getKSP()
+                if self._banded:
+                    ksp.pc.setType("python")
+                    ksp.pc.setPythonContext(self._banded)
+            eps.getST().setKSP(self._ksp)
+            if width == ROUGH_WIDTH:
+                eps.setTolerances(ROUGH_TOLERANCE)
+        if self._banded and not self._current:
             self._banded.solver = BandedSolver(a := self._pencil[0], np.arange(a.shape[0]))
         if width not in self._current:
             self._solvers[width].setOperators(*self._matrices)
