@@ -13,14 +13,12 @@ by less than 10⁻³ of its peak. Upwinding smooths both alike.
 On a mesh this small the fine run is by far the faster: for your own test, start with `FineSpace`.
 """
 
-from pathlib import Path
-
 from mpi4py import MPI
 
 import numpy as np
-from matplotlib.figure import Figure
 
 import cem_dolfinx as cem
+from cem_dolfinx import pictures
 
 CELLS, SIZE, RATE = (120, 60), (400, 200), 40
 
@@ -39,32 +37,25 @@ tracer = cem.Problem(
     wells=[cem.Well("injector", value="t <= 60")],
     time=cem.Time(end=800, steps=1200),  # far fewer Euler steps would smear the pulse
 )
-run = list(cem.MultiscaleSpace(tracer).steps())
+space = cem.MultiscaleSpace(tracer)
+run = list(space.steps())
 days = np.array([step.time for step in run])
 curve = np.array([step.flux("producer") / RATE for step in run])
 fine_curve = np.array([step.flux("producer") / RATE for step in cem.FineSpace(tracer).steps()])
 budget = cem.run_budget(run)
-
-# Probes at the midpoints of the cells bring one step to every rank, as an image.
-shown = run[270]
-x, y = np.meshgrid(*((np.arange(n) + 0.5) * side / n for n, side in zip(CELLS, SIZE, strict=True)))
-plume = shown.probe(np.column_stack([x.ravel(), y.ravel()])).reshape(x.shape)
 
 if mesh.comm.rank == 0:
     print(f"peak c = {curve.max():.3f} after {days[curve.argmax()]:.0f} days")
     print(f"largest difference from the fine curve: {np.abs(curve - fine_curve).max():.0e}")
     print(f"recovered {-budget.out['producer'] / budget.out['injector']:.0%} of the tracer")
 
-    figure = Figure(figsize=(11, 2.9), layout="constrained")
-    plan, chart = figure.subplots(1, 2, width_ratios=(1.25, 1))
-    image = plan.imshow(plume, cmap="YlGnBu", vmin=0, origin="lower", extent=(0, 400, 0, 200))
-    plan.contour(x, y, conductivity, levels=[50], colors="0.35", linewidths=0.5)
-    plan.plot([21, 379], [101, 101], "o", color="tab:red")
-    plan.set(title=f"Tracer after {shown.time:.0f} days", xlabel="x (m)", ylabel="y (m)")
-    figure.colorbar(image)
-    chart.plot(days, curve, label="multiscale")
-    chart.plot(days[::40], fine_curve[::40], "k.", label="fine mesh")
-    chart.set(title="Breakthrough at the pumping well", xlabel="days", ylabel="concentration")
-    chart.legend()
-    Path("results/breakthrough").mkdir(parents=True, exist_ok=True)
-    figure.savefig("results/breakthrough/breakthrough.png", dpi=120)
+aquifer = pictures.Labels(
+    {"u": "head", "diffusion": "conductivity"}, {"u": "m", "diffusion": "m/d"}
+)
+pictures.solution(
+    "results/breakthrough/breakthrough.png",
+    space,
+    run[270],  # after 180 days, when the plume is about to reach the pumping well
+    fluxes=(days, {"producer": RATE * curve}),
+    labels=pictures.Labels({"u": "concentration"}, {"length": "m", "time": "d"}, flow=aquifer),
+)

@@ -22,7 +22,7 @@ def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(name, *, draw=False):
-        for picture in [] if draw else set(pictures.__all__) - {"RenderError"}:
+        for picture in [] if draw else set(pictures.__all__) - {"Labels", "RenderError"}:
             monkeypatch.setattr(pictures, picture, create_autospec(getattr(pictures, picture)))
         return runpy.run_path(str(DEMOS / f"{name}.py"), run_name="__main__")
 
@@ -104,7 +104,7 @@ def test_darcy_tracer(run):
 
 @pytest.mark.slow
 def test_breakthrough(run):
-    demo = run("breakthrough")
+    demo = run("breakthrough", draw=True)
     days, curve = demo["days"], demo["curve"]
     assert curve == pytest.approx(demo["fine_curve"], abs=1e-3 * curve.max())
     assert days[curve.argmax()] < 400

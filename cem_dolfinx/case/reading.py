@@ -15,6 +15,7 @@ from cem_dolfinx.case import schema
 from cem_dolfinx.case.overrides import overridden
 from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.parallel import Floats, collective
+from cem_dolfinx.pictures.labels import Labels
 from cem_dolfinx.problem.boundary import Boundary
 from cem_dolfinx.problem.time import Time
 from cem_dolfinx.readers.common.checks import reading
@@ -124,6 +125,11 @@ class Case:
     def interval(self) -> Time:
         """The time steps of a case with ``[time]``."""
         return schema.interval(self["time"])
+
+    @property
+    def labels(self) -> Labels:
+        """The tables ``[names]`` and ``[units]``, with those of the case's Darcy flow."""
+        return Labels(self["names"], self["units"], self.flow.labels if self.flow else None)
 
     @property
     def output(self) -> dict[str, Any]:

@@ -70,7 +70,7 @@ def run_case(
         if not restart:
             folder.clear_draft()
         first = start[0] if start else 0
-        writer = FieldWriter(folder.draft, case.output["formats"], space, journal, first)
+        writer = FieldWriter(folder.draft, case, space, journal, first)
         with salvaging(comm, writer.close):
             if space.time is None:
                 solution, fluxes = solve(space, journal), None

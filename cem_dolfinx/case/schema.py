@@ -12,6 +12,7 @@ from cem_dolfinx.discrete.norms import NORMS
 from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.mesh.box import CUTS, grid_lines
 from cem_dolfinx.offline.settings import LOCALIZATIONS, PRESETS, SPECTRAL_FORMS, STEPPINGS, Settings
+from cem_dolfinx.pictures.labels import MEASURED
 from cem_dolfinx.problem.boundary import TYPES
 from cem_dolfinx.problem.problem import STABILIZATIONS
 from cem_dolfinx.problem.time import TIME_OPTIONS, Time
@@ -231,6 +232,13 @@ _SOLVER = {
         "The relative error that either method may have, against the fine solution."
     ),
 }
+_NAMES = {
+    "u": text.about("What pictures call u, such as head or concentration."),
+    "diffusion": text.about("What pictures call the diffusion, such as transmissivity."),
+    "flux": text.about("What pictures call a flux, such as discharge."),
+}
+_UNITS = {key: text.about(f"The unit that pictures show for the {key}.") for key in MEASURED}
+_UNITS["u"] = text.about("The unit that pictures show for u.")
 TABLES = {
     "mesh": Table(_MESH).about("The fine mesh: a box, or a file."),
     "equation": Table(_EQUATION, "diffusion").about(
@@ -247,6 +255,8 @@ TABLES = {
     "multiscale": Table(_MULTISCALE).about("The coarse space."),
     "time": Table(_TIME).about("The time steps. Without this table the problem is steady."),
     "output": Table(_OUTPUT).about("What a run reports and writes."),
+    "names": Table(_NAMES).about("The names of the quantities in pictures."),
+    "units": Table(_UNITS).about("The units in pictures. Nothing is converted."),
     **FAMILY_TABLES,
 }
 #: The tables of which a case has a list, and what messages call one entry.
@@ -276,8 +286,11 @@ def checked(document: Any) -> dict[str, Any]:
     try:
         tables = CASE("", document)
     except validators.UnknownKey as error:
-        homes = " or ".join(f"[{name}]" for name, t in TABLES.items() if error.name in t.keys)
+        # The keys of [names] and [units] only repeat words whose home is elsewhere.
+        others = {name: t for name, t in TABLES.items() if name not in ("names", "units")}
+        homes = " or ".join(f"[{name}]" for name, t in others.items() if error.name in t.keys)
         is_moved = homes and error.key.count(".") <= 1  # deeper, it is a key of a field
+        is_moved = is_moved and not error.key.startswith(("names.", "units."))
         message = (
             f"{error.key}: unknown key here; it belongs in {homes}" if is_moved else str(error)
         )

@@ -10,7 +10,9 @@ from dolfinx import fem
 from cem_dolfinx import pictures
 from cem_dolfinx.case.build import AnySpace
 from cem_dolfinx.case.journal import Journal
+from cem_dolfinx.case.reading import Case
 from cem_dolfinx.online.outputs.solution import Solution
+from cem_dolfinx.pictures.flows import Plume
 from cem_dolfinx.results.interruption import uninterrupted
 from cem_dolfinx.results.series import SERIES, Series, write_npz
 from cem_dolfinx.spaces.multiscale import MultiscaleSpace
@@ -21,17 +23,19 @@ class FieldWriter:
 
     Args:
         folder: Where the files go.
-        formats: The formats to write, from ``output.formats``.
+        case: The case, which gives the formats and the labels of pictures.
         space: The space of the run.
         journal: Takes the warning if a picture cannot be rendered.
         first: The step of a restart, or 0. A restart's series are new files beside the old.
     """
 
     def __init__(
-        self, folder: Path, formats: list[str], space: AnySpace, journal: Journal, first: int = 0
+        self, folder: Path, case: Case, space: AnySpace, journal: Journal, first: int = 0
     ) -> None:
         self.folder, self.comm, self.journal = folder, space.problem.comm, journal
-        self._formats, self._space = formats, space
+        self._formats = formats = case.output["formats"]
+        self._space, self._labels = space, case.labels
+        self._plume = Plume() if case.flow and space.time and "png" in formats else None
         self._name = f"solution_from_{first}" if first else "solution"
         self._kinds = [kind for name, kind in SERIES.items() if name in formats]
         self._series: dict[str, list[Series]] = {}
@@ -45,13 +49,17 @@ class FieldWriter:
         """Add a solution to the series and to the animation."""
         if self._kinds:
             self._add(self._name, {"u": solution.u}, solution.time)
+        if self._plume:
+            self._plume.offer(solution)
         if self._filming:
             self._filming = False
             with rendering(self.journal, "gif"):
                 if self._movie is None:
-                    movie = pictures.Animation(self.folder / f"{self._name}.gif")
+                    path = self.folder / f"{self._name}.gif"
+                    movie = pictures.Animation(path, labels=self._labels)
                     self._movie = self._studio.enter_context(movie)
-                self._movie.add(solution.u, f"t = {solution.time:.4g}")
+                title = self._labels.title("u", "$u$") + self._labels.at(solution.time)
+                self._movie.add(solution.u, title)
                 self._filming = True
 
     def final(self, solution: Solution, reference: Solution | None, fluxes: Any = None) -> None:
@@ -72,7 +80,9 @@ class FieldWriter:
         if "png" in self._formats:
             with rendering(self.journal, "png"):
                 path = self.folder / "solution.png"
-                pictures.solution(path, self._space, solution, reference, fluxes)
+                shown = self._space, solution, reference, fluxes
+                plume = self._plume.solution if self._plume else None
+                pictures.solution(path, *shown, labels=self._labels, plume=plume)
 
     def close(self) -> None:
         """Finish the series and the animation."""

@@ -4,7 +4,8 @@ from argparse import ArgumentParser, Namespace
 
 from cem_dolfinx.case import Journal, check_case
 from cem_dolfinx.command.arguments import add_case, add_method, chosen_case
-from cem_dolfinx.command.terminal import Terminal, figures
+from cem_dolfinx.command.report import peclet_facts
+from cem_dolfinx.command.terminal import Terminal
 
 #: The factors in expected time from which a run is called "clearly" and "by far" faster.
 CLEARLY, BY_FAR = 2, 8
@@ -38,9 +39,7 @@ def execute(arguments: Namespace, terminal: Terminal) -> None:
         )
     if case["time"]:
         facts.append(("time", f"{case.interval.steps:,} steps to t = {case.interval.end:g}"))
-    if sizes["peclet"]["cell"]:
-        numbers = {key: value for key, value in sizes["peclet"].items() if value is not None}
-        facts.append(("Péclet number", figures(numbers, ".3g")))
+    facts += peclet_facts(sizes["peclet"])
     if not case.is_fine:
         where = "one rank" if ranks == 1 else f"each of {ranks} ranks"
         facts.append(("expected memory", f"about {sizes['memory_mb']:,} MB on {where}"))

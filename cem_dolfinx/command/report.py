@@ -1,5 +1,6 @@
 """The table that ends `run`, `ensemble` and `calibrate`."""
 
+from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +38,14 @@ def time_facts(case: Case, summary: dict[str, Any]) -> Facts:
     """The row of the time steps, if the case has any."""
     steps = "{steps:,} steps of {scheme} to t = {end:g}"
     return [("time", steps.format(**summary["settings"]))] if case["time"] else []
+
+
+def peclet_facts(numbers: dict[str, float | None]) -> Facts:
+    """The row of the Péclet numbers, if anything flows. A summary has None for an infinite one."""
+    if numbers["cell"] in (None, inf):
+        return [("Péclet number", "infinite, as nothing diffuses along the flow")]
+    known = {key: value for key, value in numbers.items() if value is not None}
+    return [("Péclet number", figures(known, ".3g"))] if numbers["cell"] else []
 
 
 def first_few(rows: Facts, file: str) -> Facts:

@@ -5,6 +5,7 @@ rank only, when it first draws.
 """
 
 from cem_dolfinx.pictures.animation import Animation
+from cem_dolfinx.pictures.labels import Labels
 from cem_dolfinx.pictures.opengl import RenderError
 from cem_dolfinx.pictures.stills import (
     basis_function,
@@ -18,6 +19,7 @@ from cem_dolfinx.pictures.stills import (
 
 __all__ = [
     "Animation",
+    "Labels",
     "RenderError",
     "basis_function",
     "correctors",

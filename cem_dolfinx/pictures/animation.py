@@ -11,6 +11,7 @@ from PIL import GifImagePlugin, Image
 from cem_dolfinx.errors import InputError, positive
 from cem_dolfinx.parallel import collective
 from cem_dolfinx.pictures.gathered import gather, gather_values
+from cem_dolfinx.pictures.labels import UNNAMED, Labels
 from cem_dolfinx.pictures.opengl import window_class
 from cem_dolfinx.pictures.output import PathName, with_suffix
 from cem_dolfinx.pictures.panel import Panel
@@ -29,10 +30,11 @@ class Animation:
     Args:
         path: The GIF.
         rate: Frames a second, up to 50.
+        labels: Gives the axes the unit of length.
     """
 
-    def __init__(self, path: PathName, *, rate: float = 10) -> None:
-        self._path = with_suffix(path, ".gif")
+    def __init__(self, path: PathName, *, rate: float = 10, labels: Labels = UNNAMED) -> None:
+        self._path, self._units = with_suffix(path, ".gif"), labels
         self._milliseconds = max(_SHORTEST, 1000 / positive("rate", rate))
         self._labels: list[str] = []
         self._limits = np.inf, -np.inf
@@ -82,7 +84,8 @@ class Animation:
         with replacing(self._path) as stream, closing(rendering.Renderer()) as renderer:
             for index, label in enumerate(self._labels):
                 field = self._first.having(np.fromfile(waiting, float, len(self._first.values)))
-                frame = figure.draw(renderer, [Panel(label, field, limits=self._limits)])
+                panel = Panel(label, field, limits=self._limits)
+                frame = figure.draw(renderer, [panel], self._units)
                 indexed = frame.quantize(palette=shared, dither=Image.Dither.NONE)
                 if index == 0:
                     stream.writelines(GifImagePlugin.getheader(indexed, info={"loop": 0})[0])

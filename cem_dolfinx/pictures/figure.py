@@ -1,6 +1,7 @@
 """Matplotlib lays rendered panels out, with their titles, axes and colour bars."""
 
 from collections.abc import Sequence
+from itertools import cycle
 from math import ceil
 
 import matplotlib.style
@@ -9,14 +10,15 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
-from scipy.spatial import KDTree
 
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.pictures.colours import Colours
 from cem_dolfinx.pictures.history import LONGEST_NAME, MOST_CURVES, THREE_TICKS, plain_ticks
+from cem_dolfinx.pictures.labels import Labels
 from cem_dolfinx.pictures.panel import Chart, Panel
-from cem_dolfinx.pictures.rendering import Renderer
-from cem_dolfinx.pictures.views import View, view_of
+from cem_dolfinx.pictures.rendering import DARK, Renderer
+from cem_dolfinx.pictures.streamlines import streamlines
+from cem_dolfinx.pictures.views import Flat, View, view_of
 
 DPI = 130
 #: In inches: the area of a field, and its largest width and height.
@@ -29,9 +31,8 @@ BAR_GAP, BAR_WIDTH, NARROW = 0.12, 0.14, 3.2
 MOST_STACKED, WIDE = 3, 1.9
 #: The width in inches that a row of more than two panels may have.
 WIDEST = 18.0
-#: Streamlines take the velocity at SAMPLES points along each side. A point is outside the mesh if
-#: it is over REACH times the nearest cell's extent from that cell's midpoint.
-SAMPLES, REACH = 240, 0.7
+#: The colour of streamlines, and the shares of their lengths at which they have arrows, in turn.
+STREAM, ARROWS = "#10306a", (0.3, 0.5, 0.7)
 #: The proportions of a chart.
 CHART = np.array([1.2, 1.0])
 
@@ -44,9 +45,9 @@ _STYLE = {
 }
 
 
-def draw(renderer: Renderer, panels: Sequence[Panel | Chart]) -> Image.Image:
+def draw(renderer: Renderer, panels: Sequence[Panel | Chart], labels: Labels) -> Image.Image:
     """An image of the panels in rows of about equal length; a few wide ones in one column."""
-    sizes = np.array([_size(panel) for panel in panels])
+    sizes, labels = np.array([_size(panel) for panel in panels]), labels.literal
     corners, whole = _layout(sizes)
     with matplotlib.style.context(["default", _STYLE]):
         figure = Figure(tuple(whole), DPI)
@@ -55,14 +56,16 @@ def draw(renderer: Renderer, panels: Sequence[Panel | Chart]) -> Image.Image:
             # Over a narrow panel, the title must clear the power of ten on the colour bar.
             axes.set_title(panel.title, fontsize=12, y=1, pad=8 if size[0] > NARROW else 19)
             if isinstance(panel, Chart):
-                _chart(axes, panel)
+                _chart(axes, panel, labels)
                 continue
             view, colours = view_of(panel), Colours(panel)
-            view.frame(axes, renderer.image(panel, view, colours, size))
-            if panel.velocities is not None:
-                _streamlines(axes, panel, view, panel.velocities)
+            view.frame(axes, renderer.image(panel, view, colours, size), labels)
+            axes.autoscale(False)
+            if panel.velocity:
+                _streamlines(axes, streamlines(panel.velocity, view))
+            if isinstance(view, Flat):
+                _wells(axes, panel, view)
             if panel.sites is not None:
-                axes.autoscale(False)
                 axes.plot(*panel.sites.T, "wo", markeredgecolor="k", markersize=4, clip_on=False)
             beside = corner + np.array([size[0] + BAR_GAP, 0])
             _colour_bar(_axes(figure, beside, np.array([BAR_WIDTH, size[1]])), colours, panel)
@@ -77,13 +80,15 @@ def _size(panel: Panel | Chart) -> Floats:
     return shape * min(np.sqrt(AREA / shape.prod()), *LARGEST / shape)
 
 
-def _chart(axes: Axes, chart: Chart) -> None:
+def _chart(axes: Axes, chart: Chart, labels: Labels) -> None:
     """Draw a chart's curves without time 0, where a flux lacks the change of storage."""
     shown = dict(list(chart.curves.items())[:MOST_CURVES])
     lines = [axes.plot(chart.times[1:], values[1:])[0] for values in shown.values()]
     for text in axes.legend(lines, [n[:LONGEST_NAME] for n in shown], frameon=False).get_texts():
         text.set_parse_math(False)
-    axes.set(xlabel="$t$", xlim=(0, chart.times[-1]))
+    if chart.marked is not None:
+        axes.axvline(chart.marked, color="grey", linewidth=0.8, linestyle=":")
+    axes.set(xlabel=labels.with_unit("$t$", "time"), xlim=(0, chart.times[-1]))
     axes.grid(alpha=0.3)
 
 
@@ -113,23 +118,38 @@ def _colour_bar(axes: Axes, colours: Colours, panel: Panel) -> None:
         axes.tick_params(which="minor", labelright=False)
     if panel.scale == "log" and high < THREE_TICKS * low:
         plain_ticks(axes.yaxis)
+    for level in panel.levels:
+        axes.axhline(level, color=DARK, linewidth=0.6)
     if colours.constant is not None:
         bar.minorticks_off()
         bar.set_ticks([colours.constant], labels=[f"{colours.constant:.4g}"])
 
 
-def _streamlines(axes: Axes, panel: Panel, view: View, velocities: Floats) -> None:
-    """Draw the streamlines of the cells' velocities in x and y; in 3-D, in the slice across z."""
-    extent = np.where(view.upper > view.lower, view.upper - view.lower, 1)
-    corners = (panel.field.points[panel.field.cells] - view.lower) / extent
-    middles, reaches = corners.mean(axis=1), np.ptp(corners, axis=1)
-    unit = (np.arange(SAMPLES) + 0.5) / SAMPLES
-    height = (view.through[2] - view.lower[2]) / extent[2]
-    points = np.stack(np.broadcast_arrays(*np.meshgrid(unit, unit), height), axis=2)
-    nearest = KDTree(middles).query(points)[1]
-    outside = (np.abs(points - middles[nearest]) > REACH * reaches[nearest])[..., :2].any(axis=2)
-    u, v = (np.ma.masked_where(outside, velocities[nearest, axis]) for axis in (0, 1))
-    x, y = (view.lower[axis] + extent[axis] * unit for axis in (0, 1))
-    with np.errstate(all="ignore"):
-        axes.autoscale(False)
-        axes.streamplot(x, y, u, v, density=0.9, color="white", linewidth=0.6, arrowsize=0.7)
+def _streamlines(axes: Axes, lines: Sequence[Floats]) -> None:
+    """Draw lines with an arrow each."""
+    for line, share in zip(lines, cycle(ARROWS)):
+        axes.plot(*line.T, color=STREAM, linewidth=0.6)
+        lengths = np.cumsum(np.linalg.norm(np.diff(line, axis=0), axis=1))
+        place = np.searchsorted(lengths, share * lengths[-1])
+        arrow = {"arrowstyle": "-|>", "color": STREAM, "linewidth": 0, "shrinkA": 0, "shrinkB": 0}
+        axes.annotate("", line[place + 1], line[place], arrowprops=arrow, fontsize=9)
+
+
+def _wells(axes: Axes, panel: Panel, view: View) -> None:
+    """Mark a well that injects with ▼ and one that pumps with ▲. Names point to the middle."""
+    for name, point, injects in panel.wells:
+        marker = "v" if injects else "^"
+        axes.plot(*point, marker, color="white", markeredgecolor="k", clip_on=False, zorder=5)
+        if panel.velocity and len(panel.wells) <= MOST_CURVES:
+            side = np.where(point < (view.lower + view.upper)[:2] / 2, 1, -1)
+            axes.annotate(
+                name[:LONGEST_NAME],
+                point,
+                7 * side,
+                textcoords="offset points",
+                ha="left" if side[0] > 0 else "right",
+                va="bottom" if side[1] > 0 else "top",
+                bbox={"boxstyle": "round,pad=0.15", "color": "white", "alpha": 0.8},
+                fontsize=9,
+                parse_math=False,
+            )

@@ -12,9 +12,10 @@ from mpi4py import MPI
 from cem_dolfinx.parallel import Floats, Indices, Mask
 from cem_dolfinx.pictures.gathered import gather
 from cem_dolfinx.pictures.history import LONGEST_NAME, MOST_CURVES, log_x, write_chart
+from cem_dolfinx.pictures.labels import UNNAMED, Labels, literal
 from cem_dolfinx.pictures.output import write_png
 from cem_dolfinx.pictures.panel import Panel
-from cem_dolfinx.pictures.spreads import Sites, marked
+from cem_dolfinx.pictures.spreads import Sites, marked, titles
 from cem_dolfinx.readers.observations import Observations
 
 if TYPE_CHECKING:
@@ -42,19 +43,20 @@ class Compared(NamedTuple):
     sigmas: Floats
 
 
-def residuals(comm: MPI.Comm, path: Path, compared: Compared) -> None:
+def residuals(comm: MPI.Comm, path: Path, compared: Compared, labels: Labels = UNNAMED) -> None:
     """Draw observed against computed, the residuals and, in a run, both over time."""
     read = compared.observations
     kinds: dict[str, list[int]] = {}  # the sites that share a unit
     for site, (name, point) in enumerate(zip(read.names, read.points, strict=True)):
-        kinds.setdefault("u" if point else f"flux out of {name[:LONGEST_NAME]}", []).append(site)
-    shown = sorted(kinds, key=lambda kind: kind != "u")[:MOST_ROWS]
+        kind = labels.of("u", "u") if point else titles([], [name], labels)[0]
+        kinds.setdefault(kind, []).append(site)
+    shown = sorted(kinds, key=lambda kind: not read.points[kinds[kind][0]])[:MOST_ROWS]
     columns = 2 if compared.times is None else 3
 
     def draw(figure: "Figure") -> None:
         rows = figure.subplots(len(shown), columns, squeeze=False)
         for row, kind in zip(rows, shown, strict=True):
-            _compare(row, kind, kinds[kind], compared)
+            _compare(row, kind, kinds[kind], compared, labels)
         if len(kinds) > len(shown):
             figure.suptitle(f"{len(kinds) - len(shown)} more fluxes are not shown", fontsize=10)
 
@@ -95,13 +97,19 @@ def multipliers(
     write_chart(comm, path, (8, 1.4 + 0.22 * min(len(names), MOST_NAMED)), draw)
 
 
-def maps(path: Path, fields: Mapping[str, tuple[fem.Function, fem.Function]], sites: Sites) -> None:
+def maps(
+    path: Path,
+    fields: Mapping[str, tuple[fem.Function, fem.Function]],
+    sites: Sites,
+    labels: Labels = UNNAMED,
+) -> None:
     """Draw the multiplier of each of some things, and the deviation of its logarithm."""
     gathered, marks = {name: [*map(gather, pair)] for name, pair in fields.items()}, marked(sites)
 
     def panels() -> list[Panel]:
         shown = []
-        for name, (multiplier, deviation) in gathered.items():
+        for thing, (multiplier, deviation) in gathered.items():
+            name = literal(labels.names.get(thing, thing) if thing == "diffusion" else thing)
             reach = np.exp(np.abs(np.log(multiplier.values)).max(initial=LEAST_RANGE))
             limits, title = (1 / reach, reach), f"Multiplier $m$ of the {name}"
             spread = Panel(rf"Deviation of $\ln m$, {name}", deviation, colours="magma_r")
@@ -111,14 +119,16 @@ def maps(path: Path, fields: Mapping[str, tuple[fem.Function, fem.Function]], si
             ]
         return shown
 
-    write_png(next(iter(fields.values()))[0].function_space.mesh.comm, path, panels)
+    write_png(next(iter(fields.values()))[0].function_space.mesh.comm, path, panels, labels)
 
 
-def _compare(row: Sequence["Axes"], kind: str, sites: list[int], compared: Compared) -> None:
+def _compare(
+    row: Sequence["Axes"], kind: str, sites: list[int], compared: Compared, labels: Labels
+) -> None:
     """Fill one row of panels. A few sites have a colour each, and a legend."""
     read, times, computed, sigmas = compared
     scaled, is_named = (computed - read.values) / sigmas, len(sites) <= MOST_CURVES
-    against, *in_time, misfit = row
+    (against, *in_time, misfit), time = row, labels.with_unit("time", "time")
     handles, along = [], read.values if times is None else times
     for number, site in enumerate(sites):
         own: Indices = np.flatnonzero(read.site == site)
@@ -135,16 +145,16 @@ def _compare(row: Sequence["Axes"], kind: str, sites: list[int], compared: Compa
     against.set(xlabel="observed", ylabel="computed", title=kind)
     misfit.axhspan(-BAR, BAR, color="grey", alpha=0.15, linewidth=0)
     misfit.axhline(0, color="grey", linewidth=0.8, zorder=1)
-    misfit.set(xlabel="time" if in_time else "observed", ylabel="(computed − observed) / sigma")
+    misfit.set(xlabel=time if in_time else "observed", ylabel="(computed − observed) / sigma")
     misfit.set_title(f"residuals; grey within {BAR} sigma")
     for axes in row:
         axes.grid(alpha=0.3)
         axes.locator_params("x", nbins=5)
     for axes in in_time:
-        axes.set(xlabel="time", ylabel=kind, title="observed (rings) and computed (lines)")
+        axes.set(xlabel=time, ylabel=kind, title="observed (rings) and computed (lines)")
         if along[chosen].min() > 0 and np.median(along[chosen]) < EARLY_HALF * along[chosen].max():
             log_x(axes)
             log_x(misfit)
-    if is_named and kind == "u":
+    if is_named and read.points[sites[0]]:
         names = [read.names[site][:LONGEST_NAME] for site in sites]
         misfit.legend(handles, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

@@ -1,7 +1,6 @@
-"""The panels of a tracer in a Darcy flow: pressure with streamlines, and breakthrough curves."""
+"""The panels of a tracer in a Darcy flow: the head, the wells, the plume and its breakthrough."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 import ufl
@@ -9,35 +8,88 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from cem_dolfinx.kernels.forms import compile_form
-from cem_dolfinx.parallel import joined, total
+from cem_dolfinx.mesh.shared import function_space, zero_function
+from cem_dolfinx.online.outputs.solution import Solution
+from cem_dolfinx.parallel import total
 from cem_dolfinx.pictures.gathered import gather
-from cem_dolfinx.pictures.panel import Chart, Panel
+from cem_dolfinx.pictures.labels import Labels
+from cem_dolfinx.pictures.panel import Chart, Panel, WellMark
 from cem_dolfinx.problem.darcy_velocity import Flow
 from cem_dolfinx.problem.problem import Problem
 
-#: The quantiles of the pressure that the colours span. The peaks at the wells would take them all.
+#: The quantiles of the head that the colours span. The peaks at the wells would take them all.
 QUANTILES = 0.01, 0.99
+CONTOURS = 18  #: The most contours of the head.
+#: A plume counts as in the domain while that holds this share of the most that it has held.
+INSIDE = 0.9
 #: An outlet's discharge q is above this share of the largest |q|, as its curve is flux / q.
 LEAST_DISCHARGE = 1e-6
 
 
-def pressure_panel(problem: Problem, flow: Flow) -> Panel:
-    """The pressure and the streamlines; in 3-D, in the middle layer."""
-    domain = problem.domain
-    velocities = joined(problem.comm, problem.velocity.cells[: domain.owned_cells])
-    pressure = gather(flow.pressure)
-    low, high = np.quantile(pressure.values, QUANTILES) if len(pressure.values) else (0, 0)
-    title = "Pressure and streamlines" + ", middle layer" * (domain.dim == 3)
-    panel = Panel(title, pressure, colours="cividis", limits=(low, high), velocities=velocities)
-    return replace(panel, normal=2) if domain.dim == 3 else panel
+class Plume:
+    """Picks the step of a run that shows a tracer best: the last before much of it has left.
+
+    Attributes:
+        solution: The latest step that held `INSIDE` of the most tracer that any has held.
+    """
+
+    def __init__(self) -> None:
+        self.solution: Solution | None = None
+        self._most = 0.0
+
+    def offer(self, solution: Solution) -> None:
+        """Consider the next step. Time 0 does not count, as nothing has moved."""
+        if solution.step:
+            held = abs(solution.budget().held)
+            self._most = max(self._most, held)
+            if held >= INSIDE * self._most:
+                self.solution = solution
 
 
-def breakthrough(problem: Problem, times: ArrayLike, fluxes: Mapping[str, ArrayLike]) -> Chart:
+def head_panel(problem: Problem, flow: Flow, labels: Labels) -> Panel:
+    """The head with its contours, and the streamlines; in 3-D, in the middle layer."""
+    from matplotlib.ticker import MaxNLocator
+
+    head, is_solid = gather(flow.pressure), problem.domain.dim == 3
+    low, high = np.quantile(head.values, QUANTILES) if len(head.values) else (0, 0)
+    levels = MaxNLocator(CONTOURS, steps=[1, 2, 5, 10]).tick_values(low, high)
+    space, components = function_space(problem.grid.mesh, ("DG", 1)), []
+    if (velocity := problem.velocity.expression) is not None:
+        values = problem.grid.sampled(velocity, space.element.interpolation_points)
+        for axis in (0, 1):
+            component = zero_function(space)
+            component.x.array[space.dofmap.list] = values[..., axis]
+            components.append(gather(component))
+    return Panel(
+        labels.title("u", "head or pressure") + " and streamlines" + ", middle layer" * is_solid,
+        head,
+        colours="coolwarm",
+        limits=(low, high),
+        normal=2 if is_solid else None,
+        levels=[level for level in levels if low < level < high],
+        velocity=components,
+    )
+
+
+def well_marks(problem: Problem) -> list[WellMark]:
+    """Each well of a problem and of its flow that is not idle, at the middle of its cells."""
+    marks, midpoints = [], problem.domain.midpoints[:, :2]
+    for name, well in problem.wells.items():
+        for injects, (cells, amounts) in {True: well.fed, False: well.drawn}.items():
+            *moments, rate = total(problem.comm, [*amounts @ midpoints[cells], amounts.sum()])
+            if rate and not well.is_exchange:
+                marks.append(WellMark(name, np.array(moments) / rate, injects))
+    return marks
+
+
+def breakthrough(
+    problem: Problem, times: ArrayLike, fluxes: Mapping[str, ArrayLike], labels: Labels
+) -> Chart:
     """The mean u of the outflow, flux / discharge, at each outlet among the names of ``fluxes``."""
     discharges = {name: _discharge(problem, name) for name in fluxes}
     least = LEAST_DISCHARGE * max(map(abs, discharges.values()), default=0)
     curves = {name: np.asarray(fluxes[name]) / q for name, q in discharges.items() if q > least}
-    return Chart("Breakthrough: $u$ of the outflow", np.asarray(times), curves)
+    return Chart(labels.title("u", "$u$", "Breakthrough: {}"), np.asarray(times), curves)
 
 
 def _discharge(problem: Problem, name: str) -> float:

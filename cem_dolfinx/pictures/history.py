@@ -4,9 +4,11 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 from mpi4py import MPI
 
 from cem_dolfinx.parallel import Floats, collective
+from cem_dolfinx.pictures.labels import UNNAMED, Labels
 from cem_dolfinx.storage.drafts import replacing
 
 if TYPE_CHECKING:
@@ -44,14 +46,35 @@ def write_chart(
                 figure.savefig(stream, format="png")
 
 
-def write_history(comm: MPI.Comm, path: Path, panels: Mapping[str, Curves]) -> None:
+def history_panels(histories: Mapping[str, Curves], labels: Labels) -> dict[str, Curves]:
+    """The panels of the histories ``probes`` and ``fluxes``, by title.
+
+    Fluxes that are inward over the whole run get a panel of their own, where they count as
+    positive. Beside them, a breakthrough curve would be flat.
+    """
+    panels = {}
+    if "probes" in histories:
+        panels[labels.of("u", "u", "{} at the probes")] = histories["probes"]
+    if "fluxes" in histories:
+        times, curves = histories["fluxes"]
+        for name, rows in curves.items():
+            is_inward = np.nansum(np.diff(times) * rows[0, 1:]) < 0
+            title = labels.of("flux", "flux", "inward {}" if is_inward else "outward {}")
+            others = panels[title][1] if title in panels else {}
+            panels[title] = times, {**others, name: -rows if is_inward else rows}
+    return panels
+
+
+def write_history(
+    comm: MPI.Comm, path: Path, panels: Mapping[str, Curves], labels: Labels = UNNAMED
+) -> None:
     """Draw a panel for each title."""
 
     def draw(figure: "Figure") -> None:
         column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
         for axes, (title, curves) in zip(column, panels.items(), strict=True):
             _draw(axes, title, *curves)
-        column[-1].set_xlabel("time")
+        column[-1].set_xlabel(labels.with_unit("time", "time"))
 
     write_chart(comm, path, (9, 0.5 + 3 * len(panels)), draw)
 

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.parallel import collective
+from cem_dolfinx.pictures.labels import UNNAMED, Labels
 from cem_dolfinx.pictures.opengl import window_class
 from cem_dolfinx.pictures.panel import Chart, Panel
 from cem_dolfinx.storage.drafts import replacing
@@ -17,7 +18,10 @@ type PathName = str | PathLike[str]
 
 
 def write_png(
-    comm: MPI.Comm, path: PathName, panels: Callable[[], Sequence[Panel | Chart]]
+    comm: MPI.Comm,
+    path: PathName,
+    panels: Callable[[], Sequence[Panel | Chart]],
+    labels: Labels = UNNAMED,
 ) -> None:
     """Draw the panels, which only the first rank asks for. Its errors are raised on all."""
     path = with_suffix(path, ".png")
@@ -27,7 +31,7 @@ def write_png(
             from cem_dolfinx.pictures import figure, rendering
 
             with closing(rendering.Renderer()) as renderer, replacing(path) as stream:
-                figure.draw(renderer, panels()).save(stream, "PNG")
+                figure.draw(renderer, panels(), labels).save(stream, "PNG")
 
 
 def with_suffix(path: PathName, suffix: str) -> Path:

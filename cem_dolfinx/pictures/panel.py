@@ -19,6 +19,14 @@ class Outline(NamedTuple):
     width: float = 0.5  # in points
 
 
+class WellMark(NamedTuple):
+    """A well in a picture: its name, its x and y, and whether it adds rather than pumps."""
+
+    name: str
+    point: Floats
+    injects: bool
+
+
 @dataclass(frozen=True)
 class Panel:
     """A field in colours, with a title, axes and a colour bar.
@@ -34,7 +42,9 @@ class Panel:
         outlines: Drawn over the field, each over those before it.
         through: In 3-D, the point where the three slices meet; by default the centre.
         normal: In 3-D, an axis: only the slice across it is shown, flat.
-        velocities: The velocity in each cell, for streamlines over a flat panel.
+        levels: The values of dark level lines, which the colour bar shows too.
+        velocity: Its x and y components on one mesh, for streamlines over a panel flat in x and y.
+        wells: Marked on a panel that is flat in x and y; beside streamlines, with their names.
         sites: Points to mark on a 2-D field, a row for each.
     """
 
@@ -48,7 +58,9 @@ class Panel:
     outlines: Sequence[Outline] = ()
     through: Floats | None = None
     normal: int | None = None
-    velocities: Floats | None = None
+    levels: Sequence[float] = ()
+    velocity: Sequence[Gathered] = ()
+    wells: Sequence[WellMark] = ()
     sites: Floats | None = None
 
     @property
@@ -59,8 +71,9 @@ class Panel:
 
 
 class Chart(NamedTuple):
-    """Named curves over time, in the place of a panel."""
+    """Named curves over time, in the place of a panel, and perhaps a time to mark."""
 
     title: str
     times: Floats
     curves: Mapping[str, Floats]
+    marked: float | None = None

@@ -4,7 +4,7 @@ import numpy as np
 import pyvista as pv
 from vtkmodules.vtkFiltersGeometry import vtkGeometryFilter
 
-from cem_dolfinx.parallel import Floats
+from cem_dolfinx.parallel import Floats, Indices
 from cem_dolfinx.pictures.colours import BLANK, Colours
 from cem_dolfinx.pictures.gathered import Gathered
 from cem_dolfinx.pictures.opengl import working_window
@@ -15,6 +15,8 @@ from cem_dolfinx.pictures.views import View
 RESOLUTION = 260
 #: Where on the colour bar the level lines lie.
 LEVELS = (np.arange(12) + 0.5) / 12
+#: The colour of the lines at the `Panel.levels`.
+DARK = "#505050"
 #: In shares of the picture's longer side: how much nearer to the eye each order of lines is, and
 #: how far the segments of an outline overlap, as thick ones would show gaps where they meet.
 LIFT, OVERLAP = 2e-3, 1e-3
@@ -39,7 +41,7 @@ class Renderer:
         plotter = self._plotter
         plotter.clear_actors()
         plotter.window_size = np.rint(inches * RESOLUTION).astype(int).tolist()
-        surface = _surface(panel.field, view)
+        surface = visible(panel.field, view)
         if surface.n_cells:
             surface["values"] = colours.fractions(surface["values"])
             plotter.add_mesh(
@@ -53,12 +55,13 @@ class Renderer:
                 render=False,
             )
             if panel.contours and colours.constant is None:
-                levels = surface.contour(LEVELS.tolist(), scalars="values")
-                ends = np.asarray(levels.points)[levels.lines.reshape(-1, 3)[:, 1:]]
-                self._add_lines(ends, "white", 0.45, 1, opacity=0.4)
+                self._add_lines(_contours(surface, LEVELS), "white", 0.45, 1, opacity=0.4)
+            if panel.levels:
+                levels = colours.fractions(np.array(panel.levels))
+                self._add_lines(_contours(surface, levels), DARK, 0.6, 1)
         self._add_lines(view.project(view.edges), "#404040", 0.6, 1)
         for order, (labels, colour, width) in enumerate(panel.outlines, 2):
-            self._add_lines(_borders(_surface(labels, view)), colour, width, order)
+            self._add_lines(_borders(visible(labels, view)), colour, width, order)
         plotter.camera_position = [(0, 0, 3), (0, 0, 0), (0, 1, 0)]
         plotter.camera.parallel_scale = view.size[1] / 2
         plotter.camera.clipping_range = (1, 5)
@@ -80,7 +83,7 @@ class Renderer:
             )
 
 
-def _surface(field: Gathered, view: View) -> pv.PolyData:
+def visible(field: Gathered, view: View) -> pv.PolyData:
     """What can be seen of a field, projected: all of it in 2-D, its slices in 3-D."""
     if not view.normals:
         polygons = vtkGeometryFilter()
@@ -97,6 +100,22 @@ def _surface(field: Gathered, view: View) -> pv.PolyData:
     return parts[0].append_polydata(*parts[1:]) if parts else pv.PolyData()
 
 
+def _contours(surface: pv.PolyData, levels: Floats) -> Floats:
+    """The ends of the segments of some level lines."""
+    lines = surface.contour(levels.tolist(), scalars="values")
+    return np.asarray(lines.points)[lines.lines.reshape(-1, 3)[:, 1:]]
+
+
+def polygon_edges(surface: pv.PolyData) -> tuple[Indices, Indices, Indices]:
+    """For each edge of each polygon in turn: its first point, its last point and its polygon."""
+    polygons = surface.GetPolys()
+    offsets = pv.convert_array(polygons.GetOffsetsArray())
+    starts = pv.convert_array(polygons.GetConnectivityArray()).astype(np.int64)
+    ends = np.roll(starts, -1)
+    ends[offsets[1:] - 1] = starts[offsets[:-1]]
+    return starts, ends, np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+
+
 def _grid(field: Gathered, view: View) -> pv.UnstructuredGrid:
     cells = np.insert(field.cells, 0, field.cells.shape[1], axis=1).ravel()
     types = np.full(len(field.cells), field.cell_type, np.uint8)
@@ -109,12 +128,8 @@ def _borders(surface: pv.PolyData) -> Floats:
     """The ends of the edges that only one polygon with their label has."""
     if not surface.n_cells:
         return np.empty((0, 2, 3))
-    polygons = surface.GetPolys()
-    offsets = pv.convert_array(polygons.GetOffsetsArray())
-    starts = pv.convert_array(polygons.GetConnectivityArray()).astype(np.int64)
-    ends = np.roll(starts, -1)
-    ends[offsets[1:] - 1] = starts[offsets[:-1]]
-    labels = np.repeat(surface.cell_data["values"], np.diff(offsets))
+    starts, ends, polygons = polygon_edges(surface)
+    labels = np.asarray(surface.cell_data["values"])[polygons]
     keys = np.minimum(starts, ends) * surface.n_points + np.maximum(starts, ends)
     order = np.argsort(keys, kind="stable")
     inner = (np.diff(keys[order]) == 0) & (np.diff(labels[order]) == 0)

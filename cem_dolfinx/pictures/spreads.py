@@ -12,6 +12,7 @@ from mpi4py import MPI
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.pictures.gathered import gather, gather_values
 from cem_dolfinx.pictures.history import LONGEST_NAME, is_logarithmic, log_x, write_chart
+from cem_dolfinx.pictures.labels import UNNAMED, Labels
 from cem_dolfinx.pictures.output import write_png
 from cem_dolfinx.pictures.panel import Panel
 
@@ -28,6 +29,15 @@ MOST_BARS = 40
 
 #: For each point to mark, its coordinates.
 type Sites = Sequence[Sequence[float]]
+
+
+def titles(probes: Sequence[str], fluxes: Sequence[str], labels: Labels) -> list[str]:
+    """What charts call some probes, which have names such as ``u(1, 2)``, and some fluxes."""
+    if "u" in labels.names:
+        probes = [f"{labels.names['u']} at {name.removeprefix('u')}" for name in probes]
+    outlets = [f"{labels.names.get('flux', 'flux')} out of {name}" for name in fluxes]
+    kinds = {"u": probes, "flux": outlets}
+    return [labels.with_unit(x[:LONGEST_NAME], kind) for kind, each in kinds.items() for x in each]
 
 
 def histograms(
@@ -54,7 +64,12 @@ def histograms(
 
 
 def bands(
-    comm: MPI.Comm, path: Path, names: Sequence[str], times: Floats, quantiles: Floats
+    comm: MPI.Comm,
+    path: Path,
+    names: Sequence[str],
+    times: Floats,
+    quantiles: Floats,
+    labels: Labels = UNNAMED,
 ) -> None:
     """Draw five quantiles ``[quantile, step, output]`` over time, from the first step on."""
 
@@ -67,7 +82,7 @@ def bands(
                 "25 to 75 %": axes.fill_between(t, q25, q75, alpha=0.45, **style),
                 "5 to 95 %": axes.fill_between(t, q05, q95, alpha=0.2, **style),
             }
-            axes.set_xlabel("time")
+            axes.set_xlabel(labels.with_unit("time", "time"))
             axes.ticklabel_format(axis="y", scilimits=(-3, 4))
             axes.margins(x=0)
             if is_logarithmic(times):
@@ -79,16 +94,26 @@ def bands(
 
 
 def moments(
-    path: Path, mean: fem.Function, deviation: fem.Function, when: str, sites: Sites
+    path: Path,
+    mean: fem.Function,
+    deviation: fem.Function,
+    when: str,
+    sites: Sites,
+    labels: Labels = UNNAMED,
 ) -> None:
     """Draw the mean of u and its deviation, with ``when`` after their titles."""
     middle, marks = gather(mean), marked(sites)
     spread = middle.having(gather_values(deviation))
     panels = [
-        Panel(f"Mean of $u${when}", middle, contours=True, sites=marks),
-        Panel(f"Deviation of $u${when}", spread, colours="magma_r", sites=marks),
+        Panel(labels.title("u", "$u$", "Mean of {}") + when, middle, contours=True, sites=marks),
+        Panel(
+            labels.title("u", "$u$", "Deviation of {}") + when,
+            spread,
+            colours="magma_r",
+            sites=marks,
+        ),
     ]
-    write_png(mean.function_space.mesh.comm, path, lambda: panels)
+    write_png(mean.function_space.mesh.comm, path, lambda: panels, labels)
 
 
 def marked(sites: Sites) -> Floats | None:
@@ -113,7 +138,7 @@ def _panels(figure: "Figure", names: Sequence[str]) -> list[tuple[int, "Axes"]]:
     shown = [i for i in range(count) if i < half or i >= count - half]
     panels = [(i, figure.add_subplot(*_shape(count), n + 1)) for n, i in enumerate(shown)]
     for output, axes in panels:
-        axes.set_title(names[output][:LONGEST_NAME], fontsize=10)
+        axes.set_title(names[output], fontsize=10)
     return panels
 
 

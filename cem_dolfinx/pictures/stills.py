@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.online.outputs.solution import Solution
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.pictures.flows import breakthrough, pressure_panel
+from cem_dolfinx.pictures.flows import breakthrough, head_panel, well_marks
 from cem_dolfinx.pictures.gathered import Gathered, gather, gather_values
+from cem_dolfinx.pictures.labels import UNNAMED, Labels
 from cem_dolfinx.pictures.output import PathName, write_png
 from cem_dolfinx.pictures.panel import Chart, Outline, Panel
 from cem_dolfinx.spaces.fine import FineSpace
@@ -81,10 +82,13 @@ def solution(
     solution: Solution,
     reference: Solution | fem.Function | None = None,
     fluxes: tuple[ArrayLike, Mapping[str, ArrayLike]] | None = None,
+    *,
+    labels: Labels = UNNAMED,
+    plume: Solution | None = None,
 ) -> None:
     """Draw the medium, a solution and its error.
 
-    With a Darcy velocity, the medium is that of the flow, and its pressure and streamlines follow.
+    With a Darcy velocity, the medium is that of the flow, and its head and streamlines follow.
 
     Args:
         path: The PNG.
@@ -94,29 +98,36 @@ def solution(
             indicators, or is left out for a `FineSpace` and for a Darcy velocity.
         fluxes: With a Darcy velocity, some times and `Solution.flux` at those for some names. They
             give the breakthrough curves.
+        labels: The names and the units of the quantities.
+        plume: With a Darcy velocity, an earlier step whose tracer is drawn. The error stays that of
+            ``solution``.
     """
     multiscale, u = isinstance(space, MultiscaleSpace), gather(solution.u)
     problem, flow = space.problem, space.problem.velocity.flow
-    title = f"{'Multiscale' if multiscale else 'Fine'} {'solution' if flow is None else 'tracer'}"
-    if solution.step:
-        title += f", $t$ = {solution.time:.4g}"
+    kind = f"{'Multiscale' if multiscale else 'Fine'} {'solution' if flow is None else 'tracer'}"
+    shown = solution if plume is None or flow is None else plume
+    title = labels.title("u", kind) + (labels.at(shown.time) if shown.step else "")
     panels: list[Panel | Chart]
     if flow is None:
-        panels = [_medium(space), Panel(title, u, contours=True)]
+        panels = [_medium(space, labels), Panel(title, u, contours=True)]
     else:
-        rock = _kappa_panel("Permeability", gather(flow.medium))
-        panels = [rock, pressure_panel(problem, flow), Panel(title, u)]
-        if fluxes is not None and (chart := breakthrough(problem, *fluxes)).curves:
-            panels.append(chart)
+        theirs, wells = labels.flow or UNNAMED, well_marks(problem)
+        rock = theirs.title("diffusion", r"Medium $\kappa$ of the flow")
+        tracer = Panel(title, u.having(gather_values(shown.u)))
+        maps = _kappa_panel(rock, gather(flow.medium)), head_panel(problem, flow, theirs), tracer
+        panels = [replace(panel, wells=wells) for panel in maps]
+        if fluxes is not None and (chart := breakthrough(problem, *fluxes, labels)).curves:
+            panels.append(chart._replace(marked=shown.time))
     if reference is not None:
         energy = solution.error(reference)["energy"]
         exact = fem.Function(space.problem.function_space)
         exact.interpolate(reference.u if isinstance(reference, Solution) else reference)
         error = u.having(u.values - gather_values(exact))
-        panels.append(_signed(f"Error ({_scientific(energy)} in energy)", error))
+        when = labels.at(solution.time) * (shown.step != solution.step)
+        panels.append(_signed(f"Error ({_scientific(energy)} in energy){when}", error))
     elif multiscale and flow is None:
         panels.append(_indicators(solution))
-    write_png(space.problem.comm, path, lambda: panels)
+    write_png(space.problem.comm, path, lambda: panels, labels)
 
 
 def indicators(path: PathName, space: MultiscaleSpace, solution: Solution) -> None:
@@ -183,12 +194,12 @@ def _kappa_panel(title: str, kappa: Gathered) -> Panel:
     return Panel(title, kappa, colours="YlGnBu", scale="log" if contrasting else "linear")
 
 
-def _medium(space: MultiscaleSpace | FineSpace) -> Panel:
-    kappa = gather(space.medium)
+def _medium(space: MultiscaleSpace | FineSpace, labels: Labels = UNNAMED) -> Panel:
+    kappa, title = gather(space.medium), labels.title("diffusion", r"Medium $\kappa$")
     if not isinstance(space, MultiscaleSpace):
-        return _kappa_panel(r"Medium $\kappa$", kappa)
+        return _kappa_panel(title, kappa)
     grid = Outline(kappa.having(gather_values(space.elements)))
-    return replace(_kappa_panel(r"Medium $\kappa$ and coarse grid", kappa), outlines=[grid])
+    return replace(_kappa_panel(f"{title} and coarse grid", kappa), outlines=[grid])
 
 
 def _indicators(solution: Solution) -> Panel:

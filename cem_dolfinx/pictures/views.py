@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cem_dolfinx.parallel import Floats
+from cem_dolfinx.pictures.labels import Labels
 from cem_dolfinx.pictures.panel import Panel
 
 NAMES = ("$x$", "$y$", "$z$")
@@ -59,13 +60,16 @@ class Flat(View):
         normals = [] if panel.normal is None else [normal]
         super().__init__(panel, np.eye(3)[[*self._shown, normal]], normals)
 
-    def frame(self, axes: Axes, image: Floats) -> None:
+    def frame(self, axes: Axes, image: Floats, labels: Labels) -> None:
         """Put the rendered image in some axes, with coordinates."""
         right, up = self._shown
         box = self.lower[right], self.upper[right], self.lower[up], self.upper[up]
         axes.imshow(image, extent=box, aspect="auto")
-        axes.set_xlabel(NAMES[right], labelpad=1)
-        axes.set_ylabel(NAMES[up], labelpad=6, rotation=0, va="center")
+        axes.set_xlabel(labels.with_unit(NAMES[right], "length"), labelpad=1)
+        if "length" in labels.units:
+            axes.set_ylabel(labels.with_unit(NAMES[up], "length"), labelpad=2)
+        else:
+            axes.set_ylabel(NAMES[up], labelpad=6, rotation=0, va="center")
         axes.locator_params(nbins="auto", steps=[1, 2, 5, 10])
         axes.ticklabel_format(scilimits=(-3, 5))
 
@@ -88,7 +92,7 @@ class Oblique(View):
         ]
         self.edges = np.array([self.lower, self.through, self.upper])[np.array(lines), range(3)]
 
-    def frame(self, axes: Axes, image: Floats) -> None:
+    def frame(self, axes: Axes, image: Floats, labels: Labels) -> None:
         """Put the rendered image in some axes, with the range of each axis along an edge."""
         width, height = self.size / 2
         axes.imshow(image, extent=(-width, width, -height, height), aspect="auto")
@@ -99,7 +103,8 @@ class Oblique(View):
         ):
             ends = np.where([start, start + np.eye(3)[axis]], self.upper, self.lower)
             first, last = self.project(ends)[:, :2]
-            texts = f"{ends[0, axis]:.4g}", NAMES[axis], f"{ends[1, axis]:.4g}"
+            name = labels.with_unit(NAMES[axis], "length")
+            texts = f"{ends[0, axis]:.4g}", name, f"{ends[1, axis]:.4g}"
             for place, text in zip((0.05, 0.5, 0.95), texts, strict=True):
                 axes.annotate(
                     text,

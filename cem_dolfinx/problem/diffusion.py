@@ -35,6 +35,7 @@ class Diffusion:
         lowest: The minimum of ``smallest`` over all ranks.
         is_cellwise: Whether the given A is constant on each cell.
         is_below_floor: Whether A is below the `FLOOR` on some cell, because the user's A is.
+        is_absent: Whether the fluid moves in some cell where, but for the floor, A is 0 along it.
     """
 
     def __init__(self, grid: Grid, rows: list[list[Field]], spreading: Spreading | None) -> None:
@@ -42,7 +43,7 @@ class Diffusion:
         self._numerical = 0.0 if spreading is None else spreading.numerical[:, None]
         self.is_cellwise = all(field.is_cellwise for row in rows for field in row)
         self._tensors: Floats | None = None
-        self.is_below_floor = False
+        self.is_below_floor = self.is_absent = False
         if len(rows) == 1:
             self.largest = self.mean = rows[0][0]
             self.expression, self.smallest = self.largest.expression, self.largest.at_cells()
@@ -99,7 +100,10 @@ class Diffusion:
         low, high = np.linalg.eigvalsh(given)[:, [0, -1]].T
         self._require(low >= -_NEGATIVE * np.abs(high), low, "cannot be negative")
         added = 0 * given if spreading.dispersion is None else spreading.dispersion
-        eigenvalues = np.linalg.eigvalsh(given + added)
+        eigenvalues, flow = np.linalg.eigvalsh(given + added), spreading.velocity
+        along = np.einsum("ci,cij,cj->c", flow.directions, given + added, flow.directions)
+        is_absent = (flow.speed > 0) & (along <= _NEGATIVE * eigenvalues[:, -1])
+        self.is_absent = bool(total(grid.comm, is_absent.sum()))
         top = total(grid.comm, np.max(eigenvalues + self._numerical, initial=0), MPI.MAX)
         is_given = low > _NEGATIVE * high
         floor = total(grid.comm, low[is_given].min(initial=FLOOR * top), MPI.MIN)

@@ -20,6 +20,7 @@ class Spreading:
     Attributes:
         dispersion: The tensor of mechanical dispersion, if there is any.
         numerical: |β| h / 2 with upwinding, else 0: an estimate of the diffusion that it adds.
+        velocity: The velocity.
         is_upwind: Whether there is upwinding, which takes the diffusion at the midpoints.
         why_none: What to tell a user if all this, and the diffusion, is 0 on every cell.
     """
@@ -28,7 +29,7 @@ class Spreading:
         lengths = [require_sign(length, strict=False) for length in lengths]
         self.dispersion = dispersion(velocity, lengths) if lengths else None
         self.numerical = velocity.speed * velocity.lengths / 2 if is_upwind else 0 * velocity.speed
-        self.is_upwind = is_upwind
+        self.velocity, self.is_upwind = velocity, is_upwind
         self.why_none = "Nothing flows, so nothing disperses. Give a diffusion above 0"
         if velocity.top_speed:
             self.why_none = (

@@ -312,9 +312,11 @@ class Problem:
         return ratio[: len(lengths)] * lengths
 
     def largest_peclet(self, lengths: Floats | None = None) -> float:
-        """The maximum of the Péclet number |β| h / 2κ, from `peclet`, over all ranks."""
+        """The maximum of the Péclet number |β| h / 2κ over all ranks; inf where κ is 0."""
         if not self.velocity.top_speed:
             return 0.0
+        if self.diffusion.is_absent:
+            return np.inf
         return float(total(self.comm, self.peclet(lengths).max(initial=0), MPI.MAX))
 
     def react(self, u: Floats, points: Floats, time: float) -> Floats:
@@ -347,8 +349,9 @@ class Problem:
     def _note_peclet(self, peclet: float) -> None:
         """Take the latest cell Péclet number, and warn if it is new and too large."""
         if peclet != self.cell_peclet and peclet > _STABLE_PECLET and self.stabilization == "none":
+            size = "infinite" if peclet == np.inf else f"{peclet:.3g}"
             warn(
-                f"The cell Péclet number is {peclet:.3g}, above 1, so even the fine solution may "
+                f"The cell Péclet number is {size}, above 1, so even the fine solution may "
                 'oscillate. Use SUPG (stabilization = "supg") or "upwind", or refine the mesh.'
             )
         self.cell_peclet = peclet

@@ -106,7 +106,7 @@ def panels(monkeypatch):
     """The panels of the last picture, which is not drawn."""
     last = []
 
-    def keep(comm, path, panels):
+    def keep(comm, path, panels, labels=None):
         last[:] = panels() if comm.rank == 0 else []
 
     monkeypatch.setattr(stills, "write_png", keep)
