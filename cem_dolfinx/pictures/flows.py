@@ -61,7 +61,8 @@ def head_panel(problem: Problem, flow: Flow, labels: Labels) -> Panel:
             component.x.array[space.dofmap.list] = values[..., axis]
             components.append(gather(component))
     return Panel(
-        labels.title("u", "head or pressure") + " and streamlines" + ", middle layer" * is_solid,
+        labels.title("u", "head or pressure")
+        + (", middle layer" if is_solid else " and streamlines"),
         head,
         colours="coolwarm",
         limits=(low, high),

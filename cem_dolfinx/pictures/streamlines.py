@@ -16,6 +16,7 @@ COUNT = 24  #: The number of streamlines.
 STEP, STEPS_PER_CELL = 0.1, 60
 #: A line ends where the speed falls below this share of the largest in its cell, as in a well.
 STILL = 1e-3
+REVERSAL = -0.9  #: A line has turned back where the cosine between two steps is below this.
 #: A line starts this share of the way from an edge to the middle of its cell.
 INWARDS = 1e-3
 #: Two edges are one if their midpoints are nearer than this share of their length.
@@ -53,7 +54,15 @@ def streamlines(velocity: Sequence[Gathered], view: View) -> list[Floats]:
         interpolator_type="cell",
     )
     lines = (np.asarray(traced.get_cell(index).points)[:, :2] for index in range(traced.n_cells))
-    return [view.lower[:2] + extent * (line / view.size + 0.5) for line in lines]
+    return [view.lower[:2] + extent * (_to_sink(line) / view.size + 0.5) for line in lines]
+
+
+def _to_sink(line: Floats) -> Floats:
+    """A line up to where it first turns back. In a sink it goes to and fro until it is stopped."""
+    steps = np.diff(line, axis=0)
+    lengths = np.linalg.norm(steps, axis=1)
+    turns = np.vecdot(steps[:-1], steps[1:]) < REVERSAL * lengths[:-1] * lengths[1:]
+    return line[: turns.argmax() + 2] if turns.any() else line
 
 
 def _seeds(first: Floats, last: Floats, velocities: Floats, cells: Indices) -> Floats:

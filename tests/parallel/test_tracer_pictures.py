@@ -62,7 +62,8 @@ def test_streamlines_share_the_inflow_equally(comm, cell):
     mesh = cem.box_mesh(
         comm, [8, 4, 3][:dim], size=[800, 40, 9][:dim], origin=corner[:dim], cell_type=cell
     )
-    lines = traced(mesh, diffusion="where(y < 6e6 + 20, 3, 1)", boundary=ENDS)
+    halves = cem.Raster(np.reshape([3, 1], (1, 2, 1)[-dim:]))  # 3 below the middle of y
+    lines = traced(mesh, diffusion=halves, boundary=ENDS)
     first, last = (np.array([line[end] for line in lines]) - corner[:2] for end in (0, -1))
     np.testing.assert_allclose(first[:, 0], 0, atol=0.1)
     np.testing.assert_allclose(last[:, 0], 800, atol=15)
