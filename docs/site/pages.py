@@ -13,10 +13,16 @@ from sphinx.application import Sphinx
 RUNS = Path("build/demos")
 
 
-def contents(page: str, suffixes: str) -> str:
+def contents(page: str, suffixes: str, *options: str) -> str:
     """A hidden table of contents, of the files with some suffixes that a page links to."""
     targets = dict.fromkeys(re.findall(rf"\]\(([\w./-]+)\.(?:{suffixes})\)", page))
-    return "\n".join(["", "```{toctree}", ":hidden:", *targets, "```", ""])
+    return "\n".join(["", "```{toctree}", ":hidden:", *options, *targets, "```", ""])
+
+
+def sidebar(manual: str) -> str:
+    """A group of pages for each table of a text. The table's first heading is its caption."""
+    tables = re.findall(r"^\| *([^|]+?) *\|.*\n((?:\|.*\n?)+)", manual, re.M)
+    return "".join(contents(rows, "md|rst", f":caption: {caption}") for caption, rows in tables)
 
 
 def demo_page(name: str, script: str, root: Path) -> str:
@@ -41,7 +47,7 @@ def _formula(text: str) -> str:
 
 def _complete(app: Sphinx, name: str, source: list[str]) -> None:
     if name == "README":
-        source[0] += contents(source[0].partition("\n## Manual")[2], "md|rst")
+        source[0] += sidebar(source[0].partition("\n## Manual")[2])
     elif name == "docs/demos":
         source[0] += contents(source[0], "py")
     elif name.startswith("demos/"):
