@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.optimize import least_squares
 
 from cem_dolfinx.calibration.fit import Calibration
 from cem_dolfinx.calibration.observed import Noise, readings_of
@@ -192,7 +192,7 @@ class _Search:
 
         # The first trust region lets every value change by about a factor e^½.
         bounds, scale = (prior.lower - start, prior.upper - start), np.sqrt(len(start)) / 2
-        found = least_squares(
+        found = scipy.optimize.least_squares(
             residuals,
             0 * start,
             jacobian,

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
-from scipy.optimize import brentq
 
 from cem_dolfinx.discrete.discrete_problem import DiscreteProblem
 from cem_dolfinx.discrete.loads.shapes import Shapes
@@ -101,6 +101,8 @@ def _stable_root(balance: Callable[[float], float], start: float) -> float:
         if not np.isfinite(value := balance(far)):
             break
         if sign * value <= 0:
-            return brentq(balance, near, far, xtol=_ROOT_TOLERANCE * distance, disp=False)
+            return scipy.optimize.brentq(
+                balance, near, far, xtol=_ROOT_TOLERANCE * distance, disp=False
+            )
         near = far
     return start

@@ -7,7 +7,6 @@ from numbers import Integral
 import numpy as np
 import scipy.linalg
 from scipy.special import ndtr
-from scipy.stats import truncnorm
 
 from cem_dolfinx.errors import InputError, count
 from cem_dolfinx.family.members.placement import PlacedParameter
@@ -64,7 +63,9 @@ class Prior:
         cut, noise = np.isfinite(self.lower) | np.isfinite(self.upper), noise.copy()
         if cut.any():
             ends = (((bound - means) / deviations)[cut] for bound in (self.lower, self.upper))
-            noise[:, cut] = truncnorm.ppf(ndtr(noise[:, cut]).clip(_EDGE, 1 - _EDGE), *ends)
+            noise[:, cut] = scipy.stats.truncnorm.ppf(
+                ndtr(noise[:, cut]).clip(_EDGE, 1 - _EDGE), *ends
+            )
         return means + deviations * noise
 
     @cached_property

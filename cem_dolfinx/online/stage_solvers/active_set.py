@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from cem_dolfinx.discrete.checks.well_posed import floating_pieces
 from cem_dolfinx.discrete.floors import DryPart, Floors
@@ -84,7 +84,7 @@ class ActiveSet(StageSolver):
             withheld = sum(self._floors.loads(before + share * change).values())
             return float(ends[0] + share * (ends[1] - ends[0]) + total(comm, change @ withheld))
 
-        return brentq(slope, 0, 1, xtol=SETTLED) if slope(1) < 0 < slope(0) else 1.0
+        return scipy.optimize.brentq(slope, 0, 1, xtol=SETTLED) if slope(1) < 0 < slope(0) else 1.0
 
     def _has_settled(self, u: Floats, before: Floats | None) -> bool:
         """Whether u has changed by no more than the solver's own error."""
