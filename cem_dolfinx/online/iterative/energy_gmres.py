@@ -30,7 +30,7 @@ OLD_SCALE = 10.0
 #: 2, its solves overshoot by more than the error that they remove.
 GROWN = 2.0
 #: A local factorisation serves an operator whose lowest eigenvalue has shrunk by these factors,
-#: beside a poor coarse level and beside a robust one.
+#: beside a poor coarse level or none, and beside a robust one.
 SHRUNK = 1.5, 4.0
 #: A residual that has fallen by this factor is rounding, so nothing is left to find.
 EXHAUSTED = 1e-14
@@ -82,6 +82,7 @@ class EnergyGmres:
         """Switch to an operator with another multiple of M. Return False if a restart is better.
 
         The local factorisations stay while the change is small beside their own lowest eigenvalue.
+        Without the coarse level, it must be small beside the shift itself.
         """
         if operator == self.operator:
             return True
@@ -96,6 +97,8 @@ class EnergyGmres:
         self._solver.matrix.axpy(new - old, self._mass, PETSc.Mat.Structure.UNKNOWN)
         self.operator = self._context.operator = operator
         lowest, slack = self._system.local_rate, SHRUNK[self._system.is_robust]
+        if self._context.is_local:
+            lowest, slack = 0.0, SHRUNK[0]
         change = (lowest + new) / (lowest + self._factored_shift)
         if not 1 / slack < change < min(slack, GROWN):
             self._refactorise()

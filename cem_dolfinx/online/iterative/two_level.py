@@ -11,6 +11,9 @@ from cem_dolfinx.solvers import Options
 
 #: The elements overlap by this share of their side, in layers of nodes.
 WIDE_OVERLAP = 1 / 8
+#: The local solves need no coarse level if so many sweeps leave less than this of a constant error,
+#: and so more than halve it each.
+TRIAL_SWEEPS, LOCAL = 3, 0.1
 
 
 class TwoLevel:
@@ -19,6 +22,10 @@ class TwoLevel:
     The elements take turns by colour, each on the residual that those before have left. This needs
     under half the iterations of solving all at once, and does not depend on the ranks.
 
+    In a short time step nothing travels much further than an element. The local solves then
+    converge alone, and the coarse one, which costs more and can even amplify errors in strong
+    convection, is left out.
+
     Args:
         system: The multiscale space.
         operator: The operator whose fine matrix the PC is given.
@@ -26,7 +33,12 @@ class TwoLevel:
         symmetric: Whether to go back through the colours after the coarse solve, as CG needs.
         wide: Whether the overlap is `WIDE_OVERLAP`, for many iterations; or one layer, which is
             quicker to set up.
+
+    Attributes:
+        is_local: Whether the coarse solve is left out.
     """
+
+    is_local = False
 
     def __init__(
         self,
@@ -44,10 +56,16 @@ class TwoLevel:
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Factorise the elements with their overlap."""
-        system, nodes = self._system, self._system.problem.grid.nodes
         if self._locals and self._matrix == pc.getOperators()[1]:
             self._locals.refactorise()
-            return
+        else:
+            self._factorise(pc)
+        shift = self.operator.factor(self._system.discrete.mass)
+        is_short = bool(self._overlap) and shift > self._system.local_rate
+        self.is_local = is_short and self._converges_locally()
+
+    def _factorise(self, pc: PETSc.PC) -> None:
+        system, nodes = self._system, self._system.problem.grid.nodes
         self.destroy(pc)
         self._matrix: PETSc.Mat = pc.getOperators()[1]
         with collective(system.comm):
@@ -66,10 +84,9 @@ class TwoLevel:
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
         """Set ``result`` to an approximation of A⁻¹ residual."""
         assert self._locals is not None
-        result.zeroEntries()
-        for colour in self._colours:
-            rest = self._residual_after(residual, result) if colour else residual
-            self._locals.add(colour, rest, result)
+        self._sweep(residual, result)
+        if self.is_local:
+            return
         system, broken = self._system, self._system.broken
         load = broken.share(self._residual_after(residual, result).array_r / self._scale)
         project = system.repeated_projection if self._overlap else system.projection
@@ -83,6 +100,31 @@ class TwoLevel:
             for each in (self._locals, self._rest, self._matrix):
                 each.destroy()
         self._locals = None
+
+    def _sweep(self, residual: PETSc.Vec, result: PETSc.Vec) -> None:
+        """Set ``result`` to what the local solves make of a residual."""
+        assert self._locals is not None
+        result.zeroEntries()
+        for colour in self._colours:
+            rest = self._residual_after(residual, result) if colour else residual
+            self._locals.add(colour, rest, result)
+
+    def _converges_locally(self) -> bool:
+        """Whether a few sweeps remove the error 1.
+
+        Where the maximum principle holds, what they leave of it bounds what they leave of any.
+        """
+        broken, (error, step) = self._system.broken, self._matrix.createVecs()
+        residual = step.duplicate()
+        error.array_w[:] = ~broken.fixed_nodes / self._scale
+        for _ in range(TRIAL_SWEEPS):
+            self._matrix.mult(error, residual)
+            self._sweep(residual, step)
+            error.axpy(-1.0, step)
+        left = broken.largest(error.array_r * self._scale)
+        for each in (error, step, residual):
+            each.destroy()
+        return left < LOCAL
 
     def _residual_after(self, residual: PETSc.Vec, result: PETSc.Vec) -> PETSc.Vec:
         self._matrix.mult(result, self._rest)
