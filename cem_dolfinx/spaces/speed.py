@@ -12,7 +12,6 @@ from cem_dolfinx.errors import InputError
 from cem_dolfinx.offline.basis.automatic_layers import TARGET
 from cem_dolfinx.offline.settings import Settings
 from cem_dolfinx.online.responses.inputs import MOST_VARYING
-from cem_dolfinx.online.responses.rational_krylov import expected_responses
 from cem_dolfinx.online.runs.transient import obstacle_to_responses
 from cem_dolfinx.online.stage_solvers.prices import Prices
 from cem_dolfinx.online.systems.fine_cost import FactorCost
@@ -53,7 +52,7 @@ def faster_method(problem: Problem, data: SeparatedLoad | None) -> Verdict:
         shapes, both = data.count, [Prices.direct(problem, time), Prices.two_level(problem, time)]
         seconds = [each.steps for each in both]
         if not (obstacle_to_responses(problem, time) or data.loose or shapes > 1 + MOST_VARYING):
-            count = expected_responses(problem, shapes)
+            count = both[0].expected_responses(shapes)
             seconds = [min(each.steps, each.growing(count)) for each in both]
             responds = seconds[0] < both[0].steps
         fine, multiscale = fine + seconds[0], multiscale + seconds[1]

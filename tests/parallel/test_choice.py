@@ -5,7 +5,8 @@ import pytest
 
 import cem_dolfinx as cem
 from cem_dolfinx.case import Case, run_case
-from cem_dolfinx.online.stage_solvers import stage_solver
+from cem_dolfinx.online.stage_solvers import prices
+from cem_dolfinx.online.subspace import ResponseSpan
 from cem_dolfinx.online.systems import fine_cost
 
 HEATED = [cem.Boundary("left", "dirichlet", "t")]
@@ -47,16 +48,58 @@ def test_the_fine_space_grows_no_responses_in_strong_convection(comm):
     assert cem.run_error(*runs) == {"energy": 0, "l2": 0}
 
 
-def test_a_multiscale_run_gives_up_responses_that_cost_more_than_its_steps(comm, monkeypatch):
-    monkeypatch.setattr(stage_solver, "FREE_SECONDS", 0)
-    monkeypatch.setattr(stage_solver, "REUSED", 1)  # as if no further run could use them
-    problem, grown = column(comm), []
-    space = cem.MultiscaleSpace(problem, progress=lambda *said: grown.append(said))
-    time = cem.Time(120, 12)
-    runs = (each.steps(time, estimate=False) for each in (space, cem.FineSpace(problem)))
-    assert max(cem.run_error(*runs).values()) < 1e-3
-    responses = [said[1:] for said in grown if said[0] == "responses"]
-    assert 0 < responses[-1][0] < responses[-1][1] < 50
+def responses_of_runs(space, time, count):
+    """For each of some runs: whether it took responses, and how many had been grown by then."""
+    said, found, fine = [], [], list(cem.FineSpace(space.problem).steps(time, estimate=False))
+    space._system.progress = lambda *words: said.append(words)
+    for _ in range(count):
+        run = list(space.steps(time, estimate=False))
+        assert max(cem.run_error(run, fine).values()) < 1e-3
+        grown = max((words[1] for words in said if words[0] == "responses"), default=0)
+        found.append((isinstance(run[-1]._system, ResponseSpan), grown))
+    return found
+
+
+def test_responses_that_would_not_pay_for_one_run_are_grown_for_many(comm, monkeypatch):
+    monkeypatch.setattr(prices, "FREE_SECONDS", 0)
+    first, *_, last = responses_of_runs(cem.MultiscaleSpace(column(comm)), cem.Time(120, 60), 4)
+    assert first == (False, 0)
+    assert last[0]
+
+
+def test_responses_that_outgrow_their_price_wait_for_further_runs(comm, monkeypatch):
+    monkeypatch.setattr(prices, "FREE_SECONDS", 0)
+    monkeypatch.setattr(prices, "USUAL_RESPONSES", (1, 1))
+    first, second = responses_of_runs(cem.MultiscaleSpace(column(comm)), cem.Time(120, 12), 2)
+    assert not first[0]
+    assert 0 < first[1] < second[1] < 50
+
+
+@pytest.mark.parametrize(("contrast", "is_local"), [(1, True), (1e6, False)])
+def test_short_steps_iterate_without_the_coarse_level_unless_channels_link_elements(
+    comm, contrast, is_local
+):
+    medium = 1e-3 * cem.channel_medium((48, 48), contrast=contrast)
+    given = {"boundary": HEATED, "reaction": "-u^3", "time": cem.Time(0.1, 5)}
+    problem = cem.Problem(cem.box_mesh(comm, (48, 48)), diffusion=medium, **given)
+    space = cem.MultiscaleSpace(problem, coarse=(4, 4), tolerance=1e-7)
+    run = list(space.steps(estimate=False))
+    assert max(cem.run_error(run, cem.FineSpace(problem).steps()).values()) < 1e-7
+    assert space._solver.control._solver._context.is_local == is_local
+
+
+@pytest.mark.parametrize("room", [0, 0.5], ids=["by iterations", "by factors"])
+def test_either_reference_run_measures_the_error_of_iterated_stages(comm, monkeypatch, room):
+    monkeypatch.setattr(fine_cost, "ROOM", room)
+    monkeypatch.setattr(fine_cost, "MULTIGRID_SECONDS", {True: (1, 1)})
+    mesh, medium = cem.box_mesh(comm, (40, 40)), cem.channel_medium((40, 40))
+    given = {"boundary": HEATED, "reaction": "-u^3", "time": cem.Time(1, 8)}
+    problem = cem.Problem(mesh, diffusion=medium, **given)
+    run = list(cem.MultiscaleSpace(problem, coarse=(5, 5)).steps())
+    estimate = run[-1].run_error_estimate
+    monkeypatch.undo()
+    error = max(cem.run_error(run, cem.FineSpace(problem).steps()).values())
+    assert error / 2 < estimate < 2 * error
 
 
 @pytest.mark.parametrize("method", ["auto", "fine", "multiscale"])

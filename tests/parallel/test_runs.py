@@ -13,7 +13,7 @@ import cem_dolfinx as cem
 from cem_dolfinx.online.iterative import energy_gmres
 from cem_dolfinx.online.iterative.energy_gmres import EnergyGmres
 from cem_dolfinx.online.responses import inputs
-from cem_dolfinx.online.stage_solvers.stage_solver import DirectSolver
+from cem_dolfinx.online.stage_solvers.prices import Prices
 from cem_dolfinx.online.subspace import ResponseSpan
 
 # The fine steps oscillate too.
@@ -223,7 +223,7 @@ def test_a_restart_goes_on_with_the_run_or_from_another_value(space):
 
 
 def test_the_fine_space_takes_the_short_cut_only_with_a_tolerance(space, monkeypatch):
-    monkeypatch.setattr(DirectSolver, "affords", lambda *_: True)  # this run is too short for it
+    monkeypatch.setattr(Prices, "affords", lambda *_: True)  # this run is too short for it
     fine = cem.FineSpace(space.problem)
     reference, run = list(fine.steps()), list(fine.steps(tolerance=1e-6))
     assert 0 < error_and_estimate(run, reference) < 1e-6

@@ -36,6 +36,8 @@ MORE_ELEMENTS = 4
 NODE_LIMITS = {2: (25, 6400), 3: (125, 2200)}
 #: The responses that join the space of a run are those that the unscaled run needs for this error.
 RESPONSE_TOLERANCE = 1e-3
+#: They may cost what a multiscale space would spend on the responses of so many runs.
+RESPONSE_RUNS = 10
 #: Correctors are found for so many loads at a time, which bounds the dense arrays.
 CORRECTED_AT_ONCE = 16
 
@@ -118,9 +120,8 @@ def _responses(solver: GalerkinSolver) -> Floats:
     data.read_run()
     if (inputs := RunInputs.of(data, time, 0, nodal_values(discrete, time.initial, 0.0))) is None:
         return nothing
-    if (
-        run := Responses(solver, inputs, RESPONSE_TOLERANCE).run(inputs, RESPONSE_TOLERANCE)
-    ) is None:
+    responses = Responses(solver, inputs, RESPONSE_TOLERANCE)
+    if (run := responses.run(inputs, RESPONSE_TOLERANCE, RESPONSE_RUNS)) is None:
         return nothing
     first_steps = run.particular.shapes.lifting - inputs.shapes.lifting
     rest = (inputs.initial - inputs.shapes.level[0]) * ~discrete.broken.fixed

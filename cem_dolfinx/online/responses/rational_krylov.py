@@ -27,7 +27,6 @@ from cem_dolfinx.online.stage_solvers.stage_solver import StageSolver
 from cem_dolfinx.online.subspace import ResponseSpan, Subspace
 from cem_dolfinx.online.systems.state import Particular
 from cem_dolfinx.parallel import Floats, scrambled, total
-from cem_dolfinx.problem.problem import Problem
 
 #: The error of a run is measured against the run in a space with this share more functions, but at
 #: least LEAST_AHEAD more and AHEAD_PER_SHAPE for each shape, as the shapes take turns.
@@ -38,10 +37,6 @@ RUN_SAFETY = 2.0
 JUMPS = 2.0
 #: The most responses, and the share of the memory that they may fill: each is a fine vector.
 MOST_RESPONSES, MEMORY_SHARE = 1000, 0.25
-#: A run needs about so many responses for each shape: without a flow that carries u far, and with.
-USUAL_RESPONSES = 15, 100
-#: A flow carries u far above this Péclet number of the whole domain.
-CARRYING = 100
 #: A solve is this much more accurate than the gain that the run still needs, within these bounds.
 MARGIN, GAINS = 0.1, (1e-7, 0.05)
 #: The first Euler steps are solved to this share of the tolerance: they go into the lifting, where
@@ -54,17 +49,6 @@ SLOWEST_FALL = 0.9
 #: Rounding has stalled the growth if the error is below STALL_ERROR, and has not halved in the last
 #: third of the responses, or STALL_WINDOW if that is more.
 STALL_ERROR, STALL_WINDOW = 1e-7, 20
-
-
-def expected_responses(problem: Problem, shapes: int) -> int:
-    """About the number of responses that a run needs, from its shapes and its flow."""
-    domain = problem.domain
-    cells = np.array([problem.velocity.speed, problem.diffusion.mean.at_cells()])
-    speed, diffusion = total(problem.comm, cells[:, : domain.owned_cells] @ domain.volumes)
-    return (
-        shapes
-        * USUAL_RESPONSES[bool(speed / diffusion * np.max(domain.upper - domain.lower) > CARRYING)]
-    )
 
 
 class Responses:
@@ -101,33 +85,31 @@ class Responses:
             return None
         return inputs.in_terms_of(self._first, self._discrete.comm)
 
-    def run(self, inputs: RunInputs, tolerance: float) -> ReducedRun | None:
+    def run(self, inputs: RunInputs, tolerance: float, runs: int = 1) -> ReducedRun | None:
         """Grow the space until a run meets its tolerance; None if that takes too many responses.
 
-        Rounding may keep the error above the tolerance.
+        Too many do not fit, or cost more than so many ``runs`` of single steps. Rounding may keep
+        the error above the tolerance.
         """
         errors, given = [], self._space.given
+        prices = self._solver.prices(inputs.time)
         while True:
             reference = ReducedSteps(self._space, self._space.size, inputs)
             reduced = ReducedSteps(self._space, self._trusted(), inputs)
-            runs = self._errors(reduced, reference, inputs)
+            found = self._errors(reduced, reference, inputs)
             is_measured = reduced.is_bounded and reference.is_bounded and reduced.size > given
-            errors.append(self._demanded(runs) if is_measured else np.inf)
+            errors.append(self._demanded(found) if is_measured else np.inf)
             count = self._space.size - given
             is_met = _with_tail(errors, reference.size - reduced.size) <= tolerance / RUN_SAFETY
             if is_met or (reference.is_bounded and (self._is_complete or _stalls(errors))):
                 self._progress("responses", count, count)
-                return self._delivered(inputs, reduced, reference, runs[0])
-            if (
-                count >= self._room
-                or self._is_complete
-                or not self._solver.affords(inputs.time, count + 1)
-            ):
+                return self._delivered(inputs, reduced, reference, found[0])
+            if count >= self._room or self._is_complete or not prices.affords(count + 1, runs):
                 return None
             self._progress("responses", count, count + 1)
-            missing = min(max(run.largest for run in runs), 1.0) if is_measured else 1.0
+            missing = min(max(run.largest for run in found), 1.0) if is_measured else 1.0
             gain = min(MARGIN * self._tolerance / (missing or 1.0), GAINS[1])
-            self._grow(reference, np.array([run.scale for run in runs]), gain)
+            self._grow(reference, np.array([run.scale for run in found]), gain)
 
     def _demanded(self, runs: list[RunError]) -> float:
         """The error that must meet the tolerance. The first run answers for its jumps too."""

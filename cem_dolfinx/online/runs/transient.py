@@ -28,13 +28,12 @@ from cem_dolfinx.online.iterative.error_control import warn_of_rounding
 from cem_dolfinx.online.outputs.solution import Instant, Origin, Solution
 from cem_dolfinx.online.outputs.step_errors import StepErrors, StepWatch
 from cem_dolfinx.online.responses.inputs import RunInputs
-from cem_dolfinx.online.responses.rational_krylov import Responses, expected_responses
+from cem_dolfinx.online.responses.rational_krylov import Responses
 from cem_dolfinx.online.responses.reduced_run import ReducedRun
 from cem_dolfinx.online.runs.other_steps import Pairing, SecondRun, in_responses
 from cem_dolfinx.online.runs.reference_run import ReferenceRun
 from cem_dolfinx.online.runs.sampled_steps import Samples
 from cem_dolfinx.online.stage_solvers.iterated_stages import SHARPER, IteratedStages
-from cem_dolfinx.online.stage_solvers.prices import Prices
 from cem_dolfinx.online.stage_solvers.stage_solver import DirectSolver, GalerkinSolver, StageSolver
 from cem_dolfinx.online.stepping.stepper import Stepper
 from cem_dolfinx.online.systems.equation import fine_residual
@@ -87,6 +86,7 @@ class Transient:
         self._solver, self._system = solver, solver.system
         self._discrete, self._norms = solver.system.discrete, solver.system.norms
         self._responses: Responses | None = None
+        self._runs = 0  # those that the latest responses, or any that are yet to grow, could serve
 
     def steps(
         self,
@@ -149,9 +149,7 @@ class Transient:
         """The states of a run with other steps, which has been warned of all but their length."""
         solver, data = self._stage_solver(run, time)
         if isinstance(solver, IteratedStages) and solver.system is self._fine:
-            problem = self._system.problem  # both ways reach the fine steps, so take the cheaper
-            if Prices.direct(problem, time).steps < Prices.two_level(problem, time).steps:
-                solver = DirectSolver(self._fine)
+            solver = self._cheaper(solver, time)
         states = Stepper(solver, data, time).states(first, run.start)
         while True:
             with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
@@ -174,28 +172,36 @@ class Transient:
         return StepWatch(run.time, lambda *asked: by_responses() or second.errors(*asked)), second
 
     def _respond(self, run: Run, tolerance: float) -> ReducedRun | None:
-        """A linear run in the space of its responses, or None if it has too many of those."""
+        """A linear run in the space of its responses, or None if single steps are cheaper.
+
+        Each run that takes single steps adds their cost to what responses may take. So many runs
+        come to share responses that would not pay for one.
+        """
         inputs = RunInputs.of(run.data.levelled, run.time, run.first, run.start)
         if inputs is None:
             return None
         known = self._responses and self._responses.serving(inputs, tolerance)
-        if self._responses is None or not known:
-            expected = expected_responses(self._system.problem, len(inputs.weights))
-            if isinstance(self._solver, DirectSolver) and not self._solver.affords(
-                run.time, expected
-            ):
-                return None  # single steps are exact, so responses must promise a gain
-            self._responses = None  # free them before the next ones grow
+        if self._responses and not known:
+            self._responses, self._runs = None, 0
+        self._runs += 1
+        if self._responses is None:
+            prices = self._solver.prices(run.time)
+            if not prices.affords(prices.expected_responses(len(inputs.weights)), self._runs):
+                return None
             self._responses = Responses(self._solver, inputs, tolerance)
-        if (found := self._responses.run(known or inputs, tolerance)) is None:
-            self._responses = None
-        return found
+        return self._responses.run(known or inputs, tolerance, self._runs)
 
     def _reference_states(self, own: GalerkinSolver, run: Run) -> Iterator[State]:
-        """The states of the reference run that measures another's error, by iterated stages."""
+        """The states of the reference run that measures another's error, by single steps."""
         time, tolerance = replace(run.time, **FINE_OPTIONS), run.tolerance or SHARPER * TARGET
         solver = IteratedStages(self._fine, own.control, time, tolerance, as_reference=True)
-        return Stepper(solver, run.data.levelled, time).states(run.first, run.start)
+        stepper = Stepper(self._cheaper(solver, time, tolerance < TARGET), run.data.levelled, time)
+        return stepper.states(run.first, run.start)
+
+    def _cheaper(self, iterated: IteratedStages, time: Time, refines: bool = False) -> StageSolver:
+        """Iterated stages or the fine solver, for a run that only serves to estimate an error."""
+        direct = DirectSolver(self._fine, refines=refines)
+        return direct if direct.prices(time).steps < iterated.prices(time).steps else iterated
 
     @cached_property
     def _fine(self) -> FineSystem:

@@ -8,7 +8,7 @@ from cem_dolfinx.online.iterative.error_control import ErrorControl, warn_of_rou
 from cem_dolfinx.online.stage_solvers.prices import Prices
 from cem_dolfinx.online.systems.coarse import CoarseSystem
 from cem_dolfinx.online.systems.equation import Equation
-from cem_dolfinx.online.systems.fine import REPEATED
+from cem_dolfinx.online.systems.fine import REPEATED, FineSystem
 from cem_dolfinx.online.systems.state import State
 from cem_dolfinx.online.systems.system import KEPT_SOLVERS, System
 from cem_dolfinx.parallel import Floats
@@ -17,9 +17,6 @@ from cem_dolfinx.problem.time import Time
 #: With floors, equations are iterated at least this far. Whether a point is dry can hang on a tiny
 #: difference from its floor, which a large conductance turns into a large flux.
 WITH_FLOORS = 1e-8
-#: As further runs reuse them, a multiscale space may spend so many times the cost of iterated
-#: stages on responses, and always so many seconds.
-REUSED, FREE_SECONDS = 2.0, 3.0
 
 
 class Solved(NamedTuple):
@@ -71,9 +68,9 @@ class StageSolver(ABC):
             v as a broken function, and the Krylov iterations that it took.
         """
 
-    def affords(self, time: Time, count: int) -> bool:
-        """Whether so many responses cost a run less than its single steps would."""
-        return False
+    def prices(self, time: Time) -> Prices:
+        """What a run is expected to cost with this solver, by single steps and by responses."""
+        return Prices.direct(self.system.problem, time)
 
     def for_steady(self, tolerance: float | None) -> "StageSolver":
         """A solver of steady equations on the same space, held to a tolerance if one is given."""
@@ -96,9 +93,10 @@ class DirectSolver(StageSolver):
             factorisation alone keeps only 5 digits of a steady solution.
     """
 
+    system: FineSystem
     most_shifts = KEPT_SOLVERS  # each shift needs a factorisation
 
-    def __init__(self, system: System, *, refines: bool = False) -> None:
+    def __init__(self, system: FineSystem, *, refines: bool = False) -> None:
         super().__init__(system)
         self._refines = refines
 
@@ -112,10 +110,6 @@ class DirectSolver(StageSolver):
     def response(self, operator: Operator, load: Floats, gain: float) -> tuple[Floats, int]:
         self.system.solves = REPEATED
         return self.system.projection(operator, load), 0
-
-    def affords(self, time: Time, count: int) -> bool:
-        prices = Prices.direct(self.system.problem, time)
-        return prices.growing(count) <= prices.steps
 
     def for_steady(self, tolerance: float | None) -> StageSolver:
         return DirectSolver(self.system, refines=True)
@@ -135,9 +129,8 @@ class TwoLevelSolver(StageSolver):
     def response(self, operator: Operator, load: Floats, gain: float) -> tuple[Floats, int]:
         return self.control.respond(operator, load, gain)
 
-    def affords(self, time: Time, count: int) -> bool:
-        prices = Prices.two_level(self.system.problem, time)
-        return prices.growing(count) <= max(REUSED * prices.steps, FREE_SECONDS)
+    def prices(self, time: Time) -> Prices:
+        return Prices.two_level(self.system.problem, time)
 
     def _aim(self, tolerance: float) -> float:
         """The relative error that an equation is iterated to, for some tolerance."""

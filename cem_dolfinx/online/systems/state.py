@@ -125,12 +125,13 @@ class State[S: Span]:
     def measure(self, functional: Functional) -> Floats:
         """A functional of u, without the fine field if that has not been built."""
         values = self.particular.values(functional) @ self.weights
-        system = self.system
-        if system.is_reduced and "fine" not in vars(self):
-            values += functional.reduced(system) @ self.coefficients
-            rest = self.extra
-        else:
+        system, rest = self.system, self.extra
+        if "fine" in vars(self):
             rest = self.fine - self.particular.shapes.lifting @ self.weights
+        elif system.is_reduced:
+            values += functional.reduced(system) @ self.coefficients
+        else:
+            rest = system.prolong(self.coefficients) + (0 if rest is None else rest)
         if functional.influx_totals is not None:
             for name, load in self.withheld.items():  # it counts as the load of the level does
                 inlet = functional.influx_totals[:, system.problem.inlet(name)]
