@@ -28,7 +28,7 @@ _RESULT = re.compile(
     r"|(study|paper)(-[a-z0-9-]+)?\.(md|csv|png)|runs\.json"
     r"|(ensemble|fitted|multiplier)\.(bp|xdmf|h5|npz|png)|(members|iterations)\.(csv|h5)"
     r"|(outputs|quantiles|parameters|residuals|covariance|samples|forecasts)\.(csv|png)"
-    r"|fitted-[a-z_]+\.npy"
+    r"|fitted-[a-z0-9_]+\.npy"
 )
 #: The names of a run's working files, which are deleted and never published.
 _SCRATCH = re.compile(r"checkpoint\.h5|summary\.draft|\..+\.partial")

@@ -249,6 +249,15 @@ def test_a_run_with_the_fitted_field_gives_the_forecasts(bench, sets):
     assert [*run["probes"], *run["flux"].values()] == pytest.approx(forecasts, rel=1e-9)
 
 
+def test_a_fitted_conductance_is_among_the_results(bench):
+    river = 'exchange=[{name="river", where="x > 0.5", level=0, conductance=2}]'
+    summary = bench.summary("calibrate --method fine", river, 'parameter=[{of="river"}]')
+    name = summary["fitted"]["conductance_0"]["file"]
+    assert name in summary["files"] and not (bench.out / "unfinished").exists()
+    fitted = summary["parameters"][0]["coefficient"]
+    assert np.load(bench.out / name)[:, 6:] == pytest.approx(fitted)
+
+
 def test_a_stopped_calibration_goes_on_from_its_last_iteration(bench):
     def progress(label, done, count):
         if (label, done) == ("iterations", 3):
