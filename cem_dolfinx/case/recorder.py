@@ -13,7 +13,7 @@ from cem_dolfinx.discrete.norms import Range
 from cem_dolfinx.online.outputs.budget import Budget
 from cem_dolfinx.online.outputs.solution import Solution
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.pictures.history import write_history
+from cem_dolfinx.pictures.history import history_panels, write_history
 from cem_dolfinx.results.folder import on_first_rank
 from cem_dolfinx.results.history import History
 from cem_dolfinx.results.interruption import Stopped, salvaging, uninterrupted
@@ -106,9 +106,9 @@ class Recorder:
                 history.add_reference(reference[name])
         self._flush()
         if self._histories and "png" in self._output["formats"]:
-            titles = {"probes": "u at the probes", "fluxes": "outward flux"}
-            curves = {titles[name]: history.curves() for name, history in self._histories.items()}
-            write_history(self._comm, self._folder / "history.png", curves)
+            curves = {name: history.curves() for name, history in self._histories.items()}
+            path, labels = self._folder / "history.png", self._case.labels
+            write_history(self._comm, path, history_panels(curves, labels), labels)
 
     def _take(
         self, solutions: Iterator[Solution], first_step: int, pending: Callable[[], int]

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from cem_dolfinx.parallel import Floats, Indices, Mask
 from cem_dolfinx.pictures.gathered import gather
 from cem_dolfinx.pictures.history import LONGEST_NAME, MOST_CURVES, log_x, write_chart
-from cem_dolfinx.pictures.labels import UNNAMED, Labels, literal
+from cem_dolfinx.pictures.labels import Labels, literal
 from cem_dolfinx.pictures.output import write_png
 from cem_dolfinx.pictures.panel import Panel
 from cem_dolfinx.pictures.spreads import Sites, marked, titles
@@ -43,7 +43,7 @@ class Compared(NamedTuple):
     sigmas: Floats
 
 
-def residuals(comm: MPI.Comm, path: Path, compared: Compared, labels: Labels = UNNAMED) -> None:
+def residuals(comm: MPI.Comm, path: Path, compared: Compared, labels: Labels) -> None:
     """Draw observed against computed, the residuals and, in a run, both over time."""
     read = compared.observations
     kinds: dict[str, list[int]] = {}  # the sites that share a unit
@@ -101,7 +101,7 @@ def maps(
     path: Path,
     fields: Mapping[str, tuple[fem.Function, fem.Function]],
     sites: Sites,
-    labels: Labels = UNNAMED,
+    labels: Labels,
 ) -> None:
     """Draw the multiplier of each of some things, and the deviation of its logarithm."""
     gathered, marks = {name: [*map(gather, pair)] for name, pair in fields.items()}, marked(sites)

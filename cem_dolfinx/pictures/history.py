@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from cem_dolfinx.parallel import Floats, collective
-from cem_dolfinx.pictures.labels import UNNAMED, Labels
+from cem_dolfinx.pictures.labels import Labels
 from cem_dolfinx.storage.drafts import replacing
 
 if TYPE_CHECKING:
@@ -65,9 +65,7 @@ def history_panels(histories: Mapping[str, Curves], labels: Labels) -> dict[str,
     return panels
 
 
-def write_history(
-    comm: MPI.Comm, path: Path, panels: Mapping[str, Curves], labels: Labels = UNNAMED
-) -> None:
+def write_history(comm: MPI.Comm, path: Path, panels: Mapping[str, Curves], labels: Labels) -> None:
     """Draw a panel for each title."""
 
     def draw(figure: "Figure") -> None:

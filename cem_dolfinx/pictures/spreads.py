@@ -12,7 +12,7 @@ from mpi4py import MPI
 from cem_dolfinx.parallel import Floats
 from cem_dolfinx.pictures.gathered import gather, gather_values
 from cem_dolfinx.pictures.history import LONGEST_NAME, is_logarithmic, log_x, write_chart
-from cem_dolfinx.pictures.labels import UNNAMED, Labels
+from cem_dolfinx.pictures.labels import Labels
 from cem_dolfinx.pictures.output import write_png
 from cem_dolfinx.pictures.panel import Panel
 
@@ -69,7 +69,7 @@ def bands(
     names: Sequence[str],
     times: Floats,
     quantiles: Floats,
-    labels: Labels = UNNAMED,
+    labels: Labels,
 ) -> None:
     """Draw five quantiles ``[quantile, step, output]`` over time, from the first step on."""
 
@@ -94,12 +94,7 @@ def bands(
 
 
 def moments(
-    path: Path,
-    mean: fem.Function,
-    deviation: fem.Function,
-    when: str,
-    sites: Sites,
-    labels: Labels = UNNAMED,
+    path: Path, mean: fem.Function, deviation: fem.Function, when: str, sites: Sites, labels: Labels
 ) -> None:
     """Draw the mean of u and its deviation, with ``when`` after their titles."""
     middle, marks = gather(mean), marked(sites)

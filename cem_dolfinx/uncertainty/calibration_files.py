@@ -66,7 +66,7 @@ def write_residuals(job: Job, fit: Calibration) -> None:
     job.write_table("residuals.csv", list(columns), rows)
     if job.draws:
         readings = fits.Compared(read, times, fit.computed, fit.sigmas)
-        fits.residuals(job.comm, job.folder.draft / "residuals.png", readings)
+        fits.residuals(job.comm, job.folder.draft / "residuals.png", readings, job.case.labels)
 
 
 def write_forecasts(job: Job, fit: Calibration) -> list[dict[str, Any]]:
@@ -84,5 +84,5 @@ def write_forecasts(job: Job, fit: Calibration) -> list[dict[str, Any]]:
     if job.draws and (time := job.problem.time):
         quantiles = values + GAUSSIAN_QUANTILES[:, None, None] * deviations
         path = job.folder.draft / "forecasts.png"
-        spreads.bands(job.comm, path, job.titles, time.instants, quantiles)
+        spreads.bands(job.comm, path, job.titles, time.instants, quantiles, job.case.labels)
     return [dict(zip(header, row, strict=True)) for row in rows(-1)]

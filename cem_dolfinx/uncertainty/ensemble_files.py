@@ -42,12 +42,12 @@ def write_ensemble(job: Job, family: Family, tally: Tally) -> list[dict[str, Any
     if "npz" in job.case.output["formats"]:
         write_npz(draft / "ensemble.npz", grid, fields)
     if job.draws:
-        path, names = draft / "outputs.png", job.titles
+        path, names, labels = draft / "outputs.png", job.titles, job.case.labels
         if time:
-            spreads.bands(job.comm, path, names, time.instants, quantiles)
+            spreads.bands(job.comm, path, names, time.instants, quantiles, labels)
         else:
             spreads.histograms(job.comm, path, names, solved[:, 0], quantiles[:, 0])
         with rendering(job.journal, "png"):
-            when = f", $t$ = {time.end:.4g}" if time else ""
-            spreads.moments(draft / "ensemble.png", mean, deviation, when, job.probes)
+            when = labels.at(time.end) if time else ""
+            spreads.moments(draft / "ensemble.png", mean, deviation, when, job.probes, labels)
     return [dict(zip(("name", *STATISTICS), row, strict=True)) for row in of_outputs(-1)]

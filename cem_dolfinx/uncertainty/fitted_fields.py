@@ -50,7 +50,7 @@ def write_fitted(job: Job, family: Family, fit: Calibration) -> dict[str, dict[s
         }
         sites = [point for point in fit.observations.points if point]
         with rendering(job.journal, "png"):
-            fits.maps(job.folder.draft / "multiplier.png", maps, sites)
+            fits.maps(job.folder.draft / "multiplier.png", maps, sites, job.case.labels)
 
     is_raster = bool(job.case.cells) and grid.mesh.topology.cell_name() in BOX_CELLS
     _write_arrays(job, arrays, coefficients if is_raster else [])

@@ -18,6 +18,7 @@ from cem_dolfinx.case.summary import closing_keys, finite, mesh_facts, probe_nam
 from cem_dolfinx.errors import InputError, naming
 from cem_dolfinx.family.family import Family
 from cem_dolfinx.parallel import Floats
+from cem_dolfinx.pictures import spreads
 from cem_dolfinx.results.folder import ResultFolder, on_first_rank
 from cem_dolfinx.results.interruption import uninterrupted
 from cem_dolfinx.results.series import SERIES
@@ -65,7 +66,7 @@ class Job:
     @property
     def titles(self) -> list[str]:
         """What pictures call the `outputs`."""
-        return [*map(probe_name, self.probes), *(f"flux out of {name}" for name in self.fluxes)]
+        return spreads.titles([*map(probe_name, self.probes)], self.fluxes, self.case.labels)
 
     def family(self) -> Family:
         """Build the family. That is the offline stage."""

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.text import Text
 from mpi4py import MPI
 
 import cem_dolfinx as cem
@@ -310,6 +311,34 @@ def test_the_pictures_take_any_name(bench, sets):
         assert f"{drawn}.png" in summary["files"]
     assert {"fitted.xdmf", "fitted.bp", "parameters.png"} <= set(summary["files"])
     assert not (bench.out / "outputs.png").exists()
+
+
+@pytest.mark.slow
+def test_every_picture_has_the_names_and_units_of_the_case(bench, monkeypatch):
+    drawn, draw, texts = {}, Text.draw, set()
+
+    def noting(self, renderer):
+        texts.add(self.get_text())
+        draw(self, renderer)
+
+    def replace(self, target, replace=Path.replace):
+        if target.suffix == ".png":
+            drawn[target.stem] = " ".join(texts).lower()
+            texts.clear()
+        return replace(self, target)
+
+    monkeypatch.setattr(Text, "draw", noting)
+    monkeypatch.setattr(Path, "replace", replace)
+    bench.write("heads.csv", "name,x,y,t,value\nA,0.25,0.25,0.1,0.6\nright,,,0.1,2\n")
+    words = 'names={u="head", diffusion="clay"}', 'units={time="yr", length="ft"}'
+    for command in ("run", "ensemble --members 3", "calibrate"):
+        bench.summary(f"{command} --method fine", *TIME, *words, "output.formats=[png]")
+    drawn = bench.comm.bcast(drawn)
+    for name in ("history", "outputs", "residuals", "forecasts"):
+        assert "head" in drawn[name] and "time (yr)" in drawn[name]
+    assert "inward flux" in drawn["history"]
+    assert "mean of head, $t$ = 0.1 yr" in drawn["ensemble"]
+    assert "clay" in drawn["multiplier"] and "(ft)" in drawn["multiplier"]
 
 
 def test_run_and_check_take_the_tables_and_the_method(bench):
