@@ -19,6 +19,8 @@ def report(
     terminal: Terminal, journal: Journal, summary: dict[str, Any], facts: Facts, output: Path
 ) -> None:
     """Print the files that were read, some facts, the time and the memory, and the results."""
+    for warning in summary["warnings"]:  # the first rank has not seen those of the others alone
+        journal.warn(warning)
     spent = {stage: time for stage, time in summary["seconds"].items() if time >= LEAST_SECONDS}
     memory = f"{summary['peak_memory_mb']:,.0f} MB a rank"
     costs = [("seconds", figures(spent, ".2f")), ("peak memory", memory)]

@@ -7,7 +7,7 @@ from typing import Any
 from cem_dolfinx.case import Case, Journal, run_case
 from cem_dolfinx.case.summary import probe_name
 from cem_dolfinx.command.arguments import add_case, add_method, chosen_case
-from cem_dolfinx.command.report import MOST_ROWS, report, time_facts
+from cem_dolfinx.command.report import MOST_ROWS, peclet_facts, report, time_facts
 from cem_dolfinx.command.terminal import Terminal, figures
 from cem_dolfinx.errors import InputError
 from cem_dolfinx.results.folder import CHECKPOINT, DRAFT
@@ -69,10 +69,7 @@ def _facts(case: Case, summary: dict[str, Any]) -> list[tuple[str, str]]:
     settings, facts = summary["settings"], _space_facts(summary) + time_facts(case, summary)
     if case.method == "auto":
         facts.insert(0, ("method", summary["plan"][0].removeprefix("method: ")))
-    if summary["peclet"]["cell"]:
-        numbers = {"cell": summary["peclet"]["cell"]} if settings["fine"] else summary["peclet"]
-        facts.append(("Péclet number", figures(numbers, ".3g")))
-    facts += _estimate_facts(summary)
+    facts += peclet_facts(summary["peclet"]) + _estimate_facts(summary)
     measured = [key for key in ("error", "run_error", "localization") if summary.get(key)]
     facts += [(key.replace("_", " "), figures(summary[key], ".2e")) for key in measured]
     if (settings.get("tolerance") and not settings["fine"]) or summary["iterations"]:

@@ -14,6 +14,7 @@ from mpi4py import MPI
 import cem_dolfinx as cem
 from cem_dolfinx.case import Journal, build_domain, build_problem, read_case
 from cem_dolfinx.command import main
+from cem_dolfinx.errors import warn
 from cem_dolfinx.family.members.fine_members import FineMembers
 from cem_dolfinx.family.models.reduced_model import ReducedModel
 from cem_dolfinx.results.interruption import on_interruption
@@ -339,6 +340,23 @@ def test_every_picture_has_the_names_and_units_of_the_case(bench, monkeypatch):
     assert "inward flux" in drawn["history"]
     assert "mean of head, $t$ = 0.1 yr" in drawn["ensemble"]
     assert "clay" in drawn["multiplier"] and "(ft)" in drawn["multiplier"]
+
+
+def test_a_run_tells_an_infinite_peclet_number(bench):
+    equation = 'equation={diffusion=0, velocity=[1, 0], stabilization="upwind"}'
+    bench.summary("run --method fine", equation)
+    assert "infinite, as nothing diffuses" in bench.stdout
+
+
+def test_a_warning_of_one_rank_is_printed_once(bench, monkeypatch):
+    def warning(self, snapshot=cem.Problem.snapshot):
+        if bench.comm.rank == bench.comm.size - 1:
+            warn("only the last rank knows")
+        return snapshot(self)
+
+    monkeypatch.setattr(cem.Problem, "snapshot", warning)
+    bench.summary("run --method fine")
+    assert bench.stderr.count("only the last rank knows") == 1
 
 
 def test_run_and_check_take_the_tables_and_the_method(bench):
