@@ -95,6 +95,15 @@ class Family:
                 'family. Each member is solved on the fine mesh; method = "fine" asks for that.'
             )
             self.method = "fine"
+        if (
+            problem.time
+            and problem.time.convection == "explicit"
+            and members.base.velocity.top_speed
+        ):
+            warn(
+                'time.convection: a family takes it as "implicit", so its members differ from runs '
+                'with "explicit" by the error of their steps. Leave it out.'
+            )
         self._prior, self.names = Prior(members.parameters), tuple(members.names)
         self.time, self._comm = members.base.time, problem.comm
         self._trust: trust.Trust | None = None
@@ -105,10 +114,8 @@ class Family:
                 fine = fine_family(members, self._options, self._settings.tolerance)
                 self._method: Method = FineMethod(fine)
             else:
-                built, is_automatic = (
-                    self._build(np.ones(self.size)),
-                    self._settings == _settings({}, method),
-                )
+                is_automatic = self._settings == _settings({}, self.method)
+                built = self._build(np.ones(self.size))
                 self._trust = trust.Trust(built, tries=trial, is_automatic=is_automatic)
 
     @property

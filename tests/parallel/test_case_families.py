@@ -359,6 +359,12 @@ def test_a_warning_of_one_rank_is_printed_once(bench, monkeypatch):
     assert bench.stderr.count("only the last rank knows") == 1
 
 
+def test_a_family_says_that_its_convection_is_implicit(bench):
+    sets = *TIME, "equation.velocity=[1,0]", "time.convection=explicit"
+    summary = bench.summary("ensemble --members 1 --method fine", *sets)
+    assert any(text.startswith("time.convection: a family") for text in summary["warnings"])
+
+
 def test_run_and_check_take_the_tables_and_the_method(bench):
     summary = bench.summary("run", "solver.method=fine")
     assert (summary["method"], summary["flux"]["right"]) == ("fine", pytest.approx(2))
