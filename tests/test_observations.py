@@ -243,3 +243,11 @@ def test_several_quantities_at_one_site_draw_a_warning():
     assert read_observations(table | {"unit": ["m", "m3/d", "m"]}).names == ("A", "B")
     with pytest.warns(AccuracyWarning, match="'param' holds head, temp"):
         read_observations(table | {"param": ["head", "head", "temp"]})
+
+
+def test_a_row_of_totals_draws_a_warning(write):
+    text = "name,x,y,value\nA,1,1,2\nB,2,1,3\n"
+    with pytest.warns(AccuracyWarning, match="heads.csv: the row 'Total' is taken for a site"):
+        read_observations(write(text + "Total,3,2,5\n"))
+    read_observations(write(text + "Total,3,2,5\n"), sites={"Total": (3, 2)})
+    read_observations(write(text + "total,,,5\n"))  # without a point it must name a flux

@@ -15,6 +15,8 @@ from cem_dolfinx.readers.tables.roles import Columns
 from cem_dolfinx.readers.tables.table import Table
 
 _SIDE = re.compile(r"(?:east|north)(?!ing)", re.IGNORECASE)
+#: The names of the rows in which a spreadsheet sums up the others.
+_SUMMARY = re.compile(r"(?:grand |sub)?totals?|sum|mean|average|median", re.IGNORECASE)
 
 type Point = tuple[float, ...]
 type Places = dict[str, tuple[Point, str]]  #: The point of each name, and where it was given.
@@ -82,6 +84,12 @@ def read_all(table: Table, sites: Collection[str], options: SeriesOptions) -> Re
         rows = {c: zip(found.sites, table.cells[:, c], strict=True) for c in kinds}
         mixed = [c for c in kinds if len(set(rows[c])) > len(set(found.sites))]
         doubts = [mixture(table, column, "keep one for each site") for column in mixed]
+        doubts += [
+            f"the row {name!r} is taken for a site; remove it if it sums up the others, or else "
+            "rename it or list it in `sites`"
+            for name in dict.fromkeys(name for name, point in found.sites if point)
+            if name not in sites and _SUMMARY.fullmatch(name)
+        ]
         return replace(found, sheet=replace(found.sheet, doubts=doubts))
     if columns.having("value"):
         raise columns.missing("site of each value", "`name`, or two `x` and `y`")
