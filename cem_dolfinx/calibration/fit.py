@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cem_dolfinx.family.family import Family, Fluxes
-from cem_dolfinx.family.member import requested
+from cem_dolfinx.family.family import Family
+from cem_dolfinx.family.member import Fluxes, requested
 from cem_dolfinx.family.members.prior import standard_noise
 from cem_dolfinx.family.methods import FineMethod
 from cem_dolfinx.family.models.stages import Readings
@@ -92,9 +92,8 @@ class Calibration:
         family, deviations = self._family, self.deviations
         with one_thread():
             variances, axes = np.linalg.eigh(self.covariance / np.outer(deviations, deviations))
-            root = (
-                axes * np.sqrt(variances.clip(min=0)) @ axes.T
-            )  # it is unique, as eigenvectors are not
+            # The symmetric root is unique, as eigenvectors are not.
+            root = axes * np.sqrt(variances.clip(min=0)) @ axes.T
             noise = standard_noise(count, family.size, seed) @ root
         logarithms = family._prior.within_bounds(noise, np.log(self.values), deviations)
         return family._comm.bcast(np.exp(logarithms))

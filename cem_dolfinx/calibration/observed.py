@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from cem_dolfinx.errors import InputError, positive
 from cem_dolfinx.family.models.stages import Readings
 from cem_dolfinx.mesh.point_location import locate
+from cem_dolfinx.online.functionals.fluxes import own_names
 from cem_dolfinx.parallel import Floats, Indices
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.problem.time import SHORTEST, Time
@@ -88,8 +89,7 @@ class Noise:
 def _require_site(problem: Problem, what: str, name: str, point: tuple[float, ...] | None) -> None:
     """Refuse a point outside the mesh, and a name that is neither a site's nor a flux's."""
     if point is None:
-        known = [*problem.domain.boundary_names, *problem.conditions.labelled]
-        known += [*problem.wells, *problem.exchanges]
+        known = [*problem.domain.boundary_names, *own_names(problem)]
         if name.lower() not in map(str.lower, problem.domain.boundary_names) and name not in known:
             raise InputError(
                 f"{what} has no coordinates, and is no flux. Add it to the table of sites, or name "

@@ -22,7 +22,7 @@ from cem_dolfinx.offline.modes.auxiliary_space import check_settings, expected_m
 from cem_dolfinx.offline.partition.automatic import coarse_elements
 from cem_dolfinx.offline.patches.layout import expected_size
 from cem_dolfinx.offline.settings import Settings
-from cem_dolfinx.online.functionals.fluxes import plane_of
+from cem_dolfinx.online.functionals.fluxes import own_names, plane_of
 from cem_dolfinx.parallel import total
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.solvers import Options, one_thread
@@ -108,8 +108,8 @@ def prepared(case: Case, comm: MPI.Comm, journal: Journal) -> Problem:
 
 
 def _check_planes(case: Case, problem: Problem) -> None:
-    domain = problem.domain
-    named = {*problem.wells, *problem.exchanges, *problem.conditions.labelled}
+    """Refuse a name in ``output.fluxes`` that is unknown, or lies inside and is no plane."""
+    domain, named = problem.domain, own_names(problem)
     with naming("output.fluxes"):
         for name in (n for n in case["output"].get("fluxes", []) if n not in named):
             outer, inner = domain.facets(name), domain.inner_facets(name)

@@ -79,10 +79,8 @@ class Recorder:
                 self._writer.close()
             if number and resumable:
                 self._save(*resumable)
-        if number:
-            raise Stopped(
-                number
-            )  # the program's own handler has returned, but the files are closed
+        if number:  # a handler of the caller's has let the program go on, but the run has ended
+            raise Stopped(number)
         return solution
 
     def figures(self) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from cem_dolfinx.case import Case, Journal
 from cem_dolfinx.command.arguments import add_case, add_method, add_results, chosen_case, whole
-from cem_dolfinx.command.report import family_facts, first_few, report
+from cem_dolfinx.command.report import family_facts, first_few, output_facts, report
 from cem_dolfinx.command.terminal import Terminal, figures
 from cem_dolfinx.uncertainty.calibration import SAMPLES, run_calibration
 
@@ -74,9 +74,7 @@ def _fitted(parameter: dict[str, Any]) -> str:
 
 def _forecast_facts(case: Case, summary: dict[str, Any]) -> list[tuple[str, str]]:
     rows = [(f["name"], _uncertain(f["value"], f["deviation"])) for f in summary["forecasts"]]
-    probes = len(case.output["probes"])
-    fluxes = [(f"flux out of {name}", text) for name, text in rows[probes:]]
-    return first_few(rows[:probes], "forecasts.csv") + fluxes
+    return output_facts(case, rows, "forecasts.csv")
 
 
 def _uncertain(value: float | None, deviation: float | None) -> str:

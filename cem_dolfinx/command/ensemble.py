@@ -6,7 +6,7 @@ from typing import Any
 
 from cem_dolfinx.case import Case, Journal
 from cem_dolfinx.command.arguments import add_case, add_method, add_results, chosen_case, whole
-from cem_dolfinx.command.report import family_facts, first_few, report
+from cem_dolfinx.command.report import family_facts, output_facts, report
 from cem_dolfinx.command.terminal import Terminal, figures
 from cem_dolfinx.uncertainty.ensemble import CHECKED, MEMBERS, run_ensemble
 
@@ -53,10 +53,9 @@ def _facts(case: Case, summary: dict[str, Any]) -> list[tuple[str, str]]:
         (each["name"], figures({label: each[key] for label, key in keys.items()}, ".5g"))
         for each in summary["outputs"]
     ]
-    probes = len(case.output["probes"])
-    facts += first_few(rows[:probes], "quantiles.csv")
-    facts += [(f"flux out of {name}", text) for name, text in rows[probes:]]
+    facts += output_facts(case, rows, "quantiles.csv")
     if check := summary["check"]:
+        probes = len(case.output["probes"])
         errors = [error or 0.0 for error in check["relative_errors"]]
         kinds = {"probes": errors[:probes], "fluxes": errors[probes:]}
         largest = figures({kind: max(each) for kind, each in kinds.items() if each}, ".1e")

@@ -50,6 +50,13 @@ def peclet_facts(numbers: dict[str, float | None]) -> Facts:
     return [("Péclet number", figures(known, ".3g"))] if numbers["cell"] else []
 
 
+def output_facts(case: Case, rows: Facts, file: str) -> Facts:
+    """From a row for each probe and then each flux: the `first_few` probes, and all fluxes."""
+    probes = len(case.output["probes"])
+    fluxes = [(f"flux out of {name}", text) for name, text in rows[probes:]]
+    return first_few(rows[:probes], file) + fluxes
+
+
 def first_few(rows: Facts, file: str) -> Facts:
     """The first rows, and one that tells which file has the others."""
     more = [("…", f"{len(rows) - MOST_ROWS:,} more in {file}")] * (len(rows) > MOST_ROWS)

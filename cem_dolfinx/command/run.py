@@ -6,7 +6,7 @@ from typing import Any
 
 from cem_dolfinx.case import Case, Journal, run_case
 from cem_dolfinx.case.summary import probe_name
-from cem_dolfinx.command.arguments import add_case, add_method, chosen_case
+from cem_dolfinx.command.arguments import add_case, add_method, add_results, chosen_case
 from cem_dolfinx.command.report import MOST_ROWS, peclet_facts, report, time_facts
 from cem_dolfinx.command.terminal import Terminal, figures
 from cem_dolfinx.errors import InputError
@@ -21,14 +21,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_case(parser)
     add_method(parser)
     add = parser.add_argument
-    add("--output", type=Path, metavar="DIR", help="the folder of results (results/NAME)")
     add("--reference", action="store_true", help="also solve on the fine mesh, and give the errors")
     add("--reference-steps", type=int, metavar="N", help="also solve on the fine mesh, in N steps")
     add("--total-error", action="store_true", help="also give the error of the mesh and the steps")
     add("--fine", action="store_true", help="solve on the fine mesh alone")
     add("--space", type=Path, metavar="FILE", help="load the space, or build and save it if absent")
-    add("--restart", action="store_true", help="go on from the checkpoint of an unfinished run")
-    add("--quiet", action="store_true", help="print only warnings and errors")
+    add_results(parser, "results/NAME", "go on from the checkpoint of an unfinished run")
 
 
 def execute(arguments: Namespace, terminal: Terminal) -> None:

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from cem_dolfinx import errors
 from cem_dolfinx.errors import InputError, choice, warn
 from cem_dolfinx.family import trust
-from cem_dolfinx.family.member import Member, requested
+from cem_dolfinx.family.member import Fluxes, Member, requested
 from cem_dolfinx.family.members.parameter import Parameter
 from cem_dolfinx.family.members.placement import multiplier_on_cells
 from cem_dolfinx.family.members.prior import Prior
@@ -32,9 +32,6 @@ METHODS = ("multiscale", "fine")
 NARROW: dict[str, Any] = {"layers": 1, "patch_group": 1, "localization": "stable"}
 #: In `Family.evaluate`, each rank solves so many members between two exchanges with the others.
 BATCH = 100
-
-#: The names of some fluxes, or of one.
-type Fluxes = Sequence[str | int] | str | None
 
 
 class Family:

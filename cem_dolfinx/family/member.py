@@ -36,6 +36,8 @@ from cem_dolfinx.solvers import one_thread
 #: A run's error and range are taken at about so many steps, half of them early ones.
 SAMPLED_STEPS = 40
 
+#: The names of some fluxes, or of one.
+type Fluxes = Sequence[str | int] | str | int | None
 #: Gives the array ``[reading, value]`` of one member.
 type Jacobian = Callable[[Readings], Floats]
 
@@ -63,9 +65,7 @@ class Member(Solution):
         self.tolerance, self.iterations = None, 0
         self._base, self._make_whole, self._jacobian = problem, whole, jacobian
 
-    def sensitivity(
-        self, *, probes: ArrayLike | None = None, fluxes: Sequence[str | int] | str | None = None
-    ) -> Floats:
+    def sensitivity(self, *, probes: ArrayLike | None = None, fluxes: Fluxes = None) -> Floats:
         """The derivatives of some probes and then of some fluxes by the `values`, at this time.
 
         The array is ``[observation, value]``. Times the values, it holds the derivatives by their
@@ -243,7 +243,7 @@ class MemberRun:
 
 
 def requested(
-    problem: Problem, probes: ArrayLike | None, fluxes: Sequence[str | int] | str | int | None
+    problem: Problem, probes: ArrayLike | None, fluxes: Fluxes
 ) -> tuple[Floats, tuple[str, ...]]:
     """The points and the names of the fluxes that a user asks for. There must be some."""
     has_points = probes is not None and not (

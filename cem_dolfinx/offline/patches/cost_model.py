@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 
 from cem_dolfinx.offline.partition.elements import Partition
+from cem_dolfinx.offline.patches.nested_dissection import is_deep
 from cem_dolfinx.offline.patches.patch_solver import kept_memory
 from cem_dolfinx.parallel import Floats
 
@@ -103,7 +104,7 @@ class CostModel:
     def factors(self, width: int) -> float:
         """The bytes of all factorised patches. The more they overlap, the more they share."""
         counts, _, sizes, _ = self._patches(width)
-        has_common = self.dim == 2 and 2 * self.layers <= width < max(self.boxes)
+        has_common = self.dim == 2 and not is_deep(self.layers, width) and width < max(self.boxes)
         sharing = COMMON_SHARING if has_common else 1 + DEEP_SHARING * (self.layers / width) ** 2
         return float(8 * counts @ self._factor_entries(sizes) / sharing)
 

@@ -71,6 +71,11 @@ class Block:
         return self.nbytes + self.schur.nbytes
 
 
+def is_deep(layers: int, width: int) -> bool:
+    """Whether patches are over two groups across, for groups that are ``width`` elements wide."""
+    return 2 * layers > width
+
+
 class Dissection:
     """Factorises patches, and reuses the blocks of elements that neighbouring patches share.
 
@@ -89,7 +94,7 @@ class Dissection:
         self._shared: OrderedDict[bytes, Block] = OrderedDict()
         self._shared_bytes = 0
         self._everywhere = np.ones(len(multiplicity), bool)
-        self._is_deep = cover.period == 1 or 2 * cover.layers > cover.period
+        self._is_deep = is_deep(cover.layers, cover.period)
 
     def factorise(self, patch: Indices, unknown: Mask) -> tuple[Front, ...]:
         """The fronts of a patch, whose unknowns are marked among all nodes."""

@@ -40,6 +40,11 @@ def flux(system: Span, name: str | int, *, stored: bool = False) -> Functional:
     )
 
 
+def own_names(problem: Problem) -> list[str]:
+    """The names of the fluxes that a problem adds to the boundaries of its mesh."""
+    return [*problem.wells, *problem.exchanges, *problem.conditions.labelled]
+
+
 def _named_flux(discrete: DiscreteProblem, name: str, stored: bool) -> Functional:
     problem, domain = discrete.problem, discrete.grid.domain
     if name in problem.wells:
@@ -51,7 +56,7 @@ def _named_flux(discrete: DiscreteProblem, name: str, stored: bool) -> Functiona
     try:
         outer, inner = domain.facets(name), domain.inner_facets(name)
     except InputError as error:
-        others = ", ".join([*problem.wells, *problem.exchanges, *problem.conditions.labelled])
+        others = ", ".join(own_names(problem))
         raise InputError(f"{error}{'; the problem has: ' * bool(others)}{others}") from None
     facets = np.union1d(outer, np.intersect1d(inner, problem.conditions.inner))
     leaving, crossing = total(discrete.comm, [len(facets), len(inner)])
