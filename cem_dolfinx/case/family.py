@@ -55,7 +55,11 @@ def build_family(
     method, settings = case.method, case.settings
     if method == "auto":  # one space wins wherever it can serve
         method = "fine" if Members(problem, parameters).obstacle() else "multiscale"
-        settings = settings | {"tolerance": None} if method == "multiscale" else settings
+        if method == "multiscale" and (tolerance := settings.pop("tolerance", None)):
+            warn(
+                f"solver.tolerance: the members share a space, and are not held to {tolerance:g}. "
+                'For that, use solver.method = "fine".'
+            )
     return Family(
         problem,
         parameters,

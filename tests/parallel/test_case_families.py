@@ -365,6 +365,11 @@ def test_a_family_says_that_its_convection_is_implicit(bench):
     assert any(text.startswith("time.convection: a family") for text in summary["warnings"])
 
 
+def test_an_automatic_family_says_that_it_drops_the_tolerance(bench):
+    summary = bench.summary("ensemble --members 1 --check 0 --method auto", "solver.tolerance=1e-6")
+    assert summary["method"] == "multiscale" and "not held to 1e-06" in bench.stderr
+
+
 def test_run_and_check_take_the_tables_and_the_method(bench):
     summary = bench.summary("run", "solver.method=fine")
     assert (summary["method"], summary["flux"]["right"]) == ("fine", pytest.approx(2))
