@@ -55,7 +55,8 @@ class Recorder:
     def follow(self, solutions: Iterator[Solution], first_step: int) -> Solution:
         """Record all steps and return the last. If one fails, say where the earlier ones are.
 
-        A signal to any rank ends the run after the step that is under way, with a checkpoint.
+        A signal to any rank ends the run after the step that is under way. If the case asks for
+        checkpoints, that step gets one.
         """
         self._saved = first_step, self._past
         if first_step and self._past.budget is None:

@@ -34,7 +34,9 @@ class Stopped(BaseException):
 
 @dataclass(frozen=True)
 class Stopping:
-    """A handler of signals under which `uninterrupted` raises `Stopped`, and does not call it.
+    """The command's handler of signals. Under it, a signal that was put off raises `Stopped`.
+
+    With any other handler, `uninterrupted` ends by raising the signal again.
 
     Attributes:
         at_once: Takes the number of a signal that has not been put off.

@@ -8,7 +8,7 @@ COEFFICIENT_RULES = 2
 
 
 def has_other_coefficients(problem: Problem) -> bool:
-    """Whether the rules of a file that names none may give a problem other coefficients."""
+    """Whether a problem had other coefficients in the files that name no `COEFFICIENT_RULES`."""
     return problem.velocity.flow is not None or problem.diffusion.is_below_floor
 
 

@@ -47,8 +47,6 @@ class Tally:
         """Take the next member."""
         if outcome.table is None or outcome.final is None:
             self.failures[self.done] = outcome.failure or "failed"
-        elif not np.isfinite(outcome.table).all():
-            self.failures[self.done] = "its outputs are not finite"
         else:
             self.tables[self.done] = outcome.table
             self._waiting.append(outcome.final)
