@@ -144,8 +144,8 @@ def _wells(axes: Axes, panel: Panel, view: View) -> None:
             side = np.where(point < (view.lower + view.upper)[:2] / 2, 1, -1)
             axes.annotate(
                 name[:LONGEST_NAME],
-                point,
-                7 * side,
+                tuple(point),
+                tuple(7 * side),
                 textcoords="offset points",
                 ha="left" if side[0] > 0 else "right",
                 va="bottom" if side[1] > 0 else "top",
