@@ -13,7 +13,7 @@ from cem_dolfinx.discrete.norms import Range
 from cem_dolfinx.online.outputs.budget import Budget
 from cem_dolfinx.online.outputs.solution import Solution
 from cem_dolfinx.parallel import Floats
-from cem_dolfinx.pictures.history import write_history
+from cem_dolfinx.pictures.history import history_panels, write_history
 from cem_dolfinx.results.folder import on_first_rank
 from cem_dolfinx.results.history import History
 from cem_dolfinx.results.interruption import Stopped, salvaging, uninterrupted
@@ -55,7 +55,8 @@ class Recorder:
     def follow(self, solutions: Iterator[Solution], first_step: int) -> Solution:
         """Record all steps and return the last. If one fails, say where the earlier ones are.
 
-        A signal to any rank ends the run after the step that is under way, with a checkpoint.
+        A signal to any rank ends the run after the step that is under way. If the case asks for
+        checkpoints, that step gets one.
         """
         self._saved = first_step, self._past
         if first_step and self._past.budget is None:
@@ -79,10 +80,8 @@ class Recorder:
                 self._writer.close()
             if number and resumable:
                 self._save(*resumable)
-        if number:
-            raise Stopped(
-                number
-            )  # the program's own handler has returned, but the files are closed
+        if number:  # a handler of the caller's has let the program go on, but the run has ended
+            raise Stopped(number)
         return solution
 
     def figures(self) -> dict[str, Any]:
@@ -106,9 +105,9 @@ class Recorder:
                 history.add_reference(reference[name])
         self._flush()
         if self._histories and "png" in self._output["formats"]:
-            titles = {"probes": "u at the probes", "fluxes": "outward flux"}
-            curves = {titles[name]: history.curves() for name, history in self._histories.items()}
-            write_history(self._comm, self._folder / "history.png", curves)
+            curves = {name: history.curves() for name, history in self._histories.items()}
+            path, labels = self._folder / "history.png", self._case.labels
+            write_history(self._comm, path, history_panels(curves, labels), labels)
 
     def _take(
         self, solutions: Iterator[Solution], first_step: int, pending: Callable[[], int]

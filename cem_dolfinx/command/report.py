@@ -19,6 +19,8 @@ def report(
     terminal: Terminal, journal: Journal, summary: dict[str, Any], facts: Facts, output: Path
 ) -> None:
     """Print the files that were read, some facts, the time and the memory, and the results."""
+    for warning in summary["warnings"]:  # the first rank has not seen those of the others alone
+        journal.warn(warning)
     spent = {stage: time for stage, time in summary["seconds"].items() if time >= LEAST_SECONDS}
     memory = f"{summary['peak_memory_mb']:,.0f} MB a rank"
     costs = [("seconds", figures(spent, ".2f")), ("peak memory", memory)]
@@ -46,6 +48,13 @@ def peclet_facts(numbers: dict[str, float | None]) -> Facts:
         return [("Péclet number", "infinite, as nothing diffuses along the flow")]
     known = {key: value for key, value in numbers.items() if value is not None}
     return [("Péclet number", figures(known, ".3g"))] if numbers["cell"] else []
+
+
+def output_facts(case: Case, rows: Facts, file: str) -> Facts:
+    """From a row for each probe and then each flux: the `first_few` probes, and all fluxes."""
+    probes = len(case.output["probes"])
+    fluxes = [(f"flux out of {name}", text) for name, text in rows[probes:]]
+    return first_few(rows[:probes], file) + fluxes
 
 
 def first_few(rows: Facts, file: str) -> Facts:

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from cem_dolfinx import errors
 from cem_dolfinx.errors import InputError, choice, warn
 from cem_dolfinx.family import trust
-from cem_dolfinx.family.member import Member, requested
+from cem_dolfinx.family.member import Fluxes, Member, requested
 from cem_dolfinx.family.members.parameter import Parameter
 from cem_dolfinx.family.members.placement import multiplier_on_cells
 from cem_dolfinx.family.members.prior import Prior
@@ -32,9 +32,6 @@ METHODS = ("multiscale", "fine")
 NARROW: dict[str, Any] = {"layers": 1, "patch_group": 1, "localization": "stable"}
 #: In `Family.evaluate`, each rank solves so many members between two exchanges with the others.
 BATCH = 100
-
-#: The names of some fluxes, or of one.
-type Fluxes = Sequence[str | int] | str | None
 
 
 class Family:
@@ -95,6 +92,15 @@ class Family:
                 'family. Each member is solved on the fine mesh; method = "fine" asks for that.'
             )
             self.method = "fine"
+        if (
+            problem.time
+            and problem.time.convection == "explicit"
+            and members.base.velocity.top_speed
+        ):
+            warn(
+                'time.convection: a family takes it as "implicit", so its members differ from runs '
+                'with "explicit" by the error of their steps. Leave it out.'
+            )
         self._prior, self.names = Prior(members.parameters), tuple(members.names)
         self.time, self._comm = members.base.time, problem.comm
         self._trust: trust.Trust | None = None
@@ -105,10 +111,8 @@ class Family:
                 fine = fine_family(members, self._options, self._settings.tolerance)
                 self._method: Method = FineMethod(fine)
             else:
-                built, is_automatic = (
-                    self._build(np.ones(self.size)),
-                    self._settings == _settings({}, method),
-                )
+                is_automatic = self._settings == _settings({}, self.method)
+                built = self._build(np.ones(self.size))
                 self._trust = trust.Trust(built, tries=trial, is_automatic=is_automatic)
 
     @property

@@ -8,11 +8,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.text import Text
 from mpi4py import MPI
 
 import cem_dolfinx as cem
 from cem_dolfinx.case import Journal, build_domain, build_problem, read_case
 from cem_dolfinx.command import main
+from cem_dolfinx.errors import warn
 from cem_dolfinx.family.members.fine_members import FineMembers
 from cem_dolfinx.family.models.reduced_model import ReducedModel
 from cem_dolfinx.results.interruption import on_interruption
@@ -249,6 +251,15 @@ def test_a_run_with_the_fitted_field_gives_the_forecasts(bench, sets):
     assert [*run["probes"], *run["flux"].values()] == pytest.approx(forecasts, rel=1e-9)
 
 
+def test_a_fitted_conductance_is_among_the_results(bench):
+    river = 'exchange=[{name="river", where="x > 0.5", level=0, conductance=2}]'
+    summary = bench.summary("calibrate --method fine", river, 'parameter=[{of="river"}]')
+    name = summary["fitted"]["conductance_0"]["file"]
+    assert name in summary["files"] and not (bench.out / "unfinished").exists()
+    fitted = summary["parameters"][0]["coefficient"]
+    assert np.load(bench.out / name)[:, 6:] == pytest.approx(fitted)
+
+
 def test_a_stopped_calibration_goes_on_from_its_last_iteration(bench):
     def progress(label, done, count):
         if (label, done) == ("iterations", 3):
@@ -301,6 +312,62 @@ def test_the_pictures_take_any_name(bench, sets):
         assert f"{drawn}.png" in summary["files"]
     assert {"fitted.xdmf", "fitted.bp", "parameters.png"} <= set(summary["files"])
     assert not (bench.out / "outputs.png").exists()
+
+
+@pytest.mark.slow
+def test_every_picture_has_the_names_and_units_of_the_case(bench, monkeypatch):
+    drawn, draw, texts = {}, Text.draw, set()
+
+    def noting(self, renderer):
+        texts.add(self.get_text())
+        draw(self, renderer)
+
+    def replace(self, target, replace=Path.replace):
+        if target.suffix == ".png":
+            drawn[target.stem] = " ".join(texts).lower()
+            texts.clear()
+        return replace(self, target)
+
+    monkeypatch.setattr(Text, "draw", noting)
+    monkeypatch.setattr(Path, "replace", replace)
+    bench.write("heads.csv", "name,x,y,t,value\nA,0.25,0.25,0.1,0.6\nright,,,0.1,2\n")
+    words = 'names={u="head", diffusion="clay"}', 'units={time="yr", length="ft"}'
+    for command in ("run", "ensemble --members 3", "calibrate"):
+        bench.summary(f"{command} --method fine", *TIME, *words, "output.formats=[png]")
+    drawn = bench.comm.bcast(drawn)
+    for name in ("history", "outputs", "residuals", "forecasts"):
+        assert "head" in drawn[name] and "time (yr)" in drawn[name]
+    assert "inward flux" in drawn["history"]
+    assert "mean of head, $t$ = 0.1 yr" in drawn["ensemble"]
+    assert "clay" in drawn["multiplier"] and "(ft)" in drawn["multiplier"]
+
+
+def test_a_run_tells_an_infinite_peclet_number(bench):
+    equation = 'equation={diffusion=0, velocity=[1, 0], stabilization="upwind"}'
+    bench.summary("run --method fine", equation)
+    assert "infinite, as nothing diffuses" in bench.stdout
+
+
+def test_a_warning_of_one_rank_is_printed_once(bench, monkeypatch):
+    def warning(self, snapshot=cem.Problem.snapshot):
+        if bench.comm.rank == bench.comm.size - 1:
+            warn("only the last rank knows")
+        return snapshot(self)
+
+    monkeypatch.setattr(cem.Problem, "snapshot", warning)
+    bench.summary("run --method fine")
+    assert bench.stderr.count("only the last rank knows") == 1
+
+
+def test_a_family_says_that_its_convection_is_implicit(bench):
+    sets = *TIME, "equation.velocity=[1,0]", "time.convection=explicit"
+    summary = bench.summary("ensemble --members 1 --method fine", *sets)
+    assert any(text.startswith("time.convection: a family") for text in summary["warnings"])
+
+
+def test_an_automatic_family_says_that_it_drops_the_tolerance(bench):
+    summary = bench.summary("ensemble --members 1 --check 0 --method auto", "solver.tolerance=1e-6")
+    assert summary["method"] == "multiscale" and "not held to 1e-06" in bench.stderr
 
 
 def test_run_and_check_take_the_tables_and_the_method(bench):
