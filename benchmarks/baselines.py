@@ -17,9 +17,11 @@ from cem_dolfinx.offline.patches.cover import Cover
 from cem_dolfinx.online.systems import fine_multigrid
 from cem_dolfinx.solvers import MUMPS, Options
 
-_GMRES = {"ksp_type": "gmres", "ksp_rtol": 1e-8, "ksp_max_it": 150}
-#: GAMG as one who has read its manual would run it. The better of these counts on each problem.
-TUNINGS = [_GMRES | pc for pc in fine_multigrid.TUNINGS]
+
+def tunings(problem: cem.Problem) -> list[dict[str, Any]]:
+    """GAMG as one who has read its manual would run it. The best counts on each problem."""
+    ends, is_symmetric = {"ksp_rtol": 1e-8, "ksp_max_it": 150}, not problem.velocity.top_speed
+    return [each | ends for each in fine_multigrid.tunings(is_symmetric)]
 
 
 def linear_problem(problem: cem.Problem) -> LinearProblem:
@@ -52,9 +54,9 @@ def solve(problem: cem.Problem, options: dict[str, Any] = MUMPS) -> tuple[Linear
 
 
 def best_tuning(problem: cem.Problem) -> int | None:
-    """Which of the `TUNINGS` converges fastest, if any does."""
+    """Which of the `tunings` converges fastest, if any does."""
     seconds = {}
-    for index, options in enumerate(TUNINGS):
+    for index, options in enumerate(tunings(problem)):
         linear, taken = solve(problem, options)
         if linear.solver.getConvergedReason() > 0:
             seconds[index] = taken

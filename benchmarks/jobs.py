@@ -57,7 +57,9 @@ def baseline(builder: str, given: Figures, tuned: int | None = None) -> Figures:
     """DOLFINx with MUMPS, or with GMRES and GAMG in one of its tunings."""
     problem = getattr(problems, builder)(**given)
     baselines.linear_problem(problem)
-    linear, seconds = baselines.solve(problem, MUMPS if tuned is None else baselines.TUNINGS[tuned])
+    linear, seconds = baselines.solve(
+        problem, MUMPS if tuned is None else baselines.tunings(problem)[tuned]
+    )
     return {"seconds": seconds, "gb": peak_gb(), "iterations": linear.solver.getIterationNumber()}
 
 
@@ -102,7 +104,7 @@ def updates(cells: int, **settings: Any) -> Figures:
         changed[slice(*y.astype(int)), slice(*x.astype(int))] = 3e4
         other = problems.channels(cells, domain=problem.domain, diffusion=changed)
         solution, ours = timed(lambda: space.updated(other).solve(estimate=False))
-        gamg = baselines.solve(other, baselines.TUNINGS[tuned or 0])[1]
+        gamg = baselines.solve(other, baselines.tunings(problem)[tuned or 0])[1]
         linear, mumps = baselines.solve(other)
         return [ours, gamg, mumps, solution.error(linear.u)["energy"]]
 
@@ -265,8 +267,8 @@ def trust(builder: str, given: Figures, coarse: Any) -> Figures:
     solution, linear = ours(), baselines.solve(problem)[0]
     works = [ours, partial(baselines.solve, problem)]
     if (tuned := baselines.best_tuning(problem)) is not None:
-        works.append(partial(baselines.solve, problem, baselines.TUNINGS[tuned]))
-        linear = baselines.solve(problem, baselines.TUNINGS[tuned])[0]
+        works.append(partial(baselines.solve, problem, baselines.tunings(problem)[tuned]))
+        linear = baselines.solve(problem, baselines.tunings(problem)[tuned])[0]
     seconds, figures["mumps"], *gamg = in_turns(*works)
     figures["auto"] = solution.iterations, seconds, solution.error(reference)["energy"]
     iterations, error = linear.solver.getIterationNumber(), reference.error(linear.u)["energy"]

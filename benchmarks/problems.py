@@ -8,8 +8,10 @@ import numpy as np
 from mpi4py import MPI
 
 import cem_dolfinx as cem
+from cem_dolfinx.case import build_domain, build_problem, read_case
 
 COMM = MPI.COMM_WORLD
+EXAMPLES = Path(str(files("cem_dolfinx"))) / "examples"
 G = "x**2 + exp(x*y)"
 EDDIES = ["cos(18*pi*y)*sin(18*pi*x)", "-cos(18*pi*x)*sin(18*pi*y)"]
 CROSS = "min(abs(x - 0.5), abs(y - 0.5)) < 1/8 and max(abs(x - 0.5), abs(y - 0.5)) < 3/8"
@@ -40,7 +42,7 @@ def vortex(speed: float) -> list[str]:
 
 def unstructured() -> cem.Problem:
     """Diffusion through the channel medium on the triangles around a cylinder."""
-    domain = cem.read_mesh(str(files("cem_dolfinx") / "examples" / "cylinder.msh"), COMM)
+    domain = cem.read_mesh(EXAMPLES / "cylinder.msh", COMM)
     ends = [cem.Boundary("inlet", "dirichlet", 1), cem.Boundary("outlet", "dirichlet", 0)]
     return cem.Problem(domain, diffusion=cem.channel_medium((48, 48)), source=1, boundary=ends)
 
@@ -83,7 +85,36 @@ def convective(name: str, cells: int, diffusion: float) -> cem.Problem:
     return cem.Problem(cem.box_mesh(COMM, (cells, cells)), **common | given)
 
 
-def transient(name: str, cells: int) -> cem.Problem:
+def example(name: str) -> cem.Problem:
+    """The problem of an example that the package ships."""
+    case = read_case(EXAMPLES / f"{name}.toml")
+    return build_problem(case, build_domain(case))
+
+
+def main_run(cells: int, steps: int, schedule: str = "exp(-t)") -> cem.Problem:
+    """The main case in time, from u = g, with the boundary values g(x) times a schedule."""
+    return channels(cells, g=f"({G})*({schedule})", time=cem.Time(1, steps, G))
+
+
+def tracer(cells: int, steps: int) -> cem.Problem:
+    """A slug of tracer in a quarter five-spot with channels, by upwind steps."""
+    mesh, medium = cem.box_mesh(COMM, (cells, cells), size=(200, 200)), (cells, cells)
+    wells = [cem.Well("injector", (1, 1), 8), cem.Well("producer", (199, 199), -8)]
+    flow = cem.Problem(
+        mesh, diffusion=cem.channel_medium(medium, contrast=100, roughness=0.5), wells=wells
+    )
+    return cem.Problem(
+        flow.domain,
+        capacity=0.2,
+        diffusion=0,
+        velocity=cem.FineSpace(flow).solve().darcy_velocity(),
+        stabilization="upwind",
+        wells=[cem.Well("injector", value="t <= 400")],
+        time=cem.Time(1200, steps),
+    )
+
+
+def transient(name: str, cells: int, steps: int | None = None) -> cem.Problem:
     """Runs in which Galerkin steps are poor. The last two have no few shapes to respond to."""
     cold, heated = cem.Boundary("all", "dirichlet", 0), cem.Boundary("left", "dirichlet", 1)
     flow = {"diffusion": 1e-3, "velocity": [0.8, 0.6], "stabilization": "supg"}
@@ -107,5 +138,6 @@ def transient(name: str, cells: int) -> cem.Problem:
             "time": cem.Time(0.7, 50, "1/(1 + exp(50*(x - 0.1)))"),
         },
     }[name]
+    given["time"] = given["time"].with_steps(steps or given["time"].steps)
     common = {"diffusion": cem.channel_medium((cells, cells)), "boundary": [cold]}
     return cem.Problem(cem.box_mesh(COMM, (cells, cells)), **common | given)

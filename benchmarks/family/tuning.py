@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from benchmarks.baselines import TUNINGS
 from benchmarks.clock import timed
 from benchmarks.family.accuracy import errors
 from benchmarks.family.case import PILOTS, STEPS, members
 from benchmarks.family.plain import Plain, PlainPumping
+from cem_dolfinx.online.systems.fine_multigrid import tunings
 from cem_dolfinx.parallel import Floats
 
 #: The PETSc options of some solvers, by name.
@@ -29,7 +29,7 @@ CG = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_max_it": 10_000}
 ICC = CG | {"pc_type": "icc"}
 _DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky"}
 CHOLESKY = _DIRECT | {"pc_factor_mat_solver_type": "mumps"}
-_GAMG = {f"CG, GAMG tuning {number}": each | CG for number, each in enumerate(TUNINGS, 1)}
+_GAMG = {f"CG, GAMG tuning {number}": each | CG for number, each in enumerate(tunings(True), 1)}
 
 
 def direct_solvers() -> Solvers:

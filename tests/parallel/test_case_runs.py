@@ -269,7 +269,7 @@ def test_pictures(bench):
 
 
 def test_a_picture_that_cannot_be_rendered_is_a_warning(bench, monkeypatch):
-    def fail(*arguments):
+    def fail(*arguments, **named):
         raise pictures.RenderError("no EGL")
 
     monkeypatch.setattr(pictures, "solution", fail)

@@ -44,8 +44,9 @@ def test_multigrid_is_right_in_energy(comm, used, contrast, unit):
     assert set(used) == {"gamg"}
 
 
+@pytest.mark.filterwarnings("ignore::cem_dolfinx.AccuracyWarning")
 def test_mumps_takes_over_where_multigrid_fails(comm, used, monkeypatch):
-    given = {"diffusion": 1e-5, "velocity": VORTEX, "stabilization": "supg", "source": None}
+    given = {"diffusion": 1e-7, "velocity": VORTEX, "source": None}  # with central differences
     problem = channels(comm, 64, **given, boundary=[cem.Boundary("all", "dirichlet", "x")])
     reference = cem.FineSpace(problem, petsc_options=MUMPS).solve(estimate=False)
     space = cem.FineSpace(problem)

@@ -15,6 +15,7 @@ from cem_dolfinx.online.iterative.energy_gmres import EnergyGmres
 from cem_dolfinx.online.responses import inputs
 from cem_dolfinx.online.stage_solvers.prices import Prices
 from cem_dolfinx.online.subspace import ResponseSpan
+from cem_dolfinx.online.systems import fine_cost
 
 # The fine steps oscillate too.
 pytestmark = pytest.mark.filterwarnings(
@@ -120,9 +121,15 @@ def test_galerkin_steps_know_their_error_and_its_time(case):
     assert max(there.values()) > error / 3
 
 
-def test_a_space_too_poor_to_measure_its_error_still_solves_and_warns(comm):
+def test_a_space_too_poor_to_measure_its_error_still_solves_and_warns(comm, monkeypatch):
     problem = channels(comm, CELLS, 1e8, time=cem.Time(0.05, 10))
     poor = {"modes": 1, "layers": 1, "patch_group": 1, "petsc_options": {"krylov_ksp_max_it": 70}}
+    with pytest.warns(cem.AccuracyWarning, match='error is.*localization = "stable"'):
+        run = list(fixed(problem, coarse=(9, 9), **poor).steps())
+    error = max(cem.run_error(run, cem.FineSpace(problem).steps()).values())
+    assert run[-1].run_error_estimate == pytest.approx(error, rel=0.1)
+
+    monkeypatch.setattr(fine_cost, "ROOM", 0)  # no fine factors can measure it now
     with pytest.warns(cem.AccuracyWarning, match='is unknown.*localization = "stable"'):
         solution = fixed(problem, coarse=(9, 9), **poor).solve()
     assert solution.run_error_estimate == np.inf

@@ -76,7 +76,7 @@ class FineSystem(System):
             return Solver(assemble(), options)
         name = cost.cheapest(self.solves, self.comm.size)[0]
         if self._iterates or name == "multigrid":
-            return Multigrid(self.comm, assemble, apply, self.options, fits=cost.fits)
+            return Multigrid(self.comm, assemble, apply, self.options, cost)
         kind = {"pc_type": "cholesky" if cost.is_symmetric else "lu"}
         if name == "petsc" and options.is_empty:
             if _is_stable(solver := Solver(assemble(), self.options.scope("fine", OWN | kind))):

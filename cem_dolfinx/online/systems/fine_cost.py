@@ -20,7 +20,7 @@ MUMPS_SECONDS = (6e-6, 1e-9), (1e-7, 1e-9)
 PETSC_SECONDS = (1.5e-6, 2e-8), (0.0, 4e-10)
 #: Seconds per node of multigrid's set-up and of its solve, if the matrix is symmetric and if it
 #: is not. The second may fail, and is then paid for in vain.
-MULTIGRID_SECONDS = {True: (5e-6, 2e-5), False: (2e-5, 4e-5)}
+MULTIGRID_SECONDS = {True: (1e-5, 8e-6), False: (2e-5, 2e-5)}
 #: Seconds that a stage costs beside its solve: whatever the mesh, and per node.
 STAGE_SECONDS = 1.5e-4, 2e-8
 

@@ -8,23 +8,12 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from cem_dolfinx.errors import SolveError
+from cem_dolfinx.online.systems.fine_cost import FactorCost
 from cem_dolfinx.parallel import Floats, total
 from cem_dolfinx.solvers import MUMPS, Options, Solver
 
-#: The Krylov method of one pass. Further passes refine what its tolerance leaves.
-_GMRES = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_max_it": 200, "ksp_rtol": 1e-6}
-#: The PCs that are tried, in turn. Without a threshold, aggregates straddle channels and GAMG
-#: stalls. The second is dearer, and copes with more convection.
-TUNINGS: tuple[dict[str, Any], ...] = (
-    {"pc_type": "gamg", "pc_gamg_threshold": 0.05},
-    {
-        "pc_type": "gamg",
-        "pc_gamg_threshold": 0.02,
-        "pc_gamg_aggressive_coarsening": 0,
-        "mg_levels_ksp_type": "richardson",
-        "mg_levels_pc_type": "sor",
-    },
-)
+#: The ends of one pass of a Krylov method. Further passes refine what its tolerance leaves.
+_PASS = {"ksp_max_it": 200, "ksp_rtol": 1e-6}
 #: A solve ends when the estimate of its relative energy error is below this.
 ACCURATE = 1e-9
 #: The later passes of a solve together take its residual down by this further factor.
@@ -33,8 +22,34 @@ FURTHER = 1e-5
 ACCEPTABLE = 1e-6
 
 
+def tunings(symmetric: bool) -> list[dict[str, Any]]:
+    """The PETSc options of some Krylov methods with GAMG, the fastest first.
+
+    Without a threshold, aggregates straddle channels and GAMG stalls. A smoother by incomplete
+    factors copes with a low threshold, which halves the set-up in 3-D. Chebyshev's smoother cannot
+    break down as those can. The last tuning is the dearest, and copes with most convection.
+    """
+    gmres = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "pc_type": "gamg"}
+    incomplete = {
+        "pc_gamg_threshold": 0.01,
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "bjacobi",
+        "mg_levels_sub_pc_type": "icc" if symmetric else "ilu",
+        "mg_levels_sub_pc_factor_zeropivot": 0.0,  # pivots scale with the units
+    }
+    relaxed = {
+        "pc_gamg_threshold": 0.02,
+        "pc_gamg_aggressive_coarsening": 0,
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_pc_type": "sor",
+    }
+    fastest = {"ksp_type": "cg", "pc_type": "gamg"} if symmetric else gmres
+    return [fastest | incomplete, gmres | {"pc_gamg_threshold": 0.05}, gmres | relaxed]
+
+
 class Multigrid:
-    """GMRES with GAMG, refined until it is right in energy. If it fails, MUMPS takes over.
+    """A Krylov method with GAMG, refined until it is right in energy. If all fail, MUMPS follows.
 
     At high contrast a small residual does not mean a small error. So each pass solves anew for
     the residual, and the energies of successive corrections say what is left.
@@ -44,7 +59,7 @@ class Multigrid:
         assemble: Makes the matrix.
         apply: Multiplies a vector by the matrix, free of the rounding in its rows.
         options: The PETSc options, of which those under ``fine_`` apply.
-        fits: Whether a factorisation fits in memory.
+        cost: Tells whether the matrix is symmetric, and whether its factors fit in memory.
     """
 
     def __init__(
@@ -53,11 +68,10 @@ class Multigrid:
         assemble: Callable[[], PETSc.Mat],
         apply: Callable[[Floats], Floats],
         options: Options,
-        *,
-        fits: bool,
+        cost: FactorCost,
     ) -> None:
         self._comm, self._assemble, self._apply, self._options = comm, assemble, apply, options
-        self._untried: list[dict[str, Any]] = [_GMRES | pc for pc in TUNINGS] + [MUMPS] * fits
+        self._untried = [_PASS | each for each in tunings(cost.is_symmetric)] + [MUMPS] * cost.fits
         self._solver: Solver | None = None
 
     def solve(self, loads: Floats, *, roughly: bool = False) -> Floats:
