@@ -78,6 +78,7 @@ class FieldWriter:
             functions = {"u": solution.u} | ({"u_reference": reference.u} if reference else {})
             write_npz(self.folder / "solution.npz", grid, functions)
         if "png" in self._formats:
+            self._space._release()  # the renderer needs some 400 MB of its own
             with rendering(self.journal, "png"):
                 path = self.folder / "solution.png"
                 shown = self._space, solution, reference, fluxes

@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from cem_dolfinx.errors import InputError, positive, warn
 from cem_dolfinx.fields.scalar import FieldLike
+from cem_dolfinx.memory import return_freed_memory
 from cem_dolfinx.online.outputs.solution import Solution, Solutions
 from cem_dolfinx.online.runs.steady import Steady
 from cem_dolfinx.online.runs.transient import Transient
@@ -37,6 +38,12 @@ class Space:
         """Solve with a solver from now on. Earlier solutions keep the one that made them."""
         self._solver, self._system = solver, solver.system
         self._steady, self._transient = Steady(solver), Transient(solver)
+
+    def _release(self) -> None:
+        """Free the space's factors and work matrix. They are made again if they are needed."""
+        self._system.release()
+        self._system.broken.release()
+        return_freed_memory()
 
     @property
     def cell_peclet(self) -> float:

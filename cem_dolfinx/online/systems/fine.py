@@ -76,6 +76,8 @@ class FineSystem(System):
             return Solver(assemble(), options)
         name = cost.cheapest(self.solves, self.comm.size)[0]
         if self._iterates or name == "multigrid":
+            if self.solves == 1:  # the set-up is the peak of such a job's memory
+                broken.release()
             return Multigrid(self.comm, assemble, apply, self.options, cost)
         kind = {"pc_type": "cholesky" if cost.is_symmetric else "lu"}
         if name == "petsc" and options.is_empty:

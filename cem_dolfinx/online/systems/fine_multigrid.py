@@ -8,6 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from cem_dolfinx.errors import SolveError
+from cem_dolfinx.memory import return_freed_memory
 from cem_dolfinx.online.systems.fine_cost import FactorCost
 from cem_dolfinx.parallel import Floats, total
 from cem_dolfinx.solvers import MUMPS, Options, Solver
@@ -96,7 +97,9 @@ class Multigrid:
 
     def _with_the_first(self, loads: Floats, roughly: bool) -> Floats:
         if self._solver is None:
-            self._solver = Solver(self._assemble(), self._options.scope("fine", self._untried[0]))
+            matrix = self._assemble()
+            return_freed_memory()
+            self._solver = Solver(matrix, self._options.scope("fine", self._untried[0]))
         if roughly or self._untried[0] is MUMPS:
             return self._solver.solve(loads)
         columns = [self._refined(self._solver, load) for load in np.atleast_2d(loads.T)]
