@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.family.tables import FamilyTables
+from benchmarks.fastest.tables import FastestTables
+from benchmarks.problems import RUNS
 from benchmarks.running import Rows, beside, fine_jobs, job, medians, share
 from cem_dolfinx.study import charts
 
@@ -39,7 +41,10 @@ class Tables:
         mumps, gamg, auto, two, one = medians(
             *fine_jobs("channels", cells=cells), automatic, partial(automatic, ranks=2), given
         )
-        fine, ours = job("fine", cells=cells), given(extras="estimate error usual queries")
+        back, ours = (
+            job("back_substitution", cells=cells),
+            given(extras="estimate error usual queries"),
+        )
         yield "measure", "figures", "ratio"
         yield "automatic settings: energy error", f"{automatic(extras='error')['error']:.1e}", ""
         yield "offline / fine MUMPS solve", *beside(auto, mumps)
@@ -54,11 +59,11 @@ class Tables:
         yield "offline / one LU a patch", *share(ours["seconds"], ours["usual"])
         yield "error estimate / offline", *share(ours["estimating"], ours["seconds"])
         name = "one of 1,000 sources at 10 probes / back-substitution"
-        yield name, *share(1e3 * ours["query"], 1e3 * fine["back"], "ms")
+        yield name, *share(1e3 * ours["query"], 1e3 * back, "ms")
         whole = ours["query"] + ours["shapes"] / ours["sources"]
         yield (
             "the same, with the solve of their 50 shapes",
-            *share(1e3 * whole, 1e3 * fine["back"], "ms"),
+            *share(1e3 * whole, 1e3 * back, "ms"),
         )
 
     def updates(self) -> Rows:
@@ -87,7 +92,7 @@ class Tables:
             partial(job, "stepping", kind=kind, schedules=schedules, **size, **spaces[kind])
             for kind, schedules in cases
         ]
-        fine, *timings = medians(partial(job, "fine_steps", **size), *jobs)
+        fine, *timings = medians(partial(job, "plain_steps", **size), *jobs)
         yield "space", "boundary values", "seconds / fine steps", "ratio", "error", "estimate", "GB"
         for (kind, schedules), run, ours in zip(cases, jobs, timings, strict=True):
             checked = run(errors=True)
@@ -100,8 +105,7 @@ class Tables:
     def runs(self) -> Rows:
         """The error of a run on 100² cells, estimate / error, and the seconds with all set-up."""
         yield "case", "automatic", "`tolerance = 1e-5`", "`layers = 3`", "fine steps"
-        linear = "heating from one side", "a spill", "a well", "a plume", "a passing pulse"
-        for name in (*linear, "a moving source", "a reaction front"):
+        for name in RUNS:
             ours = job("run_accuracy", name=name, cells=100 // self._shrink)
             cells = (
                 "{:.0e}, {:.2f}, {:.2g} s".format(*ours[key]) for key in ("auto", "tight", "layers")
@@ -261,7 +265,7 @@ class Tables:
 
     def tolerance(self) -> Rows:
         """Iterations, seconds and true energy error for a tolerance of 1e-5."""
-        yield "case", "automatic", "GMRES with tuned GAMG", "MUMPS (s)"
+        yield "case", "automatic", "tuned GAMG", "MUMPS (s)"
         for name, ours in self._trusted():
             runs = (ours[key] for key in ("auto", "gamg"))
             cells = ("{}, {:.2g} s, {:.0e}".format(*run) if run else "fails" for run in runs)
@@ -315,8 +319,12 @@ def _print(rows: Rows) -> None:
 
 def main() -> None:
     """Print the tables that the command line names, or all."""
-    others, family = ([n for n in vars(each) if n[0] != "_"] for each in (Tables, FamilyTables))
-    names = [*others, "family", *family]
+    others, family, fastest = (
+        [name for name in vars(each) if name[0] != "_"]
+        for each in (Tables, FamilyTables, FastestTables)
+    )
+    groups = {"family": family, "fastest": fastest}
+    names = [*others, "family", *family, "fastest", *fastest]
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(names))
     parser.add_argument("--quick", action="store_true", help="a quarter of the cells on each axis")
@@ -326,11 +334,15 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.tables) - set(names):
         parser.error(f"unknown tables: {', '.join(sorted(unknown))}")
-    tables = Tables(arguments.quick, arguments.layer, arguments.block, arguments.spe10)
-    parts = FamilyTables(arguments.quick, arguments.block)
-    for asked in arguments.tables or [*others, "family"]:
-        for name in family if asked == "family" else [asked]:
-            table = getattr(parts if name in family else tables, name)
+    quick, layer, block = arguments.quick, arguments.layer, arguments.block
+    owners = (
+        Tables(quick, layer, block, arguments.spe10),
+        FamilyTables(quick, block),
+        FastestTables(quick, layer, block),
+    )
+    for asked in arguments.tables or [*others, *groups]:
+        for name in groups.get(asked, [asked]):
+            table = next(getattr(each, name) for each in owners if hasattr(each, name))
             print(f"\n## {name}\n\n{getdoc(table)}\n", flush=True)
             _print(table())
 

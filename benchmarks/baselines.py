@@ -17,6 +17,9 @@ from cem_dolfinx.offline.patches.cover import Cover
 from cem_dolfinx.online.systems import fine_multigrid
 from cem_dolfinx.solvers import MUMPS, Options
 
+#: Its back-substitution is the fastest that we know of on one rank.
+PETSC_LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
+
 
 def tunings(problem: cem.Problem) -> list[dict[str, Any]]:
     """GAMG as one who has read its manual would run it. The best counts on each problem."""
@@ -63,13 +66,21 @@ def best_tuning(problem: cem.Problem) -> int | None:
     return min(seconds, key=seconds.__getitem__, default=None)
 
 
-def repeat_costs(problem: cem.Problem, linear: LinearProblem) -> tuple[float, float]:
-    """The seconds of a back-substitution, and of a time step: that and one product."""
+def back_substitution(problem: cem.Problem) -> float:
+    """The seconds of one with PETSc's LU, at the best of ten."""
+    linear = solve(problem, PETSC_LU)[0]
+    return min(timed(lambda: linear.solver.solve(linear.b, linear.x))[1] for _ in range(10))
+
+
+def stages(problem: cem.Problem, count: int) -> None:
+    """The least that so many implicit stages take: PETSc's LU, then a product and a solve each."""
+    linear = solve(problem, PETSC_LU)[0]
     mass = assemble_matrix(fem.form(Forms(problem, problem.function_space).mass()))
     mass.assemble()
-    x, b = linear.x.copy(), linear.b.copy()
-    back = min(timed(lambda: linear.solver.solve(linear.b, x))[1] for _ in range(10))
-    return back, back + min(timed(lambda: mass.mult(x, b))[1] for _ in range(10))
+    load = linear.b.copy()
+    for _ in range(count):
+        mass.multAdd(linear.x, linear.b, load)
+        linear.solver.solve(load, linear.x)
 
 
 def patch_by_patch(space: cem.MultiscaleSpace, samples: int = 16) -> float:

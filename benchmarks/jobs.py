@@ -32,18 +32,12 @@ def compile_forms(dim: int, **changes: Any) -> None:
     problem = problems.channels(16, dim, **changes)
     cem.MultiscaleSpace(problem, coarse=[2] * dim, modes=2).solve().flux("top")
     if problem.time is None:
-        baselines.repeat_costs(problem, baselines.solve(problem)[0])
+        baselines.stages(problem, 1)
 
 
-def fine(cells: int, dim: int = 2) -> Figures:
-    """DOLFINx with MUMPS."""
-    compile_forms(dim)
-    problem = problems.channels(cells, dim)
-    linear, seconds = baselines.solve(problem)
-    figures = {"seconds": seconds, "gb": peak_gb()}
-    return figures | dict(
-        zip(("back", "step"), baselines.repeat_costs(problem, linear), strict=True)
-    )
+def back_substitution(cells: int) -> float:
+    """The seconds of one for the main case."""
+    return baselines.back_substitution(problems.channels(cells))
 
 
 def tuning(builder: str, given: Figures) -> int | None:
@@ -54,7 +48,7 @@ def tuning(builder: str, given: Figures) -> int | None:
 
 
 def baseline(builder: str, given: Figures, tuned: int | None = None) -> Figures:
-    """DOLFINx with MUMPS, or with GMRES and GAMG in one of its tunings."""
+    """DOLFINx with MUMPS, or with GAMG in one of its tunings."""
     problem = getattr(problems, builder)(**given)
     baselines.linear_problem(problem)
     linear, seconds = baselines.solve(
@@ -133,10 +127,11 @@ def _queries(space: cem.MultiscaleSpace, shapes: int = 50, sources: int = 1000) 
     return {"shapes": preparing, "query": answering / sources, "sources": sources}
 
 
-def fine_steps(cells: int, steps: int) -> Figures:
-    """What so many sdirk2 steps take with MUMPS: one factorisation, and two stages for each."""
-    figures = fine(cells)
-    return {"seconds": figures["seconds"] + 2 * steps * figures["step"], "gb": figures["gb"]}
+def plain_steps(cells: int, steps: int) -> Figures:
+    """A bare loop with the work of so many sdirk2 steps of the main case: two stages for each."""
+    compile_forms(2)
+    problem = problems.channels(cells)
+    return {"seconds": timed(lambda: baselines.stages(problem, 2 * steps))[1], "gb": peak_gb()}
 
 
 def stepping(
@@ -148,7 +143,7 @@ def stepping(
     """
     compile_forms(2, time=cem.Time(1, 2, G), g=f"({G})*exp(-t)")
     loads = [f"({G})*({schedule})" for schedule in schedules]
-    problem = problems.channels(cells, g=loads[0], time=cem.Time(1, steps, G))
+    problem = problems.main_run(cells, steps, schedules[0])
     build = {"multiscale": cem.MultiscaleSpace, "fine": cem.FineSpace}[kind]
     space, offline = timed(lambda: build(problem, **settings))
 

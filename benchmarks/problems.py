@@ -12,6 +12,16 @@ from cem_dolfinx.case import build_domain, build_problem, read_case
 
 COMM = MPI.COMM_WORLD
 EXAMPLES = Path(str(files("cem_dolfinx"))) / "examples"
+#: The names of the `transient` problems.
+RUNS = (
+    "heating from one side",
+    "a spill",
+    "a well",
+    "a plume",
+    "a passing pulse",
+    "a moving source",
+    "a reaction front",
+)
 G = "x**2 + exp(x*y)"
 EDDIES = ["cos(18*pi*y)*sin(18*pi*x)", "-cos(18*pi*x)*sin(18*pi*y)"]
 CROSS = "min(abs(x - 0.5), abs(y - 0.5)) < 1/8 and max(abs(x - 0.5), abs(y - 0.5)) < 3/8"

@@ -32,16 +32,17 @@ def _touch_memory() -> None:
 
 
 @cache
-def _job(name: str, ranks: int, arguments: str, attempt: int) -> Any:
+def printed(command: tuple[str, ...], attempt: int) -> Any:
+    """The JSON in the last line that a command prints. It runs once for each attempt."""
     _touch_memory()
-    command = ["mpirun", "-n", str(ranks), sys.executable, "-m", "mpi4py", "-m", "benchmarks.jobs"]
-    output = subprocess.run([*command, name, arguments], stdout=subprocess.PIPE, check=True).stdout
+    output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
     return json.loads(output.splitlines()[-1])
 
 
 def job(name: str, /, ranks: int = 1, attempt: int = 0, **arguments: Any) -> Any:
     """The figures of a job, which runs once for each attempt."""
-    return _job(name, ranks, json.dumps(arguments, sort_keys=True), attempt)
+    command = "mpirun", "-n", str(ranks), sys.executable, "-m", "mpi4py", "-m", "benchmarks.jobs"
+    return printed((*command, name, json.dumps(arguments, sort_keys=True)), attempt)
 
 
 def medians(*jobs: Job | None) -> list[Any]:
@@ -63,10 +64,14 @@ def fine_jobs(builder: str, ranks: int = 1, **given: Any) -> tuple[Job, Job | No
     return mumps, None if tuned is None else partial(mumps, tuned=tuned)
 
 
+def fraction(value: float) -> str:
+    """A ratio, as 1/n if it is small."""
+    return f"1/{1 / value:.0f}" if value <= 0.1 else f"{value:.3g}"
+
+
 def share(ours: float, theirs: float, unit: str = "s") -> tuple[str, str]:
     """Two figures, and their ratio."""
-    ratio = f"{ours / theirs:.2f}" if ours > theirs / 10 else f"1/{theirs / ours:.0f}"
-    return f"{ours:.3g} {unit} / {theirs:.3g} {unit}", ratio
+    return f"{ours:.3g} {unit} / {theirs:.3g} {unit}", fraction(ours / theirs)
 
 
 def beside(ours: Any, theirs: Any, key: str = "seconds") -> tuple[str, str]:

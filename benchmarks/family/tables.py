@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.family.accuracy import drawdown_errors, errors
-from benchmarks.running import Rows, job, share
+from benchmarks.running import Rows, fraction, job
+from benchmarks.targets import TARGETS, number, ratio, row
 
 #: The size of an ensemble, and the members whose errors are measured: steady, and in a run.
 ENSEMBLE, COMPARED, RUNS = 1000, 10, 3
@@ -18,8 +19,6 @@ NOISE = 2e-3
 #: The tolerance of the pumping run's `FineSpace`, for an error no larger than the family's.
 TOLERANCE = 1e-2
 
-_TARGETS = "measure", "figures", "figure", "target", "verdict"
-
 
 def _ours(name: str, ranks: int = 1, **arguments: Any) -> Any:
     return job(f"benchmarks.family.our_jobs:{name}", ranks, **arguments)
@@ -29,34 +28,12 @@ def _rival(name: str, **arguments: Any) -> Any:
     return job(f"benchmarks.family.rival_jobs:{name}", **arguments)
 
 
-def _number(value: float) -> str:
-    return f"{value:.3g}"
-
-
 def _error(value: float) -> str:
     return f"{value:.1e}"
 
 
 def _percent(value: float) -> str:
     return f"{100 * value:.3g} %"
-
-
-def _fraction(value: float) -> str:
-    return f"1/{1 / value:.0f}" if value < 0.1 else _number(value)
-
-
-def _row(measure: str, figures: str, value: float, target: float, text: Any) -> tuple[str, ...]:
-    return (
-        measure,
-        figures,
-        text(value),
-        f"≤ {text(target)}",
-        "met" if value <= target else "**missed**",
-    )
-
-
-def _ratio(measure: str, ours: float, theirs: float, target: float) -> tuple[str, ...]:
-    return _row(measure, share(ours, theirs)[0], ours / theirs, target, _fraction)
 
 
 def _ensemble(figures: Any) -> float:
@@ -86,28 +63,28 @@ class _Steady:
     def targets(self) -> Rows:
         """Each measure beside its target."""
         ours, (heads, flux) = self._ours, self._errors(self._ours)
-        yield _TARGETS
-        yield _row("heads, rms over their range", _space(ours), heads, 1e-3, _error)
-        yield _row("flux", "", flux, 1e-3, _error)
+        yield TARGETS
+        yield row("heads, rms over their range", _space(ours), heads, 1e-3, _error)
+        yield row("flux", "", flux, 1e-3, _error)
         exact = np.array(self._exact["jacobian"])
         gap = np.linalg.norm(ours["jacobian"] - exact) / np.linalg.norm(exact)
-        yield _row("the Jacobian of 40 heads: error", "Frobenius norm", gap, 0.02, _percent)
-        yield _ratio("that with its solve / a member", ours["differentiating"], ours["member"], 10)
+        yield row("the Jacobian of 40 heads: error", "Frobenius norm", gap, 0.02, _percent)
+        yield ratio("that with its solve / a member", ours["differentiating"], ours["member"], 10)
         before = f"{ours['gb of members']:.2f} GB before the calibration"
-        yield _row("peak memory (GB)", before, ours["gb"], 2, _number)
+        yield row("peak memory (GB)", before, ours["gb"], 2)
         fine = self._fine(reuse=False)
         name = "a member / a tuned fine assembly and solve ({}; errors {:.1e}, {:.1e})"
         name = name.format(fine["name"], *self._errors(fine))
-        yield _ratio(name, ours["member"], fine["member"], 1 / 200)
+        yield ratio(name, ours["member"], fine["member"], 1 / 200)
         name = f"{ENSEMBLE:,} members with all set-up ({ours['set-up']:.3g} s) / on the fine mesh"
-        yield _ratio(name, _ensemble(ours), _ensemble(fine), 1 / 50)
+        yield ratio(name, _ensemble(ours), _ensemble(fine), 1 / 50)
         name = "a calibration with all set-up (misfit {misfit:.2f} σ, {iterations} iterations, "
         name += "fine checks: {checks}) / a tuned fine solve"
-        yield _ratio(name.format(**ours), ours["set-up"] + ours["calibrating"], fine["member"], 15)
+        yield ratio(name.format(**ours), ours["set-up"] + ours["calibrating"], fine["member"], 15)
         two = _ours("steady", 2, given=self._given, compared=COMPARED, count=self._timed)
         name = "{:,} members without the set-up, 2 ranks (errors {:.1e}, {:.1e}) / 1"
         name = name.format(ENSEMBLE, *self._errors(two))
-        yield _ratio(name, ENSEMBLE * two["member"], ENSEMBLE * ours["member"], 0.6)
+        yield ratio(name, ENSEMBLE * two["member"], ENSEMBLE * ours["member"], 0.6)
 
     def rivals(self, factors: tuple[int, ...], snapshots: tuple[int, ...] = ()) -> Rows:
         """The errors and the costs of each way, and the ensembles for which it is faster."""
@@ -121,8 +98,8 @@ class _Steady:
                 f"{kind}: {each['name']}",
                 *map(_error, self._errors(each)),
                 f"{1e3 * each['member']:,.2f}",
-                _fraction(self._ours["member"] / each["member"]),
-                _number(each["set-up"]),
+                fraction(self._ours["member"] / each["member"]),
+                number(each["set-up"]),
                 f"{_ensemble(each):,.1f}",
                 "" if kind == "family" else self._wins(each),
             )
@@ -183,12 +160,12 @@ class FamilyTables:
         def gaps(figures: Any) -> list[float]:
             return drawdown_errors(figures["outputs"], plain["outputs"])
 
-        yield _TARGETS
+        yield TARGETS
         each = ", ".join(map(_percent, gaps(ours)))
-        yield _row("error at probes, the median", each, np.median(gaps(ours)), 0.02, _percent)
+        yield row("error at probes, the median", each, np.median(gaps(ours)), 0.02, _percent)
         fine = _ours("pumping", **common, method="fine", tolerance=TOLERANCE)
         fastest = min(plain["member"], fine["member"])
-        yield _ratio("a member / the fastest fine run", ours["member"], fastest, 1 / 30)
+        yield ratio("a member / the fastest fine run", ours["member"], fastest, 1 / 30)
         yield ()
         yield "method", "error", "a member (s)", "set-up (s)", "peak memory (GB)"
         ways = {
@@ -199,7 +176,7 @@ class FamilyTables:
         for name, way in ways.items():
             error = "the reference" if way is plain else _percent(np.median(gaps(way)))
             memory = f"{way['gb']:.2f}" if "gb" in way else ""
-            yield name, error, _number(way["member"]), _number(way["set-up"]), memory
+            yield name, error, number(way["member"]), number(way["set-up"]), memory
 
     def family_spe10(self) -> Rows:
         """The steady figures for the layers of SPE10 that --block names, with flow along y.
@@ -208,14 +185,14 @@ class FamilyTables:
         Our ensembles are timed on 40 members.
         """
         if not self._block:
-            yield _TARGETS[:3]
+            yield TARGETS[:3]
             return
         try:
             case = _Steady(SAMPLE, path=str(self._block), layers=2 if self._quick else None)
         except _Refused as refusal:
-            yield from (_TARGETS[:3], ("the family is refused", refusal, ""))
+            yield from (TARGETS[:3], ("the family is refused", refusal, ""))
             return
-        yield from (row[:3] for row in case.targets())
+        yield from (each[:3] for each in case.targets())
         yield ()
         yield from case.rivals(factors=(5, 2))
 

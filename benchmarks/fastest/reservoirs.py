@@ -1,6 +1,7 @@
 """Two jobs in SPE10, each as a case file and as MODFLOW 6 simulations. Feet and days.
 
-Each function writes its files into a folder, and returns the folders or the case to run, in turn.
+A case's function writes it into a folder and returns its file. A model's returns the folders of
+its simulations, in the order in which they run.
 flopy is imported where it is needed, as it is no dependency of the project.
 """
 
@@ -24,14 +25,14 @@ _IMS = {"relaxation_factor": 0.999, "inner_maximum": 5000, "outer_maximum": 1, "
 CLOSE = {"steady": 1e-5, "tracer": 1e-4}
 
 
-def steady_case(folder: Path, medium: Floats) -> list[Path]:
+def steady_case(folder: Path, medium: Floats) -> Path:
     """Flow along y through some layers, between the heads 1 and 0."""
     ends = "".join(
         f'[[boundary]]\non = "{side}"\ntype = "dirichlet"\nvalue = {head}\n'
         for side, head in (("bottom", 1), ("top", 0))
     )
     (folder / "case.toml").write_text(_flow_tables(folder, medium, 1) + ends)
-    return [folder / "case.toml"]
+    return folder / "case.toml"
 
 
 def steady_model(folder: Path, medium: Floats) -> list[Path]:
@@ -60,7 +61,7 @@ def steady_results(case: Path, model: Path) -> tuple[float, float]:
     return _summary(case)["flux"]["top"], float(-flows[flows < 0].sum())
 
 
-def tracer_case(folder: Path, medium: Floats) -> list[Path]:
+def tracer_case(folder: Path, medium: Floats) -> Path:
     """A quarter five-spot in one layer, with its flow and upwind Euler steps."""
     far = np.array(medium.shape[::-1]) * CELL[:2] - CELL[:2] / 2
     wells = "".join(
@@ -73,7 +74,7 @@ def tracer_case(folder: Path, medium: Floats) -> list[Path]:
         'velocity = { darcy = "flow.toml" }\nstabilization = "upwind"\n'
         f'[[well]]\nname = "injector"\nvalue = 1\n[time]\nend = {END}\nsteps = {STEPS}\n'
     )
-    return [folder / "case.toml"]
+    return folder / "case.toml"
 
 
 def tracer_model(folder: Path, medium: Floats) -> list[Path]:
@@ -113,6 +114,12 @@ def tracer_results(case: Path, model: Path) -> tuple[float, float]:
 
     last = HeadFile(model / "tracer.ucn", text="concentration").get_data()
     return _summary(case)["flux"]["producer"] / RATE, float(last[0, -SPLIT:, -SPLIT:].mean())
+
+
+JOBS = {
+    "steady": (steady_case, steady_model, steady_results),
+    "tracer": (tracer_case, tracer_model, tracer_results),
+}
 
 
 def _summary(case: Path) -> dict[str, Any]:
