@@ -104,13 +104,15 @@ class Tables:
 
     def runs(self) -> Rows:
         """The error of a run on 100² cells, estimate / error, and the seconds with all set-up."""
-        yield "case", "automatic", "`tolerance = 1e-5`", "`layers = 3`", "fine steps"
+        own = "error", "estimate / error", "seconds"
+        others = "error with `tolerance = 1e-5`", "seconds", "error with `layers = 3`"
+        yield "case", *own, *others, "seconds of fine steps"
         for name in RUNS:
             ours = job("run_accuracy", name=name, cells=100 // self._shrink)
-            cells = (
-                "{:.0e}, {:.2f}, {:.2g} s".format(*ours[key]) for key in ("auto", "tight", "layers")
-            )
-            yield name, *cells, f"{ours['fine']:.2g} s"
+            (error, ratio, seconds), tight = ours["auto"], ours["tight"]
+            own = f"{error:.0e}", f"{ratio:.2f}", f"{seconds:.2g}"
+            others = f"{tight[0]:.0e}", f"{tight[2]:.2g}", f"{ours['layers'][0]:.0e}"
+            yield name, *own, *others, f"{ours['fine']:.2g}"
 
     def errors(self) -> Rows:
         """The bound of `total_error` between two heads; `step_error_estimate` on 100² cells."""

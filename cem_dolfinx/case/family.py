@@ -1,5 +1,8 @@
 """From a case to its parameters, its observations and its family."""
 
+from contextlib import suppress
+from functools import partial
+
 from mpi4py import MPI
 
 from cem_dolfinx.calibration.observed import readings_of
@@ -11,6 +14,7 @@ from cem_dolfinx.errors import InputError, warn
 from cem_dolfinx.family.family import Family
 from cem_dolfinx.family.members.parameter import Parameter
 from cem_dolfinx.family.members.problems import Members
+from cem_dolfinx.family.summands.loads import NotAffine
 from cem_dolfinx.parallel import collective
 from cem_dolfinx.problem.problem import Problem
 from cem_dolfinx.readers.observations import Observations, SiteSeries, read_observations
@@ -52,22 +56,21 @@ def build_family(
             "multiscale.enrich: serves one problem, and a family has many. Leave it out, and use "
             "more coarse elements or modes."
         )
-    method, settings = case.method, case.settings
-    if method == "auto":  # one space wins wherever it can serve
-        method = "fine" if Members(problem, parameters).obstacle() else "multiscale"
-        if method == "multiscale" and (tolerance := settings.pop("tolerance", None)):
-            warn(
-                f"solver.tolerance: the members share a space, and are not held to {tolerance:g}. "
-                'For that, use solver.method = "fine".'
-            )
-    return Family(
-        problem,
-        parameters,
-        method=method,
-        petsc_options=case["petsc"],
-        progress=journal.progress,
-        **settings,
+    build = partial(
+        Family, problem, parameters, petsc_options=case["petsc"], progress=journal.progress
     )
+    if case.method != "auto":
+        return build(method=case.method, **case.settings)
+    if not problem.has_floors:
+        with suppress(NotAffine):  # one space wins wherever it can serve
+            family = build(**without(case.settings, "tolerance"))
+            if tolerance := case.settings.get("tolerance"):
+                warn(
+                    "solver.tolerance: the members share a space, and are not held to "
+                    f'{tolerance:g}. For that, use solver.method = "fine".'
+                )
+            return family
+    return build(method="fine", **case.settings)
 
 
 def build_observations(case: Case, problem: Problem, journal: Journal) -> Observations:

@@ -370,6 +370,12 @@ def test_an_automatic_family_says_that_it_drops_the_tolerance(bench):
     assert summary["method"] == "multiscale" and "not held to 1e-06" in bench.stderr
 
 
+def test_an_automatic_family_is_fine_if_one_space_cannot_serve_it(bench):
+    moving = *TIME, "equation.source=exp(-50*(x - 9*t)**2)", "parameter[0].of=source"
+    assert "no sum of shapes" in bench.refusal("ensemble --members 1", *moving)
+    assert bench.summary("ensemble --members 1 --method auto", *moving)["method"] == "fine"
+
+
 def test_run_and_check_take_the_tables_and_the_method(bench):
     summary = bench.summary("run", "solver.method=fine")
     assert (summary["method"], summary["flux"]["right"]) == ("fine", pytest.approx(2))
