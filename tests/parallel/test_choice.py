@@ -35,6 +35,8 @@ def test_a_short_run_takes_fine_steps_and_a_long_one_responses(comm):
 
 def test_without_room_for_factors_a_long_run_is_multiscale(comm, monkeypatch):
     monkeypatch.setattr(fine_cost, "ROOM", 0)
+    monkeypatch.setattr(prices, "OVERHEAD", 0)  # as on a large mesh
+    monkeypatch.setattr(fine_cost, "STAGE_SECONDS", (0, 0))
     space = cem.choose_space(heated(comm, 200), tolerance=1e-4, coarse=(4, 4))
     assert (space.plan.method, space.plan.tolerance) == ("multiscale", 1e-4)
     assert space.settings["coarse"] == [4, 4]
@@ -91,7 +93,7 @@ def test_short_steps_iterate_without_the_coarse_level_unless_channels_link_eleme
 @pytest.mark.parametrize("room", [0, 0.5], ids=["by iterations", "by factors"])
 def test_either_reference_run_measures_the_error_of_iterated_stages(comm, monkeypatch, room):
     monkeypatch.setattr(fine_cost, "ROOM", room)
-    monkeypatch.setattr(fine_cost, "MULTIGRID_SECONDS", {True: (1, 1)})
+    monkeypatch.setattr(fine_cost, "MULTIGRID_SECONDS", {2: (1, 1)})
     mesh, medium = cem.box_mesh(comm, (40, 40)), cem.channel_medium((40, 40))
     given = {"boundary": HEATED, "reaction": "-u^3", "time": cem.Time(1, 8)}
     problem = cem.Problem(mesh, diffusion=medium, **given)

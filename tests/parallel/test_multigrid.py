@@ -7,7 +7,7 @@ from models import POINTS, channels
 
 import cem_dolfinx as cem
 from cem_dolfinx.online.systems import fine_cost
-from cem_dolfinx.online.systems.fine_cost import FactorCost
+from cem_dolfinx.online.systems.fine_cost import FactorCost, Price
 from cem_dolfinx.online.systems.fine_multigrid import Multigrid
 
 MUMPS = {"fine_pc_type": "lu", "fine_pc_factor_mat_solver_type": "mumps"}
@@ -57,12 +57,29 @@ def test_mumps_takes_over_where_multigrid_fails(comm, used, monkeypatch):
         cem.FineSpace(problem).solve()
 
 
-def test_a_run_takes_multigrid_only_if_factors_do_not_fit(comm, used, monkeypatch):
-    problem = channels(comm, time=cem.Time(0.1, 3, 1.0))
-    reference = list(cem.FineSpace(problem).steps())
+def test_factors_take_over_once_many_loads_would_have_paid_for_them(comm, used):
+    ends = [cem.Boundary("left", "dirichlet", 0)]
+    space = cem.FineSpace(channels(comm, 12, diffusion=1, velocity=None, boundary=ends))
+    for source in range(1, 80):  # u = source (x − x²/2)
+        assert space.solve(source=source).probe([[1, 0.5]]) == pytest.approx(source / 2)
+    assert (used[0], used[-1]) == ("gamg", "lu")
+
+
+@pytest.mark.filterwarnings("ignore:The cell Péclet")
+def test_steep_convection_counts_against_multigrid(comm):
+    def price(speed):
+        return FactorCost.of(channels(comm, 10, diffusion=1, velocity=[speed, 0])).multigrid.solve
+
+    assert price(100) == fine_cost.RISK * price(10)
+
+
+def test_a_long_run_takes_multigrid_only_if_factors_do_not_fit(comm, used, monkeypatch):
+    problem = channels(comm, time=cem.Time(0.1, 40, 1.0))
+    reference = list(cem.FineSpace(problem).steps(estimate=False))
     assert not used
     monkeypatch.setattr(fine_cost, "ROOM", 0)
-    assert max(cem.run_error(cem.FineSpace(problem).steps(), reference).values()) < 1e-7
+    run = cem.FineSpace(problem).steps(estimate=False)
+    assert max(cem.run_error(run, reference).values()) < 1e-7
     assert set(used) == {"gamg"}
 
 
@@ -79,7 +96,9 @@ def test_the_work_of_a_factorisation_follows_the_shape_in_cells(comm):
 @pytest.mark.parametrize(
     ("work", "entries", "solves", "ranks", "name"),
     [
-        (800, 230, 1, 1, "mumps"),
+        (300, 200, 1, 1, "mumps"),
+        (800, 230, 1, 1, "multigrid"),
+        (800, 230, 5, 1, "mumps"),
         (800, 230, 400, 1, "petsc"),
         (800, 230, 400, 2, "mumps"),
         (27_000, 1150, 1, 1, "multigrid"),
@@ -87,7 +106,10 @@ def test_the_work_of_a_factorisation_follows_the_shape_in_cells(comm):
     ],
 )
 def test_the_solver_follows_the_job(work, entries, solves, ranks, name):
-    assert FactorCost(500_000, work, entries, True, True).cheapest(solves, ranks)[0] == name
+    multigrid = Price(*fine_cost.MULTIGRID_SECONDS[2 if work < 1000 else 3])
+    assert (
+        FactorCost(500_000, work, entries, True, True, multigrid).cheapest(solves, ranks)[0] == name
+    )
 
 
 @pytest.mark.parametrize(("diffusion", "pivots"), [(1.0, False), (1e-20, False), (1e-9, True)])

@@ -129,7 +129,8 @@ def test_a_space_too_poor_to_measure_its_error_still_solves_and_warns(comm, monk
     error = max(cem.run_error(run, cem.FineSpace(problem).steps()).values())
     assert run[-1].run_error_estimate == pytest.approx(error, rel=0.1)
 
-    monkeypatch.setattr(fine_cost, "ROOM", 0)  # no fine factors can measure it now
+    monkeypatch.setattr(fine_cost, "ROOM", 0)  # so that no fine solver measures it
+    monkeypatch.setattr(fine_cost, "MULTIGRID_SECONDS", {2: (1, 1)})
     with pytest.warns(cem.AccuracyWarning, match='is unknown.*localization = "stable"'):
         solution = fixed(problem, coarse=(9, 9), **poor).solve()
     assert solution.run_error_estimate == np.inf

@@ -78,7 +78,7 @@ class FineSystem(System):
         if self._iterates or name == "multigrid":
             if self.solves == 1:  # the set-up is the peak of such a job's memory
                 broken.release()
-            return Multigrid(self.comm, assemble, apply, self.options, cost)
+            return Multigrid(self.comm, assemble, apply, self.options, cost, stays=self._iterates)
         kind = {"pc_type": "cholesky" if cost.is_symmetric else "lu"}
         if name == "petsc" and options.is_empty:
             if _is_stable(solver := Solver(assemble(), self.options.scope("fine", OWN | kind))):

@@ -18,9 +18,11 @@ ROOM = 0.5
 #: of a back-substitution, as a constant and a part per entry of the factors.
 MUMPS_SECONDS = (6e-6, 1e-9), (1e-7, 1e-9)
 PETSC_SECONDS = (1.5e-6, 2e-8), (0.0, 4e-10)
-#: Seconds per node of multigrid's set-up and of its solve, if the matrix is symmetric and if it
-#: is not. The second may fail, and is then paid for in vain.
-MULTIGRID_SECONDS = {True: (1e-5, 8e-6), False: (2e-5, 2e-5)}
+#: Seconds per node of multigrid's set-up and of its solve, in 2-D and 3-D. Channels on square cells
+#: take half of that; white noise or thin cells take over twice as long.
+MULTIGRID_SECONDS = {2: (3.3e-6, 3.5e-6), 3: (1e-5, 8e-6)}
+#: Above this cell Péclet number multigrid may fail, so it counts as so many times dearer.
+STEEP_PECLET, RISK = 2.0, 4.0
 #: Seconds that a stage costs beside its solve: whatever the mesh, and per node.
 STAGE_SECONDS = 1.5e-4, 2e-8
 
@@ -46,6 +48,7 @@ class FactorCost:
         entries: The entries of the factors per node, about 22 c (1 + log₂(b/c)).
         fits: Whether the factors fit in memory.
         is_symmetric: Whether the problem has no velocity.
+        multigrid: The seconds per node of the alternative to factors.
     """
 
     nodes: int
@@ -53,6 +56,7 @@ class FactorCost:
     entries: float
     fits: bool
     is_symmetric: bool
+    multigrid: Price
 
     @staticmethod
     def of(problem: Problem) -> "FactorCost":
@@ -64,22 +68,31 @@ class FactorCost:
         c, b, _ = np.sort(np.append(sides, 1.0)[:3].clip(min=1))
         entries = float(22 * c * (1 + np.log2(b / c)))
         fits = bool(8 * entries * nodes / comm.size < ROOM * available_memory(comm))
-        return FactorCost(
-            nodes, float(b * c**2), entries, fits, problem.velocity.expression is None
-        )
+        is_symmetric = problem.velocity.expression is None
+        risk = RISK if not is_symmetric and problem.cell_peclet > STEEP_PECLET else 1.0
+        multigrid = Price(*(risk * seconds for seconds in MULTIGRID_SECONDS[grid.dim]))
+        return FactorCost(nodes, float(b * c**2), entries, fits, is_symmetric, multigrid)
+
+    def pays_after(self, solves: int) -> bool:
+        """Whether MUMPS would have made so many solves sooner than a ready multigrid."""
+        return self.fits and self._direct(MUMPS_SECONDS).of(solves) < solves * self.multigrid.solve
 
     def cheapest(self, solves: float, ranks: int = 1) -> tuple[str, Price]:
         """The solver for so many solves with one matrix: "petsc", "mumps" or "multigrid".
 
         PETSc's own factors are slow to make and fast to use, and serve one rank alone.
         """
-        prices = {"multigrid": Price(*MULTIGRID_SECONDS[self.is_symmetric])}
+        prices = {"multigrid": self.multigrid}
         if self.fits:
-            direct = {"mumps": MUMPS_SECONDS} | ({"petsc": PETSC_SECONDS} if ranks == 1 else {})
-            for name, (setup, solve) in direct.items():
-                factorising = setup[0] + setup[1] * self.work
-                prices[name] = Price(factorising, solve[0] + solve[1] * self.entries)
+            prices["mumps"] = self._direct(MUMPS_SECONDS)
+            if ranks == 1:
+                prices["petsc"] = self._direct(PETSC_SECONDS)
         name = min(prices, key=lambda each: prices[each].of(solves))
         price = prices[name]
         stage = STAGE_SECONDS[0] + self.nodes * (price.solve + STAGE_SECONDS[1])
         return name, Price(self.nodes * price.setup, stage)
+
+    def _direct(self, seconds: tuple[tuple[float, float], tuple[float, float]]) -> Price:
+        """The seconds per node of a direct solver."""
+        setup, solve = seconds
+        return Price(setup[0] + setup[1] * self.work, solve[0] + solve[1] * self.entries)

@@ -55,12 +55,16 @@ class Multigrid:
     At high contrast a small residual does not mean a small error. So each pass solves anew for
     the residual, and the energies of successive corrections say what is left.
 
+    No one knows how many loads are still to come. So MUMPS also takes over once it would have been
+    faster for the loads after the first.
+
     Args:
         comm: The ranks.
         assemble: Makes the matrix.
         apply: Multiplies a vector by the matrix, free of the rounding in its rows.
         options: The PETSc options, of which those under ``fine_`` apply.
-        cost: Tells whether the matrix is symmetric, and whether its factors fit in memory.
+        cost: Tells whether the matrix is symmetric, and what its factors would take.
+        stays: Whether to go on iterating, however many loads come.
     """
 
     def __init__(
@@ -70,13 +74,20 @@ class Multigrid:
         apply: Callable[[Floats], Floats],
         options: Options,
         cost: FactorCost,
+        *,
+        stays: bool,
     ) -> None:
         self._comm, self._assemble, self._apply, self._options = comm, assemble, apply, options
         self._untried = [_PASS | each for each in tunings(cost.is_symmetric)] + [MUMPS] * cost.fits
         self._solver: Solver | None = None
+        self._cost, self._stays, self._loads = cost, stays, 0
 
     def solve(self, loads: Floats, *, roughly: bool = False) -> Floats:
         """Solve for a vector, or for the columns of a matrix; ``roughly``, in one pass."""
+        self._loads += 0 if roughly else len(np.atleast_2d(loads.T))
+        if not self._stays and len(self._untried) > 1 and self._cost.pays_after(self._loads - 1):
+            self.destroy()
+            self._untried = [MUMPS]
         while True:
             try:
                 return self._with_the_first(loads, roughly)
