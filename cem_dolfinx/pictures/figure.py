@@ -33,6 +33,8 @@ MOST_STACKED, WIDE = 3, 1.9
 WIDEST = 18.0
 #: The colour of streamlines, and the shares of their lengths at which they have arrows, in turn.
 STREAM, ARROWS = "#10306a", (0.3, 0.5, 0.7)
+#: An arrow takes its direction from this share of its line. On a single kink it can look reversed.
+CHORD = 0.02
 #: The proportions of a chart.
 CHART = np.array([1.2, 1.0])
 
@@ -130,9 +132,9 @@ def _streamlines(axes: Axes, lines: Sequence[Floats]) -> None:
     for line, share in zip(lines, cycle(ARROWS)):
         axes.plot(*line.T, color=STREAM, linewidth=0.6)
         lengths = np.cumsum(np.linalg.norm(np.diff(line, axis=0), axis=1))
-        place = np.searchsorted(lengths, share * lengths[-1])
+        tail, tip = np.searchsorted(lengths, np.array([share - CHORD, share]) * lengths[-1])
         arrow = {"arrowstyle": "-|>", "color": STREAM, "linewidth": 0, "shrinkA": 0, "shrinkB": 0}
-        axes.annotate("", line[place + 1], line[place], arrowprops=arrow, fontsize=9)
+        axes.annotate("", line[tip + 1], line[tail], arrowprops=arrow, fontsize=9)
 
 
 def _wells(axes: Axes, panel: Panel, view: View) -> None:
