@@ -157,3 +157,15 @@ def test_many_loads_and_their_combinations(problem, space):
     for name in ("top", "left", "bottom"):
         np.testing.assert_allclose(mixtures.flux(name), [s.flux(name) for s in singles], 1e-8)
     assert mixtures[1].error(singles[1])["energy"] < 1e-8
+
+
+@pytest.mark.parametrize("sizes", [cost_model.DENSE_SIZES, (0, 0)], ids=["dense", "sparse"])
+def test_a_basis_with_dependent_functions_takes_steps(comm, monkeypatch, sizes):
+    """Each thin element keeps all its 5 functions of y, and two of them have only 9 together."""
+    monkeypatch.setattr(cost_model, "DENSE_SIZES", sizes)
+    ends = [cem.Boundary("left", "dirichlet", 0), cem.Boundary("right", "dirichlet", 1)]
+    time = cem.Time(0.1, 40, "x + sin(pi*x)")
+    problem = cem.Problem(cem.box_mesh(comm, (80, 8)), diffusion=1.0, boundary=ends, time=time)
+    solution = cem.MultiscaleSpace(problem, coarse=(10, 2), modes=5, layers=9).solve()
+    exact = 0.5 + np.exp(-0.1 * np.pi**2)
+    assert solution.probe([(0.5, 0.4)]) == pytest.approx([exact], abs=1e-3)

@@ -110,8 +110,9 @@ class BorderedFactors:
                 *self._corner, failed = lapack.dgetrf(self.schur)
         if failed:
             raise SolveError(
-                "The reduced matrix of this member is singular: its multipliers are too far apart "
-                'for the space. Narrow them, or use method = "fine".'
+                "The reduced matrix is singular: the member's multipliers are too far apart for "
+                "the space, or the elements have too few cells for their modes. Narrow the "
+                'multipliers, take fewer modes, or use method = "fine".'
             )
 
     def solve(self, loads: Floats, *, transposed: bool = False) -> Floats:

@@ -1,6 +1,7 @@
 """The last stage, the coarse system: the reduced matrices ΨᵀAΨ and their solvers."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from petsc4py import PETSc
 from cem_dolfinx.discrete.loads.lifting import HarmonicExtension
 from cem_dolfinx.discrete.loads.shapes import Shapes
 from cem_dolfinx.discrete.operators import Operator, Term
+from cem_dolfinx.errors import SolveError
 from cem_dolfinx.kernels.dense import add_block
 from cem_dolfinx.memory import return_freed_memory
 from cem_dolfinx.offline.basis.correctors import Correctors, correct, corrector_loads
@@ -24,7 +26,7 @@ from cem_dolfinx.offline.patches.condensation import condense
 from cem_dolfinx.offline.patches.patch_solver import PatchSolver
 from cem_dolfinx.offline.result import Offline
 from cem_dolfinx.online.systems.system import Factorized, System
-from cem_dolfinx.parallel import Floats, Indices, total
+from cem_dolfinx.parallel import Floats, Indices, scrambled, total
 from cem_dolfinx.progress import Progress
 from cem_dolfinx.solvers import MUMPS, Options, Solver, distributed_matrix, spread_rows
 
@@ -35,6 +37,9 @@ BLOCK_MEMORY = 200 * 2**20
 #: A panel may be this many times as wide as one wide summand, so that its neighbours can join it.
 #: The summands that wait for a panel hold at most so many times PANEL² entries, to bound memory.
 PANEL_WIDENING, PANEL_BACKLOG = 1.5, 3
+#: A coarse matrix is singular if its solver misses trial coefficients of size 1 by more than this.
+#: Its diagonal is then raised by the second number, as a share.
+MISSED, RAISED = 1e-2, 1e-13
 
 
 class CoarseSystem(System):
@@ -194,12 +199,41 @@ class CoarseSystem(System):
         )
 
     def _factorize(self, operator: Operator) -> Factorized:
+        """A solver of the operator's coarse matrix, which may be singular.
+
+        Elements of few cells can have dependent basis functions. The equations still give one u,
+        but a pivot may be 0, and coefficients that cancel grow from step to step. A slightly larger
+        diagonal keeps them small.
+        """
         matrix = operator.sum(self.matrix)
-        if not self.is_dense:
-            solver = _SparseSolver(self.comm, matrix, self.options.scope("coarse", MUMPS))
-            if operator == self.discrete.operator and not self.problem.nonlinearity:
-                del self._matrices[operator.terms[0][0]]  # a steady solve does not multiply with it
+        solver = self._if_regular(matrix)
+        if solver is None:
+            solver = self._solver_of(matrix + sp.diags_array(RAISED * matrix.diagonal()))
+        is_steady = operator == self.discrete.operator and not self.problem.nonlinearity
+        if is_steady and not self.is_dense:
+            del self._matrices[operator.terms[0][0]]  # a steady solve does not multiply with it
+        return solver
+
+    def _if_regular(self, matrix: Any) -> Factorized | None:
+        """The solver of a coarse matrix, if it finds some trial coefficients from their load."""
+
+        def whole(vector: Floats) -> Floats:
+            return vector if self.is_dense else total(self.comm, vector)
+
+        scales = np.sqrt(np.abs(whole(matrix.diagonal())))
+        trial, solver, missed = scrambled(np.arange(self.size)), None, np.inf
+        with suppress(SolveError):
+            solver = self._solver_of(matrix)
+            missed = np.abs(scales * solver.solve(whole(matrix @ (trial / scales))) - trial).max()
+        if total(self.comm, int(missed <= MISSED)) == self.comm.size:
             return solver
+        if solver is not None:
+            solver.destroy()
+        return None
+
+    def _solver_of(self, matrix: Any) -> Factorized:
+        if not self.is_dense:
+            return _SparseSolver(self.comm, matrix, self.options.scope("coarse", MUMPS))
         columns = np.array(matrix, order="F")
         dense = PETSc.Mat().createDense(matrix.shape, array=columns, comm=MPI.COMM_SELF)
         options, defaults = self.options.scope("coarse"), {"ksp_type": "preonly", "pc_type": "lu"}
