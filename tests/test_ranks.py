@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from pathlib import Path
+from textwrap import dedent
 
 import pytest
 
@@ -53,3 +54,21 @@ def test_the_rest_on_two_ranks():
 def test_on_three_ranks():
     tensor = "test_convergence.py::test_each_cell_type_converges_with_a_full_tensor"
     run(3, [*(f"test_{name}.py" for name in UNEVEN), tensor])
+
+
+@pytest.mark.slow
+def test_pyvista_is_imported_only_where_it_draws(tmp_path):
+    code = dedent("""
+        import sys
+        from mpi4py import MPI
+        import cem_dolfinx as cem
+        from cem_dolfinx import pictures
+        assert "pyvista" not in sys.modules
+        comm = MPI.COMM_WORLD
+        cold = [cem.Boundary("all", "dirichlet", 0)]
+        problem = cem.Problem(cem.box_mesh(comm, (12, 12)), diffusion=1.0, boundary=cold)
+        pictures.medium("a.png", cem.MultiscaleSpace(problem))
+        assert ("pyvista" in sys.modules) == (comm.rank == 0)
+    """)
+    command = ["mpirun", "-n", "2", sys.executable, "-m", "mpi4py", "-c", code]
+    subprocess.run(command, cwd=tmp_path, check=True, timeout=300)

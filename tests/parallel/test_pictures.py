@@ -1,7 +1,5 @@
 """Pictures are judged by their pixels, on the first rank, which drew them."""
 
-import subprocess
-import sys
 from contextlib import closing
 
 import numpy as np
@@ -325,12 +323,3 @@ def test_a_vtk_that_aborts_is_an_error_on_all_ranks(shared_path, space, monkeypa
     with pytest.raises(pictures.RenderError), pictures.Animation(shared_path / "a.gif") as gif:
         gif.add(space.elements)
     assert not list(shared_path.iterdir())
-
-
-def test_pyvista_is_imported_only_where_it_draws(comm, shared_path, space):
-    if comm.size > 1:
-        pictures.medium(shared_path / "a.png", space)
-        assert ("pyvista" in sys.modules) == (comm.rank == 0)
-    else:
-        code = "import sys, cem_dolfinx.pictures; sys.exit('pyvista' in sys.modules)"
-        subprocess.run([sys.executable, "-c", code], check=True)
