@@ -31,20 +31,18 @@ class Tables:
         self, quick: bool, layer: Path | None, block: Path | None, whole: Path | None
     ) -> None:
         self._shrink, self._layer, self._block = 4 if quick else 1, layer, block
-        self._main, self._whole = self._square(800, 25), whole
+        self._main, self._whole = self._square(800, 20), whole
 
     def speed(self) -> Rows:
         """The main case, 800² cells, from the problem to the first solution."""
         cells = self._main["cells"]
         automatic = partial(job, "offline", cells=cells)
-        given = partial(job, "offline", **self._main)
-        mumps, gamg, auto, two, one = medians(
-            *fine_jobs("channels", cells=cells), automatic, partial(automatic, ranks=2), given
+        mumps, gamg, auto, two = medians(
+            *fine_jobs("channels", cells=cells), automatic, partial(automatic, ranks=2)
         )
-        back, ours = (
-            job("back_substitution", cells=cells),
-            given(extras="estimate error usual queries"),
-        )
+        back = job("back_substitution", cells=cells)
+        # The automatic settings by name, so that the estimate is made apart from the offline stage.
+        ours = job("offline", **self._main, extras="estimate usual queries")
         yield "measure", "figures", "ratio"
         yield "automatic settings: energy error", f"{automatic(extras='error')['error']:.1e}", ""
         yield "offline / fine MUMPS solve", *beside(auto, mumps)
@@ -53,9 +51,6 @@ class Tables:
         yield "peak memory / fine MUMPS", *beside(auto, mumps, "gb")
         yield "peak memory / tuned GAMG", *beside(auto, gamg, "gb")
         yield "memory that `check` expects / peak", *share(ours["gb_expected"], auto["gb"], "GB")
-        yield "2 stable layers, no estimate: energy error", f"{ours['error']:.1e}", ""
-        yield "offline / fine MUMPS solve", *beside(one, mumps)
-        yield "offline / fine solve with tuned GAMG", *beside(one, gamg)
         yield "offline / one LU a patch", *share(ours["seconds"], ours["usual"])
         yield "error estimate / offline", *share(ours["estimating"], ours["seconds"])
         name = "one of 1,000 sources at 10 probes / back-substitution"
