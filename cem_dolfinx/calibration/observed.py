@@ -79,11 +79,15 @@ class Noise:
         """Refuse an estimate from residuals that the fit could have made as small as it liked."""
         for kind, rows in self.groups.items():
             if len(rows) - leverages[rows].sum() < 0.99:
-                what = "the probes" if kind == "probes" else f"the flux {kind!r}"
                 raise InputError(
-                    f"calibration.sigma: is needed for {what}. The fit can match those {len(rows)} "
-                    "observations exactly, so their residuals do not show the noise."
+                    f"calibration.sigma: is needed for {group_name(kind)}. The fit can match those "
+                    f"{len(rows)} observations exactly, so their residuals do not show the noise."
                 )
+
+
+def group_name(kind: str) -> str:
+    """What a message calls one of the `Noise.groups`."""
+    return "the probes" if kind == "probes" else f"the flux {kind!r}"
 
 
 def _require_site(problem: Problem, what: str, name: str, point: tuple[float, ...] | None) -> None:

@@ -8,7 +8,7 @@ import scipy
 from numpy.typing import ArrayLike
 
 from cem_dolfinx.calibration.fit import Calibration
-from cem_dolfinx.calibration.observed import Noise, readings_of
+from cem_dolfinx.calibration.observed import Noise, group_name, readings_of
 from cem_dolfinx.errors import InputError, SolveError, warn
 from cem_dolfinx.family.family import Family
 from cem_dolfinx.family.methods import FineMethod
@@ -226,7 +226,16 @@ class _Search:
 
     def _warn_of(self, fit: Calibration) -> None:
         names = self._family.names
-        if fit.misfit > max(POOR_FIT, 1 + 4 / np.sqrt(2 * len(fit.computed))):
+        for kind, rows in self._noise.groups.items():  # an estimated sigma makes any misfit 1
+            observed = self._observations.values[rows]
+            left, scatter = _rms(fit.computed[rows] - observed), observed.std()
+            if np.ptp(observed) and _is_poor(left / scatter, len(rows)):
+                warn(
+                    f"The model does not explain {group_name(kind)}: the residuals have an rms of "
+                    f"{left:.3g}, and the mean of the readings would leave only {scatter:.3g}. "
+                    "Check the signs, the units and the datum of the readings and of the rates."
+                )
+        if _is_poor(fit.misfit, len(fit.computed)):
             warn(
                 f"The residuals are {fit.misfit:.3g} times their sigma, so the model does not "
                 "explain the data, or sigma is too small. Then the standard errors are too small."
@@ -264,6 +273,11 @@ class _Search:
                 f"They matter most at t = {times[np.abs(gaps).argmax()]:.6g}. Use more steps, and "
                 "begin well before the first reading, by time.growth or earlier time.times."
             )
+
+
+def _is_poor(ratio: float, count: int) -> bool:
+    """Whether the rms of so many residuals is too many times that of their noise to be chance."""
+    return ratio > max(POOR_FIT, 1 + 4 / np.sqrt(2 * count))
 
 
 def _rms(values: Floats) -> float:

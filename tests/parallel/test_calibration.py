@@ -89,6 +89,19 @@ def test_a_model_that_cannot_explain_the_data_draws_a_warning():
         cem.calibrate(mound(FREE), table(1 + X), sigma=0.01)
 
 
+@pytest.mark.parametrize("values", [-NOISY, NOISY + 100], ids=["wrong sign", "wrong datum"])
+def test_an_estimated_sigma_does_not_hide_a_model_that_explains_nothing(values):
+    with pytest.warns(cem.AccuracyWarning, match="does not explain the probes.*Check the signs"):
+        fit = cem.calibrate(mound(cem.Parameter("source")), table(values))
+    assert fit.misfit < 1.1
+
+
+def test_repeated_readings_of_one_point_are_explained_by_their_mean():
+    values = 3 + 0.05 * np.random.default_rng(0).standard_normal(20)
+    fit = cem.calibrate(mound(FREE), table(values, [(0.5, 0.5)] * 20))
+    assert fit.values[0] == pytest.approx(values.mean(), rel=1e-4)
+
+
 @pytest.mark.parametrize("sigma", [2e-3, 2e-6])
 def test_pilots_come_back_from_heads_and_a_flux_however_small_the_noise(sigma):
     truth = MODELS["heads"].values
