@@ -148,6 +148,18 @@ def test_a_level_that_falls_in_time_drains_down_to_the_floor(comm, Space):
 
 
 @SPACES
+@pytest.mark.parametrize("scheme", ["euler", "sdirk2"])
+def test_a_step_that_ends_with_every_point_at_its_floor(comm, Space, scheme):
+    drain = cem.Exchange("drain", "x < 0.5", 0.3, conductance=50.0, floor=0.3)
+    time = cem.Time(0.06, 6, scheme=scheme)
+    mesh = cem.box_mesh(comm, (16, 16))
+    problem = cem.Problem(mesh, diffusion=1.0, source=5, exchanges=[drain], time=time)
+    # u = 5t until it reaches the drain, so rounding alone says which points are dry at the end.
+    solution = Space(problem).solve(estimate=False)
+    assert solution.probe([(0.2, 0.5), (0.8, 0.5)]) == pytest.approx([0.3, 0.3])
+
+
+@SPACES
 def test_a_floor_goes_with_a_reaction(comm, Space):
     river = cem.Exchange("river", level="max(2 + x, 2.5) + (2 + x)**2", conductance=1.0, floor=2.5)
     ends = cem.Boundary(["left", "right"], "dirichlet", "2 + x")

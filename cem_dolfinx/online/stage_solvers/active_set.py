@@ -61,12 +61,16 @@ class ActiveSet(StageSolver):
             solved = self._solver.solve(linear)
             u, iterations = solved.state.fine, iterations + solved.iterations
             self._dry = self._floors.dry_part(u, dry)
-            grows = self._dry.conductance > driest
-            if self._dry is dry or (not grows and self._has_settled(u, before)):
+            if self._dry is dry:
                 return solved._replace(iterations=iterations)
+            has_settled = self._has_settled(u, before)
             if before is not None and (share := self._share(equation, before, u)) < 1:
                 u = before + share * (u - before)
                 self._dry = self._floors.dry_part(u, dry)
+            # Only what is kept counts as growth, or passes that are cut back could go on for ever.
+            grows = self._dry.conductance > driest
+            if has_settled and not grows:
+                return solved._replace(iterations=iterations)
             if (setbacks := setbacks + (not grows)) > MOST_SETBACKS:
                 raise SolveError(
                     f"exchange.floor: the iteration on {self._names} did not converge, as "
