@@ -53,13 +53,13 @@ class Tables:
         yield "memory that `check` expects / peak", *share(ours["gb_expected"], auto["gb"], "GB")
         yield "offline / one LU a patch", *share(ours["seconds"], ours["usual"])
         yield "error estimate / offline", *share(ours["estimating"], ours["seconds"])
-        name = "one of 1,000 sources at 10 probes / back-substitution"
-        yield name, *share(1e3 * ours["query"], 1e3 * back, "ms")
         whole = ours["query"] + ours["shapes"] / ours["sources"]
-        yield (
-            "the same, with the solve of their 50 shapes",
-            *share(1e3 * whole, 1e3 * back, "ms"),
-        )
+        queries = {
+            "one of 1,000 sources that combine 50 solved shapes, at 10 probes": ours["query"],
+            "one of those sources, with its share of the shapes' solves": whole,
+        }
+        for name, seconds in queries.items():
+            yield f"{name} / back-substitution", *share(1e3 * seconds, 1e3 * back, "ms")
 
     def updates(self) -> Rows:
         """The main case with an inclusion in one element: `updated` and a solve."""
