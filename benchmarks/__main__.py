@@ -88,7 +88,8 @@ class Tables:
             for kind, schedules in cases
         ]
         fine, *timings = medians(partial(job, "plain_steps", **size), *jobs)
-        yield "space", "boundary values", "seconds / fine steps", "ratio", "error", "estimate", "GB"
+        cost = "seconds / plain steps", "ratio"
+        yield "space", "boundary values", *cost, "error", "estimate", "GB"
         for (kind, schedules), run, ours in zip(cases, jobs, timings, strict=True):
             checked = run(errors=True)
             for index, schedule in enumerate(schedules):
