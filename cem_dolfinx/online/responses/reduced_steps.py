@@ -33,19 +33,12 @@ class ReducedSteps:
         self._matrices, self._span = space.matrices(size), 0.0
         self._tableau = run.time.tableau
         self._spans = self._tableau.gamma * run.lengths
-        marked, runs = run.marked, len(run.weights)
-        self.states, self.rates = np.zeros((2, len(marked), size, runs))
-        weights = run.stage_weights(marked - 1)
-        state, done = np.zeros((size, runs)), 0
+        runs = len(run.weights)
+        state = np.zeros((size, runs))
         state[self._given - 1, 0] = 1  # the initial value
+        take = self._unequal_steps if np.ptp(run.lengths) else self._equal_steps
         with np.errstate(all="ignore"):
-            self._leaps = self._recurrences(int(np.diff(marked, prepend=0).max()) - 1)
-            for index, step in enumerate(marked.tolist()):
-                if step - 1 > done:
-                    state = self._leap(state, done, step - 1)
-                (*_, state), start = self._stages(state, weights[index], step - 1)
-                self.states[index], self.rates[index] = state, (state - start) / self._span
-                done = step
+            self.states, self.rates = take(state, run.stage_weights(run.marked - 1))
         bounded = np.abs(self.states).max(axis=(1, 2)) < SPURIOUS
         self.is_bounded = bool(bounded.all())
         if not self.is_bounded:
@@ -72,6 +65,35 @@ class ReducedSteps:
         weights = self._run.stage_weights(np.array([step - 1]))[0, :-1, :, 0]
         return self._stages(before, weights, step - 1)[0][1:]
 
+    def _unequal_steps(self, state: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """The states and the rates after each step, as all are marked."""
+        states, rates = np.empty((2, len(weights), *state.shape))
+        for step, theta in enumerate(weights):
+            (*_, state), start = self._stages(state, theta, step)
+            states[step], rates[step] = state, (state - start) / self._span
+        return states, rates
+
+    def _equal_steps(self, state: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """The states and the rates after each marked step, whose weights are given.
+
+        One product a step gives the state before each of them. Their stages then follow together.
+        """
+        marked, done = self._run.marked, 0
+        self._leaps = self._recurrences(int(np.diff(marked, prepend=0).max()))
+        propagator, inputs = self._leaps[0]
+        driven = inputs @ weights.reshape(len(marked), -1, state.shape[1])
+        before = np.empty((self.size, len(marked), state.shape[1]))
+        for index, step in enumerate(marked.tolist()):
+            if step - 1 > done:
+                state = self._leap(state, done, step - 1)
+            before[:, index] = state
+            state, done = propagator @ state + driven[index], step
+        # A column for each marked step and run.
+        theta = np.moveaxis(weights, 0, 2).reshape(*weights.shape[1:3], -1)
+        (*_, after), start = self._stages(before.reshape(self.size, -1), theta, 0)
+        states, rates = (x.reshape(before.shape) for x in (after, (after - start) / self._span))
+        return states.swapaxes(0, 1).copy(), rates.swapaxes(0, 1).copy()
+
     def _stages(self, state: Floats, weights: Floats, step: int) -> tuple[list[Floats], Floats]:
         """A state and the stages that follow it, one for each θ; and the y of the last."""
         if self._spans[step] != self._span:
@@ -95,8 +117,6 @@ class ReducedSteps:
 
     def _recurrences(self, longest: int) -> list[LinearRecurrence]:
         """The recurrences of 1, 2, 4, … equal steps, enough to leap over ``longest`` steps."""
-        if not longest:
-            return []
         units = np.eye(self.size + self._tableau.stages * self._given)
         weights = units[self.size :].reshape(self._tableau.stages, self._given, -1)
         step = self._stages(units[: self.size], weights, 0)[0][-1]
