@@ -15,7 +15,7 @@ from cem_dolfinx.fields.scalar import as_field
 from cem_dolfinx.offline.basis.global_correctors import bordered
 from cem_dolfinx.offline.patches.cover import Cover
 from cem_dolfinx.online.systems import fine_multigrid
-from cem_dolfinx.solvers import MUMPS, Options
+from cem_dolfinx.solvers import MESH_MUMPS, Options
 
 #: Its back-substitution is the fastest that we know of on one rank.
 PETSC_LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
@@ -43,8 +43,11 @@ def linear_problem(problem: cem.Problem) -> LinearProblem:
     )
 
 
-def solve(problem: cem.Problem, options: dict[str, Any] = MUMPS) -> tuple[LinearProblem, float]:
-    """Assemble, set up the solver and solve. Return the solved problem and the seconds."""
+def solve(
+    problem: cem.Problem, options: dict[str, Any] | None = None
+) -> tuple[LinearProblem, float]:
+    """Assemble and solve, by default with MUMPS. Return the solved problem and the seconds."""
+    options = options or MESH_MUMPS[problem.grid.dim]
 
     def work() -> LinearProblem:
         linear = linear_problem(problem)

@@ -20,7 +20,7 @@ from benchmarks.clock import in_turns, peak_gb, timed
 from benchmarks.problems import COMM, G
 from cem_dolfinx.offline.modes.auxiliary_space import expected_modes
 from cem_dolfinx.offline.patches.layout import expected_size
-from cem_dolfinx.solvers import MUMPS, Options, one_thread
+from cem_dolfinx.solvers import Options, one_thread
 
 type Figures = dict[str, Any]
 
@@ -52,7 +52,7 @@ def baseline(builder: str, given: Figures, tuned: int | None = None) -> Figures:
     problem = getattr(problems, builder)(**given)
     baselines.linear_problem(problem)
     linear, seconds = baselines.solve(
-        problem, MUMPS if tuned is None else baselines.tunings(problem)[tuned]
+        problem, None if tuned is None else baselines.tunings(problem)[tuned]
     )
     return {"seconds": seconds, "gb": peak_gb(), "iterations": linear.solver.getIterationNumber()}
 

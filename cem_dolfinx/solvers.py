@@ -20,6 +20,10 @@ from cem_dolfinx.parallel import Floats, Indices, Mask, admit, deliver
 #: The solvers that take PETSc options. The name of a user's option starts with one of them.
 SOLVERS = ("spectral", "patch", "coarse", "fine", "lifting", "krylov", "reaction", "velocity")
 MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+#: MUMPS for the matrix of a whole mesh, by its dimension. In 2-D, METIS takes twice as long to
+#: order the unknowns as the factorisation then does. Approximate minimum fill takes a tenth of that
+#: time, for factors that are up to a fifth larger. In 3-D they would grow by a quarter or more.
+MESH_MUMPS: dict[int, dict[str, Any]] = {2: MUMPS | {"mat_mumps_icntl_7": 2}, 3: MUMPS}
 EXACT = ("lu", "cholesky", "qr", "svd")  #: The PCs that solve exactly.
 #: The Krylov method for a user's inexact PC. Its tolerance is tight, as it replaces a direct solve.
 #: At that tolerance GMRES breaks down unless it orthogonalises twice where it must.

@@ -97,7 +97,7 @@ def test_the_work_of_a_factorisation_follows_the_shape_in_cells(comm):
     ("work", "entries", "solves", "ranks", "name"),
     [
         (300, 200, 1, 1, "mumps"),
-        (800, 230, 1, 1, "multigrid"),
+        (800, 230, 1, 1, "mumps"),
         (800, 230, 5, 1, "mumps"),
         (800, 230, 400, 1, "petsc"),
         (800, 230, 400, 2, "mumps"),
@@ -106,10 +106,20 @@ def test_the_work_of_a_factorisation_follows_the_shape_in_cells(comm):
     ],
 )
 def test_the_solver_follows_the_job(work, entries, solves, ranks, name):
-    multigrid = Price(*fine_cost.MULTIGRID_SECONDS[2 if work < 1000 else 3])
-    assert (
-        FactorCost(500_000, work, entries, True, True, multigrid).cheapest(solves, ranks)[0] == name
-    )
+    dim = 2 if work < 1000 else 3
+    multigrid = Price(*fine_cost.MULTIGRID_SECONDS[dim])
+    cost = FactorCost(dim, 500_000, work, entries, True, True, multigrid)
+    assert cost.cheapest(solves, ranks)[0] == name
+
+
+@pytest.mark.parametrize(("given", "ordering"), [({}, 2), ({"fine_mat_mumps_icntl_7": 0}, 0)])
+def test_mumps_orders_a_plane_mesh_by_minimum_fill_unless_told_otherwise(comm, given, ordering):
+    ends = [cem.Boundary("left", "dirichlet", 0)]
+    problem = channels(comm, 110, diffusion=1, velocity=None, source=1, boundary=ends)
+    space = cem.FineSpace(problem, petsc_options=given)
+    assert space.solve().probe([[1, 0.5]]) == pytest.approx(0.5)  # u = x − x²/2
+    factors = space._system.solver(space._system.discrete.operator).ksp.pc.getFactorMatrix()
+    assert factors.getMumpsInfog(7) == ordering
 
 
 @pytest.mark.parametrize(("diffusion", "pivots"), [(1.0, False), (1e-20, False), (1e-9, True)])

@@ -24,7 +24,7 @@ from cem_dolfinx.parallel import Floats, Indices, Mask
 from cem_dolfinx.problem.darcy_velocity import CellAmounts, DarcyVelocity, Flow
 from cem_dolfinx.problem.exchanges import PlacedExchange
 from cem_dolfinx.problem.wells import PlacedWell
-from cem_dolfinx.solvers import MUMPS, Options, Solver
+from cem_dolfinx.solvers import MESH_MUMPS, Options, Solver
 
 #: An open boundary face has this share of its transmissibility. So it keeps its flux, but for what
 #: all fluxes lack in sum.
@@ -80,7 +80,8 @@ def darcy_velocity(
     sources = recharge + sum(well.spread(len(recharge)) for well in wells.values())
     ground = _ground(discrete, is_open.any(axis=1)) / resistances.sum(axis=1)
     matrix = faces.laplacian(transmissibilities, ground)
-    with Solver(matrix, options.scope("velocity", MUMPS | {"pc_type": "cholesky"})) as solver:
+    cholesky = MESH_MUMPS[grid.dim] | {"pc_type": "cholesky"}
+    with Solver(matrix, options.scope("velocity", cholesky)) as solver:
         for _ in range(PASSES):
             heads = solver.solve(sources - fluxes.sum(axis=1))
             fluxes += transmissibilities * faces.net(np.broadcast_to(heads[:, None], fluxes.shape))

@@ -12,7 +12,7 @@ from cem_dolfinx.online.systems.fine_cost import FactorCost
 from cem_dolfinx.online.systems.fine_multigrid import Multigrid
 from cem_dolfinx.online.systems.system import Factorized, System
 from cem_dolfinx.parallel import Floats, scrambled
-from cem_dolfinx.solvers import MUMPS, Options, Solver, multiply
+from cem_dolfinx.solvers import MESH_MUMPS, Options, Solver, multiply
 
 #: The options by which a user chooses the solver.
 NAMING = ("ksp_type", "pc_type", "pc_factor_mat_solver_type")
@@ -64,7 +64,9 @@ class FineSystem(System):
 
     def _factorize(self, operator: Operator) -> Factorized:
         """The solver that the user has named, or else the one that is cheapest for the job."""
-        broken, cost, options = self.broken, self.cost, self.options.scope("fine", MUMPS)
+        broken, cost = self.broken, self.cost
+        mumps = MESH_MUMPS[cost.dim]
+        options = self.options.scope("fine", mumps)
 
         def assemble() -> PETSc.Mat:
             return broken.coupled(operator.matrix)
@@ -84,7 +86,7 @@ class FineSystem(System):
             if _is_stable(solver := Solver(assemble(), self.options.scope("fine", OWN | kind))):
                 return solver
             solver.destroy()
-        return Solver(assemble(), self.options.scope("fine", MUMPS | kind))
+        return Solver(assemble(), self.options.scope("fine", mumps | kind))
 
     @cached_property
     def cost(self) -> FactorCost:

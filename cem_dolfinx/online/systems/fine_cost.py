@@ -16,7 +16,7 @@ from cem_dolfinx.problem.problem import Problem
 ROOM = 0.5
 #: Seconds per node of a factorisation, as a constant and a part per unit of `FactorCost.work`; and
 #: of a back-substitution, as a constant and a part per entry of the factors.
-MUMPS_SECONDS = (6e-6, 1e-9), (1e-7, 1e-9)
+MUMPS_SECONDS = (2.5e-6, 1e-9), (1e-7, 1e-9)
 PETSC_SECONDS = (1.5e-6, 2e-8), (0.0, 4e-10)
 #: Seconds per node of multigrid's set-up and of its solve, in 2-D and 3-D. Channels on square cells
 #: take half of that; white noise or thin cells take over twice as long.
@@ -43,6 +43,7 @@ class FactorCost:
     """What nested dissection takes on a block of a × b × c nodes, with a ≥ b ≥ c.
 
     Attributes:
+        dim: The dimension of the mesh.
         nodes: The number of nodes.
         work: b c², to which the operations per node are proportional.
         entries: The entries of the factors per node, about 22 c (1 + log₂(b/c)).
@@ -51,6 +52,7 @@ class FactorCost:
         multigrid: The seconds per node of the alternative to factors.
     """
 
+    dim: int
     nodes: int
     work: float
     entries: float
@@ -71,7 +73,7 @@ class FactorCost:
         is_symmetric = problem.velocity.expression is None
         risk = RISK if not is_symmetric and problem.cell_peclet > STEEP_PECLET else 1.0
         multigrid = Price(*(risk * seconds for seconds in MULTIGRID_SECONDS[grid.dim]))
-        return FactorCost(nodes, float(b * c**2), entries, fits, is_symmetric, multigrid)
+        return FactorCost(grid.dim, nodes, float(b * c**2), entries, fits, is_symmetric, multigrid)
 
     def pays_after(self, solves: int) -> bool:
         """Whether MUMPS would have made so many solves sooner than a ready multigrid."""

@@ -11,7 +11,7 @@ from cem_dolfinx.errors import SolveError
 from cem_dolfinx.memory import return_freed_memory
 from cem_dolfinx.online.systems.fine_cost import FactorCost
 from cem_dolfinx.parallel import Floats, total
-from cem_dolfinx.solvers import MUMPS, Options, Solver
+from cem_dolfinx.solvers import MESH_MUMPS, Options, Solver
 
 #: The ends of one pass of a Krylov method. Further passes refine what its tolerance leaves.
 _PASS = {"ksp_max_it": 200, "ksp_rtol": 1e-6}
@@ -78,7 +78,9 @@ class Multigrid:
         stays: bool,
     ) -> None:
         self._comm, self._assemble, self._apply, self._options = comm, assemble, apply, options
-        self._untried = [_PASS | each for each in tunings(cost.is_symmetric)] + [MUMPS] * cost.fits
+        self._mumps = MESH_MUMPS[cost.dim]
+        self._untried = [_PASS | each for each in tunings(cost.is_symmetric)]
+        self._untried += [self._mumps] * cost.fits
         self._solver: Solver | None = None
         self._cost, self._stays, self._loads = cost, stays, 0
 
@@ -87,7 +89,7 @@ class Multigrid:
         self._loads += 0 if roughly else len(np.atleast_2d(loads.T))
         if not self._stays and len(self._untried) > 1 and self._cost.pays_after(self._loads - 1):
             self.destroy()
-            self._untried = [MUMPS]
+            self._untried = [self._mumps]
         while True:
             try:
                 return self._with_the_first(loads, roughly)
@@ -111,7 +113,7 @@ class Multigrid:
             matrix = self._assemble()
             return_freed_memory()
             self._solver = Solver(matrix, self._options.scope("fine", self._untried[0]))
-        if roughly or self._untried[0] is MUMPS:
+        if roughly or self._untried[0] is self._mumps:
             return self._solver.solve(loads)
         columns = [self._refined(self._solver, load) for load in np.atleast_2d(loads.T)]
         return np.array(columns).T.reshape(loads.shape)
