@@ -90,6 +90,7 @@ def loops(comm):
     }
 
 
+@pytest.mark.slow
 def test_kept_samples_hold_no_communicators(comm, monkeypatch):
     monkeypatch.setattr(parallel, "MOST_HOLDERS", 1)
     kept, lost = [], {}

@@ -83,6 +83,7 @@ def test_rates_have_two_digits_and_none_is_taken_against_rounding():
     assert rows(comparison.csv())[-1]["D_a preset: factor per layer"] == ""
 
 
+@pytest.mark.slow
 def test_quick_tables_on_a_users_mask(comm, tmp_path):
     mask = np.full((12, 12), 7)
     mask[5, 1:-1] = 9

@@ -25,6 +25,7 @@ def column(comm):
     )
 
 
+@pytest.mark.slow
 def test_a_short_run_takes_fine_steps_and_a_long_one_responses(comm):
     short, long = (cem.choose_space(heated(comm, steps)) for steps in (10, 20_000))
     assert (short.plan.method, short.plan.stepping, short.plan.tolerance) == ("fine", "fine", None)

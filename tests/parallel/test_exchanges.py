@@ -106,6 +106,7 @@ def test_a_river_falls_dry_near_a_low_head(comm, Space, stabilization):
 
 
 @SPACES
+@pytest.mark.quick_cases("FineSpace")
 def test_a_stiff_drain_makes_a_seepage_face(comm, Space):
     drain = cem.Exchange("drain", level=1.0, conductance=1e6, floor=1.0)
     canal = cem.Boundary("left", "dirichlet", 0.0)
@@ -203,6 +204,7 @@ def aquifer(comm, run, cells=(80, 60)):
 
 @SPACES
 @pytest.mark.parametrize("run", MODFLOW["runs"], ids=["steady", "run"])
+@pytest.mark.quick_cases("steady")
 def test_rivers_drains_and_general_heads_are_those_of_modflow(comm, Space, run):
     assert all(0.05 < share < 0.95 for share in run["dry"].values())
     solution = Space(aquifer(comm, run)).solve()
