@@ -139,7 +139,7 @@ def stepping(
 ) -> Figures:
     """Runs with probes and a flux in one space: the first with the offline stage, and a further.
 
-    The ``errors`` are those of a hundred steps, against responses from MUMPS to 1e-5.
+    The ``errors`` are those of a hundred steps, against the fine space's responses to 1e-5.
     """
     compile_forms(2, time=cem.Time(1, 2, G), g=f"({G})*exp(-t)")
     loads = [f"({G})*({schedule})" for schedule in schedules]
