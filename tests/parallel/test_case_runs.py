@@ -230,6 +230,7 @@ def test_histories_and_snapshots(bench):
     assert (summary["settings"]["scheme"], summary["settings"]["reference_steps"]) == ("euler", 3)
 
 
+@pytest.mark.slow
 def test_steps_without_a_snapshot_leave_the_fine_mesh_alone(bench, monkeypatch):
     (coarse,) = [kind for kind in System.__subclasses__() if kind.is_reduced]
     calls, prolong = [], coarse.prolong

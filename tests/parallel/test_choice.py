@@ -63,6 +63,7 @@ def responses_of_runs(space, time, count):
     return found
 
 
+@pytest.mark.slow
 def test_responses_that_would_not_pay_for_one_run_are_grown_for_many(comm, monkeypatch):
     monkeypatch.setattr(prices, "FREE_SECONDS", 0)
     first, *_, last = responses_of_runs(cem.MultiscaleSpace(column(comm)), cem.Time(120, 60), 4)

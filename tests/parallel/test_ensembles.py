@@ -90,6 +90,7 @@ def test_a_few_zones_with_a_structure_that_the_medium_lacks_are_served():
         assert made.solve(values).flux("right") == pytest.approx(right, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_too_many_such_zones_are_noticed():
     speckles = np.random.default_rng(0).integers(0, 100, MEDIUM.shape)
     with pytest.warns(cem.AccuracyWarning, match="zones have a fine structure"):
@@ -105,6 +106,7 @@ def test_too_many_such_zones_are_noticed():
     assert made.solve(values**0.05, estimate=True).error_estimate < 0.05
 
 
+@pytest.mark.slow
 def test_pilots_too_rough_for_the_space_are_noticed():
     made = cem.Family(
         heads(np.ones(12)), cem.Parameter("diffusion", pilots=19, spread=2.5), coarse=(6, 6)

@@ -271,6 +271,7 @@ def test_a_space_follows_the_conductance_in_updates_and_files(comm, shared_path)
 
 @pytest.mark.parametrize("time", [None, cem.Time(0.2, 8, 100.5)], ids=["steady", "run"])
 @pytest.mark.parametrize("method", ["multiscale", "fine"])
+@pytest.mark.quick_cases("fine-steady", "multiscale-steady")
 def test_a_family_multiplies_conductances(comm, method, time):
     mesh, medium = cem.box_mesh(comm, (40, 40)), cem.channel_medium((40, 40), contrast=100)
 

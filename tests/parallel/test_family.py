@@ -121,6 +121,7 @@ def test_layers_in_series_conduct_by_their_harmonic_mean(method):
 
 
 @both_methods
+@pytest.mark.slow
 def test_a_pumped_aquifer_follows_theis(comm, method):
     lines = np.append(0, np.geomspace(0.5, 3000, 44))
     problem = cem.Problem(
@@ -140,6 +141,7 @@ def test_a_pumped_aquifer_follows_theis(comm, method):
     np.testing.assert_allclose(results[0, 15:, 0], theis, atol=0.01 * np.abs(theis).max())
 
 
+@pytest.mark.slow
 def test_pilots_on_a_mesh_from_a_file(comm):
     problem = cylinder(comm)
     fine, ours = (cem.Family(problem, PILOTS, method=method) for method in ("fine", "multiscale"))

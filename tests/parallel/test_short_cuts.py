@@ -105,6 +105,7 @@ def test_boxes_that_divide_the_mesh_are_preferred(comm):
     assert cem.MultiscaleSpace(problem, layers=1).settings["coarse"] == [7, 7]
 
 
+@pytest.mark.slow
 def test_only_a_steady_solve_takes_the_largest_elements(comm):
     problem = cem.Problem(cem.box_mesh(comm, (640, 640)), diffusion=1.0, boundary=ENDS)
     assert coarse_elements(problem, Settings.of()).boxes == [20, 20]
@@ -116,6 +117,7 @@ def test_only_a_steady_solve_takes_the_largest_elements(comm):
     ("cells", "coarse", "layers", "group"),
     [((96, 96), (12, 12), 2, 4), ((96, 96), (12, 12), 2, 5), ((20, 20, 20), (5, 5, 5), 1, 2)],
 )
+@pytest.mark.quick_cases("cells1")
 def test_patches_that_share_blocks_are_solved_exactly(comm, cells, coarse, layers, group):
     medium = cem.channel_medium(cells, roughness=0.3)
     flow = ["y", 0, 0][: len(cells)]

@@ -28,6 +28,7 @@ def errors_by_layers(problem, layers=(1, 2), **settings):
     return [energy_error(stable(problem, layers=m, **settings), reference) for m in layers]
 
 
+@pytest.mark.slow
 def test_the_error_is_level_across_contrasts(comm):
     mask = cem.channel_medium((64, 64)) > 1
     errors = np.array([errors_by_layers(example_1(comm, mask, 10.0**e)) for e in (2, 5, 8)])

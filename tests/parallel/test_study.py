@@ -99,6 +99,7 @@ def test_product_has_the_errors_of_single_runs_and_their_rates(comm, folder, stu
         assert {(31, 119, 180), (255, 127, 14)} < {c[:3] for _, c in picture.getcolors(10**6)}
 
 
+@pytest.mark.slow
 def test_order_in_the_step_against_one_reference(folder, study, calls):
     reference = ["time.reference_steps=200", "time.reference_scheme=sdirk2"]
     vary = ["--vary", "time.scheme=euler,sdirk2", "--vary", "time.steps=8,16"]

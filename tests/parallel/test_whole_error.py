@@ -249,6 +249,7 @@ def test_a_probe_warns_though_the_run_as_a_whole_is_good(comm, late):
         [each.probe([(0.015, 0.5)]) for each in (run if late else space.steps())]
 
 
+@pytest.mark.slow
 def test_a_calibration_warns_if_its_steps_move_the_fit(comm):
     T, S, c, Q, times = 1680, 1.8e-3, 330, 760, np.geomspace(0.015, 0.33, 12)
 
